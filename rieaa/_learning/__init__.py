@@ -1,0 +1,1 @@
+"""Learning: the flow, the latent archetypes, the star, and their refinement."""

@@ -1,0 +1,209 @@
+"""Classical archetypal analysis: minimise ‖X − W B X‖² with the rows of W and B on simplices.
+
+Nothing here is of size n×n. Each archetype is held as a few rows with their shares, and a
+sweep offers it a few more.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.parallel import Parallel, delayed
+
+from rieaa._simplex import Array, Indices, approach_minimiser, minimise_quadratic, normalise
+
+_N_CANDIDATES = 5
+_SKETCH_ROWS = 2000
+_SKETCH_COLUMNS = 96
+_TRIAL_SWEEPS = 12
+
+# Given the points, the vertices and earlier weights, each point's weights on the vertices.
+Weigher = Callable[[Array, Array, "Array | None"], Array]
+
+
+@dataclass(frozen=True)
+class Mixtures:
+    """Convex combinations of rows; both arrays have shape (n_mixtures, n_slots)."""
+
+    rows: Indices
+    shares: Array
+
+    @classmethod
+    def of_single(cls, rows: Indices) -> Mixtures:
+        """Take one row each."""
+        return cls(np.asarray(rows)[:, None], np.ones((len(rows), 1)))
+
+    @classmethod
+    def stack(cls, parts: list[Mixtures]) -> Mixtures:
+        """List the mixtures of all parts, padding with empty slots."""
+        n_slots = max(part.rows.shape[1] for part in parts)
+        pads = [((0, 0), (0, n_slots - part.rows.shape[1])) for part in parts]
+        pairs = list(zip(parts, pads, strict=True))
+        return cls(
+            np.vstack([np.pad(part.rows, pad, mode="edge") for part, pad in pairs]),
+            np.vstack([np.pad(part.shares, pad) for part, pad in pairs]),
+        )
+
+    def __getitem__(self, chosen: Indices | slice) -> Mixtures:
+        return Mixtures(self.rows[chosen], self.shares[chosen])
+
+    def renumbered(self, numbers: Indices) -> Mixtures:
+        """Replace each row by its entry in ``numbers``."""
+        return Mixtures(numbers[self.rows], self.shares)
+
+    def largest(self, n_slots: int) -> Mixtures:
+        """Keep the first slots of each mixture, which hold its largest shares."""
+        return Mixtures(self.rows[:, :n_slots], normalise(self.shares[:, :n_slots]))
+
+    def as_matrix(self, n_rows: int) -> sparse.csr_array:
+        """Return the matrix B, of shape (n_mixtures, n_rows)."""
+        used = self.shares > 0
+        positions = np.nonzero(used)[0], self.rows[used]
+        return sparse.csr_array((self.shares[used], positions), shape=(len(used), n_rows))
+
+    def of(self, X: Array) -> Array:
+        """Mix the rows of X."""
+        return (self.shares[:, None, :] @ X[self.rows])[:, 0]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Archetypes, with each row's weights and squared error."""
+
+    mixtures: Mixtures
+    weights: Array
+    errors: Array
+
+
+def find_archetypes(
+    groups: list[Array], count: int, n_init: int, seed: int, n_jobs: int | None = None
+) -> list[Mixtures]:
+    """Find ``count`` archetypes in each group of rows; a smaller group has one per row.
+
+    Restarts and swaps compete on a small sketch of the group, and the winner is polished on
+    the group itself.
+    """
+    # Threads share the caller's BLAS settings, so n_jobs cannot change the rounding.
+    parallel = Parallel(n_jobs=n_jobs, prefer="threads")
+    groups = [X - X.mean(axis=0) for X in groups]
+    sketches = [_sketch(X, np.random.default_rng(seed)) for X in groups]
+    starts = parallel(
+        delayed(_restart)(sketch, min(count, len(sketch)), np.random.default_rng([seed, restart]))
+        for _, sketch in sketches
+        for restart in range(n_init)
+    )
+    return parallel(
+        delayed(_finish)(X, *sketches[i], starts[i * n_init : (i + 1) * n_init])
+        for i, X in enumerate(groups)
+    )
+
+
+def hull_weights(X: Array, vertices: Array, start: Array | None = None) -> Array:
+    """Weigh rows that lie near the origin; a given start is only improved by a few steps."""
+    steps = None if start is None else 2
+    return minimise_quadratic(vertices @ vertices.T, X @ vertices.T, start, max_steps=steps)
+
+
+def descend(
+    X: Array, mixtures: Mixtures, n_sweeps: int, tol: float, weigh: Weigher = hull_weights
+) -> Fit:
+    """Improve mixtures by accelerated projected gradient steps."""
+    total = float(np.einsum("nd,nd->", X, X))
+    vertices = ahead = mixtures.of(X)
+    weights, errors, momentum = None, [np.inf] * 2, 0
+    for _ in range(n_sweeps):
+        weights = weigh(X, ahead, weights)
+        overlap, pulled = weights.T @ weights, weights.T @ X
+        pull = pulled - overlap @ ahead
+        errors.append(total - float(((pulled + pull) * ahead).sum()))
+        # The row sums of WᵀW bound it from above, so all archetypes can step at once.
+        mass = np.maximum(overlap.sum(axis=1), 1e-12)[:, None]
+        mixtures = _towards(X, mixtures, vertices, ahead + pull / mass)
+        previous, vertices = vertices, mixtures.of(X)
+        if np.ptp(errors[-3:]) <= tol * errors[-1] + 1e-9 * total:
+            break
+        overshot = (mass * (ahead - vertices) * (vertices - previous)).sum() > 0
+        momentum = 0 if overshot else momentum + 1
+        ahead = vertices + momentum / (momentum + 3) * (vertices - previous)
+    weights = weigh(X, vertices, weights)
+    gaps = X - weights @ vertices
+    return Fit(mixtures, weights, np.einsum("nd,nd->n", gaps, gaps))
+
+
+def _towards(X: Array, mixtures: Mixtures, vertices: Array, targets: Array) -> Mixtures:
+    """Project each target onto the hull of its mixture's rows and the most promising others."""
+    each = np.arange(len(targets))[:, None]
+    promise = (targets - vertices) @ X.T
+    promise[each, mixtures.rows] = -np.inf
+    count = min(_N_CANDIDATES, len(X))
+    rows = np.hstack([mixtures.rows, np.argpartition(promise, -count, axis=1)[:, -count:]])
+    start = np.hstack([mixtures.shares, np.zeros((len(rows), count))])
+    spokes = X[rows] - targets[:, None, :]
+    gram = spokes @ spokes.transpose(0, 2, 1)
+    shares = minimise_quadratic(gram, np.zeros_like(start), start, max_steps=_N_CANDIDATES)
+    order = np.argsort(-shares, axis=1, kind="stable")[:, : (shares > 0).sum(axis=1).max()]
+    rows, shares = rows[each, order], shares[each, order]
+    # An empty slot repeats a used row, so that it bars no row from being offered.
+    return Mixtures(np.where(shares > 0, rows, rows[:, :1]), shares)
+
+
+def _sketch(X: Array, random: np.random.Generator) -> tuple[Indices, Array]:
+    """Keep a bounded number of rows, and of leading directions."""
+    rows = np.sort(random.permutation(len(X))[:_SKETCH_ROWS])
+    X = X[rows]
+    if X.shape[1] > 2 * _SKETCH_COLUMNS:
+        probes = random.standard_normal((len(X), _SKETCH_COLUMNS))
+        X = X @ np.linalg.qr(X.T @ (X @ (X.T @ probes)))[0]
+    return rows, X
+
+
+def _rough_weights(X: Array, vertices: Array, start: Array | None) -> Array:
+    """Follow moving vertices by a few gradient steps, where exact weights would be dear."""
+    if start is None or len(vertices) <= 6:
+        return hull_weights(X, vertices, start)
+    return approach_minimiser(vertices @ vertices.T, X @ vertices.T, start, 3)
+
+
+def _trial(X: Array, mixtures: Mixtures) -> Fit:
+    return descend(X, mixtures, _TRIAL_SWEEPS, 1e-3, _rough_weights)
+
+
+def _restart(X: Array, count: int, random: np.random.Generator) -> Fit:
+    """Start from rows spread as greedy k-means++ spreads them."""
+    sizes = np.einsum("nd,nd->n", X, X)
+    chosen, nearest = [], sizes + np.finfo(float).tiny
+    for _ in range(count):
+        offered = random.choice(len(X), size=4, p=normalise(nearest))
+        distances = sizes + sizes[offered, None] - 2 * X[offered] @ X.T
+        distances = distances.clip(np.finfo(float).tiny, nearest)
+        best = distances.sum(axis=1).argmin()
+        chosen.append(offered[best])
+        nearest = distances[best]
+    return _trial(X, Mixtures.of_single(np.array(chosen)))
+
+
+def _swap(X: Array, fit: Fit) -> Fit:
+    """Move the archetype that is missed least to the row that is fitted worst."""
+    vertices = fit.mixtures.of(X)
+    others = [np.delete(np.arange(len(vertices)), j) for j in range(len(vertices))]
+    gram = vertices @ vertices.T
+    hessians = np.stack([gram[np.ix_(rest, rest)] for rest in others])
+    stand_ins = minimise_quadratic(hessians, np.take_along_axis(gram, np.array(others), axis=1))
+    gaps = vertices - (stand_ins[:, None, :] @ vertices[others])[:, 0]
+    missed = (gaps**2).sum(axis=1) * (fit.weights**2).sum(axis=0)
+    newcomer = Mixtures.of_single(fit.errors.argmax(keepdims=True))
+    return _trial(X, Mixtures.stack([fit.mixtures[others[missed.argmin()]], newcomer]))
+
+
+def _finish(X: Array, sketch_rows: Indices, sketch: Array, starts: list[Fit]) -> Mixtures:
+    best = min(starts, key=lambda fit: fit.errors.sum())
+    count = len(best.mixtures.rows)
+    if count >= len(X):
+        return Mixtures.of_single(np.arange(len(X)))
+    while count > 1 and (swapped := _swap(sketch, best)).errors.sum() < 0.999 * best.errors.sum():
+        best = swapped
+    best = descend(sketch, best.mixtures, 100, 1e-4, _rough_weights)
+    return descend(X, best.mixtures.renumbered(sketch_rows), 200, 1e-4).mixtures

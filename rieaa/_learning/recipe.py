@@ -1,0 +1,139 @@
+"""The order of the learning steps, and the choice between a flat and a curved hull."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import nn
+
+from rieaa._learning.archetypes import Mixtures, find_archetypes
+from rieaa._learning.arms import looks_like_arms, with_root
+from rieaa._learning.assembly import Sketch, assemble
+from rieaa._learning.likelihood import Split, train_flow
+from rieaa._learning.refinement import STEPS_PER_EPOCH, Vertices, refine
+from rieaa._learning.rows import Rows
+from rieaa._learning.settings import Settings
+from rieaa._learning.workspace import Workspace
+from rieaa._model import Model
+from rieaa._simplex import Array, Indices
+from rieaa._tensors import as_array, gradients
+from rieaa.flows import Flow
+from rieaa.flows._base import Chain, is_trainable
+from rieaa.ram import RiemannianArchetypalMapping
+
+_MAX_HELD_OUT = 2000
+# Curvature pays if it removes a quarter of the flat hull's held-out error, and this
+# share of the variance besides.
+_ERROR_RATIO = 0.75
+_LEAST_GAIN = 0.002
+_LEAST_JUDGES, _MOST_JUDGES = 10, 500
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A model, with what its fit can tell about it."""
+
+    model: Model
+    hull: str
+    vertices: Vertices
+    losses: list[float]
+
+
+def learn(rows: Rows, settings: Settings, workspace: Workspace) -> Outcome:
+    """Fit a model."""
+    with gradients():
+        outcome = _Fit(rows, settings, workspace).run()
+    workspace.finish()
+    return outcome
+
+
+class _Fit:
+    def __init__(self, rows: Rows, settings: Settings, workspace: Workspace) -> None:
+        self.rows, self.settings, self.workspace = rows, settings, workspace
+        self.order = np.random.default_rng(settings.seed).permutation(len(rows))
+        share = min(settings.validation_fraction, _MAX_HELD_OUT / len(rows))
+        held = np.zeros(len(rows), dtype=bool)
+        for group in rows.by_class(self.order):
+            held[group[: int(share * len(group))]] = True
+        self.split = Split(self.order[~held[self.order]], self.order[held[self.order]])
+
+    def run(self) -> Outcome:
+        hull, kind = self.settings.hull, self.settings.flow.kind
+        if hull == "flat" or (hull == "auto" and kind == "identity"):
+            return self._flat(self.order)
+        if hull != "auto":
+            return self._bent(hull, self.order)
+        if self.rows.n_classes > 1:
+            return self._bent("curved", self.order)
+        hull = "arms" if looks_like_arms(self.rows.overview()) else "curved"
+        if isinstance(kind, nn.Module):
+            return self._bent(hull, self.order)
+        return self._bent_if_it_pays(hull) or self._flat(self.order)
+
+    def _bent_if_it_pays(self, hull: str) -> Outcome | None:
+        too_few = len(self.split.train) < self.settings.n_archetypes
+        if too_few or len(self.split.held_out) < _LEAST_JUDGES or self.settings.n_archetypes == 1:
+            return None
+        flat_errors = self._held_out_errors(self._flat(self.split.train).model)
+        if _ERROR_RATIO * flat_errors.mean() <= _LEAST_GAIN:
+            return None
+        bent = self._bent(hull, self.split.train)
+        gains = _ERROR_RATIO * flat_errors - self._held_out_errors(bent.model)
+        doubt = gains.std() / math.sqrt(len(gains))
+        return bent if gains.mean() - doubt > _LEAST_GAIN else None
+
+    def _held_out_errors(self, model: Model) -> Array:
+        """Return squared errors as shares of the variance."""
+        X = self.rows.take(self.split.held_out[:_MOST_JUDGES]).double()
+        geometry = model.inner_geometry(self.rows.device)
+        mapping = RiemannianArchetypalMapping(geometry, model.archetypes.to(X), tol=1e-3)
+        return as_array((mapping.solve(X, warn=False).projections - X).square().mean(dim=1))
+
+    def _flat(self, indices: Indices) -> Outcome:
+        """Run classical archetypal analysis."""
+        sample = self._sample(indices)
+        vertices = self._find_vertices(Chain(), sample, rooted=False)
+        model, vertices = assemble(Sketch(Chain(), vertices, "flat", sample), self.rows, self.settings)
+        # The likelihood loss of standardised rows under the identity.
+        return Outcome(model, "flat", vertices, [0.5])
+
+    def _bent(self, hull: str, indices: Indices) -> Outcome:
+        rows, settings = self.rows, self.settings
+        flow, losses = self._trained_flow()
+        sample = self._sample(indices)
+        vertices = self._find_vertices(flow, sample, rooted=hull == "arms")
+        if settings.refinement.n_steps and is_trainable(flow):
+            n_epochs = math.ceil(settings.refinement.n_steps / STEPS_PER_EPOCH)
+            stage = self.workspace.stage("Refinement", n_epochs, None, (rows, settings, hull))
+            vertices = refine(flow, vertices, rows, indices, settings.refinement, settings.seed, stage)
+        model, vertices = assemble(Sketch(flow, vertices, hull, sample), rows, settings)
+        return Outcome(model, hull, vertices, losses)
+
+    def _trained_flow(self) -> tuple[Flow, list[float]]:
+        settings = self.settings.flow
+        inputs = self.rows, self.split, settings, self.settings.seed
+        stage = self.workspace.stage("Flow training", settings.n_epochs, settings.patience, inputs)
+        flow, losses = self.workspace.cached(lambda: train_flow(*inputs, stage), inputs)
+        return flow.to(self.rows.device), losses
+
+    def _sample(self, indices: Indices) -> list[Indices]:
+        """Thin each class by the same factor, but leave small classes whole."""
+        share = self.settings.max_samples / len(indices)
+        least = max(self.settings.n_archetypes, self.settings.max_samples // (4 * self.rows.n_classes))
+        groups = self.rows.by_class(indices)
+        return [np.sort(group[: max(round(share * len(group)), least)]) for group in groups]
+
+    def _find_vertices(self, flow: Flow, sample: list[Indices], rooted: bool) -> Vertices:
+        settings = self.settings
+        latent = [self.rows.encode(flow, group) for group in sample]
+        found = find_archetypes(
+            latent, settings.n_archetypes, settings.n_init, settings.seed, self.workspace.n_jobs
+        )
+        if rooted:
+            found = [with_root(latent[0], found[0])]
+        parts = [part.renumbered(group) for part, group in zip(found, sample, strict=True)]
+        classes = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
+        return Vertices(Mixtures.stack(parts), classes, rooted)

@@ -1,0 +1,119 @@
+"""The training set, read a batch at a time so that it is never copied or densified whole."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor, nn
+
+from rieaa._simplex import Array, Indices
+from rieaa._tensors import as_array, as_tensor, batch_rows
+from rieaa.flows._base import Standardise
+
+_CHUNK_VALUES = 2**17
+
+
+def dense(X: Any) -> Array:
+    """Copy rows of an array or a sparse matrix into C-ordered float64."""
+    return np.array(X.toarray() if sparse.issparse(X) else X, dtype=np.float64, order="C")
+
+
+def mean_and_deviation(X: Any) -> tuple[Array, float]:
+    """Return the column means, and the root of the columns' mean variance."""
+    n_rows, width = X.shape
+    size = max(_CHUNK_VALUES // width, 1)
+    chunks = [slice(start, start + size) for start in range(0, n_rows, size)]
+    # Summing differences from one row keeps constant columns exactly constant.
+    first = dense(X[:1])[0]
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = first + sum((dense(X[chunk]) - first).sum(axis=0) for chunk in chunks) / n_rows
+        squares = sum(np.square(dense(X[chunk]) - mean).sum() for chunk in chunks)
+    if not np.isfinite(squares):
+        raise ValueError("X is so large that its variance overflows. Rescale it.")
+    return mean, float(squares / n_rows / width) ** 0.5 or 1.0
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows with their class numbers, and the form in which a flow sees them."""
+
+    X: Any
+    classes: Indices
+    mean: Array
+    deviation: float
+    standardise: bool
+    dtype: torch.dtype
+    device: str
+
+    def __len__(self) -> int:
+        return len(self.classes)
+
+    @property
+    def width(self) -> int:
+        """The number of features."""
+        return len(self.mean)
+
+    @property
+    def n_classes(self) -> int:
+        """The number of classes; unlabelled rows form one."""
+        return int(self.classes.max()) + 1
+
+    @property
+    def units(self) -> Standardise:
+        """The map from the data to what the flow sees."""
+        centre, scale = (self.mean, self.deviation) if self.standardise else (0 * self.mean, 1.0)
+        return Standardise(torch.from_numpy(centre), scale)
+
+    @property
+    def unit(self) -> float:
+        """The data's deviation, as the flow sees it."""
+        return 1.0 if self.standardise else self.deviation
+
+    def take(self, indices: Indices) -> Tensor:
+        """Return these rows, ready for the flow."""
+        values = dense(self.X[indices])
+        if self.standardise:
+            values = (values - self.mean) / self.deviation
+        return torch.from_numpy(values).to(self.dtype).to(self.device)
+
+    def with_noise(self, indices: Indices, level: float, random: np.random.Generator) -> Tensor:
+        """Return these rows plus Gaussian noise, ``level`` times the data's deviation."""
+        batch = self.take(indices)
+        if not level:
+            return batch
+        noise = random.standard_normal(tuple(batch.shape), dtype=np.float32)
+        return batch + level * self.unit * as_tensor(noise, batch)
+
+    def classes_of(self, indices: Indices) -> Tensor:
+        """Return the class numbers of these rows, on the device."""
+        return torch.from_numpy(self.classes[indices]).to(self.device)
+
+    def batches(self, indices: Indices) -> list[Indices]:
+        """Cut indices into runs that suit one pass through a flow."""
+        size = batch_rows(self.take(indices[:1]))
+        return np.split(indices, range(size, len(indices), size))
+
+    @torch.no_grad()
+    def encode(self, flow: nn.Module, indices: Indices) -> Array:
+        """Return these rows in latent space."""
+        latent = np.empty((len(indices), self.width))
+        done = 0
+        for batch in self.batches(indices):
+            latent[done : done + len(batch)] = as_array(flow(self.take(batch)))
+            done += len(batch)
+        return latent
+
+    def by_class(self, indices: Indices) -> list[Indices]:
+        """Split indices by class, keeping their order."""
+        return [indices[self.classes[indices] == label] for label in range(self.n_classes)]
+
+    def overview(self) -> Tensor:
+        """Return a bounded, evenly spaced selection of rows, standardised and on the CPU."""
+        count = min(len(self), max(min(4096, 2**22 // self.width), 256))
+        spaced = np.linspace(0, len(self) - 1, count).astype(np.intp)
+        # Rounding to float32 hides the last digits, in which changes of unit differ.
+        return torch.from_numpy((dense(self.X[spaced]) - self.mean) / self.deviation).float()

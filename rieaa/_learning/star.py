@@ -1,0 +1,64 @@
+"""Fit two ellipsoids to each branch of the latent data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from rieaa._simplex import Array
+from rieaa.flows._table import principal_directions
+from rieaa.radial import Star
+
+
+@dataclass(frozen=True)
+class StarSettings:
+    """The paper's α is ``margin``, and its β is ``floor``."""
+
+    margin: float = 1.1
+    floor: float = 1.0
+    max_rank: int | None = None
+
+
+def fit_star(branches: Iterable[Array], settings: StarSettings) -> Star:
+    """Fit a star to branches of latent rows, leaving out the empty ones."""
+    fitted = [_fit_branch(torch.from_numpy(rows), settings) for rows in branches if len(rows)]
+    *parts, across, floors = zip(*fitted, strict=True)
+    rank = max(map(len, across))
+    padded = [functional.pad(rows, (0, 0, 0, rank - len(rows))) for rows in across]
+    axes, offsets, off_centre, centred = map(torch.stack, parts)
+    return Star(axes, offsets, off_centre, centred, torch.stack(padded), torch.stack(floors))
+
+
+def _fit_branch(rows: Tensor, settings: StarSettings) -> tuple[Tensor, ...]:
+    size = rows.shape[1]
+    mean = rows.mean(dim=0)
+    offset = mean.norm()
+    if offset > 1e-6 * rows.norm(dim=1).mean():
+        axis = mean / offset
+    else:
+        # A branch centred on the origin points nowhere; its longest direction serves.
+        axis, offset = principal_directions(rows, 1)[0][0], 0 * offset
+    along = rows @ axis
+    # The printed floor, the margin alone, does not keep the origin inside when ‖c‖ > 1.
+    shortest = settings.margin * offset.square().clamp_min(1)
+    off_centre = torch.maximum(size * (along - offset).square().mean(), shortest)
+    centred = (size * along.square().mean()).clamp_min(settings.margin)
+    across = _fit_across(rows - along[:, None] * axis, settings)
+    return axis, offset, off_centre, centred, *across
+
+
+def _fit_across(rows: Tensor, settings: StarSettings) -> tuple[Tensor, Tensor]:
+    """Return the matrix S and the floor that describe the directions across the axis."""
+    n_rows, size = rows.shape
+    rank = min(n_rows, size - 1, size if settings.max_rank is None else settings.max_rank)
+    directions, variances = principal_directions(rows, rank)
+    eigenvalues = size * variances
+    # Directions beyond the rank share their mean eigenvalue, so the rows stay enclosed.
+    remainder = size * rows.square().sum() / n_rows - eigenvalues.sum()
+    floor = (remainder / max(size - 1 - rank, 1)).clamp_min(settings.floor)
+    wide = eigenvalues > floor
+    return directions[wide] * (1 / floor - 1 / eigenvalues[wide, None]).sqrt(), floor

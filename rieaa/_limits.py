@@ -1,0 +1,64 @@
+"""How much to hold at once, and the refusal of requests that cannot fit."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from scipy import sparse
+from sklearn import get_config
+
+_MIB = 2**20
+# Larger chunks are no faster, so a generous working_memory is not used up.
+_LARGEST_CHUNK = 192 * _MIB
+_SAMPLE_ROWS, _LEAST_SAMPLE_ROWS, _SAMPLE_VALUES = 20_000, 256, 2**24
+
+
+def chunk_rows(n_features: int, n_archetypes: int, iso: bool = False) -> int:
+    """Return how many rows can be projected at once."""
+    # The solver holds several k×k matrices per row; the iso-correction, points on each arc.
+    copies = 8 + (40 * min(n_archetypes, 25) if iso else 0)
+    needed = 8 * (6 * n_archetypes**2 + 30 * n_archetypes + copies * n_features)
+    task = f"Projecting one row of {n_features} features onto {n_archetypes} archetypes"
+    _require_working_memory(needed, task, "use fewer archetypes")
+    return max(int(min(_working_memory(), _LARGEST_CHUNK) // needed), 1)
+
+
+def sample_size(max_samples: int | str, X: Any) -> int:
+    """Return how many rows the archetypes and the star are fitted on, as one dense block."""
+    n_rows, width = X.shape
+    if max_samples == "auto":
+        values = min(_SAMPLE_VALUES, _working_memory() / 32) if sparse.issparse(X) else _SAMPLE_VALUES
+        max_samples = max(min(_SAMPLE_ROWS, int(values // width)), _LEAST_SAMPLE_ROWS)
+    count = min(int(max_samples), n_rows)
+    # Dense data show that a block of their size fits; sparse or mapped data do not.
+    if sparse.issparse(X) or 8 * count * width > 8 * _SAMPLE_VALUES:
+        task = f"Fitting on a dense block of {count} rows by {width} features"
+        _require_working_memory(8 * count * width, task, "lower max_samples, use fewer features")
+    return count
+
+
+def check_result_fits(n_rows: int, n_columns: int) -> None:
+    """Refuse a result that is larger than the machine's memory."""
+    try:
+        installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows has no sysconf; NumPy will refuse instead.
+        return
+    if (needed := 8 * n_rows * n_columns) > installed:
+        raise MemoryError(
+            f"A result of {n_rows} by {n_columns} needs {needed / _MIB:,.0f} MiB, but this "
+            f"machine's memory is {installed / _MIB:,.0f} MiB. Ask for fewer rows at a time."
+        )
+
+
+def _working_memory() -> float:
+    return get_config()["working_memory"] * _MIB
+
+
+def _require_working_memory(needed: int, task: str, remedy: str) -> None:
+    if needed > _working_memory():
+        raise MemoryError(
+            f"{task} needs {needed / _MIB:,.2f} MiB, but scikit-learn's working_memory is "
+            f"{_working_memory() / _MIB:,g} MiB. Either {remedy}, or raise the limit with "
+            "sklearn.set_config(working_memory=...)."
+        )

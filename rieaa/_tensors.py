@@ -1,0 +1,50 @@
+"""Crossing between NumPy and torch, and evaluating in batches."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from rieaa._simplex import Array
+
+
+def as_array(tensor: Tensor) -> Array:
+    """Return a tensor's values on the host, in float64."""
+    return tensor.detach().cpu().double().numpy()
+
+
+def as_tensor(array: NDArray[Any], like: Tensor) -> Tensor:
+    """Put an array on a tensor's device; floats also take its dtype."""
+    tensor = torch.from_numpy(np.require(array, requirements=["C", "W"]))
+    return tensor.to(like.device, like.dtype if tensor.is_floating_point() else None)
+
+
+def batch_rows(rows: Tensor) -> int:
+    """Choose how many rows go through a flow at once; on a CPU they should stay in cache."""
+    values = 2**16 if rows.device.type == "cpu" else 2**19
+    return min(max(values // rows.shape[-1], 16), 4096)
+
+
+def in_batches(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    """Apply a function of rows a batch at a time."""
+    return torch.cat([function(batch) for batch in rows.split(batch_rows(rows))])
+
+
+@contextmanager
+def gradients() -> Iterator[None]:
+    """Switch autograd on, even inside a caller's ``no_grad`` or ``inference_mode``."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+@contextmanager
+def without_gradients() -> Iterator[None]:
+    """Switch autograd off, but make tensors that ``gradients`` can use later."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield

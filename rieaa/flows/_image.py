@@ -1,0 +1,179 @@
+"""The multiscale image flow. Inside it, images have the layout (n, height, width, channels)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from rieaa.flows._base import Chain, Flow, LearnedAffine, parameters, random_weights, zeros
+
+
+class ParityCoupling(Flow):
+    """Shift one colour of a checkerboard by a convolutional function of the other.
+
+    The function is a stack of 3×3 convolutions with tanh between them.
+    """
+
+    def __init__(self, parity: int, weights: Sequence[Tensor], biases: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.parity = parity
+        self.weights, self.biases = parameters(weights), parameters(biases)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self._shift(x)
+
+    def inverse(self, z: Tensor) -> Tensor:
+        return z - self._shift(z)
+
+    def _shift(self, x: Tensor) -> Tensor:
+        n_images, height, width, channels = x.shape
+        rows, columns = (torch.arange(size, device=x.device) for size in (height, width))
+        moves = (rows[:, None] + columns + self.parity) % 2 == 0
+        hidden = (x * ~moves[:, :, None]).permute(0, 3, 1, 2)
+        *inner, (weight, bias) = zip(self.weights, self.biases, strict=True)
+
+        # tanh(a) = 2 (sigmoid(2a) − ½), and sigmoid is several times faster on a CPU.
+        gain = 1
+        for inner_weight, inner_bias in inner:
+            hidden = functional.conv2d(hidden, 2 * gain * inner_weight, 2 * inner_bias, padding=1)
+            hidden, gain = hidden.sigmoid_() - 0.5, 2
+
+        # Two pixels of each 2×2 block move. A strided 4×4 kernel computes just those.
+        upper = functional.pad(weight, (self.parity, 1 - self.parity, 0, 1))
+        lower = functional.pad(weight, (1 - self.parity, self.parity, 1, 0))
+        if height % 2 or width % 2:
+            hidden = functional.pad(hidden, (0, width % 2, 0, height % 2))
+        kernel = gain * torch.cat([upper, lower])
+        blocks = functional.conv2d(hidden, kernel, bias.repeat(2), stride=2, padding=1)
+        by_row = blocks.unflatten(1, (2, channels)).permute(0, 3, 1, 4, 2)
+        by_row = by_row.reshape(n_images, -1, blocks.shape[-1], channels)
+        return by_row.repeat_interleave(2, dim=2)[:, :height, :width] * moves[:, :, None]
+
+
+class Level(Flow):
+    """Squeeze, transform, and hand half of the channels to the next level.
+
+    It takes and returns flat rows in (height, width, channels) order. A side of odd length
+    is left unsqueezed, so images of any size work.
+    """
+
+    def __init__(self, shape: Sequence[int], transform: Flow, deeper: Flow) -> None:
+        super().__init__()
+        self.shape, self.transform, self.deeper = list(shape), transform, deeper
+
+    def forward(self, x: Tensor) -> Tensor:
+        (height, width, channels), (tall, wide) = squeezed(self.shape)
+        blocks = x.reshape(-1, height, tall, width, wide, self.shape[2]).transpose(2, 3)
+        images = self.transform(blocks.reshape(-1, height, width, channels))
+        passed, kept = images.split([_n_passed(channels), channels // 2], dim=3)
+        return torch.cat([self.deeper(passed.flatten(1)), kept.flatten(1)], dim=1)
+
+    def inverse(self, z: Tensor) -> Tensor:
+        (height, width, channels), (tall, wide) = squeezed(self.shape)
+        cut = height * width * _n_passed(channels)
+        passed = self.deeper.inverse(z[:, :cut]).reshape(len(z), height, width, -1)
+        kept = z[:, cut:].reshape(len(z), height, width, channels // 2)
+        images = self.transform.inverse(torch.cat([passed, kept], dim=3))
+        return images.reshape(-1, height, width, tall, wide, self.shape[2]).transpose(2, 3).flatten(1)
+
+    def log_abs_det(self) -> Tensor | float:
+        return self.transform.log_abs_det() + self.deeper.log_abs_det()
+
+    def settled(self) -> Flow:
+        return Level(self.shape, self.transform.settled(), self.deeper.settled())
+
+
+class ChannelsLast(Flow):
+    """Reorder flat rows from (channels, pixels) to (pixels, channels)."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.channels = channels
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.unflatten(1, (self.channels, -1)).transpose(1, 2).flatten(1)
+
+    def inverse(self, z: Tensor) -> Tensor:
+        return z.unflatten(1, (-1, self.channels)).transpose(1, 2).flatten(1)
+
+
+def squeezed(shape: Sequence[int]) -> tuple[tuple[int, int, int], tuple[int, int]]:
+    """Return a shape after squeezing, and the factor by which each side shrank."""
+    height, width, channels = shape
+    tall, wide = 2 - height % 2, 2 - width % 2
+    return (height // tall, width // wide, channels * tall * wide), (tall, wide)
+
+
+def multiscale_flow(
+    X: Tensor,
+    image_shape: Sequence[int],
+    generator: torch.Generator,
+    *,
+    n_scales: int = 3,
+    n_steps: int = 3,
+    width: int = 64,
+    noise: float = 0.0,
+) -> Flow:
+    """Build the paper's image flow, starting as the map that standardises each channel.
+
+    Parameters
+    ----------
+    X : Tensor of shape (n_samples, n_features)
+        Flattened images in float32, on the CPU. They set the ActNorm layers.
+    image_shape : (H, W) or (C, H, W)
+        How to fold a row into an image.
+    generator : torch.Generator
+        Source of the initial weights.
+    n_scales : int
+        Levels of squeezing and splitting.
+    n_steps : int
+        Non-linear couplings per level.
+    width : int
+        Their hidden channels.
+    noise : float
+        Standard deviation of the noise that training will add.
+    """
+    colours = math.prod(image_shape[:-2])
+
+    def level(shape: Sequence[int], depth: int) -> Flow:
+        if depth == n_scales:
+            return Chain()
+        (height, breadth, channels), _ = squeezed(shape)
+        layers: list[Flow] = []
+        for step in range(n_steps + 1):
+            order = torch.randperm(channels, generator=generator)
+            layers.append(LearnedAffine(order, n_sites=height * breadth))
+            layers += [_resting_coupling(parity, [channels] * 2, generator) for parity in (0, 1)]
+            if step < n_steps:
+                sizes = [channels, width, width, channels]
+                layers.append(_resting_coupling(step % 2, sizes, generator))
+        deeper = level((height, breadth, _n_passed(channels)), depth + 1)
+        return Level(shape, Chain(layers), deeper)
+
+    flow = Chain([ChannelsLast(colours), level((*image_shape[-2:], colours), 0)])
+    # All later layers start as permutations, so only the first ActNorm has work to do.
+    first = next(layer for layer in flow.modules() if isinstance(layer, LearnedAffine))
+    pixels = X.unflatten(1, (colours, -1)).transpose(0, 1).flatten(1)
+    variance = pixels.var(dim=1, correction=0)
+    scale = (variance + noise**2 + 1e-6 * (float(variance.max()) or 1.0)).rsqrt()
+    copies = len(first.order) // colours
+    first.log_scale.data.copy_(scale.log().repeat(copies))
+    first.shift.data.copy_((-pixels.mean(dim=1) * scale).repeat(copies)[first.order])
+    return flow
+
+
+def _n_passed(channels: int) -> int:
+    return channels - channels // 2
+
+
+def _resting_coupling(
+    parity: int, sizes: Sequence[int], generator: torch.Generator
+) -> ParityCoupling:
+    """Build a coupling through these channel counts whose shift starts at zero."""
+    shapes = [(n_out, n_in, 3, 3) for n_in, n_out in zip(sizes, sizes[1:], strict=False)]
+    weights = [random_weights(shape, generator) for shape in shapes[:-1]] + [zeros(*shapes[-1])]
+    return ParityCoupling(parity, weights, [zeros(size) for size in sizes[1:]])

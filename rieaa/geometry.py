@@ -1,0 +1,141 @@
+"""Euclidean geometry, pulled back through a diffeomorphism."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rieaa._arcs import Pieces, measure
+from rieaa._simplex import Array, Indices
+from rieaa._tensors import as_array, as_tensor, in_batches
+
+__all__ = ["PullbackGeometry"]
+
+
+class PullbackGeometry(nn.Module):
+    """The geometry in which a diffeomorphism φ is an isometry onto Euclidean space.
+
+    Points and tangent vectors are tensors of shape ``[..., d]``, and leading axes
+    broadcast. The iso variants follow the same curves, but measure them by Euclidean arc
+    length; gradients do not pass through those lengths.
+
+    Parameters
+    ----------
+    diffeomorphism : torch.nn.Module
+        φ, with ``forward`` and ``inverse`` on tensors of shape (n, d).
+
+    Examples
+    --------
+    >>> import torch
+    >>> from rieaa.datasets import make_river_cross
+    >>> geometry = make_river_cross().geometry
+    >>> x, y = torch.tensor([[1.0, 2.0], [3.0, -2.0]], dtype=torch.float64)
+    >>> torch.allclose(geometry.exp(x, geometry.log(x, y)), y)
+    True
+    """
+
+    def __init__(self, diffeomorphism: nn.Module) -> None:
+        super().__init__()
+        if not callable(getattr(diffeomorphism, "inverse", None)):
+            raise TypeError("The diffeomorphism needs an `inverse` method.")
+        self.diffeomorphism: Any = diffeomorphism
+
+    def distance(self, x: Tensor, y: Tensor) -> Tensor:
+        """Return ‖φ(x) − φ(y)‖."""
+        return (self._to_chart(x) - self._to_chart(y)).norm(dim=-1)
+
+    def geodesic(self, x: Tensor, y: Tensor, t: Tensor | float) -> Tensor:
+        """Return the geodesic from x to y at times t.
+
+        One time gives the shape ``[..., d]``, and a vector of times ``[..., len(t), d]``.
+        """
+        times = torch.as_tensor(t, dtype=x.dtype, device=x.device)
+        points = self._along(x, y, torch.atleast_1d(times))
+        return points if times.ndim else points.squeeze(-2)
+
+    def exp(self, base_point: Tensor, tangent: Tensor) -> Tensor:
+        """Follow the geodesic that leaves a point with this velocity, for unit time."""
+        step = _differential(self._to_chart, base_point, tangent)
+        return self._from_chart(self._to_chart(base_point) + step)
+
+    def log(self, base_point: Tensor, point: Tensor) -> Tensor:
+        """Return the initial velocity of the geodesic from ``base_point`` to ``point``."""
+        base = self._to_chart(base_point)
+        return _differential(self._from_chart, base, self._to_chart(point) - base)
+
+    def parallel_transport(self, base_point: Tensor, end_point: Tensor, tangent: Tensor) -> Tensor:
+        """Carry a tangent vector from ``base_point`` to ``end_point``."""
+        in_chart = _differential(self._to_chart, base_point, tangent)
+        return _differential(self._from_chart, self._to_chart(end_point), in_chart)
+
+    def barycentre(self, points: Tensor, weights: Tensor | None = None) -> Tensor:
+        """Minimise the weighted sum of squared distances to points of shape (k, d).
+
+        ``weights`` has shape ``[..., k]``, and is uniform by default.
+        """
+        if weights is None:
+            weights = points.new_ones(len(points))
+        totals = weights.sum(dim=-1, keepdim=True)
+        if (weights < 0).any() or not (totals > 0).all():
+            raise ValueError("Weights must be non-negative, with a positive sum.")
+        return self._from_chart(weights / totals @ self._to_chart(points))
+
+    def iso_distance(self, x: Tensor, y: Tensor, *, tol: float = 1e-4) -> Tensor:
+        """Return the Euclidean length of the geodesic, to a relative error near ``tol``."""
+        x, y = torch.broadcast_tensors(x, y)
+        return as_tensor(self._measure(x, y, tol).totals(), x).reshape(x.shape[:-1])
+
+    def iso_log(self, base_point: Tensor, point: Tensor, *, tol: float = 1e-4) -> Tensor:
+        """Return the log, rescaled to the Euclidean length of its geodesic."""
+        log = self.log(base_point, point)
+        size = log.norm(dim=-1, keepdim=True).clamp_min(torch.finfo(log.dtype).tiny)
+        return log / size * self.iso_distance(base_point, point, tol=tol)[..., None]
+
+    def iso_geodesic(self, x: Tensor, y: Tensor, t: Tensor | float, *, tol: float = 1e-4) -> Tensor:
+        """Return the geodesic at constant Euclidean speed, for times t in [0, 1]."""
+        shares = as_array(torch.as_tensor(t, dtype=torch.float64))
+        if not ((shares >= 0) & (shares <= 1)).all():
+            raise ValueError("The times of an iso-geodesic must lie in [0, 1].")
+        x, y = torch.broadcast_tensors(x, y)
+        pieces = self._measure(x, y, tol, longest=1 / max(4 * shares.size, 64))
+        times = np.stack([pieces.times_at(i, shares) for i in range(x[..., 0].numel())])
+        points = self._along(x, y, as_tensor(times, x).reshape(*x.shape[:-1], -1))
+        return points if shares.ndim else points.squeeze(-2)
+
+    def _along(self, x: Tensor, y: Tensor, times: Tensor) -> Tensor:
+        start, end = self._to_chart(x)[..., None, :], self._to_chart(y)[..., None, :]
+        return self._from_chart(start + times[..., None] * (end - start))
+
+    @torch.no_grad()
+    def _measure(self, x: Tensor, y: Tensor, tol: float, longest: float = 1.0) -> Pieces:
+        if not tol > 0:
+            raise ValueError(f"tol must be positive; got {tol}.")
+        start, end = (self._to_chart(point.reshape(-1, point.shape[-1])) for point in (x, y))
+
+        def curves(ids: Indices, times: Array) -> Tensor:
+            chosen, shares = as_tensor(ids, start), as_tensor(times, start)[:, None]
+            return self._from_chart(torch.lerp(start[chosen], end[chosen], shares))
+
+        # The ends take the same round trip as the points between them.
+        ends = self._from_chart(start), self._from_chart(end)
+        return measure(curves, *ends, np.full(len(start), tol), longest)
+
+    def _to_chart(self, x: Tensor) -> Tensor:
+        return in_batches(self.diffeomorphism, x.reshape(-1, x.shape[-1])).reshape(x.shape)
+
+    def _from_chart(self, y: Tensor) -> Tensor:
+        return in_batches(self.diffeomorphism.inverse, y.reshape(-1, y.shape[-1])).reshape(y.shape)
+
+
+def _differential(function: Callable[[Tensor], Tensor], point: Tensor, tangent: Tensor) -> Tensor:
+    """Push a tangent forward. Forward-mode autograd would not be safe across threads."""
+    point, tangent = torch.broadcast_tensors(point, tangent)
+    keep_graph = point.requires_grad or tangent.requires_grad
+    with torch.inference_mode(False):
+        return torch.autograd.functional.jvp(
+            function, point.clone(), tangent.clone(), create_graph=keep_graph
+        )[1]

@@ -1,0 +1,85 @@
+"""The geodesic hull as a function of the weights: the decoder that all solvers share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rieaa._simplex import Array
+from rieaa._tensors import as_array, as_tensor, batch_rows, gradients, in_batches
+from rieaa.flows._base import precision
+from rieaa.radial import RadialMaps, StarChart
+
+
+@dataclass(frozen=True)
+class Descent:
+    """Where a solver left each row."""
+
+    weights: Array
+    n_iter: np.ndarray
+    converged: np.ndarray
+
+
+class Hull:
+    """The map β ↦ φ⁻¹(Σ βⱼ φ(aⱼ)), with its derivatives.
+
+    B and C keep directions, so the latent point is ``r(β) · β @ corners`` for a scalar
+    stretch r, and r needs the star only within the span of the corners φ(aⱼ).
+    """
+
+    def __init__(self, chart: nn.Module, archetypes: Tensor) -> None:
+        if not isinstance(chart, StarChart):
+            chart = StarChart(chart, RadialMaps(None, 0.0))
+        self.flow: Any = chart.flow
+        self.radial = chart.radial
+        self.archetypes = archetypes
+        self.latent = in_batches(self.flow, archetypes)
+        self.corners = self.radial(self.latent)
+        self.coarse = torch.float32 in (archetypes.dtype, precision(self.flow))
+        # Mean squared distance from the centre: the unit of all errors.
+        self.spread = float((archetypes - archetypes.mean(dim=0)).square().sum(dim=1).mean())
+
+        self.basis = torch.linalg.qr(self.corners.T).Q.T
+        self.span_corners = self.corners @ self.basis.T
+        self._span_radial = self.radial.restricted(self.basis)
+
+    def to_latent(self, weights: Tensor) -> Tensor:
+        """Undo C and B for the mixtures of corners."""
+        if not self.radial.is_identity:
+            weights = weights * self._span_radial.inverse_factor(weights @ self.span_corners)
+        return weights @ self.corners
+
+    def decode(self, weights: Array) -> Tensor:
+        """Return the points that have these weights."""
+        mixtures = as_tensor(weights, self.corners).split(batch_rows(self.corners))
+        return torch.cat([self.flow.inverse(self.to_latent(batch)) for batch in mixtures])
+
+    def errors(self, X: Tensor, weights: Array) -> Array:
+        """Return half the squared distance from each row to its decoded weights."""
+        return as_array((self.decode(weights) - X).square().sum(dim=1)) / 2
+
+    def errors_and_gradients(self, X: Tensor, weights: Array) -> tuple[Array, Array]:
+        """Return ``errors`` and their gradients in the weights."""
+        size = batch_rows(X)
+        errors, slopes = [], []
+        with gradients():
+            for rows, batch in zip(X.split(size), as_tensor(weights, X).split(size), strict=True):
+                batch = batch.detach().requires_grad_()
+                error = (self.flow.inverse(self.to_latent(batch)) - rows).square().sum(dim=1) / 2
+                slopes.append(torch.autograd.grad(error.sum(), batch)[0])
+                errors.append(error.detach())
+        return as_array(torch.cat(errors)), as_array(torch.cat(slopes))
+
+    def stretch(self, weights: Array) -> tuple[Array, Array]:
+        """Return r(β), of shape (n, 1), and the gradient of log r."""
+        if self.radial.is_identity:
+            return np.ones((len(weights), 1)), np.zeros_like(weights)
+        with gradients():
+            mixtures = as_tensor(weights, self.corners).requires_grad_()
+            stretch = self._span_radial.inverse_factor(mixtures @ self.span_corners)
+            (slope,) = torch.autograd.grad(stretch.log().sum(), mixtures)
+        return as_array(stretch), as_array(slope)

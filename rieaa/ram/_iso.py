@@ -1,0 +1,114 @@
+"""The iso-correction of the weights, and its inverse."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import softmax
+from torch import Tensor
+
+from rieaa._arcs import measure
+from rieaa._simplex import Array, Indices, normalise
+from rieaa._tensors import as_array, as_tensor, in_batches
+from rieaa.ram._hull import Descent, Hull
+
+_MAX_INVERSE_ITER = 60
+
+
+def iso_factors(hull: Hull, weights: Array, tol: float) -> Array:
+    """Return cⱼ = ‖log_p(aⱼ)‖ / arc length(p, aⱼ), and 1 where the weight is zero.
+
+    An arc's accuracy follows its share of the corrected weights, so the flow is evaluated
+    mostly along the few arcs that matter.
+    """
+    factors = np.ones_like(weights)
+    rows, columns = np.nonzero((weights > 0) & (weights < 1))
+    if not len(rows):
+        return factors
+    bases = weights[rows]
+    headings = np.eye(weights.shape[1])[columns] - bases
+    starts = hull.decode(weights)[as_tensor(rows, hull.corners)]
+    ends = hull.archetypes[as_tensor(columns, starts)]
+    speeds = _initial_speeds(hull, weights, rows, headings, starts)
+
+    # An archetype that coincides with the point has no arc, and keeps the factor 1.
+    chords = as_array((starts - ends).norm(dim=1))
+    apart = (chords > np.sqrt(hull.spread) * (1e-4 if hull.coarse else 1e-8)) & (speeds > 0)
+    factors[rows[apart], columns[apart]] = speeds[apart] / chords[apart]
+    shares = normalise(weights * factors)[rows, columns]
+    tolerances = np.where(apart, tol / np.maximum(shares, tol), np.inf).clip(max=1e3)
+
+    def curves(ids: Indices, times: Array) -> Tensor:
+        return hull.decode(bases[ids] + times[:, None] * headings[ids])
+
+    arcs = measure(curves, starts, ends, tolerances).totals()
+    factors[rows[apart], columns[apart]] = speeds[apart] / arcs[apart]
+    return factors
+
+
+def _initial_speeds(
+    hull: Hull, weights: Array, rows: Indices, headings: Array, starts: Tensor
+) -> Array:
+    """Return ‖log‖: exact through the radial maps, by one short step through the flow."""
+    stretch, slope = (part[rows] for part in hull.stretch(weights))
+    bases = weights[rows]
+    velocity = stretch * (headings + bases * (slope * headings).sum(axis=1, keepdims=True))
+    latent_speeds = np.linalg.norm(velocity @ as_array(hull.span_corners), axis=1)
+    step = float(hull.latent.std(dim=0).norm()) * (2e-3 if hull.coarse else 1e-7)
+    rates = np.maximum(latent_speeds / (step or 1.0), 1e-30)
+    nudged = as_tensor(stretch * bases + velocity / rates[:, None], starts) @ hull.corners
+    return as_array((in_batches(hull.flow.inverse, nudged) - starts).norm(dim=1)) * rates
+
+
+def undo_iso_correction(hull: Hull, corrected: Array, tol: float) -> Descent:
+    """Find the β whose correction is β̃.
+
+    Broyden's method runs on log β. Its first step is the fixed-point step β ∝ β̃ / c(β).
+    """
+    n_rows, size = corrected.shape
+    support = corrected > 0
+    wanted = np.log(corrected, out=np.zeros_like(corrected), where=support)
+
+    def weights_of(rows: Indices, logits: Array) -> Array:
+        return softmax(np.where(support[rows], logits, -np.inf), axis=1)
+
+    def mismatch(rows: Indices, logits: Array) -> Array:
+        gaps = logits + np.log(iso_factors(hull, weights_of(rows, logits), tol)) - wanted[rows]
+        return (gaps - (gaps * corrected[rows]).sum(axis=1, keepdims=True)) * support[rows]
+
+    everyone = np.arange(n_rows)
+    logits = wanted.copy()
+    gaps = mismatch(everyone, logits)
+    best, best_misses = logits.copy(), _misses(corrected, gaps)
+    inverse_jacobian = np.tile(np.eye(size), (n_rows, 1, 1))
+    n_iter = np.zeros(n_rows, dtype=np.int64)
+    goal = tol / (10 if hull.coarse else 1000)
+    for _ in range(_MAX_INVERSE_ITER):
+        rows = np.flatnonzero(best_misses > goal)
+        if not len(rows):
+            break
+        step = -np.einsum("nij,nj->ni", inverse_jacobian[rows], gaps[rows])
+        step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
+        logits[rows] += step
+        n_iter[rows] += 1
+        new_gaps = mismatch(rows, logits[rows])
+        inverse_jacobian[rows] = _broyden(inverse_jacobian[rows], step, new_gaps - gaps[rows])
+        gaps[rows] = new_gaps
+        misses = _misses(corrected[rows], new_gaps)
+        improved = misses < best_misses[rows]
+        best[rows[improved]], best_misses[rows[improved]] = logits[rows[improved]], misses[improved]
+    return Descent(weights_of(everyone, best), n_iter, best_misses <= 10 * tol)
+
+
+def _misses(corrected: Array, gaps: Array) -> Array:
+    """Turn gaps in the logarithms into the largest miss in a corrected weight."""
+    return np.abs(normalise(corrected * np.exp(gaps.clip(-50, 50))) - corrected).max(axis=1)
+
+
+def _broyden(inverse: Array, step: Array, change: Array) -> Array:
+    """Update inverse Jacobians; start afresh where the update would be singular."""
+    predicted = np.einsum("nij,nj->ni", inverse, change)
+    overlap = (step * predicted).sum(axis=1)
+    usable = np.abs(overlap) > 1e-6 * (step * step).sum(axis=1)
+    left = (step - predicted) / np.where(usable, overlap, 1)[:, None]
+    updated = inverse + left[:, :, None] * np.einsum("ni,nij->nj", step, inverse)[:, None, :]
+    return np.where(usable[:, None, None], updated, np.eye(step.shape[1]))

@@ -1,0 +1,186 @@
+"""The public face of the projection: tensors in, tensors out."""
+
+from __future__ import annotations
+
+import warnings
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
+
+from rieaa._simplex import Array, normalise
+from rieaa._tensors import as_array, as_tensor, in_batches, without_gradients
+from rieaa.geometry import PullbackGeometry
+from rieaa.ram._hull import Descent, Hull
+from rieaa.ram._iso import iso_factors, undo_iso_correction
+from rieaa.ram._newton import quasi_newton
+from rieaa.ram._pgd import projected_gradient
+from rieaa.ram._starts import Starts, linear_weights
+from rieaa.ram._ties import prefer_near_archetypes
+
+
+class Solution(NamedTuple):
+    """The result of a projection, one entry per row."""
+
+    weights: Tensor
+    """Weights on the simplex, of shape (n, k)."""
+    projections: Tensor
+    """The points that have these weights, of shape (n, d)."""
+    n_iter: Tensor
+    """Iterations spent."""
+    converged: Tensor
+    """Whether the stopping rule was met."""
+
+
+class RiemannianArchetypalMapping:
+    """Project points onto the geodesic hull of archetypes.
+
+    For each row x, the weights β minimise ``‖x − φ⁻¹(Σ βⱼ φ(aⱼ))‖²`` over the simplex.
+    The problem is not convex, so the result is a local optimum.
+
+    Parameters
+    ----------
+    geometry : PullbackGeometry
+        The geometry of φ. It must not change while the mapping is in use.
+    archetypes : Tensor of shape (k, d)
+        The archetypes aⱼ. Rows are brought to their device and dtype.
+    solver : {"auto", "pgd"}, default="auto"
+        The quasi-Newton method, or the paper's projected gradient descent.
+    max_iter : int, default=500
+        Iterations allowed per row.
+    tol : float, optional
+        "auto" stops once its quadratic model promises less than this share of the row's
+        error: by default 1e-6, or 1e-4 if the flow runs in float32. "pgd" stops once no
+        weight moves by more than this: by default 1e-5.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from rieaa.datasets import make_river_cross
+    >>> river = make_river_cross(20, random_state=0)
+    >>> mapping = RiemannianArchetypalMapping(river.geometry, torch.tensor(river.archetypes))
+    >>> solution = mapping.solve(torch.tensor(river.data))
+    >>> solution.weights.shape, bool(solution.converged.all())
+    (torch.Size([20, 4]), True)
+    """
+
+    @without_gradients()
+    def __init__(
+        self,
+        geometry: PullbackGeometry,
+        archetypes: Tensor,
+        *,
+        solver: str = "auto",
+        max_iter: int = 500,
+        tol: float | None = None,
+    ) -> None:
+        if solver not in ("auto", "pgd"):
+            raise ValueError(f"solver must be 'auto' or 'pgd'; got {solver!r}.")
+        archetypes = _checked(archetypes, "archetypes")
+        if not archetypes.is_floating_point():
+            archetypes = archetypes.double()
+        self.geometry, self.archetypes = geometry, archetypes
+        self.solver, self.max_iter = solver, max_iter
+        self._hull = Hull(geometry.diffeomorphism, archetypes)
+        default_tol = 1e-5 if solver == "pgd" else 1e-4 if self._hull.coarse else 1e-6
+        self.tol = default_tol if tol is None else tol
+        self._iso_tol = 4e-3 if self._hull.coarse else 1e-4
+
+    @without_gradients()
+    def solve(self, X: Tensor, *, warn: bool = True) -> Solution:
+        """Project rows of shape (n, d), and warn of those that did not converge."""
+        X = self._rows(X)
+        if self.solver == "pgd":
+            descent = projected_gradient(self._hull, X, self.max_iter, self.tol)
+        else:
+            descent = quasi_newton(self._hull, X, self._starts(X), self.max_iter, self.tol)
+        if warn:
+            warn_unconverged(descent.converged, "projection")
+        return self._solution(descent, break_ties=self.solver == "auto")
+
+    @without_gradients()
+    def solve_relaxed(self, X: Tensor) -> Solution:
+        """Minimise ``‖φ(x) − Σ βⱼ φ(aⱼ)‖²`` instead. This is convex, and solved exactly."""
+        in_chart = in_batches(self.geometry.diffeomorphism, self._rows(X))
+        if not in_chart.isfinite().all():
+            raise ValueError("Some rows are so large that the flow overflows on them.")
+        weights = linear_weights(in_chart, self._hull.corners)
+        once = np.ones(len(weights), dtype=np.int64)
+        return self._solution(Descent(weights, once, once > 0), break_ties=True)
+
+    @without_gradients()
+    def decode(self, weights: Tensor) -> Tensor:
+        """Return the points ``φ⁻¹(Σ βⱼ φ(aⱼ))`` for weights of shape (n, k)."""
+        return self._hull.decode(self._weights(weights))
+
+    @without_gradients()
+    def iso_correct(self, weights: Tensor, *, tol: float | None = None) -> Tensor:
+        """Turn β into β̃, the weights that balance the iso-logs to the archetypes.
+
+        ``tol`` is the error aimed at in each weight: by default 1e-4, or 4e-3 if the flow
+        runs in float32.
+        """
+        plain = self._weights(weights)
+        factors = iso_factors(self._hull, plain, tol or self._iso_tol)
+        return as_tensor(normalise(plain * factors), self.archetypes)
+
+    @without_gradients()
+    def undo_iso_correction(self, weights: Tensor, *, warn: bool = True) -> Solution:
+        """Find the β, and its point, whose correction is the given β̃."""
+        descent = undo_iso_correction(self._hull, self._weights(weights), self._iso_tol)
+        if warn:
+            warn_unconverged(descent.converged, "inverse iso-correction")
+        return self._solution(descent, break_ties=False)
+
+    @cached_property
+    def _starts(self) -> Starts:
+        return Starts(self._hull)
+
+    def _solution(self, descent: Descent, break_ties: bool) -> Solution:
+        weights = descent.weights
+        if break_ties:
+            weights = prefer_near_archetypes(self._hull, weights)
+        return Solution(
+            as_tensor(weights, self.archetypes),
+            self._hull.decode(weights),
+            as_tensor(descent.n_iter, self.archetypes),
+            as_tensor(descent.converged, self.archetypes),
+        )
+
+    def _rows(self, X: Tensor) -> Tensor:
+        X = _checked(X, "X", self.archetypes.shape[1]).to(self.archetypes)
+        if not (X - self.archetypes[0]).square().sum(dim=1).isfinite().all():
+            raise ValueError("Some rows are so large that their squared error overflows.")
+        return X
+
+    def _weights(self, weights: Tensor) -> Array:
+        values = as_array(_checked(weights, "weights", len(self.archetypes)))
+        if values.min() < -1e-6 or np.abs(values.sum(axis=1) - 1).max() > 1e-3:
+            raise ValueError("Each row of weights must be non-negative and sum to 1.")
+        return normalise(values.clip(min=0))
+
+
+def warn_unconverged(converged: np.ndarray, task: str) -> None:
+    """Warn, with a count, if some rows did not converge."""
+    if not converged.all():
+        warnings.warn(
+            f"The {task} did not converge for {(~converged).sum()} of {len(converged)} rows. "
+            "They keep the best weights found.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+
+
+def _checked(values: Tensor, name: str, width: int | None = None) -> Tensor:
+    if not isinstance(values, Tensor):
+        values = torch.from_numpy(np.array(values))
+    if values.ndim != 2 or not values.numel() or values.shape[1] != (width or values.shape[1]):
+        raise ValueError(
+            f"{name} must have shape (n, {width or 'd'}) with n ≥ 1; got {tuple(values.shape)}."
+        )
+    if not values.isfinite().all():
+        raise ValueError(f"{name} contains NaN or infinity.")
+    return values.detach().clone()

@@ -1,0 +1,70 @@
+"""Starting weights for the projection, none of which depends on the batch."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rieaa._simplex import Array, convex_weights, normalise
+from rieaa._tensors import as_array, in_batches
+from rieaa.ram._hull import Hull
+
+_MAX_LANDMARKS = 2048
+_LANDMARK_VALUES = 2**16
+
+
+def linear_weights(points: Tensor, vertices: Tensor) -> Array:
+    """Solve the classical problem, after reducing it to the vertices' affine span."""
+    centre = vertices.mean(dim=0)
+    basis = torch.linalg.qr((vertices - centre).T).Q
+    return convex_weights(
+        as_array((points - centre) @ basis), as_array((vertices - centre) @ basis)
+    )
+
+
+class Starts:
+    """Choose, for each row, the best of a few cheap guesses."""
+
+    def __init__(self, hull: Hull) -> None:
+        self.hull = hull
+        self.centre = hull.archetypes.mean(dim=0)
+        self.landmark_weights = _landmark_weights(*hull.archetypes.shape)
+        self.landmarks = hull.decode(self.landmark_weights) - self.centre
+        # The radial maps lengthen each archetype by its own factor, which weights must undo.
+        lengths = as_array(hull.latent.norm(dim=1)), as_array(hull.corners.norm(dim=1))
+        self.shrinkage = np.divide(*lengths, out=np.ones(len(lengths[0])), where=lengths[1] > 0)
+
+    def __call__(self, X: Tensor) -> Array:
+        hull = self.hull
+        latent = in_batches(hull.flow, X)
+        # A row far outside the data can overflow the flow; its other guesses still stand.
+        latent = latent.nan_to_num(0.0).clamp(-1e30, 1e30)
+        guesses = [
+            linear_weights(hull.radial(latent), hull.corners),
+            normalise(linear_weights(X, hull.archetypes) * self.shrinkage),
+            self.landmark_weights[in_batches(self._nearest_landmark, X).cpu().numpy()],
+        ]
+        if not hull.radial.is_identity:
+            guesses.append(normalise(linear_weights(latent, hull.latent) * self.shrinkage))
+        errors = np.stack([hull.errors(X, guess) for guess in guesses])
+        return np.stack(guesses)[errors.argmin(axis=0), np.arange(len(X))]
+
+    def _nearest_landmark(self, X: Tensor) -> Tensor:
+        sizes = self.landmarks.square().sum(dim=1)
+        return torch.addmm(sizes, X - self.centre, self.landmarks.T, alpha=-2).argmin(dim=1)
+
+
+def _landmark_weights(n_archetypes: int, n_features: int) -> Array:
+    """Fix points of the hull: its centre, corners, and a scatter over edges and faces.
+
+    The nearest one finds the right basin where the hull folds, as it does in few dimensions.
+    """
+    count = min(_MAX_LANDMARKS, _LANDMARK_VALUES // n_features, 8**n_archetypes)
+    random = np.random.RandomState(0)
+    # Weights spread over orders of magnitude, as they are along the arms of a thin star.
+    sharpness = random.choice([1.0, 2.0, 4.0, 8.0], size=(count, 1))
+    scatter = random.exponential(size=(count, n_archetypes)) ** sharpness
+    n_kept = random.choice([2, 2, 3, n_archetypes], size=(count, 1))
+    scatter *= random.random_sample(scatter.shape).argsort(axis=1) < n_kept
+    return normalise(np.vstack([np.ones(n_archetypes), np.eye(n_archetypes), scatter]))
