@@ -1,6 +1,6 @@
 """Riemannian archetypal analysis as a scikit-learn estimator."""
 
-from rieaa import datasets, flows, geometry, radial, ram
+from rieaa import datasets, flows, geometry, inspection, model_selection, radial, ram
 from rieaa._estimator import RiemannianArchetypalAnalysis, load
 
 __version__ = "0.1.0"
@@ -10,7 +10,9 @@ __all__ = [
     "datasets",
     "flows",
     "geometry",
+    "inspection",
     "load",
+    "model_selection",
     "radial",
     "ram",
 ]

@@ -28,7 +28,9 @@ def sample_size(max_samples: int | str, X: Any) -> int:
     """Return how many rows the archetypes and the star are fitted on, as one dense block."""
     n_rows, width = X.shape
     if max_samples == "auto":
-        values = min(_SAMPLE_VALUES, _working_memory() / 32) if sparse.issparse(X) else _SAMPLE_VALUES
+        values = (
+            min(_SAMPLE_VALUES, _working_memory() / 32) if sparse.issparse(X) else _SAMPLE_VALUES
+        )
         max_samples = max(min(_SAMPLE_ROWS, int(values // width)), _LEAST_SAMPLE_ROWS)
     count = min(int(max_samples), n_rows)
     # Dense data show that a block of their size fits; sparse or mapped data do not.

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.utils import check_array, check_random_state
-from sklearn.utils.multiclass import type_of_target
 from sklearn.utils._param_validation import HasMethods, Interval, StrOptions
+from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import validate_data
 from torch import Tensor, nn
 

@@ -1,13 +1,14 @@
 """Data that lie along thin arms: recognise them, and weigh rows on them.
 
-As a star grows thin, the hull of its archetypes tends to the segments that join them to the
-origin. That limit is far easier to fit than the star itself.
+As the contraction of C grows, the hull of the archetypes tends to the segments that join
+them to the latent origin. That limit is far easier to fit than the hull itself.
 """
 
 from __future__ import annotations
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from rieaa._learning.archetypes import Mixtures, descend
@@ -15,7 +16,9 @@ from rieaa._simplex import Array
 from rieaa.flows._table import principal_directions
 
 _MIN_ROWS = 100
-_THIN = 0.3
+_THIN = 0.2
+_DETOUR = 2.0
+_ONE_SIDED = 0.8
 
 
 def looks_like_arms(X: Tensor) -> bool:
@@ -50,7 +53,31 @@ def arm_weights(X: Array, vertices: Array, start: Array | None = None) -> Array:
 
 
 def with_root(X: Array, tips: Mixtures) -> Mixtures:
-    """Add a root to the archetypes, and move all of them to fit the arms."""
-    X = X - X.mean(axis=0)
-    root = Mixtures.of_single((X**2).sum(axis=1).argmin(keepdims=True))
-    return descend(X, Mixtures.stack([tips, root]), 50, 1e-4, arm_weights).mixtures
+    """Add a root to the archetypes, and fit the arms."""
+    root = np.square(X - X.mean(axis=0)).sum(axis=1).argmin(keepdims=True)
+    return fit_arms(X, Mixtures.stack([tips, Mixtures.of_single(root)]))
+
+
+def fit_arms(X: Array, mixtures: Mixtures) -> Mixtures:
+    """Move the tips and the root so that the arms lie close to the rows."""
+    return descend(X - X.mean(axis=0), mixtures, 50, 1e-4, arm_weights).mixtures
+
+
+def doubles_back(arms: Array) -> bool:
+    """Tell whether arms, of shape (n_arms, n_points, d) from the root out, retrace their way.
+
+    With too few archetypes a flexible flow can still reach every row: an arm runs out to a
+    spare tip and returns, or the root sits at that tip. The error is low, but the
+    archetypes are no longer the extremes of the data.
+    """
+    steps = np.linalg.norm(np.diff(arms, axis=1), axis=2)
+    covered = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0)))
+    usual_length = covered[:, -1].mean()
+    for arm, distance in zip(arms, covered, strict=True):
+        arcs = distance[:, None] - distance
+        if ((arcs > 0.3 * usual_length) & (arcs > _DETOUR * cdist(arm, arm))).any():
+            return True
+    early = np.abs(covered - 0.25 * usual_length).argmin(axis=1)
+    headings = arms[np.arange(len(arms)), early] - arms[:, 0]
+    headings /= np.maximum(np.linalg.norm(headings, axis=1, keepdims=True), 1e-30)
+    return bool(np.linalg.norm(headings.mean(axis=0)) > _ONE_SIDED)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,12 +20,14 @@ from rieaa._tensors import as_array, as_tensor, in_batches
 from rieaa.flows import Flow
 from rieaa.flows._base import Chain, Standardise, frozen
 from rieaa.flows._table import principal_directions
-from rieaa.radial import RadialMaps, Star, StarChart
+from rieaa.radial import RadialMaps, StarChart
 
 # The soft minimum and maximum have no temperature, so the latent unit sets how soft they
 # are. At this typical radius they are nearly sharp.
 _LATENT_RADIUS = 10.0
-_PUBLISHED_CONTRACTION = 10.0
+# The hulls that use the radial maps; the others keep a round star. Around an arm, the
+# hull's width falls as 1 / log(contraction), hence the size of that number.
+_CONTRACTIONS = {"star": 10.0, "arms": 1e12}
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,9 @@ def assemble(sketch: Sketch, rows: Rows, settings: Settings) -> tuple[Model, Ver
     exact = replace(rows, dtype=torch.float64)
     mixtures = sketch.vertices.mixtures
     sources, slots = np.unique(mixtures.rows, return_inverse=True)
-    corners = replace(mixtures, rows=slots.reshape(mixtures.rows.shape)).of(exact.encode(flow, sources))
+    corners = replace(mixtures, rows=slots.reshape(mixtures.rows.shape)).of(
+        exact.encode(flow, sources)
+    )
     archetypes = in_batches(flow.inverse, as_tensor(corners, exact.take(sources[:1]))).cpu()
     latent = exact.encode(flow, np.concatenate(sketch.sample))
     if not (archetypes.isfinite().all() and np.isfinite(latent).all()):
@@ -61,33 +66,26 @@ def assemble(sketch: Sketch, rows: Rows, settings: Settings) -> tuple[Model, Ver
         corners = (corners - origin) / unit
         flow = Chain([flow, Standardise(torch.from_numpy(origin), unit)])
 
-    star, density = _fit_stars(sketch, latent, corners, settings)
+    star = fit_star(_branches(sketch, latent, corners, settings.labelled), settings.star)
+    density = StarDensity.fit(star, latent)
     contraction = settings.contraction
     if contraction is None:
-        contraction = 0.0 if star is None else _PUBLISHED_CONTRACTION
+        contraction = _CONTRACTIONS.get(sketch.hull, 0.0)
+    radial = RadialMaps(star if sketch.hull in _CONTRACTIONS else None, float(contraction))
     order = _stable_order(archetypes[: len(corners) - rooted], sketch.vertices.classes, rows)
-    chart = StarChart(flow, RadialMaps(star, float(contraction)))
-    model = Model(rows.units, chart, archetypes[order], density, rows.mean)
+    model = Model(rows.units, StarChart(flow, radial), archetypes[order], density, rows.mean)
     return model, Vertices(mixtures[order], sketch.vertices.classes[order])
 
 
-def _fit_stars(
-    sketch: Sketch, latent: Array, corners: Array, settings: Settings
-) -> tuple[Star | None, StarDensity]:
-    """Return the geometry's star, which is None where it is round, and the density."""
-    if settings.labelled:
+def _branches(sketch: Sketch, latent: Array, corners: Array, labelled: bool) -> Iterator[Array]:
+    """Group the rows by class or, without labels, by their largest weight."""
+    if labelled:
         branches = np.repeat(np.arange(len(sketch.sample)), list(map(len, sketch.sample)))
-    elif sketch.hull == "arms":
+    elif sketch.vertices.rooted:
         branches = arm_weights(latent, corners)[:, :-1].argmax(axis=1)
     else:
         branches = convex_weights(latent, corners).argmax(axis=1)
-    star = fit_star((latent[branches == branch] for branch in np.unique(branches)), settings.star)
-    density = StarDensity.fit(star, latent)
-    if sketch.hull == "arms":
-        # A star around the arms themselves, without the rows' noise, keeps the hull thin.
-        along = np.linspace(0, 1, 21)[:, None]
-        return fit_star((along * tip for tip in corners[:-1]), settings.star), density
-    return star if sketch.hull == "star" else None, density
+    return (latent[branches == branch] for branch in np.unique(branches))
 
 
 def _stable_order(archetypes: torch.Tensor, classes: Indices, rows: Rows) -> Indices:

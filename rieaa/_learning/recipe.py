@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from rieaa._learning.archetypes import Mixtures, find_archetypes
-from rieaa._learning.arms import looks_like_arms, with_root
+from rieaa._learning.arms import doubles_back, fit_arms, looks_like_arms, with_root
 from rieaa._learning.assembly import Sketch, assemble
 from rieaa._learning.likelihood import Split, train_flow
 from rieaa._learning.refinement import STEPS_PER_EPOCH, Vertices, refine
@@ -19,15 +19,15 @@ from rieaa._learning.settings import Settings
 from rieaa._learning.workspace import Workspace
 from rieaa._model import Model
 from rieaa._simplex import Array, Indices
-from rieaa._tensors import as_array, gradients
+from rieaa._tensors import as_array, gradients, in_batches
 from rieaa.flows import Flow
 from rieaa.flows._base import Chain, is_trainable
 from rieaa.ram import RiemannianArchetypalMapping
 
 _MAX_HELD_OUT = 2000
-# Curvature pays if it removes a quarter of the flat hull's held-out error, and this
+# Curvature pays if it removes 30% of the flat hull's held-out error, and this
 # share of the variance besides.
-_ERROR_RATIO = 0.75
+_ERROR_RATIO = 0.7
 _LEAST_GAIN = 0.002
 _LEAST_JUDGES, _MOST_JUDGES = 10, 500
 
@@ -48,6 +48,15 @@ def learn(rows: Rows, settings: Settings, workspace: Workspace) -> Outcome:
         outcome = _Fit(rows, settings, workspace).run()
     workspace.finish()
     return outcome
+
+
+def _trace_arms(model: Model) -> Array:
+    """Return points along each geodesic from the star's centre to an archetype."""
+    tips = model.chart.flow(model.archetypes)
+    latent = torch.linspace(0, 1, 100, dtype=tips.dtype)[:, None] * tips[:, None]
+    return as_array(in_batches(model.chart.flow.inverse, latent.flatten(0, 1))).reshape(
+        latent.shape
+    )
 
 
 class _Fit:
@@ -81,6 +90,8 @@ class _Fit:
         if _ERROR_RATIO * flat_errors.mean() <= _LEAST_GAIN:
             return None
         bent = self._bent(hull, self.split.train)
+        if hull == "arms" and doubles_back(_trace_arms(bent.model)):
+            return None
         gains = _ERROR_RATIO * flat_errors - self._held_out_errors(bent.model)
         doubt = gains.std() / math.sqrt(len(gains))
         return bent if gains.mean() - doubt > _LEAST_GAIN else None
@@ -96,7 +107,9 @@ class _Fit:
         """Run classical archetypal analysis."""
         sample = self._sample(indices)
         vertices = self._find_vertices(Chain(), sample, rooted=False)
-        model, vertices = assemble(Sketch(Chain(), vertices, "flat", sample), self.rows, self.settings)
+        model, vertices = assemble(
+            Sketch(Chain(), vertices, "flat", sample), self.rows, self.settings
+        )
         # The likelihood loss of standardised rows under the identity.
         return Outcome(model, "flat", vertices, [0.5])
 
@@ -106,11 +119,30 @@ class _Fit:
         sample = self._sample(indices)
         vertices = self._find_vertices(flow, sample, rooted=hull == "arms")
         if settings.refinement.n_steps and is_trainable(flow):
-            n_epochs = math.ceil(settings.refinement.n_steps / STEPS_PER_EPOCH)
-            stage = self.workspace.stage("Refinement", n_epochs, None, (rows, settings, hull))
-            vertices = refine(flow, vertices, rows, indices, settings.refinement, settings.seed, stage)
+            vertices = self._refine(flow, vertices, indices, sample)
         model, vertices = assemble(Sketch(flow, vertices, hull, sample), rows, settings)
         return Outcome(model, hull, vertices, losses)
+
+    def _refine(
+        self, flow: Flow, vertices: Vertices, indices: Indices, sample: list[Indices]
+    ) -> Vertices:
+        rows, settings, seed = self.rows, self.settings.refinement, self.settings.seed
+        n_epochs = math.ceil(settings.n_steps / STEPS_PER_EPOCH)
+        stage = self.workspace.stage("Refinement", n_epochs, None, (rows, self.settings))
+        if not vertices.rooted:
+            return refine(flow, vertices, rows, indices, settings, seed, stage)
+
+        # An arm has no room to fold or to overfit, so it needs little holding back.
+        settings = replace(
+            settings, jitter=0.0, distortion_penalty=settings.distortion_penalty / 10
+        )
+        vertices = refine(flow, vertices, rows, indices, settings, seed, stage)
+        # Only now that the arms are straight is it plain which rows end them.
+        (group,) = sample
+        within = replace(vertices.mixtures, rows=np.searchsorted(group, vertices.mixtures.rows))
+        return replace(
+            vertices, mixtures=fit_arms(rows.encode(flow, group), within).renumbered(group)
+        )
 
     def _trained_flow(self) -> tuple[Flow, list[float]]:
         settings = self.settings.flow
@@ -122,7 +154,9 @@ class _Fit:
     def _sample(self, indices: Indices) -> list[Indices]:
         """Thin each class by the same factor, but leave small classes whole."""
         share = self.settings.max_samples / len(indices)
-        least = max(self.settings.n_archetypes, self.settings.max_samples // (4 * self.rows.n_classes))
+        least = max(
+            self.settings.n_archetypes, self.settings.max_samples // (4 * self.rows.n_classes)
+        )
         groups = self.rows.by_class(indices)
         return [np.sort(group[: max(round(share * len(group)), least)]) for group in groups]
 

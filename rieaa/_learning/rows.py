@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,19 +23,22 @@ def dense(X: Any) -> Array:
     return np.array(X.toarray() if sparse.issparse(X) else X, dtype=np.float64, order="C")
 
 
-def mean_and_deviation(X: Any) -> tuple[Array, float]:
-    """Return the column means, and the root of the columns' mean variance."""
-    n_rows, width = X.shape
-    size = max(_CHUNK_VALUES // width, 1)
-    chunks = [slice(start, start + size) for start in range(0, n_rows, size)]
+def chunks_of(X: Any) -> Iterator[Array]:
+    """Yield all rows, a small dense block at a time."""
+    size = max(_CHUNK_VALUES // X.shape[1], 1)
+    return (dense(X[start : start + size]) for start in range(0, X.shape[0], size))
+
+
+def mean_and_variances(X: Any) -> tuple[Array, Array]:
+    """Return the mean and the variance of each column."""
     # Summing differences from one row keeps constant columns exactly constant.
-    first = dense(X[:1])[0]
+    first, n_rows = dense(X[:1])[0], X.shape[0]
     with np.errstate(over="ignore", invalid="ignore"):
-        mean = first + sum((dense(X[chunk]) - first).sum(axis=0) for chunk in chunks) / n_rows
-        squares = sum(np.square(dense(X[chunk]) - mean).sum() for chunk in chunks)
-    if not np.isfinite(squares):
+        mean = first + sum((chunk - first).sum(axis=0) for chunk in chunks_of(X)) / n_rows
+        variances = sum(np.square(chunk - mean).sum(axis=0) for chunk in chunks_of(X)) / n_rows
+    if not np.isfinite(variances).all():
         raise ValueError("X is so large that its variance overflows. Rescale it.")
-    return mean, float(squares / n_rows / width) ** 0.5 or 1.0
+    return mean, np.asarray(variances)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from rieaa._learning.rows import Rows, mean_and_deviation
+from rieaa._learning.rows import Rows, mean_and_variances
 from rieaa._learning.star import StarSettings
 from rieaa._limits import sample_size
 from rieaa._simplex import Indices
@@ -74,12 +74,15 @@ def prepare_rows(params: Mapping[str, Any], X: Any, classes: Indices, device: st
     # The user's flow, and the paper's example without one, expect the data as they are.
     standardise = built_in or (kind == "identity" and params["recipe"] == "auto")
     dtype = torch.float32 if built_in or _is_convolutional(params) else torch.float64
-    return Rows(X, classes, *mean_and_deviation(X), standardise, dtype, device)
+    mean, variances = mean_and_variances(X)
+    return Rows(X, classes, mean, float(variances.mean()) ** 0.5 or 1.0, standardise, dtype, device)
 
 
 def _is_convolutional(params: Mapping[str, Any]) -> bool:
     kind = _flow_kind(params)
-    return kind == "multiscale" or (isinstance(kind, nn.Module) and params["image_shape"] is not None)
+    return kind == "multiscale" or (
+        isinstance(kind, nn.Module) and params["image_shape"] is not None
+    )
 
 
 def _flow_kind(params: Mapping[str, Any]) -> Any:
@@ -114,7 +117,8 @@ def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) ->
 
     noise_floor = choose("noise_floor", 0.0, None)
     if noise_floor is None:
-        noise_floor = max(jitter, 0.3 if separation else _tenth_deviation(rows))
+        # Some whitening helps to tell classes apart; without them it only promotes noise.
+        noise_floor = max(jitter, 0.3 if separation else 0.7 * _largest_deviation(rows))
     flow = FlowSettings(
         kind=kind,
         convolutional=convolutional,
@@ -163,7 +167,6 @@ def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) ->
     )
 
 
-def _tenth_deviation(rows: Rows) -> float:
-    """Return a noise level that hides all but about ten principal directions."""
-    variances = principal_directions(rows.overview(), 10)[1]
-    return max(float(variances[9]) ** 0.5, 1.0) if len(variances) == 10 else 1.0
+def _largest_deviation(rows: Rows) -> float:
+    """Return the deviation along the first principal direction, in standardised units."""
+    return max(float(principal_directions(rows.overview(), 1)[1][0]) ** 0.5, 1.0)

@@ -78,7 +78,9 @@ class Level(Flow):
         passed = self.deeper.inverse(z[:, :cut]).reshape(len(z), height, width, -1)
         kept = z[:, cut:].reshape(len(z), height, width, channels // 2)
         images = self.transform.inverse(torch.cat([passed, kept], dim=3))
-        return images.reshape(-1, height, width, tall, wide, self.shape[2]).transpose(2, 3).flatten(1)
+        return (
+            images.reshape(-1, height, width, tall, wide, self.shape[2]).transpose(2, 3).flatten(1)
+        )
 
     def log_abs_det(self) -> Tensor | float:
         return self.transform.log_abs_det() + self.deeper.log_abs_det()

@@ -105,10 +105,10 @@ def _misses(corrected: Array, gaps: Array) -> Array:
 
 
 def _broyden(inverse: Array, step: Array, change: Array) -> Array:
-    """Update inverse Jacobians; start afresh where the update would be singular."""
+    """Update inverse Jacobians; start afresh where the update would be singular or turn back."""
     predicted = np.einsum("nij,nj->ni", inverse, change)
     overlap = (step * predicted).sum(axis=1)
-    usable = np.abs(overlap) > 1e-6 * (step * step).sum(axis=1)
+    usable = overlap > 1e-6 * (step * step).sum(axis=1)
     left = (step - predicted) / np.where(usable, overlap, 1)[:, None]
     updated = inverse + left[:, :, None] * np.einsum("ni,nij->nj", step, inverse)[:, None, :]
     return np.where(usable[:, None, None], updated, np.eye(step.shape[1]))

@@ -1,0 +1,28 @@
+"""Pictures of a fitted model. They need matplotlib, which the ``plot`` extra installs.
+
+Each function draws on ``ax``, or on a new figure, and returns the axes. Up to seven groups
+take the Okabe–Ito colours, and more take viridis; both suit colour-blind readers.
+"""
+
+from importlib.util import find_spec
+
+if find_spec("matplotlib") is None:
+    raise ImportError("rieaa.plot needs matplotlib. Install it with: pip install matplotlib")
+
+from rieaa.plot._archetypes import archetype_images, archetype_profiles, geodesic_strip, image_rows
+from rieaa.plot._geometry import hull, latent_star
+from rieaa.plot._search import search
+from rieaa.plot._weights import class_weights, simplex, stacked_weights
+
+__all__ = [
+    "archetype_images",
+    "archetype_profiles",
+    "class_weights",
+    "geodesic_strip",
+    "hull",
+    "image_rows",
+    "latent_star",
+    "search",
+    "simplex",
+    "stacked_weights",
+]

@@ -1,0 +1,124 @@
+"""Pictures of archetypes and of other points in data space."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from rieaa._estimator import RiemannianArchetypalAnalysis
+from rieaa._simplex import Array
+from rieaa.inspection import _feature_names, _standard_scores
+from rieaa.plot._style import MOST_LABELS, archetype_names, axes_or_new, name_ticks
+
+
+def archetype_profiles(
+    model: RiemannianArchetypalAnalysis, X: ArrayLike, *, ax: Axes | None = None
+) -> Axes:
+    """Draw the archetypes in standard deviations of X, on the 20 features that differ most."""
+    check_is_fitted(model)
+    scores, names = _standard_scores(model, model._rows(X)), _feature_names(model)
+    shown = np.sort((-np.ptp(scores, axis=0)).argsort(kind="stable")[:MOST_LABELS])
+    limit = np.abs(scores[:, shown]).max() or 1.0
+    ax = axes_or_new(ax, (7, 1.8 + 0.22 * len(shown)))
+    image = ax.imshow(
+        scores[:, shown].T,
+        "RdBu_r",
+        vmin=-limit,
+        vmax=limit,
+        aspect="auto",
+        interpolation="nearest",
+    )
+    name_ticks(ax.xaxis, archetype_names(model))
+    name_ticks(ax.yaxis, [names[i] for i in shown])
+    ax.set(xlabel="archetype", ylabel="feature")
+    ax.figure.colorbar(image, ax=ax, label="standard deviations")
+    return ax
+
+
+def archetype_images(
+    model: RiemannianArchetypalAnalysis, *, n_columns: int | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the archetypes as a grid of images; with labels, one class to a row."""
+    shape = _image_shape(model)
+    if model._labelled:
+        rows = {
+            name: model.archetypes_[model.archetype_classes_ == name] for name in model.classes_
+        }
+    else:
+        count, width = len(model.archetypes_), n_columns or 10
+        rows = {first: model.archetypes_[first : first + width] for first in range(0, count, width)}
+    ax = image_rows(rows, shape, ax=ax)
+    name_ticks(ax.xaxis, range(max(map(len, rows.values()))), step=1, first=0.5)
+    if model._labelled:
+        ax.set(xlabel="archetype within its class", ylabel="class")
+    elif len(rows) > 1:
+        ax.set(xlabel="archetype, counted from the row's first", ylabel="first archetype")
+    else:
+        ax.set(xlabel="archetype", yticks=[])
+    return ax
+
+
+def geodesic_strip(
+    model: RiemannianArchetypalAnalysis,
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    n_points: int = 10,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the iso-geodesic between two images, beneath the straight line between them."""
+    shape = _image_shape(model)
+    curve = model.geodesic(x, y, n_points)
+    rows = {"linear": np.linspace(curve[0], curve[-1], n_points), "geodesic": curve}
+    ax = image_rows(rows, shape, ax=ax)
+    ax.set_xticks([0.5, n_points / 2, n_points - 0.5], ["0", "0.5", "1"])
+    ax.set_xlabel("share of the way")
+    return ax
+
+
+def image_rows(
+    rows: Mapping[object, ArrayLike], image_shape: Sequence[int], *, ax: Axes | None = None
+) -> Axes:
+    """Draw named rows of flattened images on one scale, such as tests above projections.
+
+    Three channels are shown in colour; any other number is averaged to grey.
+    """
+    images = [np.reshape(row, (-1, math.prod(image_shape))) for row in rows.values()]
+    # Decoded images overshoot a little, which must not wash out the picture.
+    low, high = np.quantile(np.concatenate(images), [0.05, 0.99])
+    height, width = image_shape[-2:]
+    gap, n_columns = max(width // 12, 1), max(map(len, images))
+    canvas = np.ones((len(images), height + 2 * gap, n_columns, width + 2 * gap, 3))
+    for i, row in enumerate(images):
+        for j, image in enumerate(row):
+            levels = ((image - low) / (high - low or 1.0)).clip(0, 1)
+            canvas[i, gap:-gap, j, gap:-gap] = _rgb(levels.reshape(-1, height, width))
+    size = 7 / max(n_columns, len(images), 7)
+    ax = axes_or_new(ax, (1 + size * n_columns, 0.7 + size * len(images) * height / width))
+    ax.imshow(
+        canvas.reshape(len(images) * canvas.shape[1], -1, 3),
+        extent=(0, n_columns, len(images), 0),
+        aspect=canvas.shape[1] / canvas.shape[3],
+    )
+    name_ticks(ax.yaxis, list(rows), first=0.5)
+    ax.set(xticks=[], frame_on=False)
+    ax.tick_params(length=0)
+    return ax
+
+
+def _rgb(channels: Array) -> Array:
+    if len(channels) == 3:
+        return channels.transpose(1, 2, 0)
+    return 0.95 * (1 - channels.mean(axis=0))[:, :, None]
+
+
+def _image_shape(model: RiemannianArchetypalAnalysis) -> Sequence[int]:
+    check_is_fitted(model)
+    if model.image_shape is None:
+        raise ValueError("This picture needs a model with image_shape; see archetype_profiles.")
+    return model.image_shape

@@ -1,0 +1,135 @@
+"""Two-dimensional views of the hull, the density and the latent star."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
+from sklearn.utils.validation import check_is_fitted
+
+from rieaa._estimator import RiemannianArchetypalAnalysis
+from rieaa._learning.rows import dense
+from rieaa._simplex import Array
+from rieaa._tensors import as_array, in_batches
+from rieaa.flows._table import principal_directions
+from rieaa.inspection import _feature_names
+from rieaa.plot import _style
+from rieaa.plot._style import AS_TYPED, axes_or_new
+
+_MOST_ROWS = 2000
+_LEGEND = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
+
+
+def hull(
+    model: RiemannianArchetypalAnalysis,
+    X: ArrayLike,
+    *,
+    projections: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw up to 2,000 rows, their projections, and geodesics between the archetypes.
+
+    With two features, contours of the density enclose 50, 80 and 95% of the rows. Wider
+    data are seen along their first two principal directions, without contours.
+    """
+    rows = _some_rows(model, X)
+    ax = axes_or_new(ax, (7, 4.6))
+    if rows.shape[1] == 2:
+        centre, plane, names = np.zeros(2), np.eye(2), _feature_names(model)
+        _draw_contours(ax, model, rows)
+    else:
+        centre, names = rows.mean(axis=0), ["principal direction 1", "principal direction 2"]
+        plane = _plane(rows - centre)
+
+    def seen(points: Array) -> Array:
+        return (points - centre) @ plane
+
+    ax.scatter(*seen(rows).T, s=8, color=_style.BLUE, alpha=0.5, lw=0, label="rows")
+    if projections:
+        landed = seen(model._projector().projections(rows))
+        ax.add_collection(
+            LineCollection(list(np.stack([seen(rows), landed], 1)), color="0.8", lw=0.4, zorder=0)
+        )
+        ax.scatter(*landed.T, s=8, color=_style.ORANGE, marker="x", lw=0.6, label="projections")
+    archetypes = model.archetypes_
+    curves = [
+        seen(model.geodesic(archetypes[i], archetypes[j], 100)) for i, j in _edges(archetypes)
+    ]
+    ax.add_collection(LineCollection(curves, color="black", lw=1, label="geodesics"))
+    _draw_archetypes(ax, seen(archetypes))
+    ax.set_xlabel(names[0], **AS_TYPED)
+    ax.set_ylabel(names[1], **AS_TYPED)
+    ax.legend(**_LEGEND)
+    return ax
+
+
+def latent_star(
+    model: RiemannianArchetypalAnalysis, X: ArrayLike, *, ax: Axes | None = None
+) -> Axes:
+    """Draw up to 2,000 rows after the flow, in their leading plane, with the density's star.
+
+    The outline is the star's shadow on that plane, traced through the rows' own directions.
+    """
+    rows, fitted = _some_rows(model, X), model._model
+    latent = as_array(in_batches(fitted.chart.flow, fitted.standardise(rows)))
+    corners = as_array(in_batches(fitted.chart.flow, fitted.archetypes))
+    plane = _plane(latent)
+
+    angles = np.linspace(0, 2 * np.pi, 361)
+    circle = np.c_[np.cos(angles), np.sin(angles)]
+    # A slice would miss the arms that lean out of the plane.
+    directions = np.vstack([circle @ plane.T, latent, corners])
+    directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
+    radii = as_array(in_batches(fitted.density.star, torch.from_numpy(directions)))
+    boundary = (directions * radii[:, None]) @ plane
+    turns = (np.arctan2(boundary[:, 1], boundary[:, 0]) / (2 * np.pi) * 90).round().astype(int) % 90
+    reach = np.zeros(90)
+    np.maximum.at(reach, turns, np.linalg.norm(boundary, axis=1))
+
+    ax = axes_or_new(ax, (7, 4.6))
+    ax.scatter(*(latent @ plane).T, s=8, color=_style.BLUE, alpha=0.5, lw=0, label="rows")
+    ax.plot(*(circle[::4] * np.r_[reach, reach[0]][:, None]).T, color="black", lw=1, label="star")
+    _draw_archetypes(ax, corners @ plane)
+    ax.set(xlabel="latent direction 1", ylabel="latent direction 2", aspect="equal")
+    ax.legend(**_LEGEND)
+    return ax
+
+
+def _some_rows(model: RiemannianArchetypalAnalysis, X: ArrayLike) -> Array:
+    check_is_fitted(model)
+    rows = model._rows(X)
+    if min(rows.shape) < 2:
+        raise ValueError("This picture needs at least two rows and two features.")
+    return dense(rows[:: -(-rows.shape[0] // _MOST_ROWS)])
+
+
+def _plane(rows: Array) -> Array:
+    return as_array(principal_directions(torch.from_numpy(rows), 2)[0].T)
+
+
+def _edges(archetypes: Array) -> list[tuple[int, int]]:
+    """Join every pair of a few archetypes; join many only to their nearest."""
+    nearest = cdist(archetypes, archetypes).argsort(axis=1)[:, 1 : 6 if len(archetypes) <= 6 else 3]
+    return sorted({(min(i, j), max(i, j)) for i, others in enumerate(nearest) for j in others})
+
+
+def _draw_contours(ax: Axes, model: RiemannianArchetypalAnalysis, rows: Array) -> None:
+    margin = 0.15 * np.ptp(rows, axis=0) + 1e-9
+    sides = np.linspace(rows.min(axis=0) - margin, rows.max(axis=0) + margin, 150).T
+    grid = np.stack(np.meshgrid(*sides), axis=-1)
+    log_densities = model._projector().log_densities
+    levels = np.unique(np.quantile(log_densities(rows), [0.05, 0.2, 0.5]))
+    heights = log_densities(grid.reshape(-1, 2)).reshape(grid.shape[:2])
+    ax.contour(*sides, heights, levels, colors="0.45", linewidths=0.8, linestyles="dashed")
+    ax.plot([], [], color="0.45", lw=0.8, linestyle="dashed", label="density")
+
+
+def _draw_archetypes(ax: Axes, points: Array) -> None:
+    few = len(points) <= _style.MOST_LABELS
+    marker = {"color": _style.RED, "marker": "D", "edgecolor": "white", "zorder": 3}
+    ax.scatter(*points.T, s=60 if few else 20, label="archetypes", **marker)
+    for j, point in enumerate(points if few else []):
+        ax.annotate(str(j), point, (6, 6), textcoords="offset points", weight="bold")

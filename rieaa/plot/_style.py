@@ -1,0 +1,80 @@
+"""Colours, names and axes shared by the pictures."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, pyplot
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+
+from rieaa._estimator import RiemannianArchetypalAnalysis
+
+BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+_PALETTE = [BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", RED, "#F0E442"]
+# Text properties that keep `$` and `_` from being read as mathematics.
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+MOST_LABELS = 20
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6, 4.2)) -> Axes:
+    """Return the given axes, or those of a new figure."""
+    return pyplot.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def colours(count: int) -> np.ndarray:
+    """Return one RGBA colour for each group."""
+    if count <= len(_PALETTE):
+        return to_rgba_array(_PALETTE[:count])
+    return colormaps["viridis"](np.linspace(0, 1, count))
+
+
+def archetype_names(model: RiemannianArchetypalAnalysis) -> list[str]:
+    """Name archetypes by their column, after their class if they have one."""
+    if not model._labelled:
+        return [str(j) for j in model.archetype_classes_]
+    return [f"{label} ({j})" for j, label in enumerate(model.archetype_classes_)]
+
+
+def thinned(count: int, most: int = MOST_LABELS) -> range:
+    """Return as many evenly spaced positions as can carry a readable label."""
+    return range(0, count, -(-count // most))
+
+
+def name_ticks(axis: Any, names: Sequence[Any], step: float = 1, first: float = 0) -> None:
+    """Label an axis with names, thinning and slanting them where they would collide."""
+    shown = thinned(len(names))
+    labels = [str(names[i]) for i in shown]
+    crowded = axis.axis_name == "x" and sum(map(len, labels)) > 30
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    axis.set_ticks([first + i * step for i in shown], labels, **AS_TYPED, **slant)
+
+
+def side_legend(ax: Axes, handles: Sequence[Any], names: Sequence[Any], title: str) -> None:
+    """Put a legend beside the axes, thinned if it is long."""
+    shown = thinned(len(names), 12)
+    # Legends drop labels that start with an underscore, so the texts are set afterwards.
+    legend = ax.legend(
+        [handles[i] for i in shown],
+        ["-"] * len(shown),
+        title=title,
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        frameon=False,
+    )
+    for text, i in zip(legend.get_texts(), shown, strict=True):
+        text.set(text=str(names[i]), **AS_TYPED)
+
+
+def scatter_groups(ax: Axes, points: np.ndarray, groups: Any, title: str) -> None:
+    """Scatter rows, with a colour and a marker for each group."""
+    names, numbers = np.unique(np.asarray(groups), return_inverse=True)
+    if len(numbers) != len(points):
+        raise ValueError(f"There are {len(points)} rows, but {len(numbers)} labels.")
+    handles = [
+        ax.scatter(*points[numbers == i].T, s=12, color=colour, marker="os^Dv"[i % 5], lw=0)
+        for i, colour in enumerate(colours(len(names)))
+    ]
+    side_legend(ax, handles, names.tolist(), title)

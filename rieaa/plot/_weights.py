@@ -1,0 +1,91 @@
+"""Pictures of the weights."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from rieaa._estimator import RiemannianArchetypalAnalysis
+from rieaa._validation import check_point
+from rieaa.plot import _style
+from rieaa.plot._style import AS_TYPED, archetype_names, axes_or_new
+
+
+def simplex(
+    model: RiemannianArchetypalAnalysis,
+    X: ArrayLike,
+    y: ArrayLike | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each row at its weighted mean of a polygon's corners, coloured by the groups y.
+
+    Beyond three archetypes, different weights can share a spot.
+    """
+    weights = model._projector().weights(model._rows(X))
+    count = weights.shape[1]
+    angles = (np.pi if count == 2 else np.pi / 2) - 2 * np.pi * np.arange(count) / count
+    corners = np.c_[np.cos(angles), np.sin(angles)]
+    points = weights @ corners
+    if count == 2:
+        # On a line the rows would hide each other.
+        points[:, 1] = np.random.default_rng(0).uniform(-0.12, 0.12, len(points))
+
+    ax = axes_or_new(ax, (6, 2) if count == 2 else (6, 4.6))
+    ax.fill(*corners.T, facecolor="none", edgecolor="0.6")
+    if y is None:
+        ax.scatter(*points.T, s=12, color=_style.BLUE, alpha=0.6, lw=0)
+    else:
+        _style.scatter_groups(ax, points, y, "group")
+    ax.scatter(*corners.T, color="black", s=30 if count <= _style.MOST_LABELS else 6)
+    names = archetype_names(model)
+    for j in _style.thinned(count):
+        side = "center" if abs(corners[j, 0]) < 0.1 else "left" if corners[j, 0] > 0 else "right"
+        ax.text(*1.1 * corners[j], names[j], ha=side, va="center", **AS_TYPED)
+    ax.update_datalim([*corners * [1.45, 1.2], [0, 0.2], [0, -0.2]])
+    ax.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
+    ax.set_xlabel("rows, pulled towards each archetype by their weight")
+    return ax
+
+
+def stacked_weights(
+    model: RiemannianArchetypalAnalysis, X: ArrayLike, *, ax: Axes | None = None
+) -> Axes:
+    """Draw each row as a stacked bar, sorted by its strongest archetype."""
+    weights = model._projector().weights(model._rows(X))
+    weights = weights[np.lexsort((-weights.max(axis=1), weights.argmax(axis=1)))]
+    ax = axes_or_new(ax, (7, 3.5))
+    bands = ax.stackplot(
+        np.arange(len(weights) + 1),
+        np.vstack([weights, weights[-1]]).T,
+        colors=_style.colours(weights.shape[1]),
+        step="post",
+        linewidth=0,
+    )
+    ax.set(xlim=(0, len(weights)), ylim=(0, 1), ylabel="weight")
+    ax.set_xlabel("rows, sorted by strongest archetype")
+    _style.side_legend(ax, bands, archetype_names(model), "archetype")
+    return ax
+
+
+def class_weights(
+    model: RiemannianArchetypalAnalysis, x: ArrayLike, *, ax: Axes | None = None
+) -> Axes:
+    """Draw one row's weight on each class, before and after the iso-correction."""
+    row = check_point(model, x)
+    members = model.archetype_classes_[:, None] == model.classes_
+    positions = np.arange(len(model.classes_))
+    ax = axes_or_new(ax)
+    for kind, name, shift, colour in (
+        ("ram", "before iso-correction", -0.2, _style.BLUE),
+        ("iso", "after", 0.2, _style.ORANGE),
+    ):
+        weights = copy.copy(model).set_params(weights=kind)._projector().weights(row)[0]
+        ax.bar(positions + shift, weights @ members, 0.4, color=colour, label=name)
+    _style.name_ticks(ax.xaxis, model.classes_.tolist())
+    ax.set(xlabel="class" if model._labelled else "archetype", ylabel="summed weight", ylim=(0, 1))
+    ax.legend()
+    return ax
