@@ -41,12 +41,19 @@ class Pieces:
 
 
 def measure(
-    curves: Curves, starts: Tensor, ends: Tensor, tolerances: Array, longest: float = 1.0
+    curves: Curves,
+    starts: Tensor,
+    ends: Tensor,
+    in_chart: tuple[Array, Array],
+    tolerances: Array,
+    longest: float = 1.0,
 ) -> Pieces:
     """Halve each curve until its length has about the relative error it is allowed.
 
-    No piece is left longer than the share ``longest`` of its curve.
+    The curves are images of the straight segments whose ends are ``in_chart``. No piece is
+    left longer than the share ``longest`` of its curve.
     """
+    nearest, clearance = _approach(*in_chart)
     n_curves = len(starts)
     ids, begin, width = np.arange(n_curves), np.zeros(n_curves), 1.0
     chords = _distances(starts, ends)
@@ -68,6 +75,11 @@ def measure(
         unseen = np.maximum(left, right) > 0.8 * both
         share = np.minimum(2 * longest, 8 * np.sqrt(tolerances[ids]))
         too_long = (both > share * totals[ids]) | (2 * width > share)
+        # Near the origin a short piece can sweep across a whole arm of the star.
+        before, after = (
+            np.arctan2(begin + w - nearest[ids], clearance[ids]) for w in (0, 2 * width)
+        )
+        too_long |= after - before > 3 * share
         split = (excess > budget) | (unseen & (both > 10 * budget)) | too_long
         split &= (both > noise[ids]) & (depth < _MAX_DEPTH)
 
@@ -83,6 +95,15 @@ def measure(
         ids, begin = np.tile(ids[split], 2), np.r_[begin[split], begin[split] + width]
         chords = np.r_[left[split], right[split]]
     return Pieces(*(np.concatenate(column) for column in zip(*finished, strict=True)))
+
+
+def _approach(starts: Array, ends: Array) -> tuple[Array, Array]:
+    """Return when each line passes nearest the origin, and how near, in segment lengths."""
+    headings = ends - starts
+    squares = np.maximum(np.square(headings).sum(axis=1), 1e-300)
+    nearest = -(starts * headings).sum(axis=1) / squares
+    misses = np.linalg.norm(starts + nearest[:, None] * headings, axis=1)
+    return nearest, np.maximum(misses / np.sqrt(squares), 1e-4)
 
 
 def _distances(first: Tensor, second: Tensor) -> Array:

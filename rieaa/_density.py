@@ -49,11 +49,12 @@ class StarDensity:
 
     def sample(self, n_samples: int, random: np.random.RandomState) -> Tensor:
         """Draw latent rows. Each direction ends its own independence Metropolis chain."""
-        directions, weights = self._propose(n_samples, random)
+        directions, weights = self.propose(n_samples, random)
         for _ in range(_CHAIN_LENGTH):
-            offered, offered_weights = self._propose(n_samples, random)
+            offered, offered_weights = self.propose(n_samples, random)
             taken = random.exponential(size=n_samples) > weights - offered_weights
-            directions[taken], weights[taken] = offered[taken], offered_weights[taken]
+            directions = torch.where(torch.from_numpy(taken)[:, None], offered, directions)
+            weights[taken] = offered_weights[taken]
         gauges = torch.from_numpy(np.sqrt(random.chisquare(self._width, n_samples)))
         return directions * (self.scale * gauges * in_batches(self.star, directions))[:, None]
 
@@ -69,13 +70,13 @@ class StarDensity:
     def _log_normaliser(self) -> tuple[float, float]:
         size, random = self._width, np.random.RandomState(0)
         count = max(min(_MAX_DRAWS, _DRAWN_VALUES // size) // 16, 32)
-        weights = np.concatenate([self._propose(count, random)[1] for _ in range(16)])
+        weights = np.concatenate([self.propose(count, random)[1] for _ in range(16)])
         log_integral = logsumexp(weights) - math.log(len(weights))
         error = np.exp(weights - log_integral).std() / math.sqrt(len(weights))
         radial_part = (size / 2 - 1) * math.log(2) + math.lgamma(size / 2)
         return float(log_integral + radial_part + size * math.log(self.scale)), float(error)
 
-    def _propose(self, count: int, random: np.random.RandomState) -> tuple[Tensor, Array]:
+    def propose(self, count: int, random: np.random.RandomState) -> tuple[Tensor, Array]:
         """Draw directions, with the logarithm of ρᵈ over their density."""
         star, size = self.star, self._width
         n_branches = len(star.axes)

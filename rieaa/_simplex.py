@@ -59,7 +59,7 @@ def minimise_quadratic(
 
     solution = start.copy()
     rows, weights, free = np.arange(n_rows), start.copy(), start > 0
-    gradient = multiply(hessian, rows, weights) - linear
+    gradient = _multiply(hessian, rows, weights) - linear
     _free_steepest(free, gradient, weights, scale)
     for _ in range(max_steps or 10 * size + 20):
         step = _step_within_face(hessian, rows, gradient, free, scale[rows])
@@ -71,7 +71,7 @@ def minimise_quadratic(
         weights = normalise(np.maximum(weights + length * step, 0) * free)
         solution[rows] = weights
 
-        gradient = multiply(hessian, rows, weights) - linear[rows]
+        gradient = _multiply(hessian, rows, weights) - linear[rows]
         # A blocked row first finds the optimum of its smaller face.
         busy = blocked | _free_steepest(
             free, gradient, weights, np.where(blocked, np.inf, scale[rows])
@@ -106,7 +106,7 @@ def _free_steepest(
     return grows
 
 
-def multiply(hessian: Array, rows: Indices, vectors: Array) -> Array:
+def _multiply(hessian: Array, rows: Indices, vectors: Array) -> Array:
     """Multiply each vector by its row's symmetric matrix, or by a shared one."""
     if hessian.ndim == 2:
         return vectors @ hessian

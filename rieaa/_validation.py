@@ -53,6 +53,7 @@ CONSTRAINTS: dict[str, list[Any]] = {
     "star_margin": [Interval(Real, 1, None, closed="neither")],
     "star_floor": [_AUTO, _POSITIVE],
     "star_rank": [_AUTO, _COUNT, None],
+    "star_steps": [_AUTO, Interval(Integral, 0, None, closed="left")],
     "contraction": [_AUTO, _NON_NEGATIVE],
     "solver_max_iter": [_COUNT],
     "solver_tol": [_AUTO, _POSITIVE],
@@ -174,7 +175,9 @@ def check_combination(params: Mapping[str, Any], shape: tuple[int, int], labelle
             f"n_samples={n_rows}. Ask for fewer archetypes, or give more rows."
         )
     if (sides := params["image_shape"]) is not None:
-        if len(sides) not in (2, 3) or not all(isinstance(s, Integral) and s > 0 for s in sides):
+        if len(sides) not in (2, 3) or not all(
+            isinstance(s, int | np.integer) and s > 0 for s in sides
+        ):
             raise ValueError(f"image_shape must be (H, W) or (C, H, W); got {sides!r}.")
         if math.prod(sides) != width:
             raise ValueError(

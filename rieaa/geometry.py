@@ -122,7 +122,8 @@ class PullbackGeometry(nn.Module):
 
         # The ends take the same round trip as the points between them.
         ends = self._from_chart(start), self._from_chart(end)
-        return measure(curves, *ends, np.full(len(start), tol), longest)
+        in_chart = as_array(start), as_array(end)
+        return measure(curves, *ends, in_chart, np.full(len(start), tol), longest)
 
     def _to_chart(self, x: Tensor) -> Tensor:
         return in_batches(self.diffeomorphism, x.reshape(-1, x.shape[-1])).reshape(x.shape)

@@ -194,7 +194,7 @@ def _swap(X: Array, fit: Fit) -> Fit:
     stand_ins = minimise_quadratic(hessians, np.take_along_axis(gram, np.array(others), axis=1))
     gaps = vertices - (stand_ins[:, None, :] @ vertices[others])[:, 0]
     missed = (gaps**2).sum(axis=1) * (fit.weights**2).sum(axis=0)
-    newcomer = Mixtures.of_single(fit.errors.argmax(keepdims=True))
+    newcomer = Mixtures.of_single(np.array([fit.errors.argmax()]))
     return _trial(X, Mixtures.stack([fit.mixtures[others[missed.argmin()]], newcomer]))
 
 

@@ -13,7 +13,7 @@ from rieaa._learning.arms import arm_weights
 from rieaa._learning.refinement import Vertices
 from rieaa._learning.rows import Rows
 from rieaa._learning.settings import Settings
-from rieaa._learning.star import fit_star
+from rieaa._learning.star import fit_star, tune_star
 from rieaa._model import Model
 from rieaa._simplex import Array, Indices, convex_weights
 from rieaa._tensors import as_array, as_tensor, in_batches
@@ -67,6 +67,8 @@ def assemble(sketch: Sketch, rows: Rows, settings: Settings) -> tuple[Model, Ver
         flow = Chain([flow, Standardise(torch.from_numpy(origin), unit)])
 
     star = fit_star(_branches(sketch, latent, corners, settings.labelled), settings.star)
+    if settings.star.n_tuning_steps:
+        star = tune_star(star, latent, settings.star.n_tuning_steps)
     density = StarDensity.fit(star, latent)
     contraction = settings.contraction
     if contraction is None:

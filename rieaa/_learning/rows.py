@@ -120,4 +120,6 @@ class Rows:
         count = min(len(self), max(min(4096, 2**22 // self.width), 256))
         spaced = np.linspace(0, len(self) - 1, count).astype(np.intp)
         # Rounding to float32 hides the last digits, in which changes of unit differ.
-        return torch.from_numpy((dense(self.X[spaced]) - self.mean) / self.deviation).float()
+        parts = np.array_split(spaced, -(-count * self.width // _CHUNK_VALUES))
+        scaled = ((dense(self.X[part]) - self.mean) / self.deviation for part in parts)
+        return torch.cat([torch.from_numpy(part).float() for part in scaled])

@@ -103,8 +103,8 @@ def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) ->
     def choose(name: str, published: Any, learned: Any) -> Any:
         return (published if paper else learned) if params[name] == "auto" else params[name]
 
-    # The sampling error of a covariance has this size, relative to the data.
-    jitter = min(1.5 * math.sqrt(size / n_rows), 2.0)
+    # A covariance's sampling error grows with these two powers of features per row.
+    jitter = min(0.6 * math.sqrt(size / n_rows) + size / n_rows, 2.5)
     plenty = 300 if convolutional else min(max(n_rows / 6, 300), 3000)
     n_updates = int(min(max(4.5 * math.sqrt(n_rows * size), 40), plenty))
     table_width = 64 if size <= 32 else 128 if min(size, n_rows / 10) <= 256 else 256
@@ -150,6 +150,7 @@ def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) ->
         margin=params["star_margin"],
         floor=choose("star_floor", 1.0, 0.03),
         max_rank=choose("star_rank", None, 32),
+        n_tuning_steps=choose("star_steps", 0, 40 if 1 < size <= 10 and n_rows >= 200 else 0),
     )
     return Settings(
         n_archetypes=params["n_archetypes"],

@@ -5,13 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from rieaa._density import StarDensity
+from rieaa._learning.adam import Adam
 from rieaa._simplex import Array
+from rieaa._tensors import gradients
 from rieaa.flows._table import principal_directions
-from rieaa.radial import Star
+from rieaa.radial import Star, polar
+
+_TUNING_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,7 @@ class StarSettings:
     margin: float = 1.1
     floor: float = 1.0
     max_rank: int | None = None
+    n_tuning_steps: int = 0
 
 
 def fit_star(branches: Iterable[Array], settings: StarSettings) -> Star:
@@ -31,6 +38,40 @@ def fit_star(branches: Iterable[Array], settings: StarSettings) -> Star:
     padded = [functional.pad(rows, (0, 0, 0, rank - len(rows))) for rows in across]
     axes, offsets, off_centre, centred = map(torch.stack, parts)
     return Star(axes, offsets, off_centre, centred, torch.stack(padded), torch.stack(floors))
+
+
+@gradients()
+def tune_star(star: Star, latent: Array, n_steps: int) -> Star:
+    """Resize each branch's ellipsoids by likelihood.
+
+    The integral over the sphere is sampled, which is only dependable in few dimensions.
+    """
+    size = latent.shape[1]
+    lengths, directions = polar(torch.from_numpy(latent[:: -(-len(latent) // _TUNING_ROWS)]))
+    probes, log_weights = StarDensity(star, 1.0).propose(_TUNING_ROWS, np.random.RandomState(0))
+    log_spacing = torch.from_numpy(log_weights) - size * star(probes).log()
+    changes = star.floors.new_zeros(4, len(star.floors), requires_grad=True)
+
+    def resized() -> Star:
+        off_centre, centred, width, shift = changes.exp()
+        # The offset is a share of the half-axis, below 1, so the origin stays inside.
+        share = star.offsets / star.off_centre_lengths.sqrt()
+        off_centre = off_centre * star.off_centre_lengths
+        offsets = off_centre.sqrt() * shift * share / (1 + (shift - 1) * share)
+        across, floors = star.across * width.rsqrt()[:, None, None], star.floors * width
+        return Star(star.axes, offsets, off_centre, centred * star.centred_lengths, across, floors)
+
+    optimiser = Adam([changes])
+    for step in range(n_steps):
+        radii, probed = resized()(torch.cat([directions, probes])).split(
+            [len(lengths), len(probes)]
+        )
+        spread = size / 2 * (lengths[:, 0] / radii).square().mean().log()
+        volume = (size * probed.log() + log_spacing).logsumexp(dim=0)
+        prior = changes.square().sum() / (2 * len(lengths))
+        optimiser.step(spread + volume + prior, 0.15 * (1 - step / n_steps))
+    with torch.no_grad():
+        return resized()
 
 
 def _fit_branch(rows: Tensor, settings: StarSettings) -> tuple[Tensor, ...]:

@@ -119,7 +119,9 @@ def mlp_flow(
     total = float(X.double().square().sum()) / len(X)
     # The floor keeps constant and collinear columns from being blown up without bound.
     floor = noise**2 + 1e-6 * (total / size or 1.0)
-    rest = max(total - float(variances.sum()), 0.0) / (size - rank) if rank < size else total
+    # With no more rows than directions, nothing shows how wide the remaining ones are.
+    seen = rank < min(size, len(X) - 1)
+    rest = max(total - float(variances.sum()), 0.0) / (size - rank) if seen else total / size
 
     whiten = LearnedAffine(torch.arange(rank))
     whiten.log_scale.data.copy_(-0.5 * (variances + floor).log())

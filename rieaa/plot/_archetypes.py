@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -82,7 +83,7 @@ def geodesic_strip(
 
 
 def image_rows(
-    rows: Mapping[object, ArrayLike], image_shape: Sequence[int], *, ax: Axes | None = None
+    rows: Mapping[Any, ArrayLike], image_shape: Sequence[int], *, ax: Axes | None = None
 ) -> Axes:
     """Draw named rows of flattened images on one scale, such as tests above projections.
 

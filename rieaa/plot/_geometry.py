@@ -47,13 +47,15 @@ def hull(
     def seen(points: Array) -> Array:
         return (points - centre) @ plane
 
-    ax.scatter(*seen(rows).T, s=8, color=_style.BLUE, alpha=0.5, lw=0, label="rows")
+    _style.scatter(ax, seen(rows), s=8, color=_style.BLUE, alpha=0.5, lw=0, label="rows")
     if projections:
         landed = seen(model._projector().projections(rows))
         ax.add_collection(
             LineCollection(list(np.stack([seen(rows), landed], 1)), color="0.8", lw=0.4, zorder=0)
         )
-        ax.scatter(*landed.T, s=8, color=_style.ORANGE, marker="x", lw=0.6, label="projections")
+        _style.scatter(
+            ax, landed, s=8, color=_style.ORANGE, marker="x", lw=0.6, label="projections"
+        )
     archetypes = model.archetypes_
     curves = [
         seen(model.geodesic(archetypes[i], archetypes[j], 100)) for i, j in _edges(archetypes)
@@ -90,7 +92,7 @@ def latent_star(
     np.maximum.at(reach, turns, np.linalg.norm(boundary, axis=1))
 
     ax = axes_or_new(ax, (7, 4.6))
-    ax.scatter(*(latent @ plane).T, s=8, color=_style.BLUE, alpha=0.5, lw=0, label="rows")
+    _style.scatter(ax, (latent @ plane), s=8, color=_style.BLUE, alpha=0.5, lw=0, label="rows")
     ax.plot(*(circle[::4] * np.r_[reach, reach[0]][:, None]).T, color="black", lw=1, label="star")
     _draw_archetypes(ax, corners @ plane)
     ax.set(xlabel="latent direction 1", ylabel="latent direction 2", aspect="equal")
@@ -130,6 +132,6 @@ def _draw_contours(ax: Axes, model: RiemannianArchetypalAnalysis, rows: Array) -
 def _draw_archetypes(ax: Axes, points: Array) -> None:
     few = len(points) <= _style.MOST_LABELS
     marker = {"color": _style.RED, "marker": "D", "edgecolor": "white", "zorder": 3}
-    ax.scatter(*points.T, s=60 if few else 20, label="archetypes", **marker)
+    _style.scatter(ax, points, s=60 if few else 20, label="archetypes", **marker)
     for j, point in enumerate(points if few else []):
         ax.annotate(str(j), point, (6, 6), textcoords="offset points", weight="bold")

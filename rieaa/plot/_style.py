@@ -68,13 +68,18 @@ def side_legend(ax: Axes, handles: Sequence[Any], names: Sequence[Any], title: s
         text.set(text=str(names[i]), **AS_TYPED)
 
 
+def scatter(ax: Axes, points: np.ndarray, **style: Any) -> Any:
+    """Scatter points of shape (n, 2)."""
+    return ax.scatter(points[:, 0], points[:, 1], **style)
+
+
 def scatter_groups(ax: Axes, points: np.ndarray, groups: Any, title: str) -> None:
     """Scatter rows, with a colour and a marker for each group."""
     names, numbers = np.unique(np.asarray(groups), return_inverse=True)
     if len(numbers) != len(points):
         raise ValueError(f"There are {len(points)} rows, but {len(numbers)} labels.")
     handles = [
-        ax.scatter(*points[numbers == i].T, s=12, color=colour, marker="os^Dv"[i % 5], lw=0)
+        scatter(ax, points[numbers == i], s=12, color=colour, marker="os^Dv"[i % 5], lw=0)
         for i, colour in enumerate(colours(len(names)))
     ]
     side_legend(ax, handles, names.tolist(), title)

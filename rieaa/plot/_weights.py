@@ -37,14 +37,16 @@ def simplex(
     ax = axes_or_new(ax, (6, 2) if count == 2 else (6, 4.6))
     ax.fill(*corners.T, facecolor="none", edgecolor="0.6")
     if y is None:
-        ax.scatter(*points.T, s=12, color=_style.BLUE, alpha=0.6, lw=0)
+        _style.scatter(ax, points, s=12, color=_style.BLUE, alpha=0.6, lw=0)
     else:
         _style.scatter_groups(ax, points, y, "group")
-    ax.scatter(*corners.T, color="black", s=30 if count <= _style.MOST_LABELS else 6)
+    _style.scatter(ax, corners, color="black", s=30 if count <= _style.MOST_LABELS else 6)
     names = archetype_names(model)
     for j in _style.thinned(count):
         side = "center" if abs(corners[j, 0]) < 0.1 else "left" if corners[j, 0] > 0 else "right"
-        ax.text(*1.1 * corners[j], names[j], ha=side, va="center", **AS_TYPED)
+        ax.text(
+            1.1 * corners[j, 0], 1.1 * corners[j, 1], names[j], ha=side, va="center", **AS_TYPED
+        )
     ax.update_datalim([*corners * [1.45, 1.2], [0, 0.2], [0, -0.2]])
     ax.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
     ax.set_xlabel("rows, pulled towards each archetype by their weight")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,18 @@ class Hull:
         self.basis = torch.linalg.qr(self.corners.T).Q.T
         self.span_corners = self.corners @ self.basis.T
         self._span_radial = self.radial.restricted(self.basis)
+
+    @cached_property
+    def central_curvature(self) -> Array:
+        """The Gauss-Newton matrix of the flow at the hull's centre, in corner coefficients."""
+        centre = self.to_latent(
+            self.corners.new_full((1, len(self.corners)), 1 / len(self.corners))
+        )
+        # A long difference averages over the flow's ripples, as the solver's steps will.
+        step = 0.05 * float(self.latent.std(dim=0, correction=0).norm()) or 1.0
+        moved = in_batches(self.flow.inverse, centre + step * self.basis)
+        jacobian = as_array(self.span_corners) @ as_array(moved - self.flow.inverse(centre)) / step
+        return jacobian @ jacobian.T
 
     def to_latent(self, weights: Tensor) -> Tensor:
         """Undo C and B for the mixtures of corners."""

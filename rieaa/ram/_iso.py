@@ -40,7 +40,8 @@ def iso_factors(hull: Hull, weights: Array, tol: float) -> Array:
     def curves(ids: Indices, times: Array) -> Tensor:
         return hull.decode(bases[ids] + times[:, None] * headings[ids])
 
-    arcs = measure(curves, starts, ends, tolerances).totals()
+    corners = as_array(hull.span_corners)
+    arcs = measure(curves, starts, ends, (bases @ corners, corners[columns]), tolerances).totals()
     factors[rows[apart], columns[apart]] = speeds[apart] / arcs[apart]
     return factors
 

@@ -10,11 +10,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from rieaa._simplex import Array, minimise_quadratic, normalise
-from rieaa._tensors import as_array, as_tensor
+from rieaa._tensors import as_tensor
 from rieaa.ram._hull import Descent, Hull
 
 _SHORTEST_REACH = 1e-9
@@ -48,7 +47,7 @@ def quasi_newton(hull: Hull, X: Tensor, start: Array, max_iter: int, tol: float)
         start.copy(),
         *hull.errors_and_gradients(X, start),
         *hull.stretch(start),
-        curvature=np.tile(_initial_curvature(hull), (n_rows, 1, 1)),
+        curvature=np.tile(hull.central_curvature, (n_rows, 1, 1)),
         target=start,
         reach=np.ones(n_rows),
     )
@@ -68,17 +67,6 @@ def quasi_newton(hull: Hull, X: Tensor, start: Array, max_iter: int, tol: float)
         result.weights[state.rows] = state.weights
         result.n_iter[state.rows] += 1
     return result
-
-
-def _initial_curvature(hull: Hull) -> Array:
-    """Treat the inverse flow as the linear map that best takes corners to archetypes."""
-    origin = hull.flow.inverse(torch.zeros_like(hull.latent[:1]))
-    latent, spokes = as_array(hull.latent @ hull.basis.T), as_array(hull.archetypes - origin)
-    images = np.linalg.lstsq(latent, spokes, rcond=1e-6)[0]
-    metric = images @ images.T
-    metric += 1e-6 * np.trace(metric) / len(metric) * np.eye(len(metric))
-    corners = as_array(hull.span_corners)
-    return corners @ metric @ corners.T
 
 
 def _aim(state: _Iterates, hull: Hull) -> Array:
@@ -108,13 +96,13 @@ def _try_step(state: _Iterates, hull: Hull, X: Tensor) -> None:
 
     gradient_change = np.where(finite[:, None], gradient - state.gradient, 0)
     # A failed step far beyond the model's range would teach it the wrong curvature.
-    informative = finite & (errors < state.errors - 2 * slope)
+    informative = finite & (errors < state.errors - 10 * slope)
     state.weights[better], state.errors[better] = trial[better], errors[better]
     state.gradient[better] = gradient[better]
     state.stretch[better], state.stretch_slope[better] = stretch[better], stretch_slope[better]
     _learn_curvature(state, step * informative[:, None], gradient_change)
     state.reach = np.where(
-        better, np.minimum(3 * state.reach, 1), state.reach * np.where(informative, 0.7, 0.25)
+        better, np.minimum(1.4 * state.reach, 1), state.reach * np.where(informative, 0.5, 0.3)
     )
 
 

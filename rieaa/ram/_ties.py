@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from rieaa._simplex import Array, minimise_quadratic, multiply
+from rieaa._simplex import Array, minimise_quadratic, normalise, response
 from rieaa._tensors import as_array
 from rieaa.ram._hull import Hull
 
@@ -30,6 +30,7 @@ def prefer_near_archetypes(hull: Hull, weights: Array) -> Array:
     costs += 1e-4 * np.sqrt(np.arange(size) / size)
     # The penalty picks the face. A second solve on that face takes its pull out again.
     hessian = directions @ directions.T
-    linear = multiply(hessian, np.arange(len(weights)), weights)
+    linear = weights @ hessian
     nearly = minimise_quadratic(hessian, linear - _PENALTY * costs)
-    return minimise_quadratic(hessian, linear, nearly)
+    on_face = nearly + response(hessian, nearly, linear - nearly @ hessian)
+    return minimise_quadratic(hessian, linear, normalise(on_face.clip(min=0)))

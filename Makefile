@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+
+.PHONY: demo test docs benchmark-tools
+
+$(INSTALLED): setup.cfg requirements-dev.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -r requirements-dev.txt
+	touch $@
+
+demo: $(INSTALLED)
+	MPLBACKEND=Agg $(BIN)/python docs/examples/plot_digits.py demo.png
+
+# Two single-threaded workers beat one with two threads on problems this small.
+# SCIPY_ARRAY_API keeps scikit-learn from skipping one of its estimator checks.
+test: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(MAKE) docs
+	OMP_NUM_THREADS=1 SCIPY_ARRAY_API=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+docs: $(INSTALLED)
+	OMP_NUM_THREADS=1 $(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+
+benchmark-tools: $(INSTALLED)
+	$(BIN)/pip install --quiet -e ".[benchmarks]"

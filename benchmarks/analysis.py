@@ -1,0 +1,63 @@
+"""The analyst's tools: the elbow rule, the cache, and bootstrap stability."""
+
+import tempfile
+
+import numpy as np
+from sklearn.datasets import load_digits
+from sklearn.model_selection import GridSearchCV, ShuffleSplit
+
+from benchmarks.common import header, options, row, timed
+from rieaa import RiemannianArchetypalAnalysis
+from rieaa.datasets import make_curved_tree
+from rieaa.inspection import bootstrap_stability
+from rieaa.model_selection import elbow
+
+COUNTS = [2, 3, 4, 5, 6, 7, 8]
+
+
+def elbow_choice(n_arms, curvature, seed):
+    tree = make_curved_tree(100 * n_arms, n_arms=n_arms, curvature=curvature, random_state=seed)
+    search = GridSearchCV(
+        RiemannianArchetypalAnalysis(random_state=seed),
+        {"n_archetypes": COUNTS},
+        cv=ShuffleSplit(1, test_size=0.25, random_state=seed),
+        refit=False,
+    )
+    return COUNTS[elbow(search.fit(tree.data).cv_results_)]
+
+
+def elbows():
+    header("arms", "shape", "right, of 10 seeds", "choices")
+    for n_arms in (3, 4, 6):
+        for shape, curvature in (("curved", 1), ("straight", 0)):
+            choices = [elbow_choice(n_arms, curvature, seed) for seed in range(10)]
+            row(n_arms, shape, choices.count(n_arms), choices)
+
+
+def cache():
+    header("recipe", "without memory, s", "with memory, s", "saved", "same scores")
+    X = load_digits().data[:600]
+    for recipe in ("auto", "paper"):
+        runs = []
+        with tempfile.TemporaryDirectory() as folder:
+            for memory in (None, folder):
+                model = RiemannianArchetypalAnalysis(recipe=recipe, memory=memory, random_state=0)
+                search = GridSearchCV(model, {"n_archetypes": COUNTS[:6]}, cv=2, refit=False)
+                seconds = timed(search.fit, X)[1]
+                runs.append((seconds, search.cv_results_["mean_test_score"]))
+        (plain, expected), (cached, found) = runs
+        row(recipe, plain, cached, 1 - cached / plain, np.array_equal(expected, found))
+
+
+def stability():
+    header("tree of 4 arms", "stability at 4", "at 8")
+    for shape, curvature in (("curved", 1), ("straight", 0)):
+        X = make_curved_tree(600, curvature=curvature, random_state=0).data
+        models = (RiemannianArchetypalAnalysis(count, random_state=0).fit(X) for count in (4, 8))
+        row(shape, *(bootstrap_stability(model, X, random_state=0).mean for model in models))
+
+
+if __name__ == "__main__":
+    parts = {"elbow": elbows, "cache": cache, "stability": stability}
+    for part in options(__doc__, parts).parse_args().only:
+        parts[part]()

@@ -1,0 +1,109 @@
+"""The projection: accuracy and time beside the paper's solver, and beside classifiers."""
+
+import warnings
+
+import numpy as np
+import torch
+from sklearn.datasets import load_digits
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import train_test_split
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.svm import SVC
+
+from benchmarks import data
+from benchmarks.common import header, options, published_model, row, timed
+from rieaa import RiemannianArchetypalAnalysis
+from rieaa.datasets import make_river_cross
+from rieaa.ram import RiemannianArchetypalMapping
+
+
+def solve(geometry, archetypes, X, **settings):
+    """Return the solution, each row's squared error, and the seconds, set-up included."""
+    solution, seconds = timed(
+        lambda: RiemannianArchetypalMapping(geometry, archetypes, **settings).solve(X, warn=False)
+    )
+    return solution, (solution.projections - X).square().sum(dim=1).numpy(), seconds
+
+
+def river(args):
+    known, geometry = data.arrays(args.data, "river_cross"), make_river_cross().geometry
+    X, corners = torch.tensor(known.X), torch.tensor(known.archetypes)
+    pairs = X[:20, None], corners
+    header("river cross, against the authors' values", "largest difference")
+    row("chart", np.abs(geometry.diffeomorphism(X).numpy() - known.phi_X).max())
+    row("midpoints", np.abs(geometry.geodesic(*pairs, 0.5).numpy() - known.midpoints).max())
+    row("logs", np.abs(geometry.log(*pairs).numpy() - known.logs).max())
+    arcs = geometry.iso_distance(*pairs).numpy()
+    row("arc lengths, relative", np.abs(arcs / known.arc_lengths - 1).max())
+    header("solver", "share within 1% of the optimum", "seconds")
+    for solver in ("auto", "pgd"):
+        _, errors, seconds = solve(geometry, corners, X, solver=solver)
+        row(solver, np.mean(errors <= 1.01 * known.best_squared_error + 1e-5), seconds)
+
+
+def mnist(args):
+    X_train, X_test, y_train, _ = data.mnist(args.data)
+    model = published_model(10, data.MNIST_SHAPE, args.epochs, args.output).fit(X_train, y_train)
+    rows = X_test[: args.rows]
+    problem = model.geometry_, torch.tensor(model.archetypes_), torch.tensor(rows)
+    variance = np.square(rows - X_train.mean(axis=0)).sum(axis=1).mean()
+    slow, slow_errors, slow_seconds = solve(*problem, solver="pgd", max_iter=500, tol=1e-5)
+
+    def report(name, solution, errors, seconds):
+        counts = (float(column.double().mean()) for column in (solution.n_iter, solution.converged))
+        no_higher = np.mean(errors <= slow_errors)
+        row(name, errors.mean() / variance, *counts, no_higher, seconds, slow_seconds / seconds)
+
+    header("solver", "error", "iterations", "converged", "no higher than pgd", "s", "speed-up")
+    report("pgd", slow, slow_errors, slow_seconds)
+    solution, errors, seconds = solve(*problem)
+    report("auto", solution, errors, seconds)
+    for max_iter in range(6, 40, 2):
+        early = solve(*problem, max_iter=max_iter)
+        if early[1].mean() <= slow_errors.mean():
+            break
+    report(f"auto, {max_iter} iterations", *early)
+
+    _, plain_seconds = timed(model.set_params(weights="ram").transform, rows)
+    corrected, iso_seconds = timed(model.set_params(weights="iso").transform, rows)
+    mapping = RiemannianArchetypalMapping(*problem[:2])
+    misses = np.abs(mapping.iso_correct(solution.weights, tol=3e-4).numpy() - corrected)
+    few = solution.weights[:4]
+    independent = np.abs(finely_corrected(*problem[:2], few) - corrected[: len(few)])
+    header("ram, s", "iso, s", "ratio", "miss, tight tolerance", "miss, 200 chords per arc")
+    row(plain_seconds, iso_seconds, iso_seconds / plain_seconds, misses.max(), independent.max())
+
+
+def finely_corrected(geometry, archetypes, weights):
+    """Correct the weights with autograd's logs and a fixed fine grid."""
+    corrected, times = weights.clone(), torch.linspace(0, 1, 201, dtype=torch.float64)
+    for mixture in corrected:
+        point, used = geometry.barycentre(archetypes, mixture), mixture > 0
+        arcs = geometry.geodesic(point, archetypes[used], times).diff(dim=1).norm(dim=2).sum(dim=1)
+        mixture[used] *= geometry.log(point, archetypes[used]).norm(dim=1) / arcs
+    return (corrected / corrected.sum(dim=1, keepdim=True)).numpy()
+
+
+def digits(args):
+    X, y = load_digits(return_X_y=True)
+    X_train, X_test, y_train, y_test = train_test_split(X, y, test_size=540, random_state=0)
+    header("predict on 540 digits", "accuracy", "seconds, median of 3")
+    for name, model in {
+        "rieaa": RiemannianArchetypalAnalysis(5, random_state=0),
+        "SVC": SVC(),
+        "5 nearest neighbours": KNeighborsClassifier(5),
+    }.items():
+        model.fit(X_train, y_train)
+        runs = [timed(model.score, X_test, y_test) for _ in range(3)]
+        row(name, *np.median(runs, axis=0))
+
+
+if __name__ == "__main__":
+    parts = {"river": river, "mnist": mnist, "digits": digits}
+    parser = options(__doc__, parts)
+    parser.add_argument("--epochs", type=int, default=10)
+    parser.add_argument("--rows", type=int, default=200)
+    arguments = parser.parse_args()
+    warnings.simplefilter("always", ConvergenceWarning)
+    for part in arguments.only:
+        parts[part](arguments)

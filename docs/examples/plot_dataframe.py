@@ -1,0 +1,26 @@
+"""
+From a table to named archetypes
+================================
+
+Distances are Euclidean, so columns in different units are standardised first.
+"""
+
+from sklearn.datasets import load_wine
+from sklearn.preprocessing import StandardScaler
+
+from rieaa import RiemannianArchetypalAnalysis, plot
+from rieaa.inspection import describe_archetypes
+
+wine = load_wine(as_frame=True)
+table = StandardScaler().set_output(transform="pandas").fit_transform(wine.data)
+model = RiemannianArchetypalAnalysis(3, random_state=0).fit(table)
+
+for description in describe_archetypes(model, table, n_nearest=2, n_features=3):
+    print(f"{description.label}: {description}; like rows {list(description.nearest)}")
+plot.archetype_profiles(model, table)
+
+# %%
+# The fit saw no labels, yet each cultivar leans towards one archetype.
+
+plot.simplex(model, table, wine.target_names[wine.target])
+plot.stacked_weights(model, table)

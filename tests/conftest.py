@@ -1,0 +1,17 @@
+import matplotlib
+import pytest
+import torch
+from hypothesis import settings
+
+from rieaa.datasets import make_river_cross
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def river():
+    river = make_river_cross(200, random_state=0)
+    river.X, river.corners = torch.tensor(river.data), torch.tensor(river.archetypes)
+    return river

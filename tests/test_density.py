@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+import torch
+from scipy.stats import multivariate_normal
+
+from rieaa import RiemannianArchetypalAnalysis
+from rieaa.datasets import make_curved_tree, make_river_cross, make_tree
+from tests.helpers import quick
+
+RIVER = make_river_cross(1500, random_state=0).data
+TREE = make_tree(600, noise=0.15, random_state=0).data
+
+
+def on_grid(model, reach, n_cells):
+    """Return the cells of a cube, and the probability of each."""
+    side = (np.arange(n_cells) + 0.5) / n_cells * 2 * reach - reach
+    cells = np.stack(np.meshgrid(*[side] * model.n_features_in_), axis=-1)
+    cells = cells.reshape(-1, model.n_features_in_)
+    return cells, np.exp(model.score_samples(cells)) * (side[1] - side[0]) ** cells.shape[1]
+
+
+@pytest.mark.parametrize(
+    "params", [{"recipe": "paper"}, {"hull": "curved"}, {"hull": "flat"}], ids=str
+)
+@pytest.mark.parametrize(
+    ("X", "reach", "n_cells"), [(RIVER, 12, 300), (TREE, 4, 64)], ids=["2-D", "3-D"]
+)
+def test_density_integrates_to_one_and_samples_follow_it(params, X, reach, n_cells):
+    model = quick(4, **params).fit(X)
+    cells, mass = on_grid(model, reach, n_cells)
+    assert mass.sum() == pytest.approx(1, abs=0.02)
+    assert model.density_.normaliser_error < 0.007
+
+    edges = [np.array([-1, -1 / 8, 0, 1 / 8, 1]) * reach * 0.96 for _ in X.T]
+    edges = [np.round(e / (2 * reach) * n_cells) * 2 * reach / n_cells for e in edges]
+    drawn = np.histogramdd(model.sample(8000), edges)[0] / 8000
+    assert np.abs(drawn - np.histogramdd(cells, edges, weights=mass)[0]).max() < 0.015
+
+
+def test_the_fitted_scale_is_the_most_likely_one():
+    model = quick(4, recipe="paper").fit(TREE)
+    density = model.density_
+    latent = model.geometry_.diffeomorphism.flow(torch.tensor(TREE))
+    for factor in (0.9, 1.1):
+        other = type(density)(density.star, factor * density.scale)
+        assert other.log_density(latent).mean() < density.log_density(latent).mean()
+
+
+def test_the_star_beats_a_gaussian_base_under_the_same_flow():
+    model = RiemannianArchetypalAnalysis(4, random_state=0).fit(RIVER[:1000])
+    flow = model.geometry_.diffeomorphism.flow
+    seen, unseen = np.split(flow(torch.tensor(RIVER)).numpy(), [1000])
+    gaussian = multivariate_normal(seen.mean(axis=0), np.cov(seen.T)).logpdf(unseen)
+    assert model.score_samples(RIVER[1000:]).mean() > gaussian.mean() + float(flow.log_abs_det())
+
+
+@pytest.mark.parametrize("hull", ["star", "arms"])
+def test_negative_log_density_is_convex_along_geodesics(hull):
+    model = quick(4, hull=hull).fit(RIVER)
+    for x, y in RIVER[:20].reshape(10, 2, 2):
+        assert np.diff(-model.score_samples(model.geodesic(x, y, iso=False)), 2).min() > -1e-9
+
+
+@pytest.mark.parametrize("hull", ["flat", "arms"])
+def test_planted_outliers_score_lowest(hull):
+    X = make_curved_tree(600, random_state=0).data
+    outliers = np.random.default_rng(0).normal(size=(10, 10)) * 0.6
+    model = quick(4, hull=hull).fit(X[:500])
+    assert model.score_samples(outliers).max() < model.score_samples(X[500:]).min()

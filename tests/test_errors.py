@@ -1,0 +1,108 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import torch
+from scipy import sparse
+from sklearn import config_context
+
+from tests.helpers import Identity, blobs, quick
+
+X, y = blobs()
+FRAME = pd.DataFrame(X, columns=list("abcde"))
+
+
+class NoInverse(Identity):
+    def inverse(self, z):
+        return 2 * z
+
+
+class VaryingDeterminant(Identity):
+    def forward(self, x):
+        return x.asinh()
+
+    def inverse(self, z):
+        return z.sinh()
+
+
+@pytest.fixture
+def no_training(monkeypatch):
+    monkeypatch.setattr("rieaa._estimator.learn", lambda *_: pytest.fail("Training started."))
+
+
+@pytest.mark.usefixtures("no_training")
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        ({"n_archetypes": 0}, "n_archetypes"),
+        ({"n_archetypes": 91}, "more than the number of rows.*fewer archetypes"),
+        ({"weights": "fast"}, "weights"),
+        ({"learning_rate": np.nan}, "learning_rate"),
+        ({"image_shape": (2, 3)}, "6 values, but X has 5"),
+        ({"image_shape": (5,)}, r"\(H, W\)"),
+        ({"flow": "multiscale"}, "needs image_shape"),
+        ({"device": "cuda:99"}, "not available"),
+        ({"device": "abacus"}, "not available"),
+        ({"hull": "arms"}, "without labels"),
+        ({"checkpoint": "folder", "random_state": None}, "integer random_state"),
+        ({"flow": torch.nn.Identity()}, "`inverse` method"),
+        ({"flow": NoInverse()}, "does not undo"),
+        ({"flow": VaryingDeterminant()}, "same at every point"),
+    ],
+)
+def test_bad_parameters_are_named_before_training(params, message):
+    with pytest.raises(ValueError, match=message):
+        quick(**params).fit(X, y)
+
+
+@pytest.mark.usefixtures("no_training")
+@pytest.mark.parametrize(
+    ("data", "labels", "message"),
+    [
+        (np.where(X > 3, np.nan, X), y, "(?s)NaN.*imputer"),
+        (np.where(X > 3, np.inf, X), y, "infinity"),
+        (FRAME.astype("Float64").mask(X > 3), y, "NaN"),
+        (np.ma.masked_greater(X, 3), y, "masked"),
+        (X * 1e200, y, "overflows"),
+        (FRAME.assign(town="Oslo"), y, r"text.*\['town'\].*OneHotEncoder"),
+        (pl.DataFrame({"a": X[:, 0], "town": ["Oslo"] * 90}), y, r"text.*\['town'\]"),
+        (X, X[:, 0], "continuous.*use_labels=False"),
+        (X, np.array(["a", None] * 45), "missing labels"),
+    ],
+)
+def test_bad_data_are_named_before_training(data, labels, message):
+    with pytest.raises(ValueError, match=message):
+        quick().fit(data, labels)
+
+
+def test_bad_calls_on_a_fitted_model_are_named():
+    model = quick(hull="flat").fit(FRAME)
+    for call, message in [
+        (lambda: model.transform(FRAME[list("bacde")]), "(?s)same order.*Reorder"),
+        (lambda: model.transform(FRAME[list("abc")]), "missing"),
+        (lambda: model.transform(FRAME * 1e200), "so large"),
+        (lambda: model.inverse_transform(np.ones((1, 3))), "sum to 1"),
+        (lambda: model.inverse_transform(np.eye(2)), r"shape \(n, 3\)"),
+        (lambda: model.geodesic(X[0], X[1, :4]), "5 features"),
+        (lambda: model.geodesic(FRAME.iloc[0], FRAME.iloc[1][::-1]), "feature names"),
+        (lambda: model.geodesic(X[0], X[1], n_points=1), "n_points"),
+        (lambda: model.set_params(weights="fast").predict(FRAME), "weights"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+@pytest.mark.usefixtures("no_training")
+def test_a_fit_beyond_working_memory_is_refused_with_the_limit():
+    with (
+        config_context(working_memory=1),
+        pytest.raises(MemoryError, match="working_memory is 1 MiB"),
+    ):
+        quick().fit(sparse.eye(1000, 5000, format="csr"))
+    with pytest.raises(MemoryError, match="20000 archetypes.*working_memory"):
+        quick(20_000).fit(np.zeros((20_000, 2)))
+
+
+def test_a_result_beyond_the_machines_memory_is_refused():
+    with pytest.raises(MemoryError, match="machine's memory"):
+        quick(hull="flat").fit(X).sample(10**13)

@@ -1,0 +1,157 @@
+import random
+from concurrent.futures import ThreadPoolExecutor
+
+import joblib
+import numpy as np
+import pytest
+import torch
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.model_selection import GridSearchCV
+from threadpoolctl import threadpool_info
+
+from rieaa._learning.adam import Adam
+from tests.helpers import Shear, assert_on_simplex, blobs, quick
+
+X, y = blobs(n_features=6)
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """Count the optimiser's steps, and interrupt the one numbered ``steps.last``."""
+    original = Adam.step
+
+    def step(*args):
+        step.taken += 1
+        if step.taken == step.last:
+            raise KeyboardInterrupt
+        original(*args)
+
+    step.taken, step.last = 0, None
+    monkeypatch.setattr(Adam, "step", step)
+    return step
+
+
+@pytest.mark.parametrize("recipe", ["auto", "paper"])
+def test_divergence_goes_back_to_the_best_state_and_warns(recipe):
+    with pytest.warns(ConvergenceWarning, match="diverged"):
+        model = quick(recipe=recipe, learning_rate=1e4, max_iter=5).fit(X, y)
+    assert np.isfinite(model.loss_curve_).all()
+    assert_on_simplex(model.transform(X))
+    assert model.score(X, y) > 0.8
+
+
+def test_an_interrupted_or_failed_refit_leaves_the_earlier_fit(steps):
+    model = quick().fit(X, y)
+    before, steps.last = model.transform(X), steps.taken + 3
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(X[:, :2], y > 0)
+    with pytest.raises(ValueError, match="continuous"):
+        model.fit(X[:, :3], X[:, 0])
+    assert_array_equal(model.transform(X), before)
+
+
+def test_a_failed_first_fit_leaves_nothing_behind():
+    model = quick(1000)
+    with pytest.raises(ValueError, match="n_archetypes"):
+        model.fit(X)
+    with pytest.raises(NotFittedError):
+        model.transform(X)
+
+
+@pytest.mark.parametrize("broken_at", [4, 57], ids=["in flow training", "in refinement"])
+def test_a_resumed_fit_equals_an_unbroken_one(steps, tmp_path, broken_at):
+    image = {"flow": "multiscale", "image_shape": (2, 3), "n_scales": 1, "flow_steps": 1}
+    params = {"max_iter": 5, "refine_steps": 55, **image}
+    unbroken = quick(2, **params).fit(X, y)
+    total, steps.taken, steps.last = steps.taken, 0, broken_at
+    model = quick(2, **params, checkpoint=tmp_path)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(X, y)
+    model.fit(X, y)
+    assert steps.taken <= total + 2
+    assert_array_equal(model.archetypes_, unbroken.archetypes_)
+    assert_array_equal(model.loss_curve_, unbroken.loss_curve_)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("flow", ["mlp", Shear()], ids=["mlp", "own flow"])
+def test_memory_trains_each_folds_flow_once_with_the_same_results(steps, tmp_path, flow):
+    def search(memory):
+        steps.taken = 0
+        model = quick(flow=flow, refine_steps=0, memory=memory)
+        grid = GridSearchCV(
+            model, {"n_archetypes": [1, 2, 3, 4, 5, 6]}, cv=2, refit=False, scoring=variance
+        )
+        return grid.fit(X, y).cv_results_["mean_test_score"], steps.taken
+
+    def variance(model, X, y):
+        return model.score(X)
+
+    (plain, plain_steps), (cached, cached_steps) = search(None), search(tmp_path)
+    assert_array_equal(plain, cached)
+    assert plain_steps == 6 * cached_steps > 0
+
+
+def test_n_jobs_changes_nothing():
+    serial, parallel = (quick(n_init=2, n_jobs=n_jobs).fit(X, y) for n_jobs in (1, 2))
+    assert_array_equal(serial.archetypes_, parallel.archetypes_)
+    assert_allclose(serial.transform(X), parallel.transform(X), atol=1e-7)
+
+
+def test_no_global_state_changes():
+    def state():
+        numpy_state = np.random.get_state()
+        generators = (
+            random.getstate(),
+            numpy_state[1].tolist(),
+            numpy_state[2],
+            torch.get_rng_state().tolist(),
+        )
+        threads = torch.get_num_threads(), [pool["num_threads"] for pool in threadpool_info()]
+        return generators, threads, torch.get_default_dtype(), torch.is_grad_enabled()
+
+    before = state()
+    model = quick(random_state=None, weights="iso", hull="star").fit(X, y)
+    model.transform(X), model.sample(3), model.score_samples(X), model.geodesic(X[0], X[1])
+    assert state() == before
+
+
+@pytest.mark.parametrize("context", [torch.no_grad, torch.inference_mode])
+def test_the_callers_autograd_mode_does_not_matter(context):
+    expected = quick(hull="star", weights="iso").fit(X, y).transform(X)
+    with context():
+        assert_array_equal(quick(hull="star", weights="iso").fit(X, y).transform(X), expected)
+
+
+def test_the_default_dtype_does_not_matter():
+    expected = quick().fit(X, y).transform(X)
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert_array_equal(quick().fit(X, y).transform(X), expected)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def test_threads_share_one_model():
+    model = quick(hull="star", weights="iso").fit(X, y)
+    with ThreadPoolExecutor(4) as pool:
+        parts = list(pool.map(model.transform, np.split(X, 9)))
+    assert_allclose(np.vstack(parts), model.transform(X), atol=1e-7)
+
+
+def test_a_dask_cluster_gives_the_same_results():
+    def work(n_jobs):
+        search = GridSearchCV(quick(), {"n_archetypes": [1, 2]}, cv=2, n_jobs=n_jobs).fit(X, y)
+        return search.cv_results_["mean_test_score"], model.set_params(n_jobs=n_jobs).transform(X)
+
+    model = quick().fit(X, y)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
+        remote = work(2)
+        assert cluster.scheduler.n_tasks >= 3
+    for found, expected in zip(remote, work(1), strict=True):
+        assert_allclose(found, expected, atol=1e-7)

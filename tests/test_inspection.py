@@ -1,0 +1,92 @@
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.model_selection import GridSearchCV, ShuffleSplit
+from sklearn.neighbors import NearestNeighbors
+from sklearn.pipeline import Pipeline
+
+from rieaa import RiemannianArchetypalAnalysis
+from rieaa.datasets import make_curved_tree
+from rieaa.inspection import bootstrap_stability, describe_archetypes
+from rieaa.model_selection import elbow
+from tests.helpers import blobs, quick
+
+
+def results(scores, name="score"):
+    return {
+        "params": [{"n_archetypes": k + 2} for k in range(len(scores))],
+        f"mean_test_{name}": scores,
+    }
+
+
+@pytest.mark.parametrize(
+    ("scores", "expected"),
+    [
+        ([0.3, 0.6, 0.95, 0.96, 0.97], 2),
+        ([-7.0, -4.0, -0.5, -0.4, -0.3], 2),
+        ([0.3, np.nan, 1.0, 1.0], 2),
+        ([0.9, 0.901, 0.9], 0),
+        ([0.2, 0.4, 0.6, 0.8], 3),
+        ([0.5], 0),
+    ],
+)
+def test_elbow_on_known_curves(scores, expected):
+    assert elbow(results(scores)) == expected
+    assert partial(elbow, scorer="fit")(results(scores, "fit")) == expected
+
+
+def test_elbow_names_what_it_cannot_use():
+    with pytest.raises(ValueError, match="n_archetypes"):
+        elbow({"params": [{"C": 1}], "mean_test_score": [0.5]})
+    with pytest.raises(ValueError, match="finite"):
+        elbow(results([np.nan, np.nan]))
+
+
+def test_elbow_finds_the_arms_of_a_curved_tree_inside_a_pipeline():
+    search = GridSearchCV(
+        Pipeline([("model", RiemannianArchetypalAnalysis(random_state=0))]),
+        {"model__n_archetypes": [6, 2, 3, 4]},
+        cv=ShuffleSplit(1, test_size=0.25, random_state=0),
+        refit=elbow,
+    )
+    search.fit(make_curved_tree(500, n_arms=3, random_state=0).data)
+    assert search.best_params_ == {"model__n_archetypes": 3}
+
+
+def test_descriptions_name_the_marked_feature_and_the_nearest_rows():
+    random = np.random.default_rng(0)
+    X = np.c_[random.dirichlet([0.3] * 3, 200), np.ones(200)]
+    frame = pd.DataFrame(X, columns=["salt", "sweet", "sour", "constant"])
+    model = quick(hull="flat").fit(frame)
+    descriptions = describe_archetypes(model, frame, n_nearest=3)
+    assert {str(d).split()[0] for d in descriptions} == {"salt", "sweet", "sour"}
+    nearest = NearestNeighbors().fit(X).kneighbors(model.archetypes_, 3)[1]
+    assert_array_equal([list(d.nearest) for d in descriptions], nearest)
+    for description, archetype in zip(descriptions, model.archetypes_, strict=True):
+        mixed = sum(share * X[row] for row, share in description.sources.items())
+        assert mixed == pytest.approx(archetype)
+
+
+def test_stability_is_high_at_the_true_count_and_lower_at_twice_that():
+    X = make_curved_tree(400, curvature=0, random_state=0).data
+    true, doubled = (
+        bootstrap_stability(quick(k, hull="flat").fit(X), X, n_resamples=6, random_state=0)
+        for k in (4, 8)
+    )
+    assert true.per_archetype.min() > 0.9
+    assert doubled.mean < 0.75
+
+
+def test_stability_matches_within_classes_whatever_n_jobs_is():
+    X, y = blobs()
+    model = quick(2).fit(X, y)
+    serial, parallel = (
+        bootstrap_stability(model, X, y, n_resamples=2, n_jobs=n, random_state=0) for n in (1, 2)
+    )
+    assert serial.scores == pytest.approx(parallel.scores, abs=1e-3)
+    assert_array_equal(model.predict(serial.archetypes[0]), model.archetype_classes_)
+    with pytest.raises(ValueError, match="same labels"):
+        bootstrap_stability(model, X)

@@ -1,0 +1,81 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.text import Text
+from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV
+
+from rieaa import plot
+from tests.helpers import blobs, quick
+
+# Read as mathematics, the first name would fail to parse; legends would hide the second.
+NAMES = ["$a^^b$", "_low", "c_d"]
+X, y = blobs(n_features=4)
+FRAME, LABELS = pd.DataFrame(X, columns=[*NAMES, "e"]), np.array(NAMES)[y]
+
+PICTURES = {
+    "simplex": lambda model, ax: plot.simplex(model, FRAME, LABELS, ax=ax),
+    "stacked_weights": lambda model, ax: plot.stacked_weights(model, FRAME, ax=ax),
+    "class_weights": lambda model, ax: plot.class_weights(model, FRAME.iloc[0], ax=ax),
+    "archetype_profiles": lambda model, ax: plot.archetype_profiles(model, FRAME, ax=ax),
+    "archetype_images": lambda model, ax: plot.archetype_images(model, ax=ax),
+    "geodesic_strip": lambda model, ax: plot.geodesic_strip(model, X[0], X[1], ax=ax),
+    "hull": lambda model, ax: plot.hull(model, FRAME, ax=ax),
+    "latent_star": lambda model, ax: plot.latent_star(model, FRAME, ax=ax),
+}
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module", params=["labelled", "two archetypes"])
+def model(request):
+    return quick(2, image_shape=(2, 2), use_labels=request.param == "labelled").fit(FRAME, LABELS)
+
+
+def texts(ax):
+    ax.figure.canvas.draw()
+    return " ".join(text.get_text() for text in ax.findobj(Text))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", PICTURES)
+def test_each_picture_returns_the_labelled_axes_it_drew_on(name, model):
+    ax = plt.subplots()[1]
+    assert PICTURES[name](model, ax) is ax
+    assert ax.has_data()
+    assert ax.get_xlabel() in texts(ax)
+    assert ax.get_xlabel()
+
+
+@pytest.mark.parametrize("name", list(PICTURES)[:5])
+def test_names_are_shown_as_typed(name):
+    shown = texts(PICTURES[name](quick(2, image_shape=(2, 2)).fit(FRAME, LABELS), None))
+    assert all(typed in shown for typed in NAMES)
+
+
+def test_class_weights_are_the_predicted_ones_and_the_model_is_untouched():
+    model = quick(2, hull="star").fit(X, y)
+    heights = [bar.get_height() for bar in plot.class_weights(model, X[0]).patches]
+    assert_allclose(heights[:3], model.predict_proba(X[:1])[0])
+    assert_allclose(heights[3:], model.set_params(weights="iso").predict_proba(X[:1])[0])
+
+
+def test_two_features_get_density_contours_and_their_names():
+    frame = FRAME[NAMES[:2]]
+    shown = texts(plot.hull(quick().fit(frame), frame))
+    assert all(word in shown for word in ["density", *NAMES[:2]])
+
+
+def test_search_marks_the_elbow():
+    search = GridSearchCV(quick(hull="flat"), {"n_archetypes": [1, 2, 3, 4, 5]}, cv=2)
+    assert "elbow at 3" in texts(plot.search(search.fit(X + 20 * np.eye(4)[y])))
+
+
+def test_images_need_a_shape():
+    with pytest.raises(ValueError, match="image_shape"):
+        plot.archetype_images(quick(hull="flat").fit(X))

@@ -1,0 +1,139 @@
+import json
+import pickle
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import rieaa
+from tests.helpers import Shear, blobs, quick
+
+X, y = blobs(n_features=8)
+STORED = Path(__file__).parent / "stored"
+
+
+def outputs(model, data):
+    return {
+        "weights": np.asarray(model.transform(data)),
+        "projections": model.project(data),
+        "scores": model.score_samples(data),
+        "sources": model.archetype_sources_.toarray(),
+    }
+
+
+def assert_same(first, second, data):
+    assert vars(first).keys() == vars(second).keys()
+    assert_array_equal(first.predict(data), second.predict(data))
+    for found, expected in zip(*(outputs(m, data).values() for m in (first, second)), strict=True):
+        assert_array_equal(found, expected)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    quick().fit(X, y).save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+@pytest.mark.parametrize(
+    "params",
+    [
+        {},
+        {"use_labels": False, "hull": "arms", "weights": "iso"},
+        {"recipe": "paper", "image_shape": (2, 2, 2), "flow_steps": 1},
+        {"flow": "identity", "random_state": np.random.RandomState(0)},
+    ],
+    ids=["default", "arms", "image", "flat"],
+)
+def test_a_model_comes_back_whole(params, tmp_path):
+    frame = pd.DataFrame(X[:30], columns=list("abcdefgh"))
+    model = quick(**params).set_output(transform="pandas").fit(frame, pd.Series(y[:30]).map(str))
+    model.save(tmp_path / "model")
+    joblib.dump(model, tmp_path / "dump")
+    loaded = rieaa.load(tmp_path / "model")
+    assert repr(loaded).split("RandomState")[0] == repr(model).split("RandomState")[0]
+    assert_array_equal(loaded.sample(2), model.sample(2))
+    for twin in (loaded, joblib.load(tmp_path / "dump"), pickle.loads(pickle.dumps(model))):
+        assert_same(twin, model, frame[:5])
+
+
+def test_own_flow_is_supplied_when_loading(tmp_path):
+    model = quick(flow=Shear()).fit(X, y)
+    model.save(tmp_path / "model")
+    with pytest.raises(ValueError, match=r"load\(path, flow="):
+        rieaa.load(tmp_path / "model")
+    assert_same(rieaa.load(tmp_path / "model", flow=Shear()), model, X)
+
+
+def test_the_file_does_not_grow_with_the_training_set(tmp_path, saved):
+    quick().fit(*blobs(3000, 8)).save(tmp_path / "large")
+    assert (tmp_path / "large").stat().st_size < 1.1 * saved.stat().st_size
+
+
+def test_a_failed_save_leaves_the_earlier_file(saved, monkeypatch):
+    def full_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError("No space left")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        quick(2).fit(X).save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def rewrite(path, change):
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    metadata = json.loads(arrays["metadata"].tobytes())
+    change(metadata, arrays)
+    arrays["metadata"] = np.frombuffer(json.dumps(metadata).encode(), np.uint8)
+    with path.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda raw: raw[: len(raw) // 2],
+        lambda raw: b"",
+        pickle.dumps,
+        lambda raw: raw[:200] + b"x" + raw[201:],
+    ],
+    ids=["truncated", "empty", "foreign", "one byte changed"],
+)
+def test_unreadable_files_get_a_clear_error(saved, spoil):
+    saved.write_bytes(spoil(saved.read_bytes()) if spoil is not pickle.dumps else spoil([1]))
+    with pytest.raises(ValueError, match="not a rieaa model file, or it is truncated"):
+        rieaa.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda metadata, arrays: metadata.update(version=2), "version 2.*Upgrade"),
+        (lambda metadata, arrays: arrays.pop("array_3"), "damaged"),
+        (
+            lambda metadata, arrays: metadata.update(contents={"type": "eval", "parts": []}),
+            "damaged",
+        ),
+        (lambda metadata, arrays: arrays.update(array_0=np.array([{}])), "not a rieaa"),
+    ],
+    ids=["newer", "missing array", "unknown type", "pickled array"],
+)
+def test_readable_archives_with_wrong_contents_are_refused(saved, change, message):
+    rewrite(saved, change)
+    with pytest.raises(ValueError, match=message):
+        rieaa.load(saved)
+
+
+@pytest.mark.parametrize(("name", "tolerance"), [("table", 1e-4), ("image", 2e-2)])
+def test_version_1_files_keep_opening(name, tolerance):
+    model = rieaa.load(STORED / f"v1_{name}.rieaa")
+    with np.load(STORED / f"v1_{name}_expected.npz") as expected:
+        assert_array_equal(model.predict(expected["X"]), expected["predictions"])
+        for key, found in outputs(model, expected["X"]).items():
+            assert_allclose(found, expected[key], atol=tolerance, rtol=tolerance)

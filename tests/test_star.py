@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.optimize import brentq
+from sklearn.datasets import load_wine
+from torch.testing import assert_close
+
+from rieaa._learning.star import StarSettings, fit_star
+from rieaa.radial import RadialMaps, soft_maximum, soft_minimum
+
+
+def inverse_matrices(star):
+    """Return the first branch's off-centre and centred Σ⁻¹, in full."""
+    axis, across = star.axes[0].numpy(), star.across[0].numpy()
+    along = np.outer(axis, axis)
+    sideways = (np.eye(len(axis)) - along) / float(star.floors[0]) - across.T @ across
+    return [sideways + along / float(s[0]) for s in (star.off_centre_lengths, star.centred_lengths)]
+
+
+def branch(n_rows, width, offset, seed):
+    random = np.random.default_rng(seed)
+    return random.normal(size=(n_rows, width)) * random.uniform(0.1, 3, width) + offset
+
+
+def assert_encloses(rows, settings):
+    off_centre, centred = inverse_matrices(fit_star([rows], settings))
+    mean = rows.mean(axis=0)
+    for inverse, centre in ((off_centre, mean), (centred, 0)):
+        assert np.einsum("ni,ij,nj->n", rows - centre, inverse, rows - centre).mean() <= 1 + 1e-9
+    assert mean @ off_centre @ mean < 1
+    assert mean @ centred @ mean <= 1 + 1e-9
+
+
+@given(
+    st.integers(1, 30),
+    st.integers(1, 8),
+    st.sampled_from([0, 0.3, 20]),
+    st.sampled_from([None, 2]),
+    st.integers(0, 999),
+)
+def test_both_ellipsoid_inequalities_hold(n_rows, width, offset, max_rank, seed):
+    assert_encloses(branch(n_rows, width, offset, seed), StarSettings(max_rank=max_rank))
+
+
+def test_origin_stays_inside_where_the_printed_rule_fails():
+    X, y = load_wine(return_X_y=True)
+    rows = ((X - X.mean(axis=0)) / X.std(axis=0))[y == 2]
+    mean = rows.mean(axis=0)
+    printed = max(13 * np.var(rows @ mean / np.linalg.norm(mean)), 1.1)
+    assert mean @ mean / printed > 1
+    assert_encloses(rows, StarSettings())
+
+
+def test_eigenvalues_across_the_axis_follow_the_paper():
+    rows = branch(40, 5, 1.0, 0)
+    axis = rows.mean(axis=0) / np.linalg.norm(rows.mean(axis=0))
+    singular = np.linalg.svd(rows - np.outer(rows @ axis, axis), compute_uv=False)[:4]
+    expected = [5 * np.mean((rows @ axis) ** 2), *np.maximum(5 / 40 * singular**2, 1)]
+    centred = inverse_matrices(fit_star([rows], StarSettings()))[1]
+    assert_allclose(np.sort(1 / np.linalg.eigvalsh(centred)), np.sort(expected))
+
+
+def test_radii_reach_the_surface_of_each_ellipsoid():
+    rows = branch(40, 4, 2.0, 0)
+    star = fit_star([rows], StarSettings())
+    direction = np.array([0.5, -0.5, 0.5, 0.5])
+    radii = star.ellipsoid_radii(torch.tensor(direction[None]))
+    for radius, inverse, centre in zip(
+        radii, inverse_matrices(star), (rows.mean(0), 0), strict=True
+    ):
+
+        def excess(t, inverse=inverse, centre=centre):
+            return (t * direction - centre) @ inverse @ (t * direction - centre) - 1
+
+        assert float(radius) == pytest.approx(brentq(excess, 0, 1e3))
+
+
+def test_soft_extremes_are_weighted_means():
+    radii = np.array([1.0, 3.0])
+    assert float(soft_maximum(torch.tensor(radii))) == pytest.approx(
+        np.average(radii, weights=np.exp(radii))
+    )
+    assert float(soft_minimum(*torch.tensor(radii))) == pytest.approx(
+        np.average(radii, weights=np.exp(-radii))
+    )
+
+
+def test_symmetric_and_empty_branches_give_a_valid_star():
+    rows = branch(10, 3, 0, 0)
+    star = fit_star([np.r_[rows, -rows], rows[:0], np.zeros((1, 3))], StarSettings())
+    assert len(star.axes) == 2
+    assert (star(torch.eye(3, dtype=torch.float64)) > 0).all()
+
+
+def test_wide_branches_are_stored_at_low_rank():
+    assert fit_star([branch(6, 3000, 1, 0)], StarSettings()).across.shape[1] <= 6
+
+
+@pytest.mark.parametrize("contraction", [0.0, 10.0, 1e12])
+def test_radial_maps_invert_and_stay_finite_at_the_origin(contraction):
+    maps = RadialMaps(fit_star([branch(20, 4, s, 0) for s in (2, -1)], StarSettings()), contraction)
+    z = torch.tensor(np.r_[branch(10, 4, 0, 1), np.zeros((1, 4))], requires_grad=True)
+    assert_close(maps.inverse(maps(z)), z)
+    for function in (maps, maps.inverse):
+        assert not function(z)[-1].any()
+        assert torch.autograd.grad(function(z).sum(), z)[0].isfinite().all()
+
+
+def test_restriction_to_a_span_changes_nothing_there():
+    maps = RadialMaps(fit_star([branch(30, 9, s, 0) for s in (2, -1)], StarSettings()), 10.0)
+    basis = torch.linalg.qr(torch.tensor(branch(9, 3, 0, 1))).Q.T
+    coordinates = torch.tensor(branch(10, 3, 0, 2))
+    assert_close(
+        maps.restricted(basis).inverse(coordinates) @ basis, maps.inverse(coordinates @ basis)
+    )
