@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from rieaa._learning.rows import dense
 from rieaa._limits import check_result_fits, chunk_rows
 from rieaa._model import Model
 from rieaa._simplex import Array
-from rieaa._tensors import as_array, in_batches, without_gradients
+from rieaa._tensors import as_array, in_batches, slices, without_gradients
 from rieaa._validation import finite
 from rieaa.ram import RiemannianArchetypalMapping, Solution
 from rieaa.ram._mapping import warn_unconverged
@@ -60,7 +60,7 @@ class Projector:
         check_result_fits(n_samples, self.n_features)
         drawn = np.empty((n_samples, self.n_features))
         # A fixed size, so that the draw does not depend on the memory limit.
-        for chunk in _slices(n_samples, max(2**19 // self.n_features, 1)):
+        for chunk in slices(n_samples, max(2**19 // self.n_features, 1)):
             latent = self.model.density.sample(len(drawn[chunk]), random)
             latent = latent.to(self.mapping.archetypes)
             drawn[chunk] = self.model.restore(in_batches(self._flow.inverse, latent))
@@ -76,11 +76,11 @@ class Projector:
         n_rows, n_jobs = X.shape[0], effective_n_jobs(self.n_jobs)
         check_result_fits(n_rows, width)
         size = chunk_rows(self.n_features, self.n_archetypes, iso)
-        chunks = list(_slices(n_rows, math.ceil(min(size, n_rows) / n_jobs)))
+        chunks = slices(n_rows, math.ceil(min(size, n_rows) / n_jobs))
         results, converged = np.empty((n_rows, width)), np.empty(n_rows, dtype=bool)
         with Parallel(n_jobs=n_jobs if len(chunks) > 1 else 1) as parallel:
             # A few chunks at a time, so that finished ones are never all held twice.
-            for wave in _slices(len(chunks), 4 * n_jobs):
+            for wave in slices(len(chunks), 4 * n_jobs):
                 outputs = parallel(delayed(_call)(task, X[chunk]) for chunk in chunks[wave])
                 for chunk, output in zip(chunks[wave], outputs, strict=True):
                     results[chunk], converged[chunk] = output
@@ -124,7 +124,3 @@ class Projector:
 @without_gradients()
 def _call(task: Task, rows: Any) -> tuple[Array, np.ndarray]:
     return task(dense(rows))
-
-
-def _slices(total: int, size: int) -> Iterator[slice]:
-    return (slice(start, start + size) for start in range(0, total, size))

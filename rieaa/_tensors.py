@@ -31,9 +31,14 @@ def batch_rows(rows: Tensor) -> int:
     return min(max(values // rows.shape[-1], 16), 4096)
 
 
+def slices(total: int, size: int) -> list[slice]:
+    """Cut a range into runs of a size. ``Tensor.split`` fails on torch's lazy device."""
+    return [slice(start, start + size) for start in range(0, total, size)]
+
+
 def in_batches(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     """Apply a function of rows a batch at a time."""
-    return torch.cat([function(batch) for batch in rows.split(batch_rows(rows))])
+    return torch.cat([function(rows[part]) for part in slices(len(rows), batch_rows(rows))])
 
 
 @contextmanager

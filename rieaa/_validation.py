@@ -40,6 +40,7 @@ CONSTRAINTS: dict[str, list[Any]] = {
     "class_separation": [_AUTO, _NON_NEGATIVE],
     "refine_steps": [_AUTO, Interval(Integral, 0, None, closed="left")],
     "distortion_penalty": [_NON_NEGATIVE],
+    "image_shift": [_AUTO, Interval(Integral, 0, None, closed="left")],
     "flow_steps": [_AUTO, _COUNT],
     "flow_width": [_AUTO, _COUNT],
     "n_scales": [_COUNT],
@@ -185,6 +186,8 @@ def check_combination(params: Mapping[str, Any], shape: tuple[int, int], labelle
             )
     elif params["flow"] == "multiscale":
         raise ValueError("flow='multiscale' needs image_shape, as (H, W) or (C, H, W).")
+    elif params["image_shift"] not in ("auto", 0):
+        raise ValueError("image_shift needs image_shape, as (H, W) or (C, H, W).")
     if params["hull"] == "arms" and labelled:
         raise ValueError("hull='arms' is for fits without labels. Set use_labels=False.")
     if params["checkpoint"] is not None and not isinstance(params["random_state"], Integral):

@@ -1,9 +1,13 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
 
 from rieaa import RiemannianArchetypalAnalysis
+from rieaa._learning.rows import Rows
 from rieaa.datasets import make_tree
 from tests.helpers import Shear, assert_on_simplex, blobs, quick
 
@@ -68,6 +72,17 @@ def test_images_go_through_the_multiscale_flow(shape, recipe):
     weights = model.fit(images, labels).transform(images)
     assert model.score(images, labels) > 0.9
     assert_allclose(model.transform(images[:3]), weights[:3], atol=0.02)
+
+
+def test_image_shift_moves_whole_images_and_repeats_their_edges():
+    image = np.arange(40.0).reshape(2, 4, 5)
+    rows = Rows(
+        image.reshape(1, -1), np.zeros(1, int), np.zeros(40), 1, False, torch.float64, "cpu"
+    )
+    moved = rows.take_shifted(np.zeros(200, int), image.shape, 1, np.random.default_rng(0))
+    moves = itertools.product([0], [-1, 0, 1], [-1, 0, 1])
+    expected = [ndimage.shift(image, move, order=0, mode="nearest").ravel() for move in moves]
+    assert_array_equal(np.unique(moved, axis=0), np.unique(expected, axis=0))
 
 
 def test_own_flow_is_trained_on_a_copy():

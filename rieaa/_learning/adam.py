@@ -7,6 +7,7 @@ to import than a small fit takes to run. One vector also makes snapshots trivial
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ class Adam:
 
     def __init__(self, parameters: Iterable[Tensor]) -> None:
         self.parameters = [parameter for parameter in parameters if parameter.requires_grad]
-        self.sizes = [parameter.numel() for parameter in self.parameters]
+        self.cuts = list(accumulate(parameter.numel() for parameter in self.parameters))[:-1]
         self.mean = torch.zeros_like(self.snapshot())
         self.square = torch.zeros_like(self.mean)
         self.n_steps = 0
@@ -32,7 +33,7 @@ class Adam:
         spread = (self.square / (1 - 0.999**self.n_steps)).sqrt_().add_(1e-8)
         change = self.mean / spread * (rate / (1 - 0.9**self.n_steps))
         with torch.no_grad():
-            for parameter, part in zip(self.parameters, change.split(self.sizes), strict=True):
+            for parameter, part in self._paired(change):
                 parameter.sub_(part.view_as(parameter))
 
     def snapshot(self) -> Tensor:
@@ -42,5 +43,8 @@ class Adam:
     @torch.no_grad()
     def restore(self, snapshot: Tensor) -> None:
         """Set the parameters from a snapshot."""
-        for parameter, part in zip(self.parameters, snapshot.split(self.sizes), strict=True):
+        for parameter, part in self._paired(snapshot):
             parameter.copy_(part.view_as(parameter))
+
+    def _paired(self, vector: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
+        return zip(self.parameters, vector.tensor_split(self.cuts), strict=True)

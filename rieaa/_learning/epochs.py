@@ -105,6 +105,6 @@ def _resume(path: Path, optimiser: Adam) -> _Progress:
             losses = stored["training_losses"].tolist(), stored["monitored_losses"].tolist()
     except (zipfile.BadZipFile, ValueError, KeyError, EOFError) as error:
         raise ValueError(f"The checkpoint {path} is damaged. Delete it to start over.") from error
-    current, optimiser.mean, optimiser.square, best = vectors
+    current, optimiser.mean, optimiser.square, best = (vectors[i] for i in range(4))
     optimiser.restore(current)
     return _Progress(*losses, best)

@@ -12,7 +12,7 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from rieaa._simplex import Array, Indices
-from rieaa._tensors import as_array, as_tensor, batch_rows
+from rieaa._tensors import as_array, as_tensor, batch_rows, slices
 from rieaa.flows._base import Standardise
 
 _CHUNK_VALUES = 2**17
@@ -26,7 +26,7 @@ def dense(X: Any) -> Array:
 def chunks_of(X: Any) -> Iterator[Array]:
     """Yield all rows, a small dense block at a time."""
     size = max(_CHUNK_VALUES // X.shape[1], 1)
-    return (dense(X[start : start + size]) for start in range(0, X.shape[0], size))
+    return (dense(X[part]) for part in slices(X.shape[0], size))
 
 
 def mean_and_variances(X: Any) -> tuple[Array, Array]:
@@ -79,14 +79,30 @@ class Rows:
 
     def take(self, indices: Indices) -> Tensor:
         """Return these rows, ready for the flow."""
-        values = dense(self.X[indices])
+        return self._ready(dense(self.X[indices]))
+
+    def _ready(self, values: Array) -> Tensor:
         if self.standardise:
             values = (values - self.mean) / self.deviation
         return torch.from_numpy(values).to(self.dtype).to(self.device)
 
-    def with_noise(self, indices: Indices, level: float, random: np.random.Generator) -> Tensor:
-        """Return these rows plus Gaussian noise, ``level`` times the data's deviation."""
-        batch = self.take(indices)
+    def take_shifted(
+        self, indices: Indices, shape: tuple[int, ...], reach: int, random: np.random.Generator
+    ) -> Tensor:
+        """Return these images, each moved by up to ``reach`` pixels with its edge repeated."""
+        if not reach:
+            return self.take(indices)
+        height, width = shape[-2:]
+        images = dense(self.X[indices]).reshape(len(indices), -1, height, width)
+        down, right = random.integers(-reach, reach + 1, (2, len(indices), 1))
+        for moves, axis in ((down, 2), (right, 3)):
+            side = images.shape[axis]
+            sources = np.expand_dims((np.arange(side) + moves).clip(0, side - 1), (1, 5 - axis))
+            images = np.take_along_axis(images, sources, axis)
+        return self._ready(images.reshape(len(indices), -1))
+
+    def add_noise(self, batch: Tensor, level: float, random: np.random.Generator) -> Tensor:
+        """Add Gaussian noise, ``level`` times the data's deviation."""
         if not level:
             return batch
         noise = random.standard_normal(tuple(batch.shape), dtype=np.float32)
@@ -99,7 +115,7 @@ class Rows:
     def batches(self, indices: Indices) -> list[Indices]:
         """Cut indices into runs that suit one pass through a flow."""
         size = batch_rows(self.take(indices[:1]))
-        return np.split(indices, range(size, len(indices), size))
+        return [indices[part] for part in slices(len(indices), size)]
 
     @torch.no_grad()
     def encode(self, flow: nn.Module, indices: Indices) -> Array:

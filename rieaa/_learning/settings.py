@@ -44,6 +44,8 @@ class RefinementSettings:
     batch_size: int
     learning_rate: float
     jitter: float
+    image_shape: tuple[int, ...]
+    image_shift: int
     distortion_penalty: float
     class_separation: float
     max_sources: int
@@ -119,10 +121,11 @@ def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) ->
     if noise_floor is None:
         # Some whitening helps to tell classes apart; without them it only promotes noise.
         noise_floor = max(jitter, 0.3 if separation else 0.7 * _largest_deviation(rows))
+    sides = () if params["image_shape"] is None else tuple(map(int, params["image_shape"]))
     flow = FlowSettings(
         kind=kind,
         convolutional=convolutional,
-        image_shape=() if params["image_shape"] is None else tuple(map(int, params["image_shape"])),
+        image_shape=sides,
         n_steps=choose("flow_steps", 3, 3 if convolutional else 2),
         width=width,
         n_scales=params["n_scales"],
@@ -139,6 +142,8 @@ def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) ->
         batch_size=batch_size,
         learning_rate=rate,
         jitter=min(jitter, noise_floor),
+        image_shape=sides,
+        image_shift=choose("image_shift", 0, min(sides[-2:], default=0) // 24),
         distortion_penalty=params["distortion_penalty"],
         class_separation=separation,
         # Every source row passes through the flow at every step.

@@ -144,7 +144,7 @@ class LearnedAffine(Flow):
         return (z - self.shift) @ torch.linalg.inv_ex(self.matrix())[0]
 
     def log_abs_det(self) -> Tensor:
-        return self.n_sites * self.log_scale.sum()
+        return self.n_sites * self.log_scale.double().sum()
 
     def settled(self) -> Flow:
         return Affine(self.matrix(), self.shift.data, self.n_sites)

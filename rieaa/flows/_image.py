@@ -69,7 +69,7 @@ class Level(Flow):
         (height, width, channels), (tall, wide) = squeezed(self.shape)
         blocks = x.reshape(-1, height, tall, width, wide, self.shape[2]).transpose(2, 3)
         images = self.transform(blocks.reshape(-1, height, width, channels))
-        passed, kept = images.split([_n_passed(channels), channels // 2], dim=3)
+        passed, kept = images.tensor_split([_n_passed(channels)], dim=3)
         return torch.cat([self.deeper(passed.flatten(1)), kept.flatten(1)], dim=1)
 
     def inverse(self, z: Tensor) -> Tensor:

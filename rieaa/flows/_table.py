@@ -53,7 +53,7 @@ class CouplingPair(Flow):
         return self._join(first, second - self.there(first))
 
     def _split(self, x: Tensor) -> tuple[Tensor, ...]:
-        return x.index_select(1, self.order).split([self.cut, x.shape[1] - self.cut], dim=1)
+        return x.index_select(1, self.order).tensor_split([self.cut], dim=1)
 
     def _join(self, first: Tensor, second: Tensor) -> Tensor:
         return torch.cat([first, second], dim=1).index_select(1, self.restore)

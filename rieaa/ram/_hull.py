@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from rieaa._simplex import Array
-from rieaa._tensors import as_array, as_tensor, batch_rows, gradients, in_batches
+from rieaa._tensors import as_array, as_tensor, batch_rows, gradients, in_batches, slices
 from rieaa.flows._base import precision
 from rieaa.radial import RadialMaps, StarChart
 
@@ -68,8 +68,8 @@ class Hull:
 
     def decode(self, weights: Array) -> Tensor:
         """Return the points that have these weights."""
-        mixtures = as_tensor(weights, self.corners).split(batch_rows(self.corners))
-        return torch.cat([self.flow.inverse(self.to_latent(batch)) for batch in mixtures])
+        mixtures, parts = as_tensor(weights, self.corners), self._batches(weights)
+        return torch.cat([self.flow.inverse(self.to_latent(mixtures[part])) for part in parts])
 
     def errors(self, X: Tensor, weights: Array) -> Array:
         """Return half the squared distance from each row to its decoded weights."""
@@ -77,12 +77,11 @@ class Hull:
 
     def errors_and_gradients(self, X: Tensor, weights: Array) -> tuple[Array, Array]:
         """Return ``errors`` and their gradients in the weights."""
-        size = batch_rows(X)
         errors, slopes = [], []
         with gradients():
-            for rows, batch in zip(X.split(size), as_tensor(weights, X).split(size), strict=True):
-                batch = batch.detach().requires_grad_()
-                error = (self.flow.inverse(self.to_latent(batch)) - rows).square().sum(dim=1) / 2
+            for part in self._batches(weights):
+                batch = as_tensor(weights[part], X).requires_grad_()
+                error = (self.flow.inverse(self.to_latent(batch)) - X[part]).square().sum(dim=1) / 2
                 slopes.append(torch.autograd.grad(error.sum(), batch)[0])
                 errors.append(error.detach())
         return as_array(torch.cat(errors)), as_array(torch.cat(slopes))
@@ -96,3 +95,6 @@ class Hull:
             stretch = self._span_radial.inverse_factor(mixtures @ self.span_corners)
             (slope,) = torch.autograd.grad(stretch.log().sum(), mixtures)
         return as_array(stretch), as_array(slope)
+
+    def _batches(self, weights: Array) -> list[slice]:
+        return slices(len(weights), batch_rows(self.corners))
