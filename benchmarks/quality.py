@@ -51,7 +51,7 @@ def draw(model, path):
     figure, axes = plt.subplots(1, 2, figsize=(12, 5.5), layout="constrained")
     plot.archetype_images(model, n_columns=5, ax=axes[0])
     scale = len(model.archetypes_) // 10
-    pairs = [(0, 1), (2, 3), (4, 5), (6, 9)] + [(i * scale, 9 * scale - i) for i in (1, 3, 4, 6)]
+    pairs = [(0, 1), (2, 3), (4, 5), (6, 9)] + [(i * scale, (i + 4) * scale) for i in (1, 3, 4, 5)]
     curves = {f"{i} to {j}": model.geodesic(*model.archetypes_[[i, j]], 10) for i, j in pairs}
     plot.image_rows(curves, model.image_shape, ax=axes[1]).set_xlabel("along the geodesic")
     figure.savefig(path, dpi=80)
@@ -95,6 +95,8 @@ def mnist(args, build):
     model = build(10, image_shape=data.MNIST_SHAPE)
     if getattr(model, "recipe", None) == "paper":
         model = published_model(10, data.MNIST_SHAPE, args.epochs, args.output)
+        # Projecting through the multiscale flow is slow.
+        X_test, y_test = X_test[:400], y_test[:400]
     _, seconds = timed(model.fit, X_train, y_train)
     if not isinstance(model, RiemannianArchetypalAnalysis):
         return {"accuracy": model.score(X_test, y_test), "fit, s": seconds}

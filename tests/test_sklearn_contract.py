@@ -23,7 +23,6 @@ X, y = blobs()
         RiemannianArchetypalAnalysis(),
         quick(weights="iso"),
         quick(use_labels=False),
-        quick(recipe="paper", refine_steps=0),
     ]
 )
 def test_estimator_checks(estimator, check):

@@ -35,6 +35,6 @@ for ax, (name, classifier) in zip(axes, classifiers.items(), strict=True):
     ax.set(title=f"{name}: {accuracy:.2f}", xlabel="x0", ylabel="x1")
 
 # %%
-# The iso-correction tempers the weights of a row between the classes.
+# The iso-correction changes the weights of a row between the classes.
 
 plot.class_weights(model, [0.0, 0.65])

@@ -29,6 +29,6 @@ plot.image_rows(rows, (8, 8), ax=axes["projections"]).set_title("Projections")
 three, nine = X_test[y_test == 3][0], X_test[y_test == 9][0]
 plot.geodesic_strip(model, three, nine, ax=axes["geodesic"]).set_title("From a 3 to a 9")
 
-if len(sys.argv) > 1:
-    figure.savefig(sys.argv[1])
-    print(f"saved {sys.argv[1]}")
+if sys.argv[-1].endswith(".png"):
+    figure.savefig(sys.argv[-1])
+    print(f"saved {sys.argv[-1]}")

@@ -38,6 +38,12 @@ along = random.uniform(-1.5, 1.5, 400)
 X = np.c_[along, along**2] + 0.1 * random.normal(size=(400, 2))
 
 model = RiemannianArchetypalAnalysis(
-    2, flow=Parabola(), hull="curved", learning_rate=0.03, random_state=0
+    2,
+    flow=Parabola(),
+    hull="curved",
+    noise_floor=0,
+    max_iter=40,
+    learning_rate=0.03,
+    random_state=0,
 )
 plot.hull(model.fit(X), X)

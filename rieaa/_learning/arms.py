@@ -54,8 +54,15 @@ def arm_weights(X: Array, vertices: Array, start: Array | None = None) -> Array:
 
 def with_root(X: Array, tips: Mixtures) -> Mixtures:
     """Add a root to the archetypes, and fit the arms."""
-    root = np.square(X - X.mean(axis=0)).sum(axis=1).argmin(keepdims=True)
-    return fit_arms(X, Mixtures.stack([tips, Mixtures.of_single(root)]))
+    centre = X.mean(axis=0)
+    root = Mixtures.of_single(np.square(X - centre).sum(axis=1).argmin(keepdims=True))
+    fitted = fit_arms(X, Mixtures.stack([tips, root]))
+    # Straight segments can fit bent arms best with the root at a tip, and that tip inside.
+    # The flow could never turn such an arm round.
+    reach = np.linalg.norm(fitted.of(X) - centre, axis=1)
+    if reach[:-1].min() < 0.7 * reach[-1]:
+        return Mixtures.stack([fitted[np.delete(np.arange(len(reach)), reach.argmin())], root])
+    return fitted
 
 
 def fit_arms(X: Array, mixtures: Mixtures) -> Mixtures:

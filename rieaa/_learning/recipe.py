@@ -12,10 +12,10 @@ from torch import nn
 from rieaa._learning.archetypes import Mixtures, find_archetypes
 from rieaa._learning.arms import doubles_back, fit_arms, looks_like_arms, with_root
 from rieaa._learning.assembly import Sketch, assemble
-from rieaa._learning.likelihood import Split, train_flow
+from rieaa._learning.likelihood import Split, negative_log_likelihood, train_flow
 from rieaa._learning.refinement import STEPS_PER_EPOCH, Vertices, refine
 from rieaa._learning.rows import Rows
-from rieaa._learning.settings import Settings
+from rieaa._learning.settings import RefinementSettings, Settings
 from rieaa._learning.workspace import Workspace
 from rieaa._model import Model
 from rieaa._simplex import Array, Indices
@@ -110,8 +110,8 @@ class _Fit:
         model, vertices = assemble(
             Sketch(Chain(), vertices, "flat", sample), self.rows, self.settings
         )
-        # The likelihood loss of standardised rows under the identity.
-        return Outcome(model, "flat", vertices, [0.5])
+        loss = negative_log_likelihood(self.rows.take(indices[:_MOST_JUDGES]), Chain())
+        return Outcome(model, "flat", vertices, [float(loss)])
 
     def _bent(self, hull: str, indices: Indices) -> Outcome:
         rows, settings = self.rows, self.settings
@@ -119,30 +119,39 @@ class _Fit:
         sample = self._sample(indices)
         vertices = self._find_vertices(flow, sample, rooted=hull == "arms")
         if settings.refinement.n_steps and is_trainable(flow):
-            vertices = self._refine(flow, vertices, indices, sample)
+            if vertices.rooted:
+                vertices = self._refine_arms(flow, vertices, indices, sample[0])
+            else:
+                vertices = self._refine(flow, vertices, indices, settings.refinement)
         model, vertices = assemble(Sketch(flow, vertices, hull, sample), rows, settings)
         return Outcome(model, hull, vertices, losses)
 
     def _refine(
-        self, flow: Flow, vertices: Vertices, indices: Indices, sample: list[Indices]
+        self, flow: Flow, vertices: Vertices, indices: Indices, settings: RefinementSettings
     ) -> Vertices:
-        rows, settings, seed = self.rows, self.settings.refinement, self.settings.seed
         n_epochs = math.ceil(settings.n_steps / STEPS_PER_EPOCH)
-        stage = self.workspace.stage("Refinement", n_epochs, None, (rows, self.settings))
-        if not vertices.rooted:
-            return refine(flow, vertices, rows, indices, settings, seed, stage)
+        inputs = self.rows, self.settings, settings
+        stage = self.workspace.stage("Refinement", n_epochs, None, inputs)
+        return refine(flow, vertices, self.rows, indices, settings, self.settings.seed, stage)
 
-        # An arm has no room to fold or to overfit, so it needs little holding back.
-        settings = replace(
-            settings, jitter=0.0, distortion_penalty=settings.distortion_penalty / 10
+    def _refine_arms(
+        self, flow: Flow, vertices: Vertices, indices: Indices, sample: Indices
+    ) -> Vertices:
+        """Refine twice: only once the arms are straight is it plain which rows end them."""
+        given = self.settings.refinement
+        # An arm has no room to overfit, so it needs little holding back.
+        first = replace(
+            given,
+            n_steps=math.ceil(given.n_steps / 2),
+            batch_size=2 * given.batch_size,
+            jitter=0.0,
+            distortion_penalty=given.distortion_penalty / 10,
         )
-        vertices = refine(flow, vertices, rows, indices, settings, seed, stage)
-        # Only now that the arms are straight is it plain which rows end them.
-        (group,) = sample
-        within = replace(vertices.mixtures, rows=np.searchsorted(group, vertices.mixtures.rows))
-        return replace(
-            vertices, mixtures=fit_arms(rows.encode(flow, group), within).renumbered(group)
-        )
+        mixtures = self._refine(flow, vertices, indices, first).mixtures
+        within = replace(mixtures, rows=np.searchsorted(sample, mixtures.rows))
+        mixtures = fit_arms(self.rows.encode(flow, sample), within).renumbered(sample)
+        second = replace(first, learning_rate=first.learning_rate / 2)
+        return self._refine(flow, replace(vertices, mixtures=mixtures), indices, second)
 
     def _trained_flow(self) -> tuple[Flow, list[float]]:
         settings = self.settings.flow

@@ -42,16 +42,19 @@ def archetype_profiles(
 
 
 def archetype_images(
-    model: RiemannianArchetypalAnalysis, *, n_columns: int | None = None, ax: Axes | None = None
+    model: RiemannianArchetypalAnalysis, *, n_columns: int = 10, ax: Axes | None = None
 ) -> Axes:
-    """Draw the archetypes as a grid of images; with labels, one class to a row."""
+    """Draw the archetypes as a grid of images; with labels, one class to a row.
+
+    Without labels a row holds ``n_columns`` images.
+    """
     shape = _image_shape(model)
     if model._labelled:
         rows = {
             name: model.archetypes_[model.archetype_classes_ == name] for name in model.classes_
         }
     else:
-        count, width = len(model.archetypes_), n_columns or 10
+        count, width = len(model.archetypes_), n_columns
         rows = {first: model.archetypes_[first : first + width] for first in range(0, count, width)}
     ax = image_rows(rows, shape, ax=ax)
     name_ticks(ax.xaxis, range(max(map(len, rows.values()))), step=1, first=0.5)

@@ -78,7 +78,6 @@ def class_weights(
 ) -> Axes:
     """Draw one row's weight on each class, before and after the iso-correction."""
     row = check_point(model, x)
-    members = model.archetype_classes_[:, None] == model.classes_
     positions = np.arange(len(model.classes_))
     ax = axes_or_new(ax)
     for kind, name, shift, colour in (
@@ -86,7 +85,7 @@ def class_weights(
         ("iso", "after", 0.2, _style.ORANGE),
     ):
         weights = copy.copy(model).set_params(weights=kind)._projector().weights(row)[0]
-        ax.bar(positions + shift, weights @ members, 0.4, color=colour, label=name)
+        ax.bar(positions + shift, model._class_weights(weights), 0.4, color=colour, label=name)
     _style.name_ticks(ax.xaxis, model.classes_.tolist())
     ax.set(xlabel="class" if model._labelled else "archetype", ylabel="summed weight", ylim=(0, 1))
     ax.legend()
