@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test docs benchmark-tools
+.PHONY: demo test lint docs benchmark-tools
 
 $(INSTALLED): setup.cfg requirements-dev.txt
 	$(PYTHON) -m venv .venv
@@ -15,11 +15,13 @@ demo: $(INSTALLED)
 # Two single-threaded workers beat one with two threads on problems this small.
 # SCIPY_ARRAY_API keeps scikit-learn from skipping one of its estimator checks.
 test: $(INSTALLED)
+	$(MAKE) -j2 lint docs
+	OMP_NUM_THREADS=1 SCIPY_ARRAY_API=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(MAKE) docs
-	OMP_NUM_THREADS=1 SCIPY_ARRAY_API=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 docs: $(INSTALLED)
 	OMP_NUM_THREADS=1 $(BIN)/sphinx-build -q -W --keep-going docs docs/_build

@@ -146,11 +146,13 @@ class RadialMaps(nn.Module):
 
     def restricted(self, basis: Tensor) -> RadialMaps:
         """Return the maps within a subspace, in the given orthonormal rows."""
-        star = None if self.star is None else self.star.restricted(basis)
+        star = None if self.star is None else self.star.restricted(basis.to(self.star.axes.dtype))
         return RadialMaps(star, self.contraction)
 
     def _radius(self, direction: Tensor) -> Tensor | float:
-        return 1.0 if self.star is None else self.star(direction)[:, None]
+        if self.star is None:
+            return 1.0
+        return self.star(direction.to(self.star.axes.dtype))[:, None].to(direction.dtype)
 
 
 class StarChart(nn.Module):

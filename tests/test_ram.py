@@ -138,6 +138,12 @@ def test_float32_tensors_are_solved_in_float32():
     assert_close(mapping.solve(torch.tensor([[1.0, 1, 0]])).weights, torch.tensor([[0.5, 0.5, 0]]))
 
 
+def test_the_river_takes_float32_too(river, mapping):
+    coarse = RiemannianArchetypalMapping(river.geometry, river.corners.float())
+    found, expected = coarse.solve(river.X.float(), warn=False), mapping.solve(river.X)
+    assert_close(errors(found, river.X), errors(expected, river.X), atol=1e-4, rtol=0.01)
+
+
 @pytest.mark.parametrize(
     ("X", "message"), [(torch.ones(2, 3), "shape"), (torch.full((1, 2), torch.nan), "NaN")]
 )

@@ -18,7 +18,6 @@ from rieaa._simplex import Array, Indices, approach_minimiser, minimise_quadrati
 _N_CANDIDATES = 5
 _SKETCH_ROWS = 2000
 _SKETCH_COLUMNS = 96
-_TRIAL_SWEEPS = 12
 
 # Given the points, the vertices and earlier weights, each point's weights on the vertices.
 Weigher = Callable[[Array, Array, "Array | None"], Array]
@@ -175,7 +174,9 @@ def _rough_weights(X: Array, vertices: Array, start: Array | None) -> Array:
 
 
 def _trial(X: Array, mixtures: Mixtures) -> Fit:
-    return descend(X, mixtures, _TRIAL_SWEEPS, 1e-3, _rough_weights)
+    # In many directions, local optima lie close together and take longer to tell apart.
+    n_sweeps, tol = (12, 1e-3) if X.shape[1] < _SKETCH_COLUMNS else (36, 2e-4)
+    return descend(X, mixtures, n_sweeps, tol, _rough_weights)
 
 
 def _restart(X: Array, count: int, random: np.random.Generator) -> Fit:

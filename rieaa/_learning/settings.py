@@ -107,7 +107,7 @@ def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) ->
 
     # A covariance's sampling error grows with these two powers of features per row.
     jitter = min(0.6 * math.sqrt(size / n_rows) + size / n_rows, 2.5)
-    plenty = 300 if convolutional else min(max(n_rows / 6, 300), 3000)
+    plenty = 300 if convolutional else min(max(n_rows / 6, 300), 2000)
     n_updates = int(min(max(4.5 * math.sqrt(n_rows * size), 40), plenty))
     table_width = 64 if size <= 32 else 128 if min(size, n_rows / 10) <= 256 else 256
     width = choose("flow_width", 64, 64 if convolutional else table_width)

@@ -23,7 +23,9 @@ def archetype_profiles(
     """Draw the archetypes in standard deviations of X, on the 20 features that differ most."""
     check_is_fitted(model)
     scores, names = _standard_scores(model, model._rows(X)), _feature_names(model)
-    shown = np.sort((-np.ptp(scores, axis=0)).argsort(kind="stable")[:MOST_LABELS])
+    # A nearly constant feature can score in the hundreds, and would wash out the rest.
+    scores = scores.clip(-3, 3)
+    shown = np.sort((-scores.std(axis=0)).argsort(kind="stable")[:MOST_LABELS])
     limit = np.abs(scores[:, shown]).max() or 1.0
     ax = axes_or_new(ax, (7, 1.8 + 0.22 * len(shown)))
     image = ax.imshow(
@@ -37,7 +39,9 @@ def archetype_profiles(
     name_ticks(ax.xaxis, archetype_names(model))
     name_ticks(ax.yaxis, [names[i] for i in shown])
     ax.set(xlabel="archetype", ylabel="feature")
-    ax.figure.colorbar(image, ax=ax, label="standard deviations")
+    ax.figure.colorbar(
+        image, ax=ax, label="standard deviations", extend="both" if limit == 3 else "neither"
+    )
     return ax
 
 

@@ -7,6 +7,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
+from scipy.spatial import ConvexHull
 from scipy.spatial.distance import cdist
 from sklearn.utils.validation import check_is_fitted
 
@@ -73,7 +74,7 @@ def latent_star(
 ) -> Axes:
     """Draw up to 2,000 rows after the flow, in their leading plane, with the density's star.
 
-    The outline is the star's shadow on that plane, traced through the rows' own directions.
+    The grey shape is the star's shadow on that plane, at the size that holds 95% of the rows.
     """
     rows, fitted = _some_rows(model, X), model._model
     latent = as_array(in_batches(fitted.chart.flow, fitted.standardise(rows)))
@@ -86,14 +87,17 @@ def latent_star(
     directions = np.vstack([circle @ plane.T, latent, corners])
     directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
     radii = as_array(in_batches(fitted.density.star, torch.from_numpy(directions)))
-    boundary = (directions * radii[:, None]) @ plane
-    turns = (np.arctan2(boundary[:, 1], boundary[:, 0]) / (2 * np.pi) * 90).round().astype(int) % 90
-    reach = np.zeros(90)
-    np.maximum.at(reach, turns, np.linalg.norm(boundary, axis=1))
+    gauges = np.linalg.norm(latent, axis=1) / radii[len(circle) :][: len(latent)]
+    boundary = (directions * radii[:, None]) @ plane * np.quantile(gauges, 0.95)
+    branches = (directions @ as_array(fitted.density.star.axes).T).argmax(axis=1)
 
     ax = axes_or_new(ax, (7, 4.6))
-    _style.scatter(ax, (latent @ plane), s=8, color=_style.BLUE, alpha=0.5, lw=0, label="rows")
-    ax.plot(*(circle[::4] * np.r_[reach, reach[0]][:, None]).T, color="black", lw=1, label="star")
+    for branch in np.unique(branches):
+        points = np.vstack([boundary[branches == branch], np.zeros((3, 2))])
+        outline = points[ConvexHull(points, qhull_options="QJ").vertices]
+        shadow = ax.fill(outline[:, 0], outline[:, 1], color="0.87", zorder=0)[0]
+    shadow.set_label("star")
+    _style.scatter(ax, latent @ plane, s=8, color=_style.BLUE, alpha=0.5, lw=0, label="rows")
     _draw_archetypes(ax, corners @ plane)
     ax.set(xlabel="latent direction 1", ylabel="latent direction 2", aspect="equal")
     ax.legend(**_LEGEND)

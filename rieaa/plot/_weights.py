@@ -34,7 +34,7 @@ def simplex(
         # On a line the rows would hide each other.
         points[:, 1] = np.random.default_rng(0).uniform(-0.12, 0.12, len(points))
 
-    ax = axes_or_new(ax, (6, 2) if count == 2 else (6, 4.6))
+    ax = axes_or_new(ax, (6, 3) if count == 2 else (6, 4.6))
     ax.fill(*corners.T, facecolor="none", edgecolor="0.6")
     if y is None:
         _style.scatter(ax, points, s=12, color=_style.BLUE, alpha=0.6, lw=0)
@@ -48,7 +48,7 @@ def simplex(
             1.1 * corners[j, 0], 1.1 * corners[j, 1], names[j], ha=side, va="center", **AS_TYPED
         )
     ax.update_datalim([*corners * [1.45, 1.2], [0, 0.2], [0, -0.2]])
-    ax.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
+    ax.set(aspect="auto" if count == 2 else "equal", xticks=[], yticks=[], frame_on=False)
     ax.set_xlabel("rows, pulled towards each archetype by their weight")
     return ax
 
