@@ -54,12 +54,13 @@ def _trace_arms(model: Model) -> Array:
     """Return points along each geodesic from the star's centre to an archetype."""
     tips = model.chart.flow(model.archetypes)
     latent = torch.linspace(0, 1, 100, dtype=tips.dtype)[:, None] * tips[:, None]
-    return as_array(in_batches(model.chart.flow.inverse, latent.flatten(0, 1))).reshape(
-        latent.shape
-    )
+    points = in_batches(model.chart.flow.inverse, latent.flatten(0, 1))
+    return as_array(points).reshape(latent.shape)
 
 
 class _Fit:
+    """One fit, with its split of the rows. Flat and bent hulls are built on request."""
+
     def __init__(self, rows: Rows, settings: Settings, workspace: Workspace) -> None:
         self.rows, self.settings, self.workspace = rows, settings, workspace
         self.order = np.random.default_rng(settings.seed).permutation(len(rows))

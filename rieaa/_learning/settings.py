@@ -91,7 +91,7 @@ def _flow_kind(params: Mapping[str, Any]) -> Any:
     """Resolve ``flow="auto"``."""
     if params["flow"] != "auto":
         return params["flow"]
-    # On a CPU the table flow learns images better within any reasonable time.
+    # Refinement needs a thousand steps or more, which only the table flow affords on a CPU.
     published = params["recipe"] == "paper" and params["image_shape"] is not None
     return "multiscale" if published else "mlp"
 
@@ -115,7 +115,8 @@ def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) ->
     rate = choose("learning_rate", 1e-3, 1 / max(width, 64) if kind == "mlp" else 2e-3)
     separation = choose("class_separation", 0.0, 1.0) if rows.n_classes > 1 else 0.0
     first_updates = min(max(n_updates // 4, 20), 300)
-    n_vertices = rows.n_classes * params["n_archetypes"]
+    # Every source row passes through the flow at every step of refinement.
+    sources = 256 // (rows.n_classes * params["n_archetypes"])
 
     noise_floor = choose("noise_floor", 0.0, None)
     if noise_floor is None:
@@ -146,10 +147,7 @@ def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) ->
         image_shift=choose("image_shift", 0, min(sides[-2:], default=0) // 24),
         distortion_penalty=params["distortion_penalty"],
         class_separation=separation,
-        # Every source row passes through the flow at every step.
-        max_sources=max(32 // n_vertices, 1)
-        if convolutional
-        else min(max(256 // n_vertices, 3), 20),
+        max_sources=max(sources // 8, 1) if convolutional else min(max(sources, 3), 20),
     )
     star = StarSettings(
         margin=params["star_margin"],
