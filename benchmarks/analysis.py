@@ -36,7 +36,7 @@ def elbows():
 
 def cache():
     header("recipe", "without memory, s", "with memory, s", "saved", "same scores")
-    X = load_digits().data[:600]
+    X = load_digits().data[:300]
     for recipe in ("auto", "paper"):
         runs = []
         with tempfile.TemporaryDirectory() as folder:
@@ -52,9 +52,15 @@ def cache():
 def stability():
     header("tree of 4 arms", "stability at 4", "at 8")
     for shape, curvature in (("curved", 1), ("straight", 0)):
-        X = make_curved_tree(600, curvature=curvature, random_state=0).data
+        X = make_curved_tree(400, curvature=curvature, random_state=0).data
         models = (RiemannianArchetypalAnalysis(count, random_state=0).fit(X) for count in (4, 8))
-        row(shape, *(bootstrap_stability(model, X, random_state=0).mean for model in models))
+        row(
+            shape,
+            *(
+                bootstrap_stability(model, X, n_resamples=6, random_state=0).mean
+                for model in models
+            ),
+        )
 
 
 if __name__ == "__main__":

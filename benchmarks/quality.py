@@ -172,10 +172,12 @@ def main():
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--epochs", type=int, default=10, help="of the paper's recipe on MNIST")
     parser.add_argument("--ablation", action="store_true")
+    parser.add_argument("--columns", nargs="+", help="run only these")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     warnings.filterwarnings("ignore", "The least populated class")
     columns = VARIANTS | CLASSIFIERS | (ABLATIONS if args.ablation else {})
+    columns = {name: columns[name] for name in args.columns or columns}
     header("data", "measure", *columns)
     for name in args.only:
         results = [measure(name, column, params, args) for column, params in columns.items()]
