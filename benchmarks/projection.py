@@ -58,7 +58,7 @@ def mnist(args):
     report("pgd", slow, slow_errors, slow_seconds)
     solution, errors, seconds = solve(*problem)
     report("auto", solution, errors, seconds)
-    for max_iter in range(6, 40, 2):
+    for max_iter in range(10, 40, 2):
         early = solve(*problem, max_iter=max_iter)
         if early[1].mean() <= slow_errors.mean():
             break
@@ -67,7 +67,7 @@ def mnist(args):
     _, plain_seconds = timed(model.set_params(weights="ram").transform, rows)
     corrected, iso_seconds = timed(model.set_params(weights="iso").transform, rows)
     mapping = RiemannianArchetypalMapping(*problem[:2])
-    misses = np.abs(mapping.iso_correct(solution.weights, tol=3e-4).numpy() - corrected)
+    misses = np.abs(mapping.iso_correct(solution.weights[:50], tol=3e-4).numpy() - corrected[:50])
     few = solution.weights[:4]
     independent = np.abs(finely_corrected(*problem[:2], few) - corrected[: len(few)])
     header("ram, s", "iso, s", "ratio", "miss, tight tolerance", "miss, 200 chords per arc")

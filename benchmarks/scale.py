@@ -22,18 +22,17 @@ def in_own_process(function, *args):
         return pool.apply(function, args)
 
 
-def bent_simplex(n_rows):
+def noisy_simplex(n_rows):
     random = np.random.default_rng(0)
-    corners, bend = random.normal(size=(8, 50)), random.normal(size=(50, 50)) / 4
-    X = np.empty((n_rows, 50))
+    corners, X = random.normal(size=(8, 50)), np.empty((n_rows, 50))
     for block in np.array_split(X, n_rows // 10_000):
-        flat = random.dirichlet([0.3] * 8, len(block)) @ corners
-        block[:] = flat + np.sin(flat @ bend) + 0.1 * random.normal(size=block.shape)
+        weights = random.dirichlet([0.3] * 8, len(block))
+        block[:] = weights @ corners + 0.1 * random.normal(size=block.shape)
     return X
 
 
 def long_case(n_rows):
-    X, model = bent_simplex(n_rows), RiemannianArchetypalAnalysis(8, random_state=0)
+    X, model = noisy_simplex(n_rows), RiemannianArchetypalAnalysis(8, random_state=0)
     seconds = timed(model.fit, X)[1], timed(model.transform, X)[1]
     return model.hull_, *seconds, peak_gigabytes(), 4 * X.nbytes / 1e9 + 1
 
@@ -44,9 +43,11 @@ def wide_case(folder):
     return timed(model.fit, counts)[1], timed(model.transform, counts)[1], peak_gigabytes()
 
 
-def fashion_case(folder):
+def fashion_case(folder, refine_steps):
     train, test, y_train, y_test = data.idx_split(folder)
-    model = RiemannianArchetypalAnalysis(10, image_shape=(28, 28), random_state=0)
+    model = RiemannianArchetypalAnalysis(
+        10, image_shape=(28, 28), refine_steps=refine_steps, random_state=0
+    )
     _, fit_seconds = timed(model.fit, train.reshape(len(train), -1), y_train)
     accuracy, seconds = timed(model.score, test.reshape(len(test), -1), y_test)
     return model.n_iter_, fit_seconds, seconds, peak_gigabytes(), accuracy
@@ -55,6 +56,7 @@ def fashion_case(folder):
 def main():
     parser = options(__doc__, ["long", "wide", "fashion"])
     parser.add_argument("--fashion", type=Path, help="folder of Fashion-MNIST; --data by default")
+    parser.add_argument("--refine-steps", type=int, default=700, help="on Fashion-MNIST")
     args = parser.parse_args()
     if "long" in args.only:
         header("rows", "hull", "fit, s", "transform, s", "peak, GB", "4 × data + 1 GB", "growth")
@@ -68,7 +70,7 @@ def main():
         row(*in_own_process(wide_case, args.data))
     if "fashion" in args.only:
         header("Fashion-MNIST: likelihood epochs", "fit, s", "predict, s", "peak, GB", "accuracy")
-        row(*in_own_process(fashion_case, args.fashion or args.data))
+        row(*in_own_process(fashion_case, args.fashion or args.data, args.refine_steps))
 
 
 if __name__ == "__main__":

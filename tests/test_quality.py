@@ -62,6 +62,13 @@ def test_accuracy_is_near_an_svms(data):
     )
 
 
+def test_geodesics_between_digit_classes_stay_near_the_data():
+    X, y = load_digits(n_class=4, return_X_y=True)
+    model = fit(2, X, y, refine_steps=150)
+    middles = [model.geodesic(model.archetypes_[0], end, 3)[1] for end in model.archetypes_[2:]]
+    assert cdist(middles, X).min(axis=1).max() < np.linalg.norm(X.std(axis=0))
+
+
 def test_a_flat_simplex_stays_flat_and_keeps_its_weights():
     random = np.random.default_rng(0)
     corners, weights = random.normal(size=(4, 50)), random.dirichlet([0.4] * 4, 500)

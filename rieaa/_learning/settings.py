@@ -48,6 +48,7 @@ class RefinementSettings:
     image_shift: int
     distortion_penalty: float
     class_separation: float
+    n_bridges: int
     max_sources: int
 
 
@@ -147,6 +148,8 @@ def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) ->
         image_shift=choose("image_shift", 0, min(sides[-2:], default=0) // 24),
         distortion_penalty=params["distortion_penalty"],
         class_separation=separation,
+        # With few features the hull has little room to stray, and a tether costs accuracy.
+        n_bridges=48 if size > 32 else 0,
         max_sources=max(sources // 8, 1) if convolutional else min(max(sources, 3), 20),
     )
     star = StarSettings(
