@@ -7,6 +7,7 @@ import warnings
 import archetypes
 import numpy as np
 import spams
+import torch
 from sklearn.datasets import load_digits
 
 from benchmarks import data
@@ -40,7 +41,9 @@ def with_spams(X, count, seed):
     # SPAMS takes no seed; shuffling the rows changes its start.
     columns = np.asfortranarray(np.random.default_rng(seed).permutation(X).T)
     with silenced():
-        return spams.archetypalAnalysis(columns, p=count, randominit=True).T
+        # SPAMS ignores OMP_NUM_THREADS, and crawls when its threads outnumber the free cores.
+        threads = torch.get_num_threads()
+        return spams.archetypalAnalysis(columns, p=count, randominit=True, numThreads=threads).T
 
 
 def threes(folder):
@@ -55,14 +58,16 @@ def main():
         "jasper": (4, lambda folder: data.jasper_ridge(folder)[0]),
     }
     solvers = {"rieaa": with_rieaa, "spams-bin": with_spams, "archetypes": with_archetypes}
-    args = options(__doc__, tasks).parse_args()
+    parser = options(__doc__, tasks)
+    parser.add_argument("--solvers", nargs="+", choices=list(solvers), default=list(solvers))
+    args = parser.parse_args()
     warnings.simplefilter("ignore")
     header("data", "solver", "median objective", "over rieaa's", "median s", "over rieaa's")
     for task in args.only:
         count, read = tasks[task]
         X, ours = read(args.data), None
-        for name, solver in solvers.items():
-            runs = [timed(solver, X, count, seed) for seed in range(5)]
+        for name in args.solvers:
+            runs = [timed(solvers[name], X, count, seed) for seed in range(5)]
             # Every solver's archetypes are given their exact weights.
             objectives = [np.square(X - convex_weights(X, A) @ A).sum() for A, _ in runs]
             objective, seconds = np.median(objectives), np.median([run[1] for run in runs])
