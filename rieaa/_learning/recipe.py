@@ -94,7 +94,7 @@ class _Fit:
         if hull == "arms" and doubles_back(_trace_arms(bent.model)):
             return None
         gains = _ERROR_RATIO * flat_errors - self._held_out_errors(bent.model)
-        doubt = gains.std() / math.sqrt(len(gains))
+        doubt = 2 * gains.std() / math.sqrt(len(gains))
         return bent if gains.mean() - doubt > _LEAST_GAIN else None
 
     def _held_out_errors(self, model: Model) -> Array:
