@@ -21,9 +21,11 @@ _SLOPE_TOLERANCE = 1e-12
 def project_onto_simplex(points: Array) -> Array:
     """Return the nearest point of the simplex to each row."""
     points = points - points.max(axis=1, keepdims=True)
-    descending = -np.sort(-points, axis=1)
-    levels = (descending.cumsum(axis=1) - 1) / np.arange(1, points.shape[1] + 1)
-    return np.maximum(points - levels.max(axis=1, keepdims=True), 0)
+    size, descending = points.shape[1], np.sort(points, axis=1)[:, ::-1].T
+    # NumPy is slow along short rows, where a product gives the running sums sooner.
+    sums = np.tri(size) @ descending.copy() if size <= 32 else descending.cumsum(axis=0)
+    levels = (sums - 1) / np.arange(1, size + 1)[:, None]
+    return np.maximum(points - levels.max(axis=0)[:, None], 0)
 
 
 def normalise(weights: Array) -> Array:

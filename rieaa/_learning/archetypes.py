@@ -16,6 +16,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from rieaa._simplex import Array, Indices, approach_minimiser, minimise_quadratic, normalise
 
 _N_CANDIDATES = 5
+_N_SPARE = 2
 _SKETCH_ROWS = 2000
 _SKETCH_COLUMNS = 96
 
@@ -102,7 +103,7 @@ def find_archetypes(
         for restart in range(n_init)
     )
     return parallel(
-        delayed(_finish)(X, *sketches[i], starts[i * n_init : (i + 1) * n_init])
+        delayed(_finish)(X, *sketches[i], starts[i * n_init : (i + 1) * n_init], seed)
         for i, X in enumerate(groups)
     )
 
@@ -168,33 +169,53 @@ def _sketch(X: Array, random: np.random.Generator) -> tuple[Indices, Array]:
 
 def _rough_weights(X: Array, vertices: Array, start: Array | None) -> Array:
     """Follow moving vertices by a few gradient steps, where exact weights would be dear."""
-    if start is None or len(vertices) <= 6:
+    if len(vertices) <= 6:
         return hull_weights(X, vertices, start)
-    return approach_minimiser(vertices @ vertices.T, X @ vertices.T, start, 3)
-
-
-def _trial(X: Array, mixtures: Mixtures) -> Fit:
-    # In many directions, local optima lie close together and take longer to tell apart.
-    n_sweeps, tol = (12, 1e-3) if X.shape[1] < _SKETCH_COLUMNS else (36, 2e-4)
-    return descend(X, mixtures, n_sweeps, tol, _rough_weights)
+    n_steps = 3
+    if start is None:
+        start, n_steps = np.full((len(X), len(vertices)), 1 / len(vertices)), 8
+    return approach_minimiser(vertices @ vertices.T, X @ vertices.T, start, n_steps)
 
 
 def _restart(X: Array, count: int, random: np.random.Generator) -> Fit:
-    """Start from rows spread as greedy k-means++ spreads them."""
+    """Start from a few rows too many, spread as greedy k-means++ spreads them."""
     sizes = np.einsum("nd,nd->n", X, X)
     chosen, nearest = [], sizes + np.finfo(float).tiny
-    for _ in range(count):
+    for _ in range(count + _N_SPARE):
         offered = random.choice(len(X), size=4, p=normalise(nearest))
         distances = sizes + sizes[offered, None] - 2 * X[offered] @ X.T
         distances = distances.clip(np.finfo(float).tiny, nearest)
         best = distances.sum(axis=1).argmin()
         chosen.append(offered[best])
         nearest = distances[best]
-    return _trial(X, Mixtures.of_single(np.array(chosen)))
+    return _whittle(X, Mixtures.of_single(np.array(chosen)), count)
 
 
-def _swap(X: Array, fit: Fit) -> Fit:
-    """Move the archetype that is missed least to the row that is fitted worst."""
+def _swap(X: Array, fit: Fit, random: np.random.Generator) -> Fit:
+    """Let the worst-fitted row and another poorly fitted one compete for a vacated place."""
+    count, need = len(fit.mixtures.rows), fit.errors + np.finfo(float).tiny
+    offered = [need.argmax(), random.choice(len(X), p=normalise((need / need.max()) ** 2))]
+    kept = fit.mixtures[random.permutation(count)[1:]]
+    return _whittle(X, Mixtures.stack([kept, Mixtures.of_single(np.array(offered))]), count)
+
+
+def _whittle(X: Array, mixtures: Mixtures, count: int) -> Fit:
+    """Descend while dropping spare archetypes, which finds good optima far more often."""
+    n_sweeps = 8
+    while len(mixtures.rows) > count:
+        mixtures = _without_weakest(X, descend(X, mixtures, n_sweeps, 1e-3, _rough_weights))
+        n_sweeps = 4
+    n_sweeps, tol = (36, 2e-4) if _is_wide(X) else (12, 1e-3)
+    return descend(X, mixtures, n_sweeps, tol, _rough_weights)
+
+
+def _is_wide(sketch: Array) -> bool:
+    """In many directions, local optima lie close together and take longer to tell apart."""
+    return sketch.shape[1] >= _SKETCH_COLUMNS
+
+
+def _without_weakest(X: Array, fit: Fit) -> Mixtures:
+    """Drop the archetype that the others can best stand in for."""
     vertices = fit.mixtures.of(X)
     others = [np.delete(np.arange(len(vertices)), j) for j in range(len(vertices))]
     gram = vertices @ vertices.T
@@ -202,16 +223,21 @@ def _swap(X: Array, fit: Fit) -> Fit:
     stand_ins = minimise_quadratic(hessians, np.take_along_axis(gram, np.array(others), axis=1))
     gaps = vertices - (stand_ins[:, None, :] @ vertices[others])[:, 0]
     missed = (gaps**2).sum(axis=1) * (fit.weights**2).sum(axis=0)
-    newcomer = Mixtures.of_single(np.array([fit.errors.argmax()]))
-    return _trial(X, Mixtures.stack([fit.mixtures[others[missed.argmin()]], newcomer]))
+    return fit.mixtures[others[missed.argmin()]]
 
 
-def _finish(X: Array, sketch_rows: Indices, sketch: Array, starts: list[Fit]) -> Mixtures:
+def _finish(
+    X: Array, sketch_rows: Indices, sketch: Array, starts: list[Fit], seed: int
+) -> Mixtures:
     best = min(starts, key=lambda fit: fit.errors.sum())
     count = len(best.mixtures.rows)
     if count >= len(X):
         return Mixtures.of_single(np.arange(len(X)))
-    while count > 1 and (swapped := _swap(sketch, best)).errors.sum() < 0.999 * best.errors.sum():
-        best = swapped
-    best = descend(sketch, best.mixtures, 100, 1e-4, _rough_weights)
+    random, failures_left = np.random.default_rng(seed), 4 if _is_wide(sketch) else 1
+    while count > 1 and failures_left:
+        swapped = _swap(sketch, best, random)
+        if not swapped.errors.sum() < 0.999 * best.errors.sum():
+            failures_left -= 1
+        best = min(best, swapped, key=lambda fit: fit.errors.sum())
+    best = descend(sketch, best.mixtures, 150, 1e-5, _rough_weights)
     return descend(X, best.mixtures.renumbered(sketch_rows), 200, 1e-4).mixtures
