@@ -47,11 +47,8 @@ def assemble(sketch: Sketch, rows: Rows, settings: Settings) -> tuple[Model, Ver
     flow = frozen(sketch.flow.cpu(), torch.float32 if coarse else torch.float64).to(rows.device)
     exact = replace(rows, dtype=torch.float64)
     mixtures = sketch.vertices.mixtures
-    sources, slots = np.unique(mixtures.rows, return_inverse=True)
-    corners = replace(mixtures, rows=slots.reshape(mixtures.rows.shape)).of(
-        exact.encode(flow, sources)
-    )
-    archetypes = in_batches(flow.inverse, as_tensor(corners, exact.take(sources[:1]))).cpu()
+    corners = exact.encode_mixtures(flow, mixtures)
+    archetypes = in_batches(flow.inverse, as_tensor(corners, exact.take(mixtures.rows[0]))).cpu()
     latent = exact.encode(flow, np.concatenate(sketch.sample))
     if not (archetypes.isfinite().all() and np.isfinite(latent).all()):
         raise ValueError("The flow gives NaN or infinity on the training rows.")

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from rieaa._learning.archetypes import Mixtures, find_archetypes
-from rieaa._learning.arms import doubles_back, fit_arms, looks_like_arms, with_root
+from rieaa._learning.arms import arm_weights, doubles_back, fit_arms, looks_like_arms, with_root
 from rieaa._learning.assembly import Sketch, assemble
 from rieaa._learning.likelihood import Split, negative_log_likelihood, train_flow
 from rieaa._learning.refinement import STEPS_PER_EPOCH, Vertices, refine
@@ -18,7 +18,7 @@ from rieaa._learning.rows import Rows
 from rieaa._learning.settings import RefinementSettings, Settings
 from rieaa._learning.workspace import Workspace
 from rieaa._model import Model
-from rieaa._simplex import Array, Indices
+from rieaa._simplex import Array, Indices, convex_weights
 from rieaa._tensors import as_array, gradients, in_batches
 from rieaa.flows import Flow
 from rieaa.flows._base import Chain, is_trainable
@@ -29,7 +29,12 @@ _MAX_HELD_OUT = 2000
 # share of the variance besides.
 _ERROR_RATIO = 0.7
 _LEAST_GAIN = 0.002
+# Arms keep less of the noise than a flat hull, so they may have up to twice its error if
+# they remove 10% of that of straight arms.
+_NOISE_ALLOWANCE = 2.0
+_ARMS_RATIO = 0.9
 _LEAST_JUDGES, _MOST_JUDGES = 10, 500
+_ROWS_FOR_FLAT_LOSS = 500
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,12 @@ def _trace_arms(model: Model) -> Array:
     latent = torch.linspace(0, 1, 100, dtype=tips.dtype)[:, None] * tips[:, None]
     points = in_batches(model.chart.flow.inverse, latent.flatten(0, 1))
     return as_array(points).reshape(latent.shape)
+
+
+def _clearly_lower(errors: Array, bars: Array) -> bool:
+    """Tell whether errors lie under their bars by the least gain and two standard errors."""
+    gains = bars - errors
+    return bool(gains.mean() - 2 * gains.std() / math.sqrt(len(gains)) > _LEAST_GAIN)
 
 
 class _Fit:
@@ -87,15 +98,21 @@ class _Fit:
         too_few = len(self.split.train) < self.settings.n_archetypes
         if too_few or len(self.split.held_out) < _LEAST_JUDGES or self.settings.n_archetypes == 1:
             return None
-        flat_errors = self._held_out_errors(self._flat(self.split.train).model)
+        flat_errors = self._straight_errors(rooted=False)
         if _ERROR_RATIO * flat_errors.mean() <= _LEAST_GAIN:
             return None
         bent = self._bent(hull, self.split.train)
         if hull == "arms" and doubles_back(_trace_arms(bent.model)):
             return None
-        gains = _ERROR_RATIO * flat_errors - self._held_out_errors(bent.model)
-        doubt = 2 * gains.std() / math.sqrt(len(gains))
-        return bent if gains.mean() - doubt > _LEAST_GAIN else None
+        errors = self._held_out_errors(bent.model)
+        if _clearly_lower(errors, _ERROR_RATIO * flat_errors):
+            return bent
+        if hull != "arms" or errors.mean() > _NOISE_ALLOWANCE * flat_errors.mean():
+            return None
+        # With archetypes to spare, a flat hull wraps round bent arms, and scores well by
+        # keeping their noise. Straight arms are then the fair rival.
+        bars = _ARMS_RATIO * self._straight_errors(rooted=True)
+        return bent if _clearly_lower(errors, bars) else None
 
     def _held_out_errors(self, model: Model) -> Array:
         """Return squared errors as shares of the variance."""
@@ -104,6 +121,14 @@ class _Fit:
         mapping = RiemannianArchetypalMapping(geometry, model.archetypes.to(X), tol=1e-3)
         return as_array((mapping.solve(X, warn=False).projections - X).square().mean(dim=1))
 
+    def _straight_errors(self, rooted: bool) -> Array:
+        """Return the held-out errors of a flat hull, or of straight arms from a root."""
+        mixtures = self._find_vertices(Chain(), self._sample(self.split.train), rooted).mixtures
+        vertices = self.rows.encode_mixtures(Chain(), mixtures)
+        X = self.rows.encode(Chain(), self.split.held_out[:_MOST_JUDGES])
+        weights = arm_weights(X, vertices) if rooted else convex_weights(X, vertices)
+        return np.square(X - weights @ vertices).mean(axis=1)
+
     def _flat(self, indices: Indices) -> Outcome:
         """Run classical archetypal analysis."""
         sample = self._sample(indices)
@@ -111,7 +136,7 @@ class _Fit:
         model, vertices = assemble(
             Sketch(Chain(), vertices, "flat", sample), self.rows, self.settings
         )
-        loss = negative_log_likelihood(self.rows.take(indices[:_MOST_JUDGES]), Chain())
+        loss = negative_log_likelihood(self.rows.take(indices[:_ROWS_FOR_FLAT_LOSS]), Chain())
         return Outcome(model, "flat", vertices, [float(loss)])
 
     def _bent(self, hull: str, indices: Indices) -> Outcome:

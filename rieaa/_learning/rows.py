@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
+from rieaa._learning.archetypes import Mixtures
 from rieaa._simplex import Array, Indices
 from rieaa._tensors import as_array, as_tensor, batch_rows, slices
 from rieaa.flows._base import Standardise
@@ -127,6 +128,12 @@ class Rows:
             done += len(batch)
         return latent
 
+    def encode_mixtures(self, flow: nn.Module, mixtures: Mixtures) -> Array:
+        """Return mixtures of rows, formed in latent space."""
+        sources, slots = np.unique(mixtures.rows, return_inverse=True)
+        within = replace(mixtures, rows=slots.reshape(mixtures.rows.shape))
+        return within.of(self.encode(flow, sources))
+
     def by_class(self, indices: Indices) -> list[Indices]:
         """Split indices by class, keeping their order."""
         return [indices[self.classes[indices] == label] for label in range(self.n_classes)]
@@ -136,6 +143,6 @@ class Rows:
         count = min(len(self), max(min(4096, 2**22 // self.width), 256))
         spaced = np.linspace(0, len(self) - 1, count).astype(np.intp)
         # Rounding to float32 hides the last digits, in which changes of unit differ.
-        parts = np.array_split(spaced, -(-count * self.width // _CHUNK_VALUES))
-        scaled = ((dense(self.X[part]) - self.mean) / self.deviation for part in parts)
+        parts = slices(count, max(_CHUNK_VALUES // self.width, 1))
+        scaled = ((dense(self.X[spaced[part]]) - self.mean) / self.deviation for part in parts)
         return torch.cat([torch.from_numpy(part).float() for part in scaled])
