@@ -23,7 +23,8 @@ from rieaa._density import StarDensity
 from rieaa._files import write_arrays
 from rieaa._model import Model
 from rieaa.flows._base import Affine, Chain, Foreign, InFloat32, Standardise
-from rieaa.flows._image import ChannelsLast, Level, ParityCoupling
+from rieaa.flows._image import ChannelsLast, Level
+from rieaa.flows._parity import ParityCoupling
 from rieaa.flows._table import CouplingPair, InSubspace, Perceptron
 from rieaa.radial import RadialMaps, Star, StarChart
 

@@ -5,7 +5,7 @@ import torch
 from torch.nn import functional
 from torch.testing import assert_close
 
-from rieaa.flows import mlp_flow, multiscale_flow
+from rieaa.flows import _parity, mlp_flow, multiscale_flow
 from rieaa.flows._base import Foreign, frozen
 from rieaa.flows._image import _resting_coupling
 from tests.helpers import Shear, shaken
@@ -68,3 +68,20 @@ def test_undeclared_determinant_comes_from_autograd_with_its_gradient():
     log_abs_det = Foreign(shear, torch.ones(3)).log_abs_det()
     assert_close(log_abs_det, 3 * shear.log_scale)
     assert_close(torch.autograd.grad(log_abs_det, shear.log_scale)[0], torch.tensor(3.0))
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (3, 5, 6)], ids=str)
+@pytest.mark.parametrize("native", [True, False])
+def test_mixed_precision_only_rounds_the_gradient_and_leaves_no_trace(shape, native, monkeypatch):
+    monkeypatch.setattr(_parity, "has_fast_bfloat16", lambda: native)
+    flow, X = build(shape)
+
+    def gradient():
+        loss = flow(X.float()).square().mean()
+        return torch.cat([part.flatten() for part in torch.autograd.grad(loss, flow.parameters())])
+
+    exact = gradient()
+    with _parity.mixed_precision(flow):
+        miss = float((gradient() - exact).norm() / exact.norm())
+    assert 0 < miss < 0.01 if native else miss == 0
+    assert torch.equal(gradient(), exact)

@@ -15,7 +15,7 @@ from rieaa._learning.epochs import Stage
 Result = TypeVar("Result")
 
 # Raise this when training changes, so that old caches and checkpoints are not reused.
-_TRAINING_VERSION = 1
+_TRAINING_VERSION = 2
 
 
 @dataclass

@@ -7,51 +7,9 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from rieaa.flows._base import Chain, Flow, LearnedAffine, parameters, random_weights, zeros
-
-
-class ParityCoupling(Flow):
-    """Shift one colour of a checkerboard by a convolutional function of the other.
-
-    The function is a stack of 3×3 convolutions with tanh between them.
-    """
-
-    def __init__(self, parity: int, weights: Sequence[Tensor], biases: Sequence[Tensor]) -> None:
-        super().__init__()
-        self.parity = parity
-        self.weights, self.biases = parameters(weights), parameters(biases)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return x + self._shift(x)
-
-    def inverse(self, z: Tensor) -> Tensor:
-        return z - self._shift(z)
-
-    def _shift(self, x: Tensor) -> Tensor:
-        n_images, height, width, channels = x.shape
-        rows, columns = (torch.arange(size, device=x.device) for size in (height, width))
-        moves = (rows[:, None] + columns + self.parity) % 2 == 0
-        hidden = (x * ~moves[:, :, None]).permute(0, 3, 1, 2)
-        *inner, (weight, bias) = zip(self.weights, self.biases, strict=True)
-
-        # tanh(a) = 2 (sigmoid(2a) − ½), and sigmoid is several times faster on a CPU.
-        gain = 1
-        for inner_weight, inner_bias in inner:
-            hidden = functional.conv2d(hidden, 2 * gain * inner_weight, 2 * inner_bias, padding=1)
-            hidden, gain = hidden.sigmoid_() - 0.5, 2
-
-        # Two pixels of each 2×2 block move. A strided 4×4 kernel computes just those.
-        upper = functional.pad(weight, (self.parity, 1 - self.parity, 0, 1))
-        lower = functional.pad(weight, (1 - self.parity, self.parity, 1, 0))
-        if height % 2 or width % 2:
-            hidden = functional.pad(hidden, (0, width % 2, 0, height % 2))
-        kernel = gain * torch.cat([upper, lower])
-        blocks = functional.conv2d(hidden, kernel, bias.repeat(2), stride=2, padding=1)
-        by_row = blocks.unflatten(1, (2, channels)).permute(0, 3, 1, 4, 2)
-        by_row = by_row.reshape(n_images, -1, blocks.shape[-1], channels)
-        return by_row.repeat_interleave(2, dim=2)[:, :height, :width] * moves[:, :, None]
+from rieaa.flows._base import Chain, Flow, LearnedAffine, random_weights, zeros
+from rieaa.flows._parity import ParityCoupling
 
 
 class Level(Flow):
