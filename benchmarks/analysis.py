@@ -49,18 +49,18 @@ def cache():
         row(recipe, plain, cached, 1 - cached / plain, np.array_equal(expected, found))
 
 
+def stability_of(count, curvature, seed):
+    X = make_curved_tree(400, curvature=curvature, random_state=seed).data
+    model = RiemannianArchetypalAnalysis(count, random_state=seed).fit(X)
+    return bootstrap_stability(model, X, n_resamples=6, random_state=seed).mean
+
+
 def stability():
-    header("tree of 4 arms", "stability at 4", "at 8")
+    header("tree of 4 arms", "archetypes", "median stability of 5 trees", "lowest", "highest")
     for shape, curvature in (("curved", 1), ("straight", 0)):
-        X = make_curved_tree(400, curvature=curvature, random_state=0).data
-        models = (RiemannianArchetypalAnalysis(count, random_state=0).fit(X) for count in (4, 8))
-        row(
-            shape,
-            *(
-                bootstrap_stability(model, X, n_resamples=6, random_state=0).mean
-                for model in models
-            ),
-        )
+        for count in (4, 8):
+            scores = [stability_of(count, curvature, seed) for seed in range(5)]
+            row(shape, count, *np.quantile(scores, [0.5, 0, 1]))
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from sklearn.svm import SVC
 
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree
+from rieaa.inspection import bootstrap_stability
 
 
 def fit(count, X, y=None, **params):
@@ -34,6 +35,18 @@ def test_a_curved_tree_is_denoised_and_its_geodesics_follow_it():
 
 def test_too_few_arms_do_not_snake_over_a_tree():
     assert fit(3, make_curved_tree(500, random_state=7).data).hull_ == "flat"
+
+
+def test_spare_archetypes_neither_wrap_a_tree_in_its_noise_nor_look_stable():
+    tree = make_curved_tree(400, n_arms=3, random_state=7)
+    ours, linear = (fit(6, tree.data, hull=hull) for hull in ("auto", "flat"))
+    noise_left = [np.square(m.project(tree.data) - tree.clean).sum() for m in (ours, linear)]
+    assert noise_left[0] < 0.7 * noise_left[1]
+    assert bootstrap_stability(ours, tree.data, n_resamples=1, random_state=0).mean < 0.85
+
+
+def test_straight_arms_stay_flat_with_archetypes_to_spare():
+    assert fit(6, make_curved_tree(400, n_arms=3, curvature=0, random_state=7).data).hull_ == "flat"
 
 
 def test_digits_are_fitted_better_than_linearly_or_by_the_published_steps():

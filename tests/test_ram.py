@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 from rieaa.geometry import PullbackGeometry
 from rieaa.ram import RiemannianArchetypalMapping
+from rieaa.ram._newton import quasi_newton
 from tests.helpers import Identity, blobs, quick
 
 
@@ -70,6 +71,17 @@ def test_converged_rows_are_stationary_by_autograd(fitted):
     error = (chart.inverse(weights @ chart(archetypes)) - X).square().sum(dim=1)
     (gradient,) = torch.autograd.grad(error.sum(), weights)
     assert ((weights * gradient).sum(dim=1) - gradient.amin(dim=1) < 1e-2 * error + 1e-6).all()
+
+
+def test_a_second_start_rescues_rows_from_a_shallow_basin(river, mapping):
+    def errors_from(*corners):
+        starts = np.eye(4)[list(corners), None].repeat(len(river.X), axis=1)
+        descent = quasi_newton(mapping._hull, river.X, starts, 500, 1e-6)
+        return mapping._hull.errors(river.X, descent.weights)
+
+    found = np.stack([errors_from(0, 0), errors_from(2, 2), errors_from(0, 2)])
+    first, second, both = (found > 1.01 * found.min(axis=0) + 1e-6).mean(axis=1)
+    assert both < min(first, second) / 3
 
 
 def test_unconverged_rows_are_counted_and_no_worse_than_their_start(fitted):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -89,7 +89,7 @@ def mixed_precision(flow: nn.Module) -> Iterator[None]:
 
 def has_fast_bfloat16() -> bool:
     """Tell whether bfloat16 convolutions beat float32 here; emulated, they are far slower."""
-    capabilities = getattr(torch.cpu, "get_capabilities", dict)()
+    capabilities: Mapping[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
     one_dnn = torch.backends.mkldnn
     return bool(capabilities.get("avx512_bf16") and one_dnn.is_available() and one_dnn.enabled)
 

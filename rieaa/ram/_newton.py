@@ -17,13 +17,19 @@ from rieaa._tensors import as_tensor
 from rieaa.ram._hull import Descent, Hull
 
 _SHORTEST_REACH = 1e-9
+# A row this near its optimum has shown roughly how deep its basin is.
+_SCOUTING_TOL = 1e-2
+# Weights that differ by less than this in total are taken to share a basin.
+_SAME_BASIN = 0.6
 
 
 @dataclass
 class _Iterates:
-    """The state of the rows that are still being solved."""
+    """The state of some rows."""
 
     rows: np.ndarray
+    n_iter: np.ndarray
+    converged: np.ndarray
     weights: Array
     errors: Array
     gradient: Array
@@ -33,40 +39,81 @@ class _Iterates:
     target: Array
     reach: Array
 
+    @classmethod
+    def at(cls, hull: Hull, X: Tensor, rows: np.ndarray, weights: Array) -> _Iterates:
+        return cls(
+            rows,
+            np.zeros(len(rows), dtype=np.int64),
+            np.zeros(len(rows), dtype=bool),
+            weights.copy(),
+            *hull.errors_and_gradients(X[as_tensor(rows, X)], weights),
+            *hull.stretch(weights),
+            curvature=np.tile(hull.central_curvature, (len(rows), 1, 1)),
+            target=weights.copy(),
+            reach=np.ones(len(rows)),
+        )
+
     def select(self, keep: np.ndarray) -> _Iterates:
-        if keep.all():
-            return self
         return _Iterates(**{name: value[keep] for name, value in vars(self).items()})
 
+    def replace(self, positions: np.ndarray, others: _Iterates) -> None:
+        for name, value in vars(self).items():
+            value[positions] = getattr(others, name)
 
-def quasi_newton(hull: Hull, X: Tensor, start: Array, max_iter: int, tol: float) -> Descent:
-    """Descend until the quadratic model promises less than ``tol`` of the row's error."""
-    n_rows = len(X)
-    state = _Iterates(
-        np.arange(n_rows),
-        start.copy(),
-        *hull.errors_and_gradients(X, start),
-        *hull.stretch(start),
-        curvature=np.tile(hull.central_curvature, (n_rows, 1, 1)),
-        target=start,
-        reach=np.ones(n_rows),
-    )
-    result = Descent(start.copy(), np.zeros(n_rows, dtype=np.int64), np.zeros(n_rows, dtype=bool))
-    # Rows inside the hull have no error to be relative to.
-    negligible = hull.spread * (1e-9 if hull.coarse else 1e-14)
-    for iteration in range(max_iter + 1):
-        promised = _aim(state, hull)
-        # Likewise a very distant row: its error hardly depends on its weights.
-        size = np.minimum(state.errors, np.sqrt(state.errors * hull.spread) * 10)
-        optimal = promised <= tol * size + negligible
-        result.converged[state.rows[optimal]] = True
-        state = state.select(~optimal & (state.reach > _SHORTEST_REACH))
-        if not len(state.rows) or iteration == max_iter:
-            break
-        _try_step(state, hull, X[as_tensor(state.rows, X)])
-        result.weights[state.rows] = state.weights
-        result.n_iter[state.rows] += 1
-    return result
+
+def quasi_newton(hull: Hull, X: Tensor, starts: Array, max_iter: int, tol: float) -> Descent:
+    """Descend until the quadratic model promises less than ``tol`` of the row's error.
+
+    ``starts`` has shape (2, n, k). Each row scouts from both, and goes on in the deeper basin.
+    """
+    state = _Iterates.at(hull, X, np.arange(len(X)), starts[0])
+    scouting_tol = max(tol, _SCOUTING_TOL)
+    _descend(state, hull, X, max_iter, scouting_tol)
+
+    # A row that is short of iterations needs them to finish.
+    worthwhile = (4 * (state.n_iter + 1) <= max_iter) & (state.errors > _negligible(hull))
+    rows = np.flatnonzero(worthwhile & ~_share_basin(starts[1], state.weights))
+    if len(rows):
+        rival = _Iterates.at(hull, X, rows, starts[1, rows])
+        rival.n_iter += state.n_iter[rows] + 1
+        _descend(rival, hull, X, max_iter // 2, scouting_tol, known=state.weights)
+        state.n_iter[rows] = rival.n_iter
+        deeper = rival.errors < state.errors[rows]
+        state.replace(rows[deeper], rival.select(deeper))
+
+    _descend(state, hull, X, max_iter, tol)
+    return Descent(state.weights, state.n_iter, state.converged)
+
+
+def _descend(
+    state: _Iterates, hull: Hull, X: Tensor, max_iter: int, tol: float, known: Array | None = None
+) -> None:
+    """Move rows on, in place. They also stop on entering the basin of ``known`` weights."""
+    active, positions = state, np.arange(len(state.rows))
+    while True:
+        promised = _aim(active, hull)
+        # A very distant row's error hardly depends on its weights.
+        size = np.minimum(active.errors, np.sqrt(active.errors * hull.spread) * 10)
+        active.converged = promised <= tol * size + _negligible(hull)
+        done = active.converged | (active.reach <= _SHORTEST_REACH) | (active.n_iter >= max_iter)
+        if known is not None:
+            done |= _share_basin(active.weights, known[active.rows])
+        if done.any():
+            state.replace(positions[done], active.select(done))
+            active, positions = active.select(~done), positions[~done]
+        if not len(positions):
+            return
+        _try_step(active, hull, X[as_tensor(active.rows, X)])
+        active.n_iter += 1
+
+
+def _negligible(hull: Hull) -> float:
+    """Return the error that counts as none: rows inside the hull have none to be relative to."""
+    return hull.spread * (1e-9 if hull.coarse else 1e-14)
+
+
+def _share_basin(first: Array, second: Array) -> np.ndarray:
+    return np.abs(first - second).sum(axis=1) < _SAME_BASIN
 
 
 def _aim(state: _Iterates, hull: Hull) -> Array:

@@ -24,7 +24,7 @@ def linear_weights(points: Tensor, vertices: Tensor) -> Array:
 
 
 class Starts:
-    """Choose, for each row, the best of a few cheap guesses."""
+    """Choose, for each row, the best two of a few cheap guesses."""
 
     def __init__(self, hull: Hull) -> None:
         self.hull = hull
@@ -48,7 +48,7 @@ class Starts:
         if not hull.radial.is_identity:
             guesses.append(normalise(linear_weights(latent, hull.latent) * self.shrinkage))
         errors = np.stack([hull.errors(X, guess) for guess in guesses])
-        return np.stack(guesses)[errors.argmin(axis=0), np.arange(len(X))]
+        return np.stack(guesses)[errors.argsort(axis=0, kind="stable")[:2], np.arange(len(X))]
 
     def _nearest_landmark(self, X: Tensor) -> Tensor:
         sizes = self.landmarks.square().sum(dim=1)
