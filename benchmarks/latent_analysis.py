@@ -66,8 +66,11 @@ def main():
     for task in args.only:
         count, read = tasks[task]
         X, ours = read(args.data), None
-        for name in args.solvers:
-            runs = [timed(solvers[name], X, count, seed) for seed in range(5)]
+        # Taking turns spreads the machine's changes of pace over all solvers.
+        turns = [
+            [timed(solvers[name], X, count, seed) for name in args.solvers] for seed in range(5)
+        ]
+        for name, runs in zip(args.solvers, zip(*turns, strict=True), strict=True):
             # Every solver's archetypes are given their exact weights.
             objectives = [np.square(X - convex_weights(X, A) @ A).sum() for A, _ in runs]
             objective, seconds = np.median(objectives), np.median([run[1] for run in runs])

@@ -20,12 +20,14 @@ _SLOPE_TOLERANCE = 1e-12
 
 def project_onto_simplex(points: Array) -> Array:
     """Return the nearest point of the simplex to each row."""
-    points = points - points.max(axis=1, keepdims=True)
-    size, descending = points.shape[1], np.sort(points, axis=1)[:, ::-1].T
-    # NumPy is slow along short rows, where a product gives the running sums sooner.
-    sums = np.tri(size) @ descending.copy() if size <= 32 else descending.cumsum(axis=0)
-    levels = (sums - 1) / np.arange(1, size + 1)[:, None]
-    return np.maximum(points - levels.max(axis=0)[:, None], 0)
+    # NumPy is slow along short rows: work on columns, and let a product do the running sums.
+    size, descending = points.shape[1], np.sort(points, axis=1).T[::-1].copy()
+    top = descending[0].copy()
+    descending -= top
+    levels = np.tri(size) @ descending if size <= 32 else descending.cumsum(axis=0)
+    levels -= 1
+    levels /= np.arange(1, size + 1)[:, None]
+    return np.maximum(points.T - top - levels.max(axis=0), 0, order="F").T
 
 
 def normalise(weights: Array) -> Array:

@@ -6,6 +6,7 @@ sweep offers it a few more.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -15,10 +16,12 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from rieaa._simplex import Array, Indices, approach_minimiser, minimise_quadratic, normalise
 
-_N_CANDIDATES = 5
+_N_CANDIDATES = 3
 _N_SPARE = 2
+_MOST_FAILED_SWAPS = 6
 _SKETCH_ROWS = 2000
-_SKETCH_COLUMNS = 96
+# A narrower sketch ranks close optima wrongly.
+_SKETCH_COLUMNS = 192
 
 # Given the points, the vertices and earlier weights, each point's weights on the vertices.
 Weigher = Callable[[Array, Array, "Array | None"], Array]
@@ -126,8 +129,9 @@ def descend(
         overlap, pulled = weights.T @ weights, weights.T @ X
         pull = pulled - overlap @ ahead
         errors.append(total - float(((pulled + pull) * ahead).sum()))
-        # The row sums of WᵀW bound it from above, so all archetypes can step at once.
-        mass = np.maximum(overlap.sum(axis=1), 1e-12)[:, None]
+        # The row sums of WᵀW bound it from above, so all archetypes can step at once. A step
+        # still descends if it is less than twice as long as that bound allows.
+        mass = np.maximum((overlap.sum(axis=1) + overlap.diagonal()) / 2, 1e-12)[:, None]
         mixtures = _towards(X, mixtures, vertices, ahead + pull / mass)
         previous, vertices = vertices, mixtures.of(X)
         if np.ptp(errors[-3:]) <= tol * errors[-1] + 1e-9 * total:
@@ -141,7 +145,7 @@ def descend(
 
 
 def _towards(X: Array, mixtures: Mixtures, vertices: Array, targets: Array) -> Mixtures:
-    """Project each target onto the hull of its mixture's rows and the most promising others."""
+    """Move each mixture towards its target, within the hull of its rows and a few more."""
     each = np.arange(len(targets))[:, None]
     promise = (targets - vertices) @ X.T
     promise[each, mixtures.rows] = -np.inf
@@ -150,7 +154,7 @@ def _towards(X: Array, mixtures: Mixtures, vertices: Array, targets: Array) -> M
     start = np.hstack([mixtures.shares, np.zeros((len(rows), count))])
     spokes = X[rows] - targets[:, None, :]
     gram = spokes @ spokes.transpose(0, 2, 1)
-    shares = minimise_quadratic(gram, np.zeros_like(start), start, max_steps=_N_CANDIDATES)
+    shares = minimise_quadratic(gram, np.zeros_like(start), start, max_steps=2)
     order = np.argsort(-shares, axis=1, kind="stable")[:, : (shares > 0).sum(axis=1).max()]
     rows, shares = rows[each, order], shares[each, order]
     # An empty slot repeats a used row, so that it bars no row from being offered.
@@ -161,7 +165,7 @@ def _sketch(X: Array, random: np.random.Generator) -> tuple[Indices, Array]:
     """Keep a bounded number of rows, and of leading directions."""
     rows = np.sort(random.permutation(len(X))[:_SKETCH_ROWS])
     X = X[rows]
-    if X.shape[1] > 2 * _SKETCH_COLUMNS:
+    if X.shape[1] > 1.5 * _SKETCH_COLUMNS:
         probes = random.standard_normal((len(X), _SKETCH_COLUMNS))
         X = X @ np.linalg.qr(X.T @ (X @ (X.T @ probes)))[0]
     return rows, X
@@ -205,13 +209,9 @@ def _whittle(X: Array, mixtures: Mixtures, count: int) -> Fit:
     while len(mixtures.rows) > count:
         mixtures = _without_weakest(X, descend(X, mixtures, n_sweeps, 1e-3, _rough_weights))
         n_sweeps = 4
-    n_sweeps, tol = (36, 2e-4) if _is_wide(X) else (12, 1e-3)
+    # In many directions, local optima lie close together and take longer to tell apart.
+    n_sweeps, tol = (36, 2e-4) if X.shape[1] >= 96 else (12, 1e-3)
     return descend(X, mixtures, n_sweeps, tol, _rough_weights)
-
-
-def _is_wide(sketch: Array) -> bool:
-    """In many directions, local optima lie close together and take longer to tell apart."""
-    return sketch.shape[1] >= _SKETCH_COLUMNS
 
 
 def _without_weakest(X: Array, fit: Fit) -> Mixtures:
@@ -233,11 +233,14 @@ def _finish(
     count = len(best.mixtures.rows)
     if count >= len(X):
         return Mixtures.of_single(np.arange(len(X)))
-    random, failures_left = np.random.default_rng(seed), 4 if _is_wide(sketch) else 1
+    # The more rows there are to polish on, the less a failed swap costs in comparison.
+    failures_left = min(math.ceil(len(X) / len(sketch)), _MOST_FAILED_SWAPS)
+    random = np.random.default_rng(seed)
     while count > 1 and failures_left:
         swapped = _swap(sketch, best, random)
-        if not swapped.errors.sum() < 0.999 * best.errors.sum():
+        if swapped.errors.sum() < 0.999 * best.errors.sum():
+            best = swapped
+        else:
             failures_left -= 1
-        best = min(best, swapped, key=lambda fit: fit.errors.sum())
-    best = descend(sketch, best.mixtures, 150, 1e-5, _rough_weights)
+    best = descend(sketch, best.mixtures, 150, 3e-5, _rough_weights)
     return descend(X, best.mixtures.renumbered(sketch_rows), 200, 1e-4).mixtures
