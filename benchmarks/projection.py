@@ -51,10 +51,11 @@ def mnist(args):
 
     def report(name, solution, errors, seconds):
         counts = (float(column.double().mean()) for column in (solution.n_iter, solution.converged))
-        no_higher = np.mean(errors <= slow_errors)
-        row(name, errors.mean() / variance, *counts, no_higher, seconds, slow_seconds / seconds)
+        no_higher = (np.mean(errors <= slack * slow_errors) for slack in (1, 1 + 1e-6))
+        row(name, errors.mean() / variance, *counts, *no_higher, seconds, slow_seconds / seconds)
 
-    header("solver", "error", "iterations", "converged", "no higher than pgd", "s", "speed-up")
+    comparisons = "no higher than pgd", "or within rounding"
+    header("solver", "error", "iterations", "converged", *comparisons, "s", "speed-up")
     report("pgd", slow, slow_errors, slow_seconds)
     solution, errors, seconds = solve(*problem)
     report("auto", solution, errors, seconds)
@@ -62,12 +63,19 @@ def mnist(args):
         early = solve(*problem, max_iter=max_iter)
         if early[1].mean() <= slow_errors.mean():
             break
-    report(f"auto, {max_iter} iterations", *early)
+    # So short a run is easily disturbed.
+    seconds = np.median([early[2], *(solve(*problem, max_iter=max_iter)[2] for _ in range(2))])
+    report(f"auto, {max_iter} iterations", *early[:2], seconds)
 
     _, plain_seconds = timed(model.set_params(weights="ram").transform, rows)
     corrected, iso_seconds = timed(model.set_params(weights="iso").transform, rows)
     mapping = RiemannianArchetypalMapping(*problem[:2])
     misses = np.abs(mapping.iso_correct(solution.weights[:50], tol=3e-4).numpy() - corrected[:50])
+    alone = torch.cat([mapping.solve(one[None]).weights for one in problem[2][:20]])
+    print(
+        "\nLargest change of a weight, solved alone:",
+        float((alone - solution.weights[:20]).abs().max()),
+    )
     few = solution.weights[:4]
     independent = np.abs(finely_corrected(*problem[:2], few) - corrected[: len(few)])
     header("ram, s", "iso, s", "ratio", "miss, tight tolerance", "miss, 200 chords per arc")

@@ -35,7 +35,13 @@ class Projector:
 
     def weights(self, X: Any) -> Array:
         """Return each row's weights."""
-        return self._run(self._weights, X, self.n_archetypes, iso=self.kind == "iso")
+        # Asked first, so that a request that cannot fit is refused before any work.
+        chunk_rows(self.n_features, self.n_archetypes, iso=self.kind == "iso")
+        weights = self._run(self._weights, X, self.n_archetypes)
+        if self.kind != "iso":
+            return weights
+        # A pass of its own, as its far smaller chunks would slow the solver down.
+        return self._run(self._corrected, weights, self.n_archetypes, iso=True, out=weights)
 
     def projections(self, X: Any) -> Array:
         """Return each row's projection."""
@@ -71,13 +77,20 @@ class Projector:
         return self.mapping.geometry.diffeomorphism.flow
 
     def _run(
-        self, task: Task, X: Any, width: int, iso: bool = False, name: str = "projection"
+        self,
+        task: Task,
+        X: Any,
+        width: int,
+        iso: bool = False,
+        name: str = "projection",
+        out: Array | None = None,
     ) -> Array:
         n_rows, n_jobs = X.shape[0], effective_n_jobs(self.n_jobs)
         check_result_fits(n_rows, width)
         size = chunk_rows(self.n_features, self.n_archetypes, iso)
         chunks = slices(n_rows, math.ceil(min(size, n_rows) / n_jobs))
-        results, converged = np.empty((n_rows, width)), np.empty(n_rows, dtype=bool)
+        results = np.empty((n_rows, width)) if out is None else out
+        converged = np.empty(n_rows, dtype=bool)
         with Parallel(n_jobs=n_jobs if len(chunks) > 1 else 1) as parallel:
             # A few chunks at a time, so that finished ones are never all held twice.
             for wave in slices(len(chunks), 4 * n_jobs):
@@ -95,9 +108,11 @@ class Projector:
 
     def _weights(self, X: Array) -> tuple[Array, np.ndarray]:
         weights, _, _, converged = self._solve(X)
-        if self.kind == "iso":
-            weights = self.mapping.iso_correct(weights)
         return as_array(weights), converged.cpu().numpy()
+
+    def _corrected(self, weights: Array) -> tuple[Array, np.ndarray]:
+        corrected = self.mapping.iso_correct(torch.from_numpy(weights))
+        return as_array(corrected), np.ones(len(weights), dtype=bool)
 
     def _projections(self, X: Array) -> tuple[Array, np.ndarray]:
         solution = self._solve(X)

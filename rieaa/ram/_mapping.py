@@ -53,8 +53,8 @@ class RiemannianArchetypalMapping:
         Iterations allowed per row.
     tol : float, optional
         "auto" stops once its quadratic model promises less than this share of the row's
-        error: by default 1e-6. "pgd" stops once no weight moves by
-        more than this: by default 1e-5.
+        error: by default 1e-7. In float32 it also stops if a step that promised less than
+        1e-6 fails. "pgd" stops once no weight moves by more than this: by default 1e-5.
 
     Examples
     --------
@@ -85,7 +85,7 @@ class RiemannianArchetypalMapping:
         self.geometry, self.archetypes = geometry, archetypes
         self.solver, self.max_iter = solver, max_iter
         self._hull = Hull(geometry.diffeomorphism, archetypes)
-        default_tol = 1e-5 if solver == "pgd" else 1e-6
+        default_tol = 1e-5 if solver == "pgd" else 1e-7
         self.tol = default_tol if tol is None else tol
         self._iso_tol = 4e-3 if self._hull.coarse else 1e-4
 

@@ -21,6 +21,8 @@ _SHORTEST_REACH = 1e-9
 _SCOUTING_TOL = 1e-2
 # Weights that differ by less than this in total are taken to share a basin.
 _SAME_BASIN = 0.6
+# Rounding in a float32 flow can hide a gain below this share of the error.
+_FLOAT32_NOISE = 1e-6
 
 
 @dataclass
@@ -90,11 +92,13 @@ def _descend(
 ) -> None:
     """Move rows on, in place. They also stop on entering the basin of ``known`` weights."""
     active, positions = state, np.arange(len(state.rows))
+    failed = np.zeros(len(positions), dtype=bool)
     while True:
         promised = _aim(active, hull)
         # A very distant row's error hardly depends on its weights.
         size = np.minimum(active.errors, np.sqrt(active.errors * hull.spread) * 10)
-        active.converged = promised <= tol * size + _negligible(hull)
+        share = np.where(failed & hull.coarse, max(tol, _FLOAT32_NOISE), tol)
+        active.converged = promised <= share * size + _negligible(hull)
         done = active.converged | (active.reach <= _SHORTEST_REACH) | (active.n_iter >= max_iter)
         if known is not None:
             done |= _share_basin(active.weights, known[active.rows])
@@ -103,7 +107,7 @@ def _descend(
             active, positions = active.select(~done), positions[~done]
         if not len(positions):
             return
-        _try_step(active, hull, X[as_tensor(active.rows, X)])
+        failed = ~_try_step(active, hull, X[as_tensor(active.rows, X)])
         active.n_iter += 1
 
 
@@ -131,8 +135,8 @@ def _aim(state: _Iterates, hull: Hull) -> Array:
     return -_dot(state.gradient + _apply(hessian, step) / 2, step)
 
 
-def _try_step(state: _Iterates, hull: Hull, X: Tensor) -> None:
-    """Move towards the target where that lowers the error; elsewhere, shorten the reach."""
+def _try_step(state: _Iterates, hull: Hull, X: Tensor) -> np.ndarray:
+    """Move towards the target where that lowers the error, and return which rows moved."""
     step = state.reach[:, None] * (state.target - state.weights)
     trial = normalise(np.maximum(state.weights + step, 0))
     errors, gradient = hull.errors_and_gradients(X, trial)
@@ -151,6 +155,7 @@ def _try_step(state: _Iterates, hull: Hull, X: Tensor) -> None:
     state.reach = np.where(
         better, np.minimum(1.4 * state.reach, 1), state.reach * np.where(informative, 0.5, 0.3)
     )
+    return better
 
 
 def _learn_curvature(state: _Iterates, step: Array, gradient_change: Array) -> None:
