@@ -59,7 +59,7 @@ def mnist(args):
     report("pgd", slow, slow_errors, slow_seconds)
     solution, errors, seconds = solve(*problem)
     report("auto", solution, errors, seconds)
-    for max_iter in range(8, 40):
+    for max_iter in range(4, 40):
         early = solve(*problem, max_iter=max_iter)
         if early[1].mean() <= slow_errors.mean():
             break

@@ -18,7 +18,7 @@ def chunk_rows(n_features: int, n_archetypes: int, iso: bool = False) -> int:
     """Return how many rows can be projected at once."""
     # The solver holds several k×k matrices per row; the iso-correction, points on each arc.
     copies = 8 + (40 * min(n_archetypes, 25) if iso else 0)
-    needed = 8 * (8 * n_archetypes**2 + 30 * n_archetypes + copies * n_features)
+    needed = 8 * (10 * n_archetypes**2 + 30 * n_archetypes + copies * n_features)
     task = f"Projecting one row of {n_features} features onto {n_archetypes} archetypes"
     _require_working_memory(needed, task, "use fewer archetypes")
     return max(int(min(_working_memory(), _LARGEST_CHUNK) // needed), 1)

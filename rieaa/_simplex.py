@@ -114,9 +114,12 @@ def _multiply(hessian: Array, rows: Indices, vectors: Array) -> Array:
     """Multiply each vector by its row's symmetric matrix, or by a shared one."""
     if hessian.ndim == 2:
         return vectors @ hessian
-    if len(rows) < len(hessian):
-        hessian = hessian[rows]
-    return (hessian @ vectors[:, :, None])[:, :, 0]
+    if 3 * len(rows) < len(hessian):
+        return (hessian[rows] @ vectors[:, :, None])[:, :, 0]
+    # Multiplying a matrix by zeros is cheaper than copying it.
+    padded = np.zeros((*hessian.shape[:2], 1))
+    padded[rows, :, 0] = vectors
+    return (hessian @ padded)[rows, :, 0]
 
 
 def response(hessian: Array, weights: Array, change: Array) -> Array:

@@ -136,4 +136,6 @@ def test_version_1_files_keep_opening(name, tolerance):
     with np.load(STORED / f"v1_{name}_expected.npz") as expected:
         assert_array_equal(model.predict(expected["X"]), expected["predictions"])
         for key, found in outputs(model, expected["X"]).items():
-            assert_allclose(found, expected[key], atol=tolerance, rtol=tolerance)
+            # A solver may stop anywhere within the square root of its tolerance.
+            allowed = max(tolerance, 5e-4) if key in ("weights", "projections") else tolerance
+            assert_allclose(found, expected[key], atol=allowed, rtol=tolerance)

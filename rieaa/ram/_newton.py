@@ -1,21 +1,23 @@
-"""A quasi-Newton projection: one gradient and one exact simplex programme per iteration.
+"""A quasi-Newton projection, which spends one gradient of the flow per iteration.
 
-The error is a function of the coefficients c = r(β)·β of the corners. The radial maps,
-which make the problem stiff, enter through the exact Jacobian of c. What remains is mostly
-the flow's curvature, which each row learns by damped BFGS.
+The error is a function of the coefficients c = r(β)·β of the corners, whose curvature each
+row learns by damped BFGS. The radial maps make the problem stiff, but r is cheap. So between
+two gradients a row takes several steps on a model that has the exact r.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from torch import Tensor
 
 from rieaa._simplex import Array, minimise_quadratic, normalise
 from rieaa._tensors import as_tensor
+from rieaa.ram._curvature import Point, apply, dot, learn
 from rieaa.ram._hull import Descent, Hull
 
+_MODEL_STEPS = 4
 _SHORTEST_REACH = 1e-9
 # A row this near its optimum has shown roughly how deep its basin is.
 _SCOUTING_TOL = 1e-2
@@ -26,39 +28,40 @@ _FLOAT32_NOISE = 1e-6
 
 
 @dataclass
-class _Iterates:
+class _Iterates(Point):
     """The state of some rows."""
 
     rows: np.ndarray
     n_iter: np.ndarray
     converged: np.ndarray
-    weights: Array
-    errors: Array
-    gradient: Array
-    stretch: Array
-    stretch_slope: Array
+    failed: np.ndarray
+    # The first matrix also learns how r bends; the second is the flow's share alone.
     curvature: Array
+    flow_curvature: Array
     target: Array
+    promised: Array
     reach: Array
 
     @classmethod
     def at(cls, hull: Hull, X: Tensor, rows: np.ndarray, weights: Array) -> _Iterates:
+        curvature = np.tile(hull.central_curvature, (len(rows), 1, 1))
         return cls(
-            rows,
-            np.zeros(len(rows), dtype=np.int64),
-            np.zeros(len(rows), dtype=bool),
-            weights.copy(),
-            *hull.errors_and_gradients(X[as_tensor(rows, X)], weights),
-            *hull.stretch(weights),
-            curvature=np.tile(hull.central_curvature, (len(rows), 1, 1)),
+            **vars(_evaluate(hull, X, rows, weights.copy())),
+            rows=rows,
+            n_iter=np.zeros(len(rows), dtype=np.int64),
+            converged=np.zeros(len(rows), dtype=bool),
+            failed=np.zeros(len(rows), dtype=bool),
+            curvature=curvature,
+            flow_curvature=curvature[:, :0] if hull.radial.is_identity else curvature.copy(),
             target=weights.copy(),
+            promised=np.zeros(len(rows)),
             reach=np.ones(len(rows)),
         )
 
     def select(self, keep: np.ndarray) -> _Iterates:
         return _Iterates(**{name: value[keep] for name, value in vars(self).items()})
 
-    def replace(self, positions: np.ndarray, others: _Iterates) -> None:
+    def overwrite(self, positions: np.ndarray, others: _Iterates) -> None:
         for name, value in vars(self).items():
             value[positions] = getattr(others, name)
 
@@ -81,7 +84,7 @@ def quasi_newton(hull: Hull, X: Tensor, starts: Array, max_iter: int, tol: float
         _descend(rival, hull, X, max_iter // 2, scouting_tol, known=state.weights)
         state.n_iter[rows] = rival.n_iter
         deeper = rival.errors < state.errors[rows]
-        state.replace(rows[deeper], rival.select(deeper))
+        state.overwrite(rows[deeper], rival.select(deeper))
 
     _descend(state, hull, X, max_iter, tol)
     return Descent(state.weights, state.n_iter, state.converged)
@@ -92,23 +95,21 @@ def _descend(
 ) -> None:
     """Move rows on, in place. They also stop on entering the basin of ``known`` weights."""
     active, positions = state, np.arange(len(state.rows))
-    failed = np.zeros(len(positions), dtype=bool)
     while True:
-        promised = _aim(active, hull)
+        _aim(active, hull)
         # A very distant row's error hardly depends on its weights.
         size = np.minimum(active.errors, np.sqrt(active.errors * hull.spread) * 10)
-        share = np.where(failed & hull.coarse, max(tol, _FLOAT32_NOISE), tol)
-        active.converged = promised <= share * size + _negligible(hull)
+        share = np.where(active.failed & hull.coarse, max(tol, _FLOAT32_NOISE), tol)
+        active.converged = active.promised <= share * size + _negligible(hull)
         done = active.converged | (active.reach <= _SHORTEST_REACH) | (active.n_iter >= max_iter)
         if known is not None:
             done |= _share_basin(active.weights, known[active.rows])
         if done.any():
-            state.replace(positions[done], active.select(done))
+            state.overwrite(positions[done], active.select(done))
             active, positions = active.select(~done), positions[~done]
         if not len(positions):
             return
-        failed = ~_try_step(active, hull, X[as_tensor(active.rows, X)])
-        active.n_iter += 1
+        _iterate(active, hull, X)
 
 
 def _negligible(hull: Hull) -> float:
@@ -120,71 +121,83 @@ def _share_basin(first: Array, second: Array) -> np.ndarray:
     return np.abs(first - second).sum(axis=1) < _SAME_BASIN
 
 
-def _aim(state: _Iterates, hull: Hull) -> Array:
-    """Set each row's target to its model's minimiser, and return the promised decrease."""
+def _evaluate(hull: Hull, X: Tensor, rows: np.ndarray, weights: Array) -> Point:
+    errors, gradient = hull.errors_and_gradients(X[as_tensor(rows, X)], weights)
+    return Point(weights, errors, gradient, *hull.stretch(weights))
+
+
+def _aim(state: _Iterates, hull: Hull) -> None:
+    """Set each row's target to its model's minimiser, with the decrease that it promises."""
     hessian = state.curvature
     if not hull.radial.is_identity:
-        # JᵀMJ for the Jacobian J = r (I + β ∇log rᵀ), as a rank-two change of M.
-        pulled = _apply(hessian, state.weights)
-        pulled += _dot(pulled, state.weights)[:, None] * state.stretch_slope / 2
-        hessian = hessian + _outer_sum((pulled, state.stretch_slope), (state.stretch_slope, pulled))
-        hessian *= state.stretch[:, :, None] ** 2
-    linear = _apply(hessian, state.weights) - state.gradient
+        hessian = state.hessian_in_weights(hessian)
+    linear = apply(hessian, state.weights) - state.gradient
     state.target = minimise_quadratic(hessian, linear, state.target)
     step = state.target - state.weights
-    return -_dot(state.gradient + _apply(hessian, step) / 2, step)
+    state.promised = -dot(state.gradient + apply(hessian, step) / 2, step)
 
 
-def _try_step(state: _Iterates, hull: Hull, X: Tensor) -> np.ndarray:
-    """Move towards the target where that lowers the error, and return which rows moved."""
+def _iterate(state: _Iterates, hull: Hull, X: Tensor) -> None:
+    """Spend one gradient of the flow on each row."""
+    state.n_iter += 1
+    if hull.radial.is_identity:
+        _consider(state, _evaluate(hull, X, state.rows, _towards_target(state)))
+        return
+    trial = _evaluate(hull, X, state.rows, _follow_model(state, hull))
+    usable = _is_finite(trial)[:, None]
+    there, here = (point.gradient_in_coefficients(point.gradient) for point in (trial, state))
+    move = usable * (trial.coefficients - state.coefficients)
+    learn(state.flow_curvature, move, np.where(usable, there - here, 0))
+    _consider(state, trial)
+
+
+def _follow_model(state: _Iterates, hull: Hull) -> Array:
+    """Return where a few steps lead that need the radial maps, but not the flow."""
+    scout = replace(state, **{f.name: getattr(state, f.name).copy() for f in fields(Point)})
+    resting = np.zeros(len(state.rows), dtype=bool)
+    for step in range(_MODEL_STEPS):
+        if step:
+            _aim(scout, hull)
+        # Smaller gains would be decided by rounding, which differs between batches.
+        resting |= scout.promised < 1e-2 * state.promised
+        if resting.all():
+            break
+        weights = np.where(resting[:, None], scout.weights, _towards_target(scout))
+        trial, reach = (
+            state.predict(state.flow_curvature, weights, *hull.stretch(weights)),
+            scout.reach,
+        )
+        _consider(scout, trial)
+        scout.reach[resting] = reach[resting]
+    # A row that the model has just misled falls back on ever shorter straight steps.
+    trusting = ~state.failed
+    state.target[trusting], state.reach[trusting] = scout.target[trusting], scout.reach[trusting]
+    moved = trusting & (scout.errors < state.errors)
+    return np.where(moved[:, None], scout.weights, _towards_target(state))
+
+
+def _towards_target(state: _Iterates) -> Array:
     step = state.reach[:, None] * (state.target - state.weights)
-    trial = normalise(np.maximum(state.weights + step, 0))
-    errors, gradient = hull.errors_and_gradients(X, trial)
-    stretch, stretch_slope = hull.stretch(trial)
-    slope = _dot(state.gradient, step)
-    finite = np.isfinite(errors) & np.isfinite(gradient).all(axis=1)
-    better = finite & (errors < state.errors + 1e-4 * slope)
+    return normalise(np.maximum(state.weights + step, 0))
 
-    gradient_change = np.where(finite[:, None], gradient - state.gradient, 0)
+
+def _consider(state: _Iterates, trial: Point) -> None:
+    """Move to the trial where that lowers the error; elsewhere, shorten the reach."""
+    step, finite = trial.weights - state.weights, _is_finite(trial)
+    hoped = np.maximum(-dot(state.gradient, step), 0)
+    better = finite & (trial.errors < state.errors - 1e-4 * hoped)
     # A failed step far beyond the model's range would teach it the wrong curvature.
-    informative = finite & (errors < state.errors - 10 * slope)
-    state.weights[better], state.errors[better] = trial[better], errors[better]
-    state.gradient[better] = gradient[better]
-    state.stretch[better], state.stretch_slope[better] = stretch[better], stretch_slope[better]
-    _learn_curvature(state, step * informative[:, None], gradient_change)
+    informative = finite & (trial.errors < state.errors + 10 * hoped)
+    change = np.where(finite[:, None], trial.gradient - state.gradient, 0)
+    for name, value in vars(trial).items():
+        getattr(state, name)[better] = value[better]
+    step = state.step_in_coefficients(step * informative[:, None])
+    learn(state.curvature, step, state.gradient_in_coefficients(change))
+    state.failed = ~better
     state.reach = np.where(
         better, np.minimum(1.4 * state.reach, 1), state.reach * np.where(informative, 0.5, 0.3)
     )
-    return better
 
 
-def _learn_curvature(state: _Iterates, step: Array, gradient_change: Array) -> None:
-    """Apply Powell's damped BFGS update, with the secant pair carried over to coefficients."""
-    weights, slope = state.weights, state.stretch_slope
-    step = state.stretch * (step + weights * _dot(slope, step)[:, None])
-    along = _dot(weights, gradient_change) / (1 + _dot(weights, slope))
-    seen = (gradient_change - slope * along[:, None]) / state.stretch
-
-    expected = _apply(state.curvature, step)
-    expected_size, seen_size = _dot(expected, step), _dot(seen, step)
-    usable = expected_size > 0
-    too_flat = usable & (seen_size < 0.2 * expected_size)
-    trust = np.ones(len(step))
-    trust[too_flat] = 0.8 * expected_size[too_flat] / (expected_size - seen_size)[too_flat]
-    seen = expected + trust[:, None] * (seen - expected)
-    gain = seen / np.where(usable, _dot(seen, step), np.inf)[:, None]
-    loss = expected / np.where(usable, expected_size, np.inf)[:, None]
-    state.curvature += _outer_sum((seen, gain), (expected, -loss))
-
-
-def _dot(first: Array, second: Array) -> Array:
-    return np.einsum("nk,nk->n", first, second)
-
-
-def _apply(matrices: Array, vectors: Array) -> Array:
-    return (matrices @ vectors[:, :, None])[:, :, 0]
-
-
-def _outer_sum(*pairs: tuple[Array, Array]) -> Array:
-    left, right = zip(*pairs, strict=True)
-    return np.stack(left, axis=2) @ np.stack(right, axis=1)
+def _is_finite(point: Point) -> np.ndarray:
+    return np.isfinite(point.errors) & np.isfinite(point.gradient).all(axis=1)

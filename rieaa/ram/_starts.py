@@ -43,12 +43,15 @@ class Starts:
         guesses = [
             linear_weights(hull.radial(latent), hull.corners),
             normalise(linear_weights(X, hull.archetypes) * self.shrinkage),
-            self.landmark_weights[in_batches(self._nearest_landmark, X).cpu().numpy()],
         ]
         if not hull.radial.is_identity:
             guesses.append(normalise(linear_weights(latent, hull.latent) * self.shrinkage))
-        errors = np.stack([hull.errors(X, guess) for guess in guesses])
-        return np.stack(guesses)[errors.argsort(axis=0, kind="stable")[:2], np.arange(len(X))]
+        errors = [hull.errors(X, guess) for guess in guesses]
+        nearest = in_batches(self._nearest_landmark, X)
+        guesses.append(self.landmark_weights[nearest.cpu().numpy()])
+        misses = X - self.centre - self.landmarks.index_select(0, nearest)
+        errors.append(as_array(misses.square().sum(dim=1)) / 2)
+        return np.stack(guesses)[np.argsort(errors, axis=0, kind="stable")[:2], np.arange(len(X))]
 
     def _nearest_landmark(self, X: Tensor) -> Tensor:
         sizes = self.landmarks.square().sum(dim=1)

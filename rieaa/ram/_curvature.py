@@ -1,0 +1,84 @@
+"""Quadratic models of the error in the coefficients c = r(β)·β of the corners.
+
+Arrays hold one entry per row. ``slope`` is the gradient of log r, so the Jacobian of c is
+J = r (I + β slopeᵀ).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rieaa._simplex import Array
+
+
+@dataclass
+class Point:
+    """Weights, with the error and the stretch r there, and their gradients in the weights."""
+
+    weights: Array
+    errors: Array
+    gradient: Array
+    stretch: Array
+    slope: Array
+
+    @property
+    def coefficients(self) -> Array:
+        """The latent point, as a combination of the corners."""
+        return self.stretch * self.weights
+
+    def step_in_coefficients(self, step: Array) -> Array:
+        """Apply J to a step in the weights."""
+        return self.stretch * (step + self.weights * dot(self.slope, step)[:, None])
+
+    def gradient_in_coefficients(self, gradient: Array) -> Array:
+        """Apply the inverse of Jᵀ to a gradient in the weights."""
+        along = dot(self.weights, gradient) / (1 + dot(self.weights, self.slope))
+        return (gradient - self.slope * along[:, None]) / self.stretch
+
+    def hessian_in_weights(self, curvature: Array) -> Array:
+        """Return JᵀMJ, as a rank-two change of M."""
+        pulled = apply(curvature, self.weights)
+        pulled += dot(pulled, self.weights)[:, None] * self.slope / 2
+        hessian = _outer_sum((pulled, self.slope), (self.slope, pulled))
+        hessian += curvature
+        hessian *= self.stretch[:, :, None] ** 2
+        return hessian
+
+    def predict(self, curvature: Array, weights: Array, stretch: Array, slope: Array) -> Point:
+        """Evaluate the quadratic model around this point, at weights whose stretch is known."""
+        move = stretch * weights - self.coefficients
+        here = self.gradient_in_coefficients(self.gradient)
+        there = here + apply(curvature, move)
+        gradient = stretch * (there + slope * dot(weights, there)[:, None])
+        return Point(weights, self.errors + dot(here + there, move) / 2, gradient, stretch, slope)
+
+
+def learn(curvature: Array, step: Array, seen: Array) -> None:
+    """Apply Powell's damped BFGS update in place, for a step and its change of gradient."""
+    expected = apply(curvature, step)
+    expected_size, seen_size = dot(expected, step), dot(seen, step)
+    usable = expected_size > 0
+    too_flat = usable & (seen_size < 0.2 * expected_size)
+    trust = np.ones(len(step))
+    trust[too_flat] = 0.8 * expected_size[too_flat] / (expected_size - seen_size)[too_flat]
+    seen = expected + trust[:, None] * (seen - expected)
+    gain = seen / np.where(usable, dot(seen, step), np.inf)[:, None]
+    loss = expected / np.where(usable, expected_size, np.inf)[:, None]
+    curvature += _outer_sum((seen, gain), (expected, -loss))
+
+
+def dot(first: Array, second: Array) -> Array:
+    """Return the inner product of each pair of rows."""
+    return np.einsum("nk,nk->n", first, second)
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Multiply each vector by its matrix."""
+    return (matrices @ vectors[:, :, None])[:, :, 0]
+
+
+def _outer_sum(*pairs: tuple[Array, Array]) -> Array:
+    left, right = zip(*pairs, strict=True)
+    return np.stack(left, axis=2) @ np.stack(right, axis=1)
