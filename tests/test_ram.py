@@ -8,10 +8,11 @@ from scipy.optimize import linprog, nnls
 from sklearn.exceptions import ConvergenceWarning
 from torch.testing import assert_close
 
+from rieaa.flows import mlp_flow
 from rieaa.geometry import PullbackGeometry
 from rieaa.ram import RiemannianArchetypalMapping
 from rieaa.ram._newton import quasi_newton
-from tests.helpers import Identity, blobs, quick
+from tests.helpers import Identity, blobs, quick, shaken
 
 
 @pytest.fixture(scope="module")
@@ -148,6 +149,29 @@ def test_without_curvature_all_weights_are_the_classical_ones():
 def test_float32_tensors_are_solved_in_float32():
     mapping = RiemannianArchetypalMapping(PullbackGeometry(Identity()), torch.eye(3))
     assert_close(mapping.solve(torch.tensor([[1.0, 1, 0]])).weights, torch.tensor([[0.5, 0.5, 0]]))
+
+
+def test_the_correction_is_accurate_in_float32(river, mapping):
+    weights = torch.tensor(np.random.default_rng(0).dirichlet([0.5] * 4, 300))
+    coarse = RiemannianArchetypalMapping(river.geometry, river.corners.float())
+    found = coarse.iso_correct(weights.float()).double()
+    assert_close(found, mapping.iso_correct(weights, tol=1e-6), atol=0.01, rtol=0)
+
+
+def test_guessing_slight_arcs_spares_the_flow_and_keeps_the_weights(monkeypatch):
+    generator = torch.Generator().manual_seed(0)
+    archetypes = torch.randn(20, 64, generator=generator)
+    flow = shaken(mlp_flow(archetypes, generator, width=8, noise=1.0), 0.2)
+    mapping = RiemannianArchetypalMapping(PullbackGeometry(flow), archetypes)
+    weights = torch.tensor(np.random.default_rng(0).dirichlet([0.2] * 20, 30))
+    mapping.iso_correct(weights[:1])
+    decoded, inverse = [], flow.inverse
+    monkeypatch.setattr(flow, "inverse", lambda z: decoded.append(len(z)) or inverse(z))
+    found = mapping.iso_correct(weights)
+    # Measuring an arc takes two points at the least.
+    assert sum(decoded) < 1.5 * weights.numel()
+    assert_close(found, mapping.iso_correct(weights, tol=1e-5), atol=0.005, rtol=0)
+    assert (found - weights).abs().max() > 0.01
 
 
 def test_the_river_takes_float32_too(river, mapping):

@@ -12,6 +12,10 @@ from rieaa._tensors import as_array, as_tensor, in_batches
 from rieaa.ram._hull import Descent, Hull
 
 _MAX_INVERSE_ITER = 60
+# A guess is right to about a fifth, so arcs that together weigh this many tolerances can
+# do without the flow. Float32 flows only: they are dear, and their tolerance is loose.
+_GUESSED_SHARE = 5
+_LEAST_WITNESSES, _MOST_SCATTER = 4, 0.35
 
 
 def iso_factors(hull: Hull, weights: Array, tol: float) -> Array:
@@ -20,21 +24,66 @@ def iso_factors(hull: Hull, weights: Array, tol: float) -> Array:
     An arc's accuracy follows its share of the corrected weights, so the flow is evaluated
     mostly along the few arcs that matter.
     """
+    mixed = (weights > 0) & (weights < 1)
+    if not mixed.any():
+        return np.ones_like(weights)
+    points = hull.decode(weights)
+    if not hull.coarse:
+        return _measured_factors(hull, weights, points, mixed, tol)
+    guesses = _guessed_factors(hull, weights, points, mixed)
+    slight = mixed & _smallest(normalise(weights * guesses), _GUESSED_SHARE * min(tol, 0.02))
+    slight &= (mixed & ~slight).sum(axis=1, keepdims=True) >= _LEAST_WITNESSES
+    measured = mixed & ~slight
+    factors = _measured_factors(hull, weights, points, measured, tol)
+
+    # The measured arcs show how far off a row's guesses are, and how much that varies.
+    misses = np.log(factors / guesses)
+    shares = measured / measured.sum(axis=1, keepdims=True).clip(min=1)
+    offsets = (shares * misses).sum(axis=1, keepdims=True)
+    scatter = np.sqrt((shares * (misses - offsets) ** 2).sum(axis=1, keepdims=True))
+    doubtful = slight & (scatter > _MOST_SCATTER)
+    factors = np.where(slight, guesses * np.exp(offsets), factors)
+    # These arcs weigh at most a tenth of their row, which their tolerance can allow for.
+    return np.where(doubtful, _measured_factors(hull, weights, points, doubtful, 10 * tol), factors)
+
+
+def _smallest(shares: Array, total: float) -> np.ndarray:
+    """Mark each row's smallest shares, up to a total."""
+    order = shares.argsort(axis=1, kind="stable")
+    within = np.take_along_axis(shares, order, axis=1).cumsum(axis=1) <= total
+    return np.take_along_axis(within, order.argsort(axis=1), axis=1)
+
+
+def _guessed_factors(hull: Hull, weights: Array, points: Tensor, chosen: np.ndarray) -> Array:
+    """Take the arcs for chords, and the flow for its linear part at the hull's centre."""
+    rows, columns = np.nonzero(chosen)
+    velocities = _velocities(hull, weights, rows, columns)[1]
+    speeds = np.sqrt(np.abs(((velocities @ hull.central_curvature) * velocities).sum(axis=1)))
+    ends = hull.archetypes[as_tensor(columns, points)]
+    chords = as_array((points[as_tensor(rows, points)] - ends).norm(dim=1))
+    apart, guesses = _are_apart(hull, chords, speeds), np.ones_like(weights)
+    guesses[rows[apart], columns[apart]] = speeds[apart] / chords[apart]
+    return guesses
+
+
+def _measured_factors(
+    hull: Hull, weights: Array, points: Tensor, chosen: np.ndarray, tol: float
+) -> Array:
     factors = np.ones_like(weights)
-    rows, columns = np.nonzero((weights > 0) & (weights < 1))
+    rows, columns = np.nonzero(chosen)
     if not len(rows):
         return factors
     bases = weights[rows]
     headings = np.eye(weights.shape[1])[columns] - bases
-    starts = hull.decode(weights)[as_tensor(rows, hull.corners)]
+    starts = points[as_tensor(rows, points)]
     ends = hull.archetypes[as_tensor(columns, starts)]
-    speeds = _initial_speeds(hull, weights, rows, headings, starts)
+    speeds = _initial_speeds(hull, *_velocities(hull, weights, rows, columns), starts)
 
-    # An archetype that coincides with the point has no arc, and keeps the factor 1.
     chords = as_array((starts - ends).norm(dim=1))
-    apart = (chords > np.sqrt(hull.spread) * (1e-4 if hull.coarse else 1e-8)) & (speeds > 0)
+    apart = _are_apart(hull, chords, speeds)
     factors[rows[apart], columns[apart]] = speeds[apart] / chords[apart]
-    shares = normalise(weights * factors)[rows, columns]
+    sizes = bases[np.arange(len(rows)), columns] * factors[rows, columns]
+    shares = sizes / np.bincount(rows, sizes)[rows]
     tolerances = np.where(apart, tol / np.maximum(shares, tol), np.inf).clip(max=1e3)
 
     def curves(ids: Indices, times: Array) -> Tensor:
@@ -46,17 +95,26 @@ def iso_factors(hull: Hull, weights: Array, tol: float) -> Array:
     return factors
 
 
-def _initial_speeds(
-    hull: Hull, weights: Array, rows: Indices, headings: Array, starts: Tensor
-) -> Array:
-    """Return ‖log‖: exact through the radial maps, by one short step through the flow."""
+def _are_apart(hull: Hull, chords: Array, speeds: Array) -> np.ndarray:
+    """Tell which arcs exist: an archetype that coincides with the point keeps the factor 1."""
+    return (chords > np.sqrt(hull.spread) * (1e-4 if hull.coarse else 1e-8)) & (speeds > 0)
+
+
+def _velocities(hull: Hull, weights: Array, rows: Indices, columns: Indices) -> tuple[Array, Array]:
+    """Return where arcs start and how they set off, in coefficients of the corners."""
     stretch, slope = (part[rows] for part in hull.stretch(weights))
     bases = weights[rows]
-    velocity = stretch * (headings + bases * (slope * headings).sum(axis=1, keepdims=True))
-    latent_speeds = np.linalg.norm(velocity @ as_array(hull.span_corners), axis=1)
+    headings = np.eye(weights.shape[1])[columns] - bases
+    along = (slope * headings).sum(axis=1, keepdims=True)
+    return stretch * bases, stretch * (headings + bases * along)
+
+
+def _initial_speeds(hull: Hull, origins: Array, velocities: Array, starts: Tensor) -> Array:
+    """Return ‖log‖: exact through the radial maps, by one short step through the flow."""
+    latent_speeds = np.linalg.norm(velocities @ as_array(hull.span_corners), axis=1)
     step = float(hull.latent.std(dim=0).norm()) * (2e-3 if hull.coarse else 1e-7)
     rates = np.maximum(latent_speeds / (step or 1.0), 1e-30)
-    nudged = as_tensor(stretch * bases + velocity / rates[:, None], starts) @ hull.corners
+    nudged = as_tensor(origins + velocities / rates[:, None], starts) @ hull.corners
     return as_array((in_batches(hull.flow.inverse, nudged) - starts).norm(dim=1)) * rates
 
 

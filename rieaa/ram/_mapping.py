@@ -87,7 +87,9 @@ class RiemannianArchetypalMapping:
         self._hull = Hull(geometry.diffeomorphism, archetypes)
         default_tol = 1e-5 if solver == "pgd" else 1e-7
         self.tol = default_tol if tol is None else tol
-        self._iso_tol = 4e-3 if self._hull.coarse else 1e-4
+        # In few dimensions a bend can hide from a coarse grid, but a fine one is cheap.
+        float32_tol = 4e-3 if archetypes.shape[1] >= 64 else 2e-4
+        self._iso_tol = float32_tol if self._hull.coarse else 1e-4
 
     @without_gradients()
     def solve(self, X: Tensor, *, warn: bool = True) -> Solution:
@@ -120,8 +122,8 @@ class RiemannianArchetypalMapping:
     def iso_correct(self, weights: Tensor, *, tol: float | None = None) -> Tensor:
         """Turn β into β̃, the weights that balance the iso-logs to the archetypes.
 
-        ``tol`` is the error aimed at in each weight: by default 1e-4, or 4e-3 if the flow
-        runs in float32.
+        ``tol`` is the error aimed at in each weight, not a bound. By default it is 1e-4. If
+        the flow runs in float32 it is 2e-4, or 4e-3 from 64 features on.
         """
         plain = self._weights(weights)
         factors = iso_factors(self._hull, plain, tol or self._iso_tol)
