@@ -6,7 +6,6 @@ sweep offers it a few more.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -18,7 +17,6 @@ from rieaa._simplex import Array, Indices, approach_minimiser, minimise_quadrati
 
 _N_CANDIDATES = 3
 _N_SPARE = 2
-_MOST_FAILED_SWAPS = 6
 _SKETCH_ROWS = 2000
 # A narrower sketch ranks close optima wrongly.
 _SKETCH_COLUMNS = 192
@@ -106,7 +104,7 @@ def find_archetypes(
         for restart in range(n_init)
     )
     return parallel(
-        delayed(_finish)(X, *sketches[i], starts[i * n_init : (i + 1) * n_init], seed)
+        delayed(_finish)(X, *sketches[i], starts[i * n_init : (i + 1) * n_init])
         for i, X in enumerate(groups)
     )
 
@@ -195,12 +193,10 @@ def _restart(X: Array, count: int, random: np.random.Generator) -> Fit:
     return _whittle(X, Mixtures.of_single(np.array(chosen)), count)
 
 
-def _swap(X: Array, fit: Fit, random: np.random.Generator) -> Fit:
-    """Let the worst-fitted row and another poorly fitted one compete for a vacated place."""
-    count, need = len(fit.mixtures.rows), fit.errors + np.finfo(float).tiny
-    offered = [need.argmax(), random.choice(len(X), p=normalise((need / need.max()) ** 2))]
-    kept = fit.mixtures[random.permutation(count)[1:]]
-    return _whittle(X, Mixtures.stack([kept, Mixtures.of_single(np.array(offered))]), count)
+def _swap(X: Array, fit: Fit) -> Fit:
+    """Move the weakest archetype to the row that is fitted worst, which may be a rare extreme."""
+    newcomer = Mixtures.of_single(np.array([fit.errors.argmax()]))
+    return _trial(X, Mixtures.stack([_without_weakest(X, fit), newcomer]))
 
 
 def _whittle(X: Array, mixtures: Mixtures, count: int) -> Fit:
@@ -209,6 +205,10 @@ def _whittle(X: Array, mixtures: Mixtures, count: int) -> Fit:
     while len(mixtures.rows) > count:
         mixtures = _without_weakest(X, descend(X, mixtures, n_sweeps, 1e-3, _rough_weights))
         n_sweeps = 4
+    return _trial(X, mixtures)
+
+
+def _trial(X: Array, mixtures: Mixtures) -> Fit:
     # In many directions, local optima lie close together and take longer to tell apart.
     n_sweeps, tol = (36, 2e-4) if X.shape[1] >= 96 else (12, 1e-3)
     return descend(X, mixtures, n_sweeps, tol, _rough_weights)
@@ -226,21 +226,12 @@ def _without_weakest(X: Array, fit: Fit) -> Mixtures:
     return fit.mixtures[others[missed.argmin()]]
 
 
-def _finish(
-    X: Array, sketch_rows: Indices, sketch: Array, starts: list[Fit], seed: int
-) -> Mixtures:
+def _finish(X: Array, sketch_rows: Indices, sketch: Array, starts: list[Fit]) -> Mixtures:
     best = min(starts, key=lambda fit: fit.errors.sum())
     count = len(best.mixtures.rows)
     if count >= len(X):
         return Mixtures.of_single(np.arange(len(X)))
-    # The more rows there are to polish on, the less a failed swap costs in comparison.
-    failures_left = min(math.ceil(len(X) / len(sketch)), _MOST_FAILED_SWAPS)
-    random = np.random.default_rng(seed)
-    while count > 1 and failures_left:
-        swapped = _swap(sketch, best, random)
-        if swapped.errors.sum() < 0.999 * best.errors.sum():
-            best = swapped
-        else:
-            failures_left -= 1
+    while count > 1 and (swapped := _swap(sketch, best)).errors.sum() < 0.999 * best.errors.sum():
+        best = swapped
     best = descend(sketch, best.mixtures, 150, 3e-5, _rough_weights)
     return descend(X, best.mixtures.renumbered(sketch_rows), 200, 1e-4).mixtures
