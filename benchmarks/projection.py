@@ -41,12 +41,17 @@ def river(args):
         row(solver, np.mean(errors <= 1.01 * known.best_squared_error + 1e-5), seconds)
 
 
-def mnist(args):
+def mnist_problem(args):
+    """Return the paper's model, the arguments of `solve`, and the test rows' variance."""
     X_train, X_test, y_train, _ = data.mnist(args.data)
     model = published_model(10, data.MNIST_SHAPE, args.epochs, args.output).fit(X_train, y_train)
     rows = X_test[: args.rows]
     problem = model.geometry_, torch.tensor(model.archetypes_), torch.tensor(rows)
-    variance = np.square(rows - X_train.mean(axis=0)).sum(axis=1).mean()
+    return model, problem, np.square(rows - X_train.mean(axis=0)).sum(axis=1).mean()
+
+
+def mnist(args):
+    _, problem, variance = mnist_problem(args)
     slow, slow_errors, slow_seconds = solve(*problem, solver="pgd", max_iter=500, tol=1e-5)
 
     def report(name, solution, errors, seconds):
@@ -67,16 +72,24 @@ def mnist(args):
     seconds = np.median([early[2], *(solve(*problem, max_iter=max_iter)[2] for _ in range(2))])
     report(f"auto, {max_iter} iterations", *early[:2], seconds)
 
-    _, plain_seconds = timed(model.set_params(weights="ram").transform, rows)
-    corrected, iso_seconds = timed(model.set_params(weights="iso").transform, rows)
     mapping = RiemannianArchetypalMapping(*problem[:2])
-    misses = np.abs(mapping.iso_correct(solution.weights[:50], tol=3e-4).numpy() - corrected[:50])
     alone = torch.cat([mapping.solve(one[None]).weights for one in problem[2][:20]])
     print(
         "\nLargest change of a weight, solved alone:",
         float((alone - solution.weights[:20]).abs().max()),
     )
-    few = solution.weights[:4]
+
+
+def iso(args):
+    model, problem, _ = mnist_problem(args)
+    runs = [
+        timed(model.set_params(weights=kind).transform, problem[2]) for kind in ["ram", "iso"] * 3
+    ]
+    plain, corrected = torch.tensor(runs[0][0]), runs[1][0]
+    plain_seconds, iso_seconds = np.median(np.reshape([run[1] for run in runs], (3, 2)), axis=0)
+    mapping = RiemannianArchetypalMapping(*problem[:2])
+    misses = np.abs(mapping.iso_correct(plain[:50], tol=3e-4).numpy() - corrected[:50])
+    few = plain[:4]
     independent = np.abs(finely_corrected(*problem[:2], few) - corrected[: len(few)])
     header("ram, s", "iso, s", "ratio", "miss, tight tolerance", "miss, 200 chords per arc")
     row(plain_seconds, iso_seconds, iso_seconds / plain_seconds, misses.max(), independent.max())
@@ -107,7 +120,7 @@ def digits(args):
 
 
 if __name__ == "__main__":
-    parts = {"river": river, "mnist": mnist, "digits": digits}
+    parts = {"river": river, "mnist": mnist, "iso": iso, "digits": digits}
     parser = options(__doc__, parts)
     parser.add_argument("--epochs", type=int, default=10)
     parser.add_argument("--rows", type=int, default=200)

@@ -14,8 +14,8 @@ from rieaa.ram._hull import Descent, Hull
 _MAX_INVERSE_ITER = 60
 # A guess is right to about a fifth, so arcs that together weigh this many tolerances can
 # do without the flow. Float32 flows only: they are dear, and their tolerance is loose.
-_GUESSED_SHARE = 5
-_LEAST_WITNESSES, _MOST_SCATTER = 4, 0.35
+_GUESSED_SHARE = 7
+_LEAST_WITNESSES, _MOST_SCATTER = 4, 0.45
 
 
 def iso_factors(hull: Hull, weights: Array, tol: float) -> Array:
@@ -31,7 +31,7 @@ def iso_factors(hull: Hull, weights: Array, tol: float) -> Array:
     if not hull.coarse:
         return _measured_factors(hull, weights, points, mixed, tol)
     guesses = _guessed_factors(hull, weights, points, mixed)
-    slight = mixed & _smallest(normalise(weights * guesses), _GUESSED_SHARE * min(tol, 0.02))
+    slight = mixed & _smallest(normalise(weights * guesses), _GUESSED_SHARE * min(tol, 0.01))
     slight &= (mixed & ~slight).sum(axis=1, keepdims=True) >= _LEAST_WITNESSES
     measured = mixed & ~slight
     factors = _measured_factors(hull, weights, points, measured, tol)
