@@ -14,8 +14,8 @@ from rieaa.ram._hull import Descent, Hull
 _MAX_INVERSE_ITER = 60
 # A guess is right to about a fifth, so arcs that together weigh this many tolerances can
 # do without the flow. Float32 flows only: they are dear, and their tolerance is loose.
-_GUESSED_SHARE = 7
-_LEAST_WITNESSES, _MOST_SCATTER = 4, 0.45
+_GUESSED_SHARE = 5
+_LEAST_WITNESSES, _MOST_SCATTER = 4, 0.35
 
 
 def iso_factors(hull: Hull, weights: Array, tol: float) -> Array:
