@@ -163,11 +163,8 @@ def _follow_model(state: _Iterates, hull: Hull) -> Array:
         if resting.all():
             break
         weights = np.where(resting[:, None], scout.weights, _towards_target(scout))
-        trial, reach = (
-            state.predict(state.flow_curvature, weights, *hull.stretch(weights)),
-            scout.reach,
-        )
-        _consider(scout, trial)
+        reach = scout.reach
+        _consider(scout, state.predict(state.flow_curvature, weights, *hull.stretch(weights)))
         scout.reach[resting] = reach[resting]
     # A row that the model has just misled falls back on ever shorter straight steps.
     trusting = ~state.failed
