@@ -1,0 +1,93 @@
+"""Store a small model of every hull and flow kind, with its outputs and the public names.
+
+Run it once for each release, from that release's checkout: python -m tests.stored.make <folder>
+"""
+
+import importlib
+import inspect
+import json
+import sys
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+
+import rieaa
+from rieaa.datasets import make_curved_tree
+from tests.helpers import Shear, blobs, quick
+
+MODULES = "datasets flows geometry inspection model_selection plot radial ram".split()
+IMAGE = {"image_shape": (2, 2, 2), "flow_steps": 1, "n_scales": 2}
+KINDS = {
+    "flat": {"hull": "flat", "use_labels": False},
+    "curved": {"hull": "curved", "use_labels": False},
+    "arms": {"hull": "arms", "use_labels": False, "weights": "iso"},
+    "star": {"recipe": "paper"},
+    "classes": {},
+    "frame": {"weights": "relaxed"},
+    "identity": {"flow": "identity", "recipe": "paper"},
+    "image": {"image_shape": (2, 4)},
+    "multiscale": {"flow": "multiscale", **IMAGE},
+    "own_flow": {"flow": Shear()},
+}
+
+
+def outputs(model, X):
+    """Return what a user can get from a model, by name."""
+    weights, ends = np.asarray(model.transform(X)), np.asarray(X)[:2]
+    found = {
+        "transform": weights,
+        "inverse_transform": model.inverse_transform(np.eye(weights.shape[1])),
+        "project": model.project(X),
+        "predict": model.predict(X).astype(str),
+        "score_samples": model.score_samples(X),
+        "sample": model.sample(3),
+        "geodesic": model.geodesic(*ends, 5, iso=False),
+        "archetypes": model.archetypes_,
+        "sources": model.archetype_sources_.toarray(),
+    }
+    return found | ({"predict_proba": model.predict_proba(X)} if model.use_labels else {})
+
+
+def parameters(function):
+    found = inspect.signature(function).parameters.values()
+    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
+
+
+def public_names():
+    """Map each public name, and each public member of a class, to its parameters or None."""
+    names = {}
+    for path in ["rieaa", *(f"rieaa.{name}" for name in MODULES)]:
+        module = importlib.import_module(path)
+        for name in module.__all__:
+            value = getattr(module, name)
+            names[f"{path}.{name}"] = parameters(value) if callable(value) else None
+            own = [c for c in getattr(value, "__mro__", ()) if c.__module__.startswith("rieaa")]
+            for member, item in (pair for kind in own[::-1] for pair in vars(kind).items()):
+                if not member.startswith(("_", "set_")):
+                    item = inspect.unwrap(getattr(value, member, item))
+                    signature = parameters(item) if inspect.isfunction(item) else None
+                    names[f"{path}.{name}.{member}"] = signature
+    return names
+
+
+def main(folder):
+    folder.mkdir()
+    lines = (f"{json.dumps(k)}: {json.dumps(v)}" for k, v in public_names().items())
+    (folder / "names.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    for kind, params in KINDS.items():
+        X, y = blobs(60, 8)
+        if kind == "arms":
+            X = make_curved_tree(120, n_arms=3, n_features=8, random_state=0).data
+        if kind == "frame":
+            X, y = pd.DataFrame(X, columns=list("abcdefgh")), pd.Series(y).map("class {}".format)
+        model = quick(3 if kind == "arms" else 2, **params).fit(X, y)
+        model.save(folder / f"{kind}.rieaa")
+        joblib.dump(model, folder / f"{kind}.joblib", compress=3)
+        np.savez_compressed(folder / f"{kind}.npz", X=np.asarray(X)[:6], **outputs(model, X[:6]))
+    print(f"stored rieaa {rieaa.__version__} from {Path(rieaa.__file__).parent}")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
