@@ -13,7 +13,7 @@ from sklearn.datasets import load_digits
 from benchmarks import data
 from benchmarks.common import header, options, row, timed
 from rieaa import RiemannianArchetypalAnalysis
-from rieaa._simplex import convex_weights
+from rieaa._numerics.simplex import convex_weights
 
 
 @contextlib.contextmanager
@@ -34,7 +34,15 @@ def with_rieaa(X, count, seed):
 
 
 def with_archetypes(X, count, seed):
-    return archetypes.AA(count, random_state=seed).fit(X).archetypes_
+    # It stops on an absolute change of the error, so it gets the unit that rieaa works in.
+    unit = X.var(axis=0).mean() ** 0.5
+    return archetypes.AA(count, random_state=seed).fit(X / unit).archetypes_ * unit
+
+
+def with_archetypes_relative(X, count, seed):
+    # Its manual calls the tolerance relative, and this makes it so.
+    tol = 1e-4 * len(X) * X.var(axis=0).sum()
+    return archetypes.AA(count, tol=tol, random_state=seed).fit(X).archetypes_
 
 
 def with_spams(X, count, seed):
@@ -43,7 +51,7 @@ def with_spams(X, count, seed):
     with silenced():
         # SPAMS ignores OMP_NUM_THREADS, and crawls when its threads outnumber the free cores.
         threads = torch.get_num_threads()
-        return spams.archetypalAnalysis(columns, p=count, randominit=True, numThreads=threads).T
+        return spams.archetypalAnalysis(columns, p=count, numThreads=threads).T
 
 
 def threes(folder):
@@ -57,18 +65,26 @@ def main():
         "threes": (10, threes),
         "jasper": (4, lambda folder: data.jasper_ridge(folder)[0]),
     }
-    solvers = {"rieaa": with_rieaa, "spams-bin": with_spams, "archetypes": with_archetypes}
+    solvers = {
+        "rieaa": with_rieaa,
+        "spams-bin": with_spams,
+        "archetypes": with_archetypes,
+        "archetypes-relative": with_archetypes_relative,
+    }
     parser = options(__doc__, tasks)
     parser.add_argument("--solvers", nargs="+", choices=list(solvers), default=list(solvers))
+    parser.add_argument("--seeds", type=int, default=5)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     header("data", "solver", "median objective", "over rieaa's", "median s", "over rieaa's")
     for task in args.only:
         count, read = tasks[task]
         X, ours = read(args.data), None
+        with_rieaa(X[:50], count, 0)  # Loads the compiled solver.
         # Taking turns spreads the machine's changes of pace over all solvers.
         turns = [
-            [timed(solvers[name], X, count, seed) for name in args.solvers] for seed in range(5)
+            [timed(solvers[name], X, count, seed) for name in args.solvers]
+            for seed in range(args.seeds)
         ]
         for name, runs in zip(args.solvers, zip(*turns, strict=True), strict=True):
             # Every solver's archetypes are given their exact weights.

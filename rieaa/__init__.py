@@ -2,8 +2,7 @@
 
 from rieaa import datasets, flows, geometry, inspection, model_selection, radial, ram
 from rieaa._estimator import RiemannianArchetypalAnalysis, load
-
-__version__ = "0.1.0"
+from rieaa._version import __version__ as __version__
 
 __all__ = [
     "RiemannianArchetypalAnalysis",

@@ -11,7 +11,7 @@ import torch
 from sklearn.utils import Bunch, check_random_state, check_scalar
 from torch import Tensor
 
-from rieaa._simplex import Array
+from rieaa._numerics.arrays import Array
 from rieaa.flows import Flow
 from rieaa.geometry import PullbackGeometry
 from rieaa.radial import RadialMaps, Star, StarChart

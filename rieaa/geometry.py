@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rieaa._arcs import Pieces, measure
-from rieaa._simplex import Array, Indices
-from rieaa._tensors import as_array, as_tensor, in_batches
+from rieaa._numerics.arcs import Pieces, measure
+from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 
 __all__ = ["PullbackGeometry"]
 

@@ -16,9 +16,10 @@ from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from rieaa._estimator import RiemannianArchetypalAnalysis
-from rieaa._learning.rows import chunks_of, mean_and_variances
-from rieaa._simplex import Array, Indices
-from rieaa._validation import check_data, own_random_state, untensored
+from rieaa._inputs.parameters import own_random_state
+from rieaa._inputs.rows import chunks_of, mean_and_variances
+from rieaa._inputs.validation import check_data, untensored
+from rieaa._numerics.arrays import Array, Indices
 
 __all__ = ["Description", "Stability", "bootstrap_stability", "describe_archetypes"]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rieaa._simplex import Array, Indices
+from rieaa._numerics.arrays import Array, Indices
 
 __all__ = ["elbow"]
 

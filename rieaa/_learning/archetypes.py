@@ -10,10 +10,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from sklearn.utils.parallel import Parallel, delayed
 
-from rieaa._simplex import Array, Indices, approach_minimiser, minimise_quadratic, normalise
+from rieaa._numerics.arrays import Array, Indices, normalise
+from rieaa._numerics.mixtures import Mixtures
+from rieaa._numerics.simplex import minimise_quadratic
 
 _N_CANDIDATES = 3
 _N_SPARE = 2
@@ -23,58 +24,6 @@ _SKETCH_COLUMNS = 192
 
 # Given the points, the vertices and earlier weights, each point's weights on the vertices.
 Weigher = Callable[[Array, Array, "Array | None"], Array]
-
-
-@dataclass(frozen=True)
-class Mixtures:
-    """Convex combinations of rows; both arrays have shape (n_mixtures, n_slots)."""
-
-    rows: Indices
-    shares: Array
-
-    @classmethod
-    def of_single(cls, rows: Indices) -> Mixtures:
-        """Take one row each."""
-        return cls(np.asarray(rows)[:, None], np.ones((len(rows), 1)))
-
-    @classmethod
-    def stack(cls, parts: list[Mixtures]) -> Mixtures:
-        """List the mixtures of all parts, padding with empty slots."""
-        n_slots = max(part.rows.shape[1] for part in parts)
-        pads = [((0, 0), (0, n_slots - part.rows.shape[1])) for part in parts]
-        pairs = list(zip(parts, pads, strict=True))
-        return cls(
-            np.vstack([np.pad(part.rows, pad, mode="edge") for part, pad in pairs]),
-            np.vstack([np.pad(part.shares, pad) for part, pad in pairs]),
-        )
-
-    def __getitem__(self, chosen: Indices | slice) -> Mixtures:
-        return Mixtures(self.rows[chosen], self.shares[chosen])
-
-    def renumbered(self, numbers: Indices) -> Mixtures:
-        """Replace each row by its entry in ``numbers``."""
-        return Mixtures(numbers[self.rows], self.shares)
-
-    def largest(self, n_slots: int) -> Mixtures:
-        """Keep the first slots of each mixture, which hold its largest shares."""
-        return Mixtures(self.rows[:, :n_slots], normalise(self.shares[:, :n_slots]))
-
-    def diluted(self, others: Indices, share: float) -> Mixtures:
-        """Spread a share of each mixture evenly over other rows."""
-        spread = np.full(others.shape, share / others.shape[1])
-        return Mixtures(
-            np.hstack([self.rows, others]), np.hstack([(1 - share) * self.shares, spread])
-        )
-
-    def as_matrix(self, n_rows: int) -> sparse.csr_array:
-        """Return the matrix B, of shape (n_mixtures, n_rows)."""
-        used = self.shares > 0
-        positions = np.nonzero(used)[0], self.rows[used]
-        return sparse.csr_array((self.shares[used], positions), shape=(len(used), n_rows))
-
-    def of(self, X: Array) -> Array:
-        """Mix the rows of X."""
-        return (self.shares[:, None, :] @ X[self.rows])[:, 0]
 
 
 @dataclass(frozen=True)
@@ -110,9 +59,8 @@ def find_archetypes(
 
 
 def hull_weights(X: Array, vertices: Array, start: Array | None = None) -> Array:
-    """Weigh rows that lie near the origin; a given start is only improved by a few steps."""
-    steps = None if start is None else 2
-    return minimise_quadratic(vertices @ vertices.T, X @ vertices.T, start, max_steps=steps)
+    """Weigh rows that lie near the origin."""
+    return minimise_quadratic(vertices @ vertices.T, X @ vertices.T, start)
 
 
 def descend(
@@ -152,7 +100,7 @@ def _towards(X: Array, mixtures: Mixtures, vertices: Array, targets: Array) -> M
     start = np.hstack([mixtures.shares, np.zeros((len(rows), count))])
     spokes = X[rows] - targets[:, None, :]
     gram = spokes @ spokes.transpose(0, 2, 1)
-    shares = minimise_quadratic(gram, np.zeros_like(start), start, max_steps=2)
+    shares = minimise_quadratic(gram, np.zeros_like(start), start)
     order = np.argsort(-shares, axis=1, kind="stable")[:, : (shares > 0).sum(axis=1).max()]
     rows, shares = rows[each, order], shares[each, order]
     # An empty slot repeats a used row, so that it bars no row from being offered.
@@ -167,16 +115,6 @@ def _sketch(X: Array, random: np.random.Generator) -> tuple[Indices, Array]:
         probes = random.standard_normal((len(X), _SKETCH_COLUMNS))
         X = X @ np.linalg.qr(X.T @ (X @ (X.T @ probes)))[0]
     return rows, X
-
-
-def _rough_weights(X: Array, vertices: Array, start: Array | None) -> Array:
-    """Follow moving vertices by a few gradient steps, where exact weights would be dear."""
-    if len(vertices) <= 6:
-        return hull_weights(X, vertices, start)
-    n_steps = 3
-    if start is None:
-        start, n_steps = np.full((len(X), len(vertices)), 1 / len(vertices)), 8
-    return approach_minimiser(vertices @ vertices.T, X @ vertices.T, start, n_steps)
 
 
 def _restart(X: Array, count: int, random: np.random.Generator) -> Fit:
@@ -203,7 +141,7 @@ def _whittle(X: Array, mixtures: Mixtures, count: int) -> Fit:
     """Descend while dropping spare archetypes, which finds good optima far more often."""
     n_sweeps = 8
     while len(mixtures.rows) > count:
-        mixtures = _without_weakest(X, descend(X, mixtures, n_sweeps, 1e-3, _rough_weights))
+        mixtures = _without_weakest(X, descend(X, mixtures, n_sweeps, 1e-3))
         n_sweeps = 4
     return _trial(X, mixtures)
 
@@ -211,7 +149,7 @@ def _whittle(X: Array, mixtures: Mixtures, count: int) -> Fit:
 def _trial(X: Array, mixtures: Mixtures) -> Fit:
     # In many directions, local optima lie close together and take longer to tell apart.
     n_sweeps, tol = (36, 2e-4) if X.shape[1] >= 96 else (12, 1e-3)
-    return descend(X, mixtures, n_sweeps, tol, _rough_weights)
+    return descend(X, mixtures, n_sweeps, tol)
 
 
 def _without_weakest(X: Array, fit: Fit) -> Mixtures:
@@ -233,5 +171,5 @@ def _finish(X: Array, sketch_rows: Indices, sketch: Array, starts: list[Fit]) ->
         return Mixtures.of_single(np.arange(len(X)))
     while count > 1 and (swapped := _swap(sketch, best)).errors.sum() < 0.999 * best.errors.sum():
         best = swapped
-    best = descend(sketch, best.mixtures, 150, 3e-5, _rough_weights)
+    best = descend(sketch, best.mixtures, 150, 3e-5)
     return descend(X, best.mixtures.renumbered(sketch_rows), 200, 1e-4).mixtures

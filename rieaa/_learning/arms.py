@@ -11,9 +11,10 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from rieaa._learning.archetypes import Mixtures, descend
-from rieaa._simplex import Array
-from rieaa.flows._table import principal_directions
+from rieaa._learning.archetypes import descend
+from rieaa._numerics.arrays import Array
+from rieaa._numerics.mixtures import Mixtures
+from rieaa._numerics.principal import principal_directions
 
 _MIN_ROWS = 100
 _THIN = 0.2

@@ -8,18 +8,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from rieaa._density import StarDensity
+from rieaa._fitted.model import Model
+from rieaa._fitted.star_density import StarDensity
+from rieaa._inputs.rows import Rows
 from rieaa._learning.arms import arm_weights
 from rieaa._learning.refinement import Vertices
-from rieaa._learning.rows import Rows
 from rieaa._learning.settings import Settings
 from rieaa._learning.star import fit_star, tune_star
-from rieaa._model import Model
-from rieaa._simplex import Array, Indices, convex_weights
-from rieaa._tensors import as_array, as_tensor, in_batches
+from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.principal import principal_directions
+from rieaa._numerics.simplex import convex_weights
+from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 from rieaa.flows import Flow
 from rieaa.flows._base import Chain, Standardise, frozen
-from rieaa.flows._table import principal_directions
 from rieaa.radial import RadialMaps, StarChart
 
 # The soft minimum and maximum have no temperature, so the latent unit sets how soft they

@@ -9,17 +9,20 @@ import numpy as np
 import torch
 from torch import nn
 
-from rieaa._learning.archetypes import Mixtures, find_archetypes
+from rieaa._fitted.model import Model
+from rieaa._inputs.rows import Rows
+from rieaa._learning.archetypes import find_archetypes
 from rieaa._learning.arms import arm_weights, doubles_back, fit_arms, looks_like_arms, with_root
 from rieaa._learning.assembly import Sketch, assemble
+from rieaa._learning.epochs import Stage
 from rieaa._learning.likelihood import Split, negative_log_likelihood, train_flow
 from rieaa._learning.refinement import STEPS_PER_EPOCH, Vertices, refine
-from rieaa._learning.rows import Rows
 from rieaa._learning.settings import RefinementSettings, Settings
 from rieaa._learning.workspace import Workspace
-from rieaa._model import Model
-from rieaa._simplex import Array, Indices, convex_weights
-from rieaa._tensors import as_array, gradients, in_batches
+from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.mixtures import Mixtures
+from rieaa._numerics.simplex import convex_weights
+from rieaa._numerics.tensors import as_array, gradients, in_batches
 from rieaa.flows import Flow
 from rieaa.flows._base import Chain, is_trainable
 from rieaa.ram import RiemannianArchetypalMapping
@@ -141,7 +144,7 @@ class _Fit:
 
     def _bent(self, hull: str, indices: Indices) -> Outcome:
         rows, settings = self.rows, self.settings
-        flow, losses = self._trained_flow()
+        flow, losses = train_flow(rows, self.split, settings.flow, settings.seed, self.workspace)
         sample = self._sample(indices)
         vertices = self._find_vertices(flow, sample, rooted=hull == "arms")
         if settings.refinement.n_steps and is_trainable(flow):
@@ -156,9 +159,11 @@ class _Fit:
         self, flow: Flow, vertices: Vertices, indices: Indices, settings: RefinementSettings
     ) -> Vertices:
         n_epochs = math.ceil(settings.n_steps / STEPS_PER_EPOCH)
-        inputs = self.rows, self.settings, settings
-        stage = self.workspace.stage("Refinement", n_epochs, None, inputs)
-        return refine(flow, vertices, self.rows, indices, settings, self.settings.seed, stage)
+        inputs = flow, vertices, self.rows, indices, settings, self.settings.seed
+        stage = Stage(
+            "Refinement", n_epochs, None, self.workspace.checkpoint(inputs), self.workspace.verbose
+        )
+        return refine(*inputs, stage)
 
     def _refine_arms(
         self, flow: Flow, vertices: Vertices, indices: Indices, sample: Indices
@@ -178,13 +183,6 @@ class _Fit:
         mixtures = fit_arms(self.rows.encode(flow, sample), within).renumbered(sample)
         second = replace(first, learning_rate=first.learning_rate / 2)
         return self._refine(flow, replace(vertices, mixtures=mixtures), indices, second)
-
-    def _trained_flow(self) -> tuple[Flow, list[float]]:
-        settings = self.settings.flow
-        inputs = self.rows, self.split, settings, self.settings.seed
-        stage = self.workspace.stage("Flow training", settings.n_epochs, settings.patience, inputs)
-        flow, losses = self.workspace.cached(lambda: train_flow(*inputs, stage), inputs)
-        return flow.to(self.rows.device), losses
 
     def _sample(self, indices: Indices) -> list[Indices]:
         """Thin each class by the same factor, but leave small classes whole."""

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from rieaa._learning.rows import Rows, mean_and_variances
+from rieaa._inputs.limits import sample_size
+from rieaa._inputs.rows import Rows, mean_and_variances
 from rieaa._learning.star import StarSettings
-from rieaa._limits import sample_size
-from rieaa._simplex import Indices
-from rieaa.flows._table import principal_directions
+from rieaa._numerics.arrays import Indices
+from rieaa._numerics.principal import principal_directions
 
 
 @dataclass(frozen=True)

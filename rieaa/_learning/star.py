@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from rieaa._density import StarDensity
+from rieaa._fitted.star_density import StarDensity
 from rieaa._learning.adam import Adam
-from rieaa._simplex import Array
-from rieaa._tensors import gradients
-from rieaa.flows._table import principal_directions
+from rieaa._numerics.arrays import Array
+from rieaa._numerics.principal import principal_directions
+from rieaa._numerics.tensors import gradients
 from rieaa.radial import Star, polar
 
 _TUNING_ROWS = 2048

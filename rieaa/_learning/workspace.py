@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, is_dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-import joblib
-from torch import Tensor, nn
-
-from rieaa._learning.epochs import Stage
+from rieaa._storage.checkpoint import Checkpoint
+from rieaa._storage.fingerprint import fingerprint
 
 Result = TypeVar("Result")
-
-# Raise this when training changes, so that old caches and checkpoints are not reused.
-_TRAINING_VERSION = 2
 
 
 @dataclass
@@ -26,49 +22,37 @@ class Workspace:
     checkpoint_folder: Path | None
     n_jobs: int | None
     verbose: bool
-    _checkpoints: list[Path] = field(default_factory=list)
+    _checkpoints: list[Checkpoint] = field(default_factory=list)
 
-    def stage(self, name: str, n_epochs: int, patience: int | None, inputs: tuple) -> Stage:
-        """Describe a run of training, with a checkpoint that only the same inputs will find."""
-        path = None
-        if self.checkpoint_folder is not None:
-            self.checkpoint_folder.mkdir(parents=True, exist_ok=True)
-            path = self.checkpoint_folder / f"{_fingerprint((name, *inputs))}.npz"
-            self._checkpoints.append(path)
-        return Stage(name, n_epochs, patience, path, self.verbose)
+    def checkpoint(self, inputs: tuple) -> Checkpoint | None:
+        """Return a checkpoint that only a run of training with the same inputs will find."""
+        if self.checkpoint_folder is None or (key := _key(inputs)) is None:
+            return None
+        self._checkpoints.append(Checkpoint(self.checkpoint_folder, key))
+        return self._checkpoints[-1]
 
     def cached(self, compute: Callable[[], Result], inputs: tuple) -> Result:
         """Return ``compute()``, from the cache if the same inputs were seen before."""
-        if getattr(self.memory, "location", True) is None:
+        if getattr(self.memory, "location", True) is None or (key := _key(inputs)) is None:
             return compute()
-        return self.memory.cache(_call, ignore=["compute"])(_fingerprint(inputs), compute)
+        return self.memory.cache(_call, ignore=["compute"])(key, compute)
 
     def finish(self) -> None:
         """Remove this fit's checkpoints."""
-        for path in self._checkpoints:
-            path.unlink(missing_ok=True)
+        for checkpoint in self._checkpoints:
+            checkpoint.remove()
 
 
-def _call(fingerprint: str, compute: Callable[[], Result]) -> Result:
+def _call(key: str, compute: Callable[[], Result]) -> Result:
     return compute()
 
 
-def _fingerprint(inputs: tuple) -> str:
-    return joblib.hash((_TRAINING_VERSION, _plain(inputs)), coerce_mmap=True)
-
-
-def _plain(value: Any) -> Any:
-    """Replace tensors, whose pickles hold addresses, by their values."""
-    if isinstance(value, Tensor):
-        return value.detach().cpu().numpy(), value.requires_grad
-    if isinstance(value, nn.Module):
-        public = {key: item for key, item in vars(value).items() if not key.startswith("_")}
-        contents = public, dict(value.named_children()), value.state_dict(keep_vars=True)
-        return type(value).__module__, type(value).__qualname__, _plain(contents)
-    if is_dataclass(value):
-        return _plain(vars(value))
-    if isinstance(value, dict):
-        return [(key, _plain(item)) for key, item in value.items()]
-    if isinstance(value, tuple | list):
-        return [_plain(item) for item in value]
-    return value
+def _key(inputs: tuple) -> str | None:
+    key = fingerprint(inputs)
+    if key is None:
+        warnings.warn(
+            "The flow holds an object whose state cannot be read, so a stored result might be "
+            "stale. memory and checkpoint are not used.",
+            stacklevel=2,
+        )
+    return key

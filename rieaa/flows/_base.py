@@ -121,14 +121,19 @@ class LearnedAffine(Flow):
 
     order: Tensor
 
-    def __init__(self, order: Tensor, n_sites: int = 1) -> None:
+    def __init__(self, order: Tensor, n_sites: int = 1, start: Any = None) -> None:
         super().__init__()
         size = len(order)
         self.register_buffer("order", order)
-        self.log_scale = nn.Parameter(torch.zeros(size, dtype=torch.float32))
-        self.shift = nn.Parameter(torch.zeros(size, dtype=torch.float32))
-        self.triangles = nn.Parameter(torch.zeros(size, size, dtype=torch.float32))
+        if start is None:
+            start = zeros(size), zeros(size), zeros(size, size)
+        self.log_scale, self.shift, self.triangles = map(nn.Parameter, start)
         self.n_sites = n_sites
+
+    @property
+    def start(self) -> tuple[Tensor, ...]:
+        """The values from which a copy of this layer would start."""
+        return self.log_scale, self.shift, self.triangles
 
     def matrix(self) -> Tensor:
         identity = torch.diag(torch.ones_like(self.shift))

@@ -27,12 +27,12 @@ class Level(Flow):
         (height, width, channels), (tall, wide) = squeezed(self.shape)
         blocks = x.reshape(-1, height, tall, width, wide, self.shape[2]).transpose(2, 3)
         images = self.transform(blocks.reshape(-1, height, width, channels))
-        passed, kept = images.tensor_split([_n_passed(channels)], dim=3)
+        passed, kept = images.tensor_split([n_passed(channels)], dim=3)
         return torch.cat([self.deeper(passed.flatten(1)), kept.flatten(1)], dim=1)
 
     def inverse(self, z: Tensor) -> Tensor:
         (height, width, channels), (tall, wide) = squeezed(self.shape)
-        cut = height * width * _n_passed(channels)
+        cut = height * width * n_passed(channels)
         passed = self.deeper.inverse(z[:, :cut]).reshape(len(z), height, width, -1)
         kept = z[:, cut:].reshape(len(z), height, width, channels // 2)
         images = self.transform.inverse(torch.cat([passed, kept], dim=3))
@@ -111,7 +111,7 @@ def multiscale_flow(
             if step < n_steps:
                 sizes = [channels, width, width, channels]
                 layers.append(_resting_coupling(step % 2, sizes, generator))
-        deeper = level((height, breadth, _n_passed(channels)), depth + 1)
+        deeper = level((height, breadth, n_passed(channels)), depth + 1)
         return Level(shape, Chain(layers), deeper)
 
     flow = Chain([ChannelsLast(colours), level((*image_shape[-2:], colours), 0)])
@@ -126,7 +126,8 @@ def multiscale_flow(
     return flow
 
 
-def _n_passed(channels: int) -> int:
+def n_passed(channels: int) -> int:
+    """Return how many channels go on to the next level."""
     return channels - channels // 2
 
 

@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import numpy as np
 import torch
-from scipy.sparse.linalg import svds
 from torch import Tensor, nn
 from torch.nn import functional
 
+from rieaa._numerics.principal import principal_directions
 from rieaa.flows._base import Chain, Flow, LearnedAffine, parameters, random_weights, zeros
 
 # Couplings act on this many principal directions at most, so no width needs a d×d matrix.
@@ -134,25 +133,6 @@ def mlp_flow(
         back = _resting_perceptron(rank - cut, width, cut, generator)
         layers.append(CouplingPair(order, cut, there, back))
     return InSubspace(directions.float(), Chain(layers), (rest + floor) ** -0.5)
-
-
-def principal_directions(X: Tensor, max_rank: int) -> tuple[Tensor, Tensor]:
-    """Return the leading directions of the rows about the origin, and their variances."""
-    X = X.double()
-    n_rows, size = X.shape
-    if max_rank == 1 and min(n_rows, size) > 256 and X.any():
-        # One direction of a large matrix is far cheaper by iteration.
-        _, singular, found = svds(X.numpy(), 1, v0=np.linspace(1, 2, min(n_rows, size)))
-        variances, vectors = torch.tensor(singular**2 / n_rows), torch.tensor(found.T.copy())
-    elif size <= max(n_rows, max_rank):
-        variances, vectors = torch.linalg.eigh(X.T @ X / n_rows)
-        vectors = vectors.flip(1)[:, :max_rank]
-    else:
-        variances, mixtures = torch.linalg.eigh(X @ X.T / n_rows)
-        vectors = torch.linalg.qr(X.T @ mixtures.flip(1)[:, :max_rank]).Q
-    # Signs are arbitrary, and must not hang on rounding.
-    signs = (torch.linspace(1, 2, size, dtype=X.dtype).sqrt() @ vectors >= 0) * 2 - 1
-    return (vectors * signs).T.contiguous(), variances.flip(0)[:max_rank].clamp_min(0)
 
 
 def _grouping(rank: int, step: int, generator: torch.Generator) -> tuple[Tensor, int]:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from rieaa._estimator import RiemannianArchetypalAnalysis
-from rieaa._simplex import Array
+from rieaa._numerics.arrays import Array
 from rieaa.inspection import _feature_names, _standard_scores
 from rieaa.plot._style import MOST_LABELS, archetype_names, axes_or_new, name_ticks
 

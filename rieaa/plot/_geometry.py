@@ -12,10 +12,10 @@ from scipy.spatial.distance import cdist
 from sklearn.utils.validation import check_is_fitted
 
 from rieaa._estimator import RiemannianArchetypalAnalysis
-from rieaa._learning.rows import dense
-from rieaa._simplex import Array
-from rieaa._tensors import as_array, in_batches
-from rieaa.flows._table import principal_directions
+from rieaa._inputs.rows import dense
+from rieaa._numerics.arrays import Array
+from rieaa._numerics.principal import principal_directions
+from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.inspection import _feature_names
 from rieaa.plot import _style
 from rieaa.plot._style import AS_TYPED, axes_or_new

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from rieaa._estimator import RiemannianArchetypalAnalysis
-from rieaa._validation import check_point
+from rieaa._inputs.validation import check_point
 from rieaa.plot import _style
 from rieaa.plot._style import AS_TYPED, archetype_names, axes_or_new
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rieaa._simplex import Array
+from rieaa._numerics.arrays import Array
 
 
 @dataclass

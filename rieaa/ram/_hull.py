@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rieaa._simplex import Array
-from rieaa._tensors import as_array, as_tensor, batch_rows, gradients, in_batches, slices
+from rieaa._numerics.arrays import Array, slices
+from rieaa._numerics.tensors import as_array, as_tensor, batch_rows, gradients, in_batches
 from rieaa.flows._base import precision
 from rieaa.radial import RadialMaps, StarChart
 

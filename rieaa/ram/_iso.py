@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import softmax
 from torch import Tensor
 
-from rieaa._arcs import measure
-from rieaa._simplex import Array, Indices, normalise
-from rieaa._tensors import as_array, as_tensor, in_batches
+from rieaa._numerics.arcs import measure
+from rieaa._numerics.arrays import Array, Indices, normalise
+from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 from rieaa.ram._hull import Descent, Hull
 
 _MAX_INVERSE_ITER = 60

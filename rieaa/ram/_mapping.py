@@ -11,8 +11,8 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
-from rieaa._simplex import Array, normalise
-from rieaa._tensors import as_array, as_tensor, in_batches, without_gradients
+from rieaa._numerics.arrays import Array, normalise
+from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
 from rieaa.geometry import PullbackGeometry
 from rieaa.ram._hull import Descent, Hull
 from rieaa.ram._iso import iso_factors, undo_iso_correction

@@ -12,8 +12,9 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from torch import Tensor
 
-from rieaa._simplex import Array, minimise_quadratic, normalise
-from rieaa._tensors import as_tensor
+from rieaa._numerics.arrays import Array, normalise
+from rieaa._numerics.simplex import minimise_quadratic
+from rieaa._numerics.tensors import as_tensor
 from rieaa.ram._curvature import Point, apply, dot, learn
 from rieaa.ram._hull import Descent, Hull
 

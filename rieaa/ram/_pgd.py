@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from rieaa._simplex import Array, project_onto_simplex
-from rieaa._tensors import as_array, as_tensor, in_batches
+from rieaa._numerics.arrays import Array
+from rieaa._numerics.simplex import project_onto_simplex
+from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 from rieaa.ram._hull import Descent, Hull
 
 _SMALLEST_STEP = 1e-14

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rieaa._simplex import Array, convex_weights, normalise
-from rieaa._tensors import as_array, in_batches
+from rieaa._numerics.arrays import Array, normalise
+from rieaa._numerics.simplex import convex_weights
+from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.ram._hull import Hull
 
 _MAX_LANDMARKS = 2048

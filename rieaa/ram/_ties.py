@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from rieaa._simplex import Array, minimise_quadratic, normalise, response
-from rieaa._tensors import as_array
+from rieaa._numerics.arrays import Array, normalise
+from rieaa._numerics.simplex import minimise_quadratic, response
+from rieaa._numerics.tensors import as_array
 from rieaa.ram._hull import Hull
 
 _PENALTY = 1e-6

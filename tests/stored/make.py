@@ -17,7 +17,16 @@ import rieaa
 from rieaa.datasets import make_curved_tree
 from tests.helpers import Shear, blobs, quick
 
-MODULES = "datasets flows geometry inspection model_selection plot radial ram".split()
+MODULES = [
+    "datasets",
+    "flows",
+    "geometry",
+    "inspection",
+    "model_selection",
+    "plot",
+    "radial",
+    "ram",
+]
 IMAGE = {"image_shape": (2, 2, 2), "flow_steps": 1, "n_scales": 2}
 KINDS = {
     "flat": {"hull": "flat", "use_labels": False},

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rieaa._density import StarDensity
-from rieaa._simplex import Array
-from rieaa._tensors import as_array
+from rieaa._fitted.star_density import StarDensity
+from rieaa._numerics.arrays import Array
+from rieaa._numerics.tensors import as_array
 from rieaa.flows._base import Chain, Standardise
 from rieaa.geometry import PullbackGeometry
 from rieaa.radial import StarChart

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from rieaa._simplex import Array
+from rieaa._numerics.arrays import Array, slices
 
 
 def as_array(tensor: Tensor) -> Array:
@@ -29,11 +29,6 @@ def batch_rows(rows: Tensor) -> int:
     """Choose how many rows go through a flow at once; on a CPU they should stay in cache."""
     values = 2**16 if rows.device.type == "cpu" else 2**19
     return min(max(values // rows.shape[-1], 16), 4096)
-
-
-def slices(total: int, size: int) -> list[slice]:
-    """Cut a range into runs of a size. ``Tensor.split`` fails on torch's lazy device."""
-    return [slice(start, start + size) for start in range(0, total, size)]
 
 
 def in_batches(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:

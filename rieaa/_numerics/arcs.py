@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rieaa._simplex import Array, Indices
-from rieaa._tensors import as_array, as_tensor
+from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.tensors import as_array, as_tensor
 
 # Given curve numbers and times in [0, 1], the points there.
 Curves = Callable[[Indices, Array], Tensor]

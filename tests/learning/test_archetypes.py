@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from rieaa._learning.archetypes import find_archetypes
-from rieaa._simplex import convex_weights
+from rieaa._numerics.simplex import convex_weights
 from rieaa.datasets import make_curved_tree, make_river_cross, make_tree
 from tests.helpers import assert_on_simplex
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 from rieaa import RiemannianArchetypalAnalysis
-from rieaa._learning.rows import Rows
+from rieaa._inputs.rows import Rows
 from rieaa.datasets import make_tree
 from tests.helpers import Shear, assert_on_simplex, blobs, quick
 

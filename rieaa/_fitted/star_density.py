@@ -10,8 +10,8 @@ import torch
 from scipy.special import logsumexp
 from torch import Tensor
 
-from rieaa._simplex import Array
-from rieaa._tensors import as_array, in_batches
+from rieaa._numerics.arrays import Array
+from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.radial import Star, polar
 
 _MAX_DRAWS = 2**17

@@ -11,9 +11,9 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from rieaa._learning.archetypes import Mixtures
-from rieaa._simplex import Array, Indices
-from rieaa._tensors import as_array, as_tensor, batch_rows, slices
+from rieaa._numerics.arrays import Array, Indices, slices
+from rieaa._numerics.mixtures import Mixtures
+from rieaa._numerics.tensors import as_array, as_tensor, batch_rows
 from rieaa.flows._base import Standardise
 
 _CHUNK_VALUES = 2**17

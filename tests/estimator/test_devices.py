@@ -69,7 +69,8 @@ def test_a_whole_fit_and_projection_on_the_lazy_device(name):
     # The lazy back end cannot be unloaded, so it gets its own process.
     script = (
         "import torch._lazy.ts_backend as backend; backend.init();"
-        f"from tests.test_devices import compare_with_cpu; compare_with_cpu('lazy', {name!r})"
+        f"from tests.estimator.test_devices import compare_with_cpu;"
+        f"compare_with_cpu('lazy', {name!r})"
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

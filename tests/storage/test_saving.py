@@ -6,13 +6,17 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
+from sklearn.base import clone
 
 import rieaa
+from rieaa.flows import mlp_flow
 from tests.helpers import Shear, blobs, quick
 
 X, y = blobs(n_features=8)
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def outputs(model, data):
@@ -114,7 +118,7 @@ def test_unreadable_files_get_a_clear_error(saved, spoil):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda metadata, arrays: metadata.update(version=2), "version 2.*Upgrade"),
+        (lambda metadata, arrays: metadata.update(version=3), "version 3.*Upgrade"),
         (lambda metadata, arrays: arrays.pop("array_3"), "damaged"),
         (
             lambda metadata, arrays: metadata.update(contents={"type": "eval", "parts": []}),
@@ -139,3 +143,69 @@ def test_version_1_files_keep_opening(name, tolerance):
             # A solver may stop anywhere within the square root of its tolerance.
             allowed = max(tolerance, 5e-4) if key in ("weights", "projections") else tolerance
             assert_allclose(found, expected[key], atol=allowed, rtol=tolerance)
+
+
+class OwnMemory:
+    def cache(self, function, ignore):
+        return function
+
+
+@pytest.mark.parametrize(
+    "params",
+    [
+        {"random_state": np.random.RandomState(np.random.PCG64(0))},
+        {"random_state": np.random.RandomState(np.random.Philox(0))},
+        {"image_shape": pd.Series([2, 4])},
+        {"image_shape": range(2, 5, 2)},
+        {"memory": OwnMemory()},
+        {"n_archetypes": np.int8(2), "star_margin": np.longdouble(1.5), "verbose": np.False_},
+        {"flow": mlp_flow(torch.tensor(X).float(), torch.Generator(), n_steps=1, width=4)},
+    ],
+    ids=lambda params: next(iter(params)),
+)
+def test_whatever_fits_is_saved_and_loads(params, tmp_path):
+    model = quick(**params).fit(X, y)
+    model.save(tmp_path / "model")
+    loaded = rieaa.load(tmp_path / "model")
+    assert_same(loaded, model, X[:3])
+    assert_array_equal(loaded.sample(2), model.sample(2))
+    assert_array_equal(clone(loaded).fit(X, y).archetypes_, clone(model).fit(X, y).archetypes_)
+
+
+def test_metadata_requests_survive(tmp_path):
+    with config_context(enable_metadata_routing=True):
+        model = quick().set_score_request(sample_weight="w").fit(X, y)
+    model.save(tmp_path / "model")
+    for twin in (rieaa.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
+        assert twin.get_metadata_routing().score.requests == {"sample_weight": "w"}
+
+
+def test_saving_keeps_a_files_mode_and_writes_through_a_link(saved):
+    saved.chmod(0o600)
+    link = saved.with_name("link")
+    link.symlink_to(saved)
+    quick(2).fit(X).save(link)
+    assert link.is_symlink()
+    assert saved.stat().st_mode & 0o777 == 0o600
+    assert len(rieaa.load(saved).archetypes_) == 2
+
+
+def test_a_flow_with_the_same_weights_but_other_code_is_refused(tmp_path):
+    class Doubled(Shear):
+        def forward(self, x):
+            return 2 * super().forward(x)
+
+    quick(flow=Shear()).fit(X, y).save(tmp_path / "model")
+    with pytest.raises(ValueError, match="computes something else"):
+        rieaa.load(tmp_path / "model", flow=Doubled())
+
+
+def test_a_pickle_holds_versions_and_no_private_class(saved):
+    model = rieaa.load(saved)
+    model.note = "mine"
+    raw = pickle.dumps(model)
+    assert rieaa.__version__.encode() in raw
+    assert b"rieaa." not in raw
+    assert pickle.loads(raw).note == "mine"
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
+        quick().__setstate__(model.__getstate__() | {"version": 99})

@@ -11,12 +11,12 @@ import torch
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 
-from rieaa._learning.rows import dense
-from rieaa._limits import check_result_fits, chunk_rows
-from rieaa._model import Model
-from rieaa._simplex import Array
-from rieaa._tensors import as_array, in_batches, slices, without_gradients
-from rieaa._validation import finite
+from rieaa._fitted.model import Model
+from rieaa._inputs.limits import check_result_fits, chunk_rows
+from rieaa._inputs.rows import dense
+from rieaa._inputs.validation import finite
+from rieaa._numerics.arrays import Array, slices
+from rieaa._numerics.tensors import as_array, in_batches, without_gradients
 from rieaa.ram import RiemannianArchetypalMapping, Solution
 from rieaa.ram._mapping import warn_unconverged
 

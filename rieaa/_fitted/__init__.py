@@ -1,0 +1,1 @@
+"""A fitted model, its density, and its use on data of any size."""

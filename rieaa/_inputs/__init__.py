@@ -1,0 +1,1 @@
+"""Validation, limits, and access to rows."""

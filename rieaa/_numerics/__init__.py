@@ -1,0 +1,1 @@
+"""Array types and numerical routines, which know nothing of models."""

@@ -1,0 +1,62 @@
+"""Sparse convex combinations of rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from rieaa._numerics.arrays import Array, Indices, normalise
+
+
+@dataclass(frozen=True)
+class Mixtures:
+    """Convex combinations of rows; both arrays have shape (n_mixtures, n_slots)."""
+
+    rows: Indices
+    shares: Array
+
+    @classmethod
+    def of_single(cls, rows: Indices) -> Mixtures:
+        """Take one row each."""
+        return cls(np.asarray(rows)[:, None], np.ones((len(rows), 1)))
+
+    @classmethod
+    def stack(cls, parts: list[Mixtures]) -> Mixtures:
+        """List the mixtures of all parts, padding with empty slots."""
+        n_slots = max(part.rows.shape[1] for part in parts)
+        pads = [((0, 0), (0, n_slots - part.rows.shape[1])) for part in parts]
+        pairs = list(zip(parts, pads, strict=True))
+        return cls(
+            np.vstack([np.pad(part.rows, pad, mode="edge") for part, pad in pairs]),
+            np.vstack([np.pad(part.shares, pad) for part, pad in pairs]),
+        )
+
+    def __getitem__(self, chosen: Indices | slice) -> Mixtures:
+        return Mixtures(self.rows[chosen], self.shares[chosen])
+
+    def renumbered(self, numbers: Indices) -> Mixtures:
+        """Replace each row by its entry in ``numbers``."""
+        return Mixtures(numbers[self.rows], self.shares)
+
+    def largest(self, n_slots: int) -> Mixtures:
+        """Keep the first slots of each mixture, which hold its largest shares."""
+        return Mixtures(self.rows[:, :n_slots], normalise(self.shares[:, :n_slots]))
+
+    def diluted(self, others: Indices, share: float) -> Mixtures:
+        """Spread a share of each mixture evenly over other rows."""
+        spread = np.full(others.shape, share / others.shape[1])
+        return Mixtures(
+            np.hstack([self.rows, others]), np.hstack([(1 - share) * self.shares, spread])
+        )
+
+    def as_matrix(self, n_rows: int) -> sparse.csr_array:
+        """Return the matrix B, of shape (n_mixtures, n_rows)."""
+        used = self.shares > 0
+        positions = np.nonzero(used)[0], self.rows[used]
+        return sparse.csr_array((self.shares[used], positions), shape=(len(used), n_rows))
+
+    def of(self, X: Array) -> Array:
+        """Mix the rows of X."""
+        return (self.shares[:, None, :] @ X[self.rows])[:, 0]

@@ -1,0 +1,40 @@
+"""The state of one run of training, on disk."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from rieaa._storage import archive
+
+
+class Checkpoint:
+    """A file in a folder, named after the fingerprint of what is being trained."""
+
+    def __init__(self, folder: Path, key: str) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.path, self.key = folder / f"{key}.npz", key
+
+    def store(self, progress: dict[str, Any], arrays: archive.Arrays) -> None:
+        """Replace the stored state."""
+        archive.write(self.path, {"key": self.key, "progress": progress}, arrays)
+
+    def resume(self) -> tuple[dict[str, Any], archive.Arrays] | None:
+        """Return the stored state, if there is a sound one."""
+        if not self.path.exists():
+            return None
+        try:
+            metadata, arrays = archive.read(self.path)
+            archive.verify(metadata, arrays)
+            if metadata.get("key") != self.key:
+                raise ValueError("it belongs to another fit")
+        except ValueError as error:
+            message = f"The checkpoint {self.path} is damaged ({error}). Training starts over."
+            warnings.warn(message, stacklevel=2)
+            return None
+        return metadata["progress"], arrays
+
+    def remove(self) -> None:
+        """Delete the file."""
+        self.path.unlink(missing_ok=True)

@@ -1,0 +1,25 @@
+"""The metadata that a user asked scikit-learn to route, with ``set_score_request`` and such."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sklearn import config_context
+from sklearn.utils._metadata_requests import SIMPLE_METHODS
+
+
+def of(estimator: Any) -> dict[str, dict[str, Any]]:
+    """Return the requests for each method, if any were made."""
+    if not hasattr(estimator, "_metadata_request"):
+        return {}
+    routing = estimator.get_metadata_routing()
+    found = {method: dict(getattr(routing, method).requests) for method in SIMPLE_METHODS}
+    return {method: requests for method, requests in found.items() if requests}
+
+
+def restore(estimator: Any, requests: dict[str, dict[str, Any]]) -> Any:
+    """Make the same requests of another estimator, and return it."""
+    with config_context(enable_metadata_routing=True):
+        for method, wanted in requests.items():
+            getattr(estimator, f"set_{method}_request")(**wanted)
+    return estimator

@@ -1,0 +1,129 @@
+import itertools
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.optimize import nnls
+
+import rieaa
+from rieaa._numerics.simplex import (
+    convex_weights,
+    minimise_quadratic,
+    project_onto_simplex,
+    response,
+)
+from tests.helpers import assert_on_simplex
+
+
+def error_by_trying_every_face(point, vertices):
+    best = np.inf
+    for size in range(1, len(vertices) + 1):
+        for first, *rest in itertools.combinations(vertices, size):
+            edges = np.reshape(rest, (-1, len(point))) - first
+            shares = np.linalg.lstsq(edges.T, point - first, rcond=None)[0]
+            if (shares >= 0).all() and shares.sum() <= 1:
+                best = min(best, np.square(point - first - shares @ edges).sum())
+    return best
+
+
+@given(st.integers(1, 6), st.integers(1, 7), st.sampled_from([3, 80]), st.integers(0, 999))
+def test_least_squares_equals_brute_force(n_vertices, width, n_points, seed):
+    random = np.random.default_rng(seed)
+    vertices, points = (
+        random.normal(size=(n_vertices, width)),
+        random.normal(size=(n_points, width)),
+    )
+    weights = convex_weights(points, vertices)
+    assert_on_simplex(weights)
+    errors = np.square(points - weights @ vertices).sum(axis=1)
+    assert_allclose(
+        errors[:3], [error_by_trying_every_face(p, vertices) for p in points[:3]], atol=1e-9
+    )
+
+
+def test_each_row_can_have_its_own_hessian():
+    random = np.random.default_rng(0)
+    vertices, points = random.normal(size=(8, 5, 6)), random.normal(size=(8, 6))
+    hessians, linear = (
+        vertices @ vertices.transpose(0, 2, 1),
+        np.einsum("nkd,nd->nk", vertices, points),
+    )
+    weights = minimise_quadratic(hessians, linear, np.full((8, 5), 0.2))
+    for point, own, found in zip(points, vertices, weights, strict=True):
+        assert_allclose(
+            np.square(point - found @ own).sum(), error_by_trying_every_face(point, own)
+        )
+
+
+def test_projection_is_least_squares_on_the_unit_vectors():
+    points = np.random.default_rng(0).normal(size=(50, 6))
+    assert_allclose(project_onto_simplex(points), convex_weights(points, np.eye(6)), atol=1e-9)
+
+
+def test_response_equals_finite_differences():
+    random = np.random.default_rng(0)
+    vertices, linear, change = random.normal(size=(5, 9)), *random.normal(size=(2, 20, 5))
+    hessian = vertices @ vertices.T
+    weights = minimise_quadratic(hessian, linear)
+    moved = minimise_quadratic(hessian, linear + 1e-5 * change)
+    assert_allclose(response(hessian, weights, change), (moved - weights) / 1e-5, atol=1e-5)
+
+
+DEGENERATE = {
+    "twins": lambda V, random: V[random.integers(len(V), size=len(V))],
+    "near twins": lambda V, random: V[np.arange(len(V)) // 2] + 1e-8 * V,
+    "on a line": lambda V, random: V[:, :1] * V[0],
+    "all equal": lambda V, random: 0 * V + V[0],
+    "on a grid": lambda V, random: V.round(),
+    "mixed lengths": lambda V, random: V * 10 ** random.uniform(-4, 4, (len(V), 1)),
+    "mixed columns": lambda V, random: V * 10 ** random.uniform(-4, 4, V.shape[1]),
+}
+
+
+@pytest.mark.parametrize("kind", DEGENERATE)
+@given(
+    st.integers(2, 40), st.integers(1, 12), st.sampled_from([1e-60, 1, 1e60]), st.integers(0, 99)
+)
+def test_degenerate_problems_match_scipy(kind, n_vertices, width, unit, seed):
+    random = np.random.default_rng(seed)
+    vertices = DEGENERATE[kind](random.normal(size=(n_vertices, width)), random)
+    start = random.dirichlet(np.ones(n_vertices), 4)
+    points = np.r_[random.normal(size=(2, width)), start[:2] @ vertices]
+    problem = unit**2 * vertices @ vertices.T, unit**2 * points @ vertices.T
+    for weights in (minimise_quadratic(*problem), minimise_quadratic(*problem, start)):
+        assert_on_simplex(weights)
+        for point, found in zip(points, weights, strict=True):
+            # The nearest point of a hull lies on the ray of a non-negative least-squares fit.
+            lifted = np.c_[vertices - point, np.ones(n_vertices)].T
+            best = nnls(lifted, np.eye(width + 1)[-1], maxiter=10_000)[0]
+            ours, theirs = (np.square(point - w @ vertices / w.sum()).sum() for w in (found, best))
+            assert ours <= theirs * (1 + 1e-6) + 1e-11 * np.square(vertices).max()
+
+
+def test_mismatched_shapes_never_reach_the_compiled_code():
+    with pytest.raises(ValueError, match="shapes"):
+        minimise_quadratic(np.eye(3), np.ones((2, 4)))
+
+
+def test_the_solver_runs_where_no_cache_can_be_written(tmp_path):
+    # A file where each cache folder would go stops even a superuser.
+    package = Path(rieaa.__file__).parent
+    shutil.copytree(package, tmp_path / "rieaa", ignore=shutil.ignore_patterns("__pycache__"))
+    blocked = tmp_path / "rieaa" / "_numerics" / "__pycache__"
+    blocked.touch()
+    (tmp_path / "rieaa" / "__init__.py").write_text("")
+    script = (
+        "import numpy as np; from rieaa._numerics.simplex import convex_weights;"
+        "print(convex_weights(np.ones((1, 2)), np.eye(2)))"
+    )
+    folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    command, environment = [sys.executable, "-c", script], os.environ | folders
+    printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+    assert printed.strip() == "[[0.5 0.5]]"

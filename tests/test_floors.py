@@ -1,0 +1,50 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import rieaa
+
+FLOORS = [
+    {"_numerics", "_version"},
+    {"geometry", "radial", "flows"},
+    {"ram"},
+    {"_inputs"},
+    {"_fitted"},
+    {"_storage"},
+    {"_learning"},
+    {"_estimator"},
+    {"plot", "inspection", "model_selection", "datasets"},
+    {"__init__"},
+]
+LEVELS = {name: level for level, names in enumerate(FLOORS) for name in names}
+PACKAGE = Path(rieaa.__file__).parent
+FILES = sorted(path.relative_to(PACKAGE).as_posix() for path in PACKAGE.rglob("*.py"))
+
+
+def imports(source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "Imports are absolute."
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_only_point_down():
+    for file in FILES:
+        level = LEVELS[file.split("/")[0].removesuffix(".py")]
+        for package, *rest in imports((PACKAGE / file).read_text("utf-8")):
+            if package == "rieaa":
+                assert LEVELS[rest[0]] <= level, f"{file} imports {rest[0]}"
+            # The solvers' warnings have scikit-learn's class, which users filter on.
+            if package == "sklearn" and rest != ["exceptions", "ConvergenceWarning"]:
+                assert level > LEVELS["ram"], f"{file} imports scikit-learn"
+
+
+@pytest.mark.parametrize("library", ["numba", "matplotlib"])
+def test_importing_the_package_does_not_load(library):
+    script = f"import sys, rieaa; sys.exit({library!r} in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
