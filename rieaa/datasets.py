@@ -49,7 +49,7 @@ def make_river_cross(n_samples: int = 1000, *, random_state: Any = None) -> Bunc
     """
     check_scalar(n_samples, "n_samples", Integral, min_val=1)
     random = check_random_state(random_state)
-    ones = torch.ones(2, dtype=torch.float64)
+    ones = torch.ones(2, dtype=torch.float64, device="cpu")
     star = Star(ones.diag(), 0 * ones, 3 * ones, 3 * ones, ones.new_zeros(2, 0, 2), ones / 10)
 
     # Directions have a density proportional to ρ², and ρ² is at most 3.

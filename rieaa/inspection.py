@@ -16,9 +16,10 @@ from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from rieaa._estimator import RiemannianArchetypalAnalysis
+from rieaa._inputs.containers import untensored
 from rieaa._inputs.parameters import own_random_state
-from rieaa._inputs.rows import chunks_of, mean_and_variances
-from rieaa._inputs.validation import check_data, untensored
+from rieaa._inputs.table import Table, chunks_of
+from rieaa._inputs.validation import check_data
 from rieaa._numerics.arrays import Array, Indices
 
 __all__ = ["Description", "Stability", "bootstrap_stability", "describe_archetypes"]
@@ -160,7 +161,9 @@ def bootstrap_stability(
     gaps = cdist(model.archetypes_, model.archetypes_)
     np.fill_diagonal(gaps, np.inf)
     # A lone archetype has no neighbour; the spread of the data stands in.
-    spacing = gaps.min(axis=1) if len(gaps) > 1 else mean_and_variances(rows)[1].sum() ** 0.5
+    spacing = (
+        gaps.min(axis=1) if len(gaps) > 1 else Table.whole(rows).summary().variances.sum() ** 0.5
+    )
     misses = np.linalg.norm(matched - model.archetypes_, axis=2) / np.maximum(spacing, 1e-150)
     return Stability((1 - misses).clip(min=0), matched)
 
@@ -184,7 +187,8 @@ def _match(model: RiemannianArchetypalAnalysis, refit: Array) -> Array:
 
 def _standard_scores(model: RiemannianArchetypalAnalysis, rows: Any) -> Array:
     """Return the archetypes in standard deviations of the rows; constant features give 0."""
-    mean, variances = mean_and_variances(rows)
+    summary = Table.whole(rows).summary()
+    mean, variances = summary.mean, summary.variances
     return (model.archetypes_ - mean) / np.where(variances > 0, np.sqrt(variances), np.inf)
 
 

@@ -4,41 +4,86 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from rieaa._fitted.gaussians import Gaussians
+from rieaa._fitted.lift import Calibration, Lift
 from rieaa._fitted.star_density import StarDensity
 from rieaa._numerics.arrays import Array
+from rieaa._numerics.factors import Factors
 from rieaa._numerics.tensors import as_array
 from rieaa.flows._base import Chain, Standardise
 from rieaa.geometry import PullbackGeometry
 from rieaa.radial import StarChart
+from rieaa.ram import RiemannianArchetypalMapping
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Where and how to project."""
+
+    device: str
+    name: str = "auto"
+    max_iter: int = 500
+    tol: float | None = None
 
 
 @dataclass(frozen=True)
 class Model:
-    """A fitted deformed star with its archetypes, held on the CPU.
+    """A fitted chart with its archetypes, held on the CPU.
 
     ``chart`` and ``archetypes`` work on standardised rows. Projecting there gives the same
-    weights, and loses no digits to a large offset.
+    weights, and loses no digits to a large offset. ``limits`` holds the least and the greatest
+    value that each column of a decoded point may take.
     """
 
     units: Standardise
     chart: StarChart
     archetypes: Tensor
-    density: StarDensity
+    density: StarDensity | Gaussians
     mean: Array
+    limits: Array | None = None
+    factors: Factors | None = None
+    lift: Lift | None = None
+    calibration: Calibration = Calibration()
 
     def geometry(self) -> PullbackGeometry:
         """Return the geometry of data in their own units."""
         flow = Chain([self.units, self.chart.flow])
         return PullbackGeometry(StarChart(flow, self.chart.radial))
 
-    def inner_geometry(self, device: str) -> PullbackGeometry:
-        """Return the geometry of standardised rows, on a device."""
-        chart = self.chart if device == "cpu" else copy.deepcopy(self.chart).to(device)
-        return PullbackGeometry(chart)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def placed(self, name: str, device: str) -> Any:
+        """Return the chart or the lift on a device, where it stays for later calls."""
+        part = getattr(self, name)
+        if device != "cpu" and (name, device) not in self._prepared:
+            self._prepared[name, device] = copy.deepcopy(part).to(device)
+        return self._prepared.get((name, device), part)
+
+    def mapping(self, solver: Solver) -> RiemannianArchetypalMapping:
+        """Return the projection of standardised rows. The last one is kept, with its set-up."""
+        kept, mapping = self._prepared.get("mapping", (None, None))
+        if kept != solver:
+            mapping = RiemannianArchetypalMapping(
+                PullbackGeometry(self.placed("chart", solver.device)),
+                self.archetypes.to(solver.device),
+                solver=solver.name,
+                max_iter=solver.max_iter,
+                tol=solver.tol,
+            )
+            self._prepared["mapping"] = solver, mapping
+        return mapping
+
+    @cached_property
+    def _prepared(self) -> dict[Any, Any]:
+        return {}
 
     def standardise(self, X: Array) -> Tensor:
         """Bring rows of data to the chart's units."""
@@ -47,6 +92,27 @@ class Model:
     def restore(self, points: Tensor) -> Array:
         """Undo ``standardise``."""
         return as_array(self.units.inverse(points.cpu()))
+
+    def within_limits(self, points: Array, given: Array | None = None) -> Array:
+        """Hold points to the limits, which brings them no farther from any training row.
+
+        The limits are widened to take in the ``given`` points.
+        """
+        if self.limits is None:
+            return points
+        allowed = self.limits if given is None else np.vstack([self.limits, given])
+        return points.clip(allowed.min(axis=0), allowed.max(axis=0))
+
+    def complete(self, X: Array, guesses: Array) -> Array:
+        """Fill the gaps of rows from guesses. Models of format 1 have no factors to add to them."""
+        gaps = np.isnan(X)
+        if not gaps.any():
+            return X
+        return (
+            np.where(gaps, guesses, X)
+            if self.factors is None
+            else self.factors.complete(X, guesses)
+        )
 
     def log_density(self, latent: Tensor) -> Array:
         """Return the log-density, in the data's units, of rows that the flow has encoded."""

@@ -4,48 +4,67 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
+from torch import Tensor
 
-from rieaa._fitted.model import Model
+from rieaa._fitted.lift import lifted_weights
+from rieaa._fitted.model import Model, Solver
 from rieaa._inputs.limits import check_result_fits, chunk_rows
-from rieaa._inputs.rows import dense
+from rieaa._inputs.table import dense
 from rieaa._inputs.validation import finite
 from rieaa._numerics.arrays import Array, slices
+from rieaa._numerics.devices import exactly_on
 from rieaa._numerics.tensors import as_array, in_batches, without_gradients
 from rieaa.ram import RiemannianArchetypalMapping, Solution
 from rieaa.ram._mapping import warn_unconverged
 
-# Given dense rows, their results and whether each converged.
-Task = Callable[[Array], tuple[Array, np.ndarray]]
+# Given dense rows, their results and whether they converged.
+Task = Callable[[Array], tuple[Array, Any]]
 
 
+@dataclass(frozen=True)
 class Projector:
-    """A model, ready to work with one kind of weights."""
+    """A model, ready to work with one kind of weights.
 
-    def __init__(
-        self, model: Model, mapping: RiemannianArchetypalMapping, kind: str, n_jobs: int | None
-    ) -> None:
-        self.model, self.mapping, self.kind, self.n_jobs = model, mapping, kind, n_jobs
-        self.n_archetypes, self.n_features = model.archetypes.shape
+    ``membership`` has a row for each archetype, with a 1 in the column of its class.
+    """
+
+    model: Model
+    membership: Array
+    kind: str
+    solver: Solver
+    n_jobs: int | None
 
     def weights(self, X: Any) -> Array:
         """Return each row's weights."""
         # Asked first, so that a request that cannot fit is refused before any work.
-        chunk_rows(self.n_features, self.n_archetypes, iso=self.kind == "iso")
-        weights = self._run(self._weights, X, self.n_archetypes)
+        self._chunk_rows(iso=self.kind == "iso")
+        weights = self._run(self._weights, X, len(self.membership))
         if self.kind != "iso":
             return weights
         # A pass of its own, as its far smaller chunks would slow the solver down.
-        return self._run(self._corrected, weights, self.n_archetypes, iso=True, out=weights)
+        return self._run(self._corrected, weights, len(self.membership), iso=True, out=weights)
+
+    def class_weights(self, X: Any) -> Array:
+        """Return the summed weights of each class."""
+        if self.kind == "relaxed" and self.model.lift is not None:
+            # These weights sum to the lift, so there is no need to solve for them.
+            return replace(self, n_jobs=1)._run(self._lifts, X, self.membership.shape[1])
+        return (self.weights(X) @ self.membership).clip(max=1)
 
     def projections(self, X: Any) -> Array:
         """Return each row's projection."""
-        return self._run(self._projections, X, self.n_features)
+        return self._run(self._projections, X, self._width)
+
+    def imputations(self, X: Any) -> Array:
+        """Return the rows with their gaps filled."""
+        return self._run(self._imputations, X, self._width)
 
     def squared_errors(self, X: Any) -> Array:
         """Return each row's squared distance to its projection, and to the training mean."""
@@ -54,27 +73,46 @@ class Projector:
     def points(self, weights: Any) -> Array:
         """Return the points that have these weights."""
         iso = self.kind == "iso"
-        return self._run(self._points, weights, self.n_features, iso, "inverse iso-correction")
+        return self._run(self._points, weights, self._width, iso, "inverse iso-correction")
 
     def log_densities(self, X: Any) -> Array:
         """Return each row's log-density."""
         return self._run(self._log_densities, X, 1)[:, 0]
 
-    @without_gradients()
     def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
         """Draw rows from the density."""
-        check_result_fits(n_samples, self.n_features)
-        drawn = np.empty((n_samples, self.n_features))
-        # A fixed size, so that the draw does not depend on the memory limit.
-        for chunk in slices(n_samples, max(2**19 // self.n_features, 1)):
-            latent = self.model.density.sample(len(drawn[chunk]), random)
-            latent = latent.to(self.mapping.archetypes)
-            drawn[chunk] = self.model.restore(in_batches(self._flow.inverse, latent))
+        check_result_fits(n_samples, self._width)
+        drawn = np.empty((n_samples, self._width))
+        with without_gradients(), exactly_on(self.solver.device):
+            # A fixed size, so that the draw does not depend on the memory limit.
+            for chunk in slices(n_samples, max(2**19 // self._width, 1)):
+                latent = self.model.density.sample(len(drawn[chunk]), random).to(self.solver.device)
+                drawn[chunk] = self.model.restore(in_batches(self._chart.flow.inverse, latent))
         return drawn
 
+    def geodesic(self, ends: Array, n_points: int, iso: bool) -> Array:
+        """Return points along the geodesic between two rows."""
+        check_result_fits(n_points, self._width)
+        with without_gradients(), exactly_on(self.solver.device):
+            geometry, points = self._mapping.geometry, self._placed(ends)
+            curve = geometry.iso_geodesic if iso else geometry.geodesic
+            found = curve(points[0], points[1], torch.linspace(0, 1, n_points, dtype=torch.float64))
+            return self.model.within_limits(finite(self.model.restore(found)), ends)
+
     @property
-    def _flow(self) -> Any:
-        return self.mapping.geometry.diffeomorphism.flow
+    def _width(self) -> int:
+        return len(self.model.mean)
+
+    @property
+    def _chart(self) -> Any:
+        return self.model.placed("chart", self.solver.device)
+
+    @property
+    def _mapping(self) -> RiemannianArchetypalMapping:
+        return self.model.mapping(self.solver)
+
+    def _chunk_rows(self, iso: bool) -> int:
+        return chunk_rows(self._width, len(self.membership), iso, self.solver.device)
 
     def _run(
         self,
@@ -85,57 +123,96 @@ class Projector:
         name: str = "projection",
         out: Array | None = None,
     ) -> Array:
-        n_rows, n_jobs = X.shape[0], effective_n_jobs(self.n_jobs)
+        n_rows, device = X.shape[0], self.solver.device
+        # Each process would open a context of its own on a GPU, only to wait for the others.
+        n_jobs = effective_n_jobs(self.n_jobs) if device == "cpu" else 1
         check_result_fits(n_rows, width)
-        size = chunk_rows(self.n_features, self.n_archetypes, iso)
-        chunks = slices(n_rows, math.ceil(min(size, n_rows) / n_jobs))
+        size = self._chunk_rows(iso)
+        n_chunks = n_jobs * math.ceil(n_rows / size / n_jobs)
+        chunks = slices(n_rows, math.ceil(n_rows / n_chunks))
         results = np.empty((n_rows, width)) if out is None else out
         converged = np.empty(n_rows, dtype=bool)
-        with Parallel(n_jobs=n_jobs if len(chunks) > 1 else 1) as parallel:
-            # A few chunks at a time, so that finished ones are never all held twice.
-            for wave in slices(len(chunks), 4 * n_jobs):
-                outputs = parallel(delayed(_call)(task, X[chunk]) for chunk in chunks[wave])
-                for chunk, output in zip(chunks[wave], outputs, strict=True):
-                    results[chunk], converged[chunk] = output
+        if n_jobs == 1 or len(chunks) == 1:
+            for chunk in chunks:
+                results[chunk], converged[chunk] = _call(task, X[chunk], device)
+        else:
+            with Parallel(n_jobs=n_jobs) as parallel:
+                # A few chunks at a time, so that finished ones are never all held twice.
+                for wave in slices(len(chunks), 8 * n_jobs):
+                    outputs = parallel(
+                        delayed(_call)(task, X[part], device) for part in chunks[wave]
+                    )
+                    for chunk, output in zip(chunks[wave], outputs, strict=True):
+                        results[chunk], converged[chunk] = output
         warn_unconverged(converged, name)
         return finite(results)
 
+    def _placed(self, X: Array) -> Tensor:
+        """Return rows in the chart's units and on its device, with a first guess in each gap."""
+        return self.model.standardise(self.model.complete(X, self.model.mean)).to(
+            self.solver.device
+        )
+
+    def _restore(self, points: Tensor) -> Array:
+        return self.model.within_limits(self.model.restore(points))
+
     def _solve(self, X: Array) -> Solution:
-        rows = self.model.standardise(X)
-        if self.kind == "relaxed":
-            return self.mapping.solve_relaxed(rows)
-        return self.mapping.solve(rows, warn=False)
+        rows, mapping = self._placed(X), self._mapping
+        if self.kind != "relaxed":
+            gaps = torch.from_numpy(np.isnan(X))
+            return mapping._solve_with_gaps(rows, gaps.to(rows.device) if gaps.any() else None)
+        if self.model.lift is None:
+            return mapping.solve_relaxed(rows)
+        in_chart, corners = (
+            finite(as_array(in_batches(self._chart, x))) for x in (rows, mapping.archetypes)
+        )
+        weights = torch.from_numpy(
+            lifted_weights(in_chart, corners, self._lifts(X)[0], self.membership)
+        )
+        done = torch.ones(len(X), dtype=torch.bool)
+        return Solution(weights, mapping.decode(weights), done.long(), done)
+
+    def _lifts(self, X: Array) -> tuple[Array, bool]:
+        return as_array(
+            in_batches(self.model.placed("lift", self.solver.device), self._placed(X))
+        ), True
 
     def _weights(self, X: Array) -> tuple[Array, np.ndarray]:
         weights, _, _, converged = self._solve(X)
         return as_array(weights), converged.cpu().numpy()
 
-    def _corrected(self, weights: Array) -> tuple[Array, np.ndarray]:
-        corrected = self.mapping.iso_correct(torch.from_numpy(weights))
-        return as_array(corrected), np.ones(len(weights), dtype=bool)
+    def _corrected(self, weights: Array) -> tuple[Array, bool]:
+        return as_array(self._mapping.iso_correct(torch.from_numpy(weights))), True
 
     def _projections(self, X: Array) -> tuple[Array, np.ndarray]:
         solution = self._solve(X)
-        return self.model.restore(solution.projections), solution.converged.cpu().numpy()
+        return self._restore(solution.projections), solution.converged.cpu().numpy()
+
+    def _imputations(self, X: Array) -> tuple[Array, np.ndarray]:
+        gappy, converged = np.isnan(X).any(axis=1), np.ones(len(X), dtype=bool)
+        if gappy.any():
+            projections, converged[gappy] = self._projections(X[gappy])
+            X[gappy] = self.model.complete(X[gappy], projections)
+        return X, converged
 
     def _squared_errors(self, X: Array) -> tuple[Array, np.ndarray]:
         projections, converged = self._projections(X)
-        errors = [np.square(X - other).sum(axis=1) for other in (projections, self.model.mean)]
-        return np.stack(errors, axis=1), converged
+        misses = (np.where(np.isnan(X), 0, X - other) for other in (projections, self.model.mean))
+        return np.stack([np.square(miss).sum(axis=1) for miss in misses], axis=1), converged
 
-    def _points(self, given: Array) -> tuple[Array, np.ndarray]:
+    def _points(self, given: Array) -> tuple[Array, Any]:
         weights = torch.from_numpy(given)
         if self.kind != "iso":
-            return self.model.restore(self.mapping.decode(weights)), np.ones(len(given), dtype=bool)
-        solution = self.mapping.undo_iso_correction(weights, warn=False)
-        return self.model.restore(solution.projections), solution.converged.cpu().numpy()
+            return self._restore(self._mapping.decode(weights)), True
+        solution = self._mapping.undo_iso_correction(weights, warn=False)
+        return self._restore(solution.projections), solution.converged.cpu().numpy()
 
     def _log_densities(self, X: Array) -> tuple[Array, np.ndarray]:
-        rows = self.model.standardise(X).to(self.mapping.archetypes)
-        scores = self.model.log_density(in_batches(self._flow, rows).cpu())
-        return scores[:, None], np.ones(len(X), dtype=bool)
+        X, converged = self._imputations(X)
+        latent = in_batches(self._chart.flow, self._placed(X)).cpu()
+        return self.model.log_density(latent)[:, None], converged
 
 
-@without_gradients()
-def _call(task: Task, rows: Any) -> tuple[Array, np.ndarray]:
-    return task(dense(rows))
+def _call(task: Task, rows: Any, device: str) -> tuple[Array, Any]:
+    with without_gradients(), exactly_on(device):
+        return task(dense(rows))

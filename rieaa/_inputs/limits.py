@@ -11,17 +11,31 @@ from sklearn import get_config
 _MIB = 2**20
 # Larger chunks are no faster, so a generous working_memory is not used up.
 _LARGEST_CHUNK = 192 * _MIB
+_DEVICE_CHUNK = 2048 * _MIB
+_RESIDENT_ROWS, _RESIDENT_VALUES = 200_000, 2**26
 _SAMPLE_ROWS, _LEAST_SAMPLE_ROWS, _SAMPLE_VALUES = 20_000, 256, 2**24
 
 
-def chunk_rows(n_features: int, n_archetypes: int, iso: bool = False) -> int:
+def chunk_rows(n_features: int, n_archetypes: int, iso: bool = False, device: str = "cpu") -> int:
     """Return how many rows can be projected at once."""
     # The solver holds several k×k matrices per row; the iso-correction, points on each arc.
     copies = 8 + (40 * min(n_archetypes, 25) if iso else 0)
     needed = 8 * (10 * n_archetypes**2 + 30 * n_archetypes + copies * n_features)
     task = f"Projecting one row of {n_features} features onto {n_archetypes} archetypes"
     _require_working_memory(needed, task, "use fewer archetypes")
-    return max(int(min(_working_memory(), _LARGEST_CHUNK) // needed), 1)
+    if device == "cpu":
+        return max(int(min(_working_memory(), _LARGEST_CHUNK) // needed), 1)
+    # The points are on the device, which is only fast on many at once.
+    on_device = 8 * copies * n_features
+    return max(int(min(_working_memory() // (needed - on_device), _DEVICE_CHUNK // on_device)), 1)
+
+
+def resident_rows(X: Any) -> int:
+    """Return how many rows training may hold in float32."""
+    values = (
+        min(_RESIDENT_VALUES, _working_memory() / 16) if sparse.issparse(X) else _RESIDENT_VALUES
+    )
+    return max(min(int(values // X.shape[1]), _RESIDENT_ROWS), _LEAST_SAMPLE_ROWS)
 
 
 def sample_size(max_samples: int | str, X: Any) -> int:

@@ -11,10 +11,17 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.utils import check_random_state
-from sklearn.utils._param_validation import HasMethods, Interval, StrOptions
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils._param_validation import (
+    HasMethods,
+    Interval,
+    StrOptions,
+    validate_parameter_constraints,
+)
 from torch import Tensor, nn
 
+from rieaa._inputs.containers import column_labels, untensored
+from rieaa._inputs.mistakes import listed
 from rieaa._inputs.rows import Rows
 from rieaa._numerics.tensors import gradients
 from rieaa.flows._base import autograd_log_abs_det
@@ -27,7 +34,9 @@ _NON_NEGATIVE = Interval(Real, 0, None, closed="left")
 CONSTRAINTS: dict[str, list[Any]] = {
     "n_archetypes": [_COUNT],
     "use_labels": ["boolean"],
-    "weights": [StrOptions({"ram", "iso", "relaxed"})],
+    "weights": [StrOptions({"auto", "ram", "iso", "relaxed"})],
+    "archetypes": ["array-like", None],
+    "outliers": [StrOptions({"auto", "keep"})],
     "flow": [StrOptions({"auto", "mlp", "multiscale", "identity"}), nn.Module],
     "image_shape": ["array-like", None],
     "recipe": [StrOptions({"auto", "paper"})],
@@ -64,6 +73,13 @@ CONSTRAINTS: dict[str, list[Any]] = {
 }
 
 
+def check_changeable(estimator: Any) -> None:
+    """Check the parameters that may have been changed since the fit."""
+    names = "weights", "solver", "solver_max_iter", "solver_tol", "device", "n_jobs"
+    params = {name: getattr(estimator, name) for name in names}
+    validate_parameter_constraints(CONSTRAINTS, params, type(estimator).__name__)
+
+
 def as_builtin(params: Mapping[str, Any]) -> dict[str, Any]:
     """Turn numbers into Python's own; NumPy's narrow ones would overflow or spread."""
     numbers = {name: value for name, value in params.items() if isinstance(value, Real)}
@@ -78,8 +94,8 @@ def own_random_state(seed: Any) -> np.random.RandomState:
 
 def check_device(device: str | torch.device) -> str:
     """Return the name of a device that can compute in float64."""
-    if device == "auto":
-        return "cuda" if torch.cuda.is_available() else "cpu"
+    if device in ("auto", "cpu"):
+        return "cuda" if device == "auto" and torch.cuda.is_available() else "cpu"
     try:
         torch.ones(1, dtype=torch.float64, device=device).cpu()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
@@ -87,13 +103,15 @@ def check_device(device: str | torch.device) -> str:
         raise ValueError(
             f"device={str(device)!r} is not available ({reason}). Use device='cpu' or 'auto'."
         ) from error
-    return str(device)
+    return "cpu" if torch.device(device).type == "cpu" else str(device)
 
 
 def check_combination(params: Mapping[str, Any], shape: tuple[int, int], labelled: bool) -> None:
     """Check the parameters against each other and against the data."""
     n_rows, width = shape
-    if params["n_archetypes"] > n_rows:
+    if params["archetypes"] is not None and labelled:
+        raise ValueError("Known archetypes have no classes. Leave y out, or set use_labels=False.")
+    if params["archetypes"] is None and params["n_archetypes"] > n_rows:
         raise ValueError(
             f"n_archetypes={params['n_archetypes']} is more than the number of rows, "
             f"n_samples={n_rows}. Ask for fewer archetypes, or give more rows."
@@ -115,6 +133,23 @@ def check_combination(params: Mapping[str, Any], shape: tuple[int, int], labelle
         raise ValueError("hull='arms' is for fits without labels. Set use_labels=False.")
     if params["checkpoint"] is not None and not isinstance(params["random_state"], Integral):
         raise ValueError("checkpoint needs an integer random_state, or no fit could resume.")
+
+
+def with_known_archetypes(params: dict[str, Any], names: list[Any]) -> dict[str, Any]:
+    """Check the user's archetypes against the columns of X, and let them set the count."""
+    if (given := params["archetypes"]) is None:
+        return params
+    labels = column_labels(given)
+    if labels is not None and labels != names and names != list(range(len(names))):
+        raise ValueError(
+            f"The columns of archetypes must be those of X, in order: {listed(names)}."
+        )
+    known = check_array(
+        untensored(given), dtype=np.float64, copy=True, order="C", input_name="archetypes"
+    )
+    if known.shape[1] != len(names):
+        raise ValueError(f"archetypes has {known.shape[1]} features, but X has {len(names)}.")
+    return params | {"archetypes": known, "n_archetypes": len(known)}
 
 
 def check_own_flow(flow: nn.Module, rows: Rows) -> None:

@@ -5,83 +5,106 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import torch
+from scipy import sparse
 from sklearn.utils import check_array
 from sklearn.utils.multiclass import type_of_target
-from sklearn.utils.validation import validate_data
-from torch import Tensor
+from sklearn.utils.validation import _check_sample_weight, validate_data
 
-from rieaa._inputs.rows import dense
-from rieaa._numerics.arrays import Array, Indices
+from rieaa._inputs.containers import (
+    column_labels,
+    columns_holding,
+    is_missing,
+    readable,
+    untensored,
+)
+from rieaa._inputs.mistakes import listed
+from rieaa._inputs.table import chunks_of, dense
+from rieaa._numerics.arrays import Array
 
 # These are read as they are, and converted a chunk at a time.
 _KEPT_DTYPES = [np.float64, np.float32, np.int64, np.int32, np.int16, np.uint16, np.uint8]
 
 
-def untensored(values: Any) -> Any:
-    """Turn a torch tensor into an array, and pass anything else through."""
-    if not isinstance(values, Tensor):
-        return values
-    values = values.detach().cpu().to_dense().resolve_neg()
-    return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
-
-
 def check_data(estimator: Any, X: Any, y: Any = "no_validation", *, reset: bool) -> Any:
-    """Validate as scikit-learn does, and add a remedy where its message has none."""
-    if np.ma.is_masked(X):
-        raise ValueError("X has masked values. Fill them in, with SimpleImputer for example.")
+    """Validate as scikit-learn does, with gaps allowed, and add remedies to its messages."""
+    X = readable(X, estimator.image_shape)
+    _check_column_labels(estimator, column_labels(X), reset)
+    options = {"accept_sparse": "csr", "dtype": _KEPT_DTYPES, "ensure_all_finite": False}
     try:
-        return validate_data(
-            estimator,
-            untensored(X),
-            untensored(y),
-            reset=reset,
-            accept_sparse="csr",
-            dtype=_KEPT_DTYPES,
-        )
+        checked = validate_data(estimator, X, untensored(y), reset=reset, **options)
     except ValueError as error:
         if "could not convert" in str(error):
+            named = f" in the columns {found}" if (found := columns_holding(X, str)) else ""
             raise ValueError(
-                f"X contains text{_text_columns(X)}: {error}. Drop such columns or encode "
+                f"X contains text{named}: {error}. Drop such columns or encode "
                 "them as numbers, with OneHotEncoder for example."
             ) from error
         if "same order" in str(error):
             remedy = "Reorder the columns with X[list(model.feature_names_in_)]."
             raise ValueError(f"{error}{remedy}") from error
         raise
+    _refuse_infinity(estimator, checked[0] if isinstance(checked, tuple) else checked)
+    return checked
 
 
-def check_training_data(estimator: Any, X: Any, y: Any) -> tuple[Any, np.ndarray | None, Indices]:
-    """Return X, the distinct labels if there are any, and each row's class number."""
+def column_names(estimator: Any) -> list[Any]:
+    """Return the names of the columns seen in ``fit``; their numbers, if they had none."""
+    names = getattr(estimator, "feature_names_in_", getattr(estimator, "_column_labels", None))
+    return list(range(estimator.n_features_in_)) if names is None else list(names)
+
+
+def check_training_data(
+    estimator: Any, X: Any, y: Any, sample_weight: Any
+) -> tuple[Any, np.ndarray | None, Array]:
+    """Return X, the labels if there are any, and each row's weight."""
     if y is None:
         X = check_data(estimator, X, reset=True)
-        return X, None, np.zeros(X.shape[0], dtype=np.intp)
-    X, y = check_data(estimator, X, y, reset=True)
-    try:
-        kind = type_of_target(y, input_name="y")
-    except TypeError as error:
-        raise ValueError("y has missing labels, or labels of mixed types.") from error
-    if kind not in ("binary", "multiclass"):
-        raise ValueError(
-            f"Unknown label type: {kind}. y must hold class labels; set use_labels=False to "
-            "ignore it, as before a regressor."
-        )
-    return X, *np.unique(y, return_inverse=True)
+    else:
+        _refuse_missing_labels(untensored(y))
+        X, y = check_data(estimator, X, y, reset=True)
+        try:
+            kind = type_of_target(y, input_name="y")
+        except TypeError as error:
+            raise ValueError("y has labels of mixed types.") from error
+        if kind not in ("binary", "multiclass"):
+            raise ValueError(
+                f"Unknown label type: {kind}. y must hold class labels; set use_labels=False to "
+                "ignore it, as before a regressor."
+            )
+    mass = _check_sample_weight(untensored(sample_weight), X, dtype=np.float64)
+    if mass.min() < 0 or not mass.any():
+        raise ValueError("sample_weight must not be negative, and not every weight may be zero.")
+    return X, y, mass / mass.max() if mass.max() > 1e100 else mass
 
 
 def check_point(estimator: Any, point: Any) -> Array:
-    """Return one row, given flat or as a table of one row, in the shape (1, d)."""
+    """Return one row, given flat, as a table of one row or as an image, in the shape (1, d)."""
     names = getattr(point, "columns", point.index if hasattr(point, "iloc") else None)
-    expected = getattr(estimator, "feature_names_in_", None)
-    if names is not None and expected is not None and list(names) != list(expected):
-        raise ValueError(f"A point's feature names must be {list(expected)}, in that order.")
-    row = dense(untensored(point))
-    if row.shape not in ((estimator.n_features_in_,), (1, estimator.n_features_in_)):
-        raise ValueError(
-            f"A point must be one row of {estimator.n_features_in_} features; got the shape "
-            f"{row.shape}."
-        )
+    expected = column_names(estimator)
+    named = hasattr(estimator, "feature_names_in_") or set(expected) == set(
+        () if names is None else names
+    )
+    if names is not None and named and list(names) != expected:
+        raise ValueError(f"A point's feature names must be {expected}, in that order.")
+    row, width = dense(untensored(point)), estimator.n_features_in_
+    image = None if estimator.image_shape is None else tuple(estimator.image_shape)
+    if row.shape not in ((width,), (1, width), image):
+        raise ValueError(f"A point must be one row of {width} features; got the shape {row.shape}.")
+    if np.isnan(row).any():
+        raise ValueError("A point must not hold NaN. Fill its gaps with impute first.")
     return check_array(row.reshape(1, -1))
+
+
+def check_weights(weights: Any, names: list[str]) -> Any:
+    """Return weights with their columns in the model's order, if their names show another."""
+    given = list(getattr(weights, "columns", ()))
+    weights = check_array(untensored(weights), accept_sparse="csr")
+    for known in (names, list(range(len(names)))):
+        if len(given) == len(known) and set(given) == set(known):
+            return weights[:, [given.index(name) for name in known]]
+    if set(given) & set(names):
+        raise ValueError(f"The weights' columns must be {listed(names)}; got {listed(given)}.")
+    return weights
 
 
 def finite(results: Array) -> Array:
@@ -91,6 +114,39 @@ def finite(results: Array) -> Array:
     return results
 
 
-def _text_columns(X: Any) -> str:
-    names = [name for name in getattr(X, "columns", ()) if any(isinstance(v, str) for v in X[name])]
-    return f" in the columns {names}" if names else ""
+def _check_column_labels(estimator: Any, labels: list[Any] | None, reset: bool) -> None:
+    """Keep track of numbers as column names, which scikit-learn ignores."""
+    if reset:
+        vars(estimator).pop("_column_labels", None)
+        if labels is not None and all(isinstance(label, int | float) for label in labels):
+            estimator._column_labels = labels
+        return
+    known = getattr(estimator, "_column_labels", None)
+    if labels and known and labels != known and set(labels) == set(known):
+        raise ValueError(f"The columns must be in the same order as in fit: {listed(known)}.")
+
+
+def _refuse_infinity(estimator: Any, X: Any) -> None:
+    values = X.data if sparse.issparse(X) else X
+    if values.dtype.kind != "f" or not values.size:
+        return
+    if np.isinf([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)]).any():
+        columns = np.flatnonzero(sum(np.isinf(chunk).any(axis=0) for chunk in chunks_of(X)))
+        names = column_names(estimator)
+        raise ValueError(
+            f"X contains infinity in column {listed([names[j] for j in columns])}. Replace it "
+            "with a number, or with NaN if the value is unknown."
+        )
+
+
+def _refuse_missing_labels(y: Any) -> None:
+    labels = np.asarray(y).ravel()
+    if labels.dtype.kind == "O":
+        missing = np.flatnonzero([is_missing(label) for label in labels])
+    else:
+        missing = np.flatnonzero(labels != labels)
+    if len(missing):
+        raise ValueError(
+            f"y has missing labels (None, NaN or NA), in row {listed(missing.tolist())}. Drop "
+            "those rows, or give them a class of their own."
+        )

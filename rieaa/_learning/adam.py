@@ -14,27 +14,37 @@ from torch import Tensor
 
 
 class Adam:
-    """Minimise losses over the trainable ones among some parameters."""
+    """Minimise losses over the trainable ones among some parameters.
 
-    def __init__(self, parameters: Iterable[Tensor]) -> None:
+    ``memory`` is the second moment's β, and ``decay`` shrinks the parameters as in AdamW.
+    """
+
+    def __init__(
+        self, parameters: Iterable[Tensor], memory: float = 0.999, decay: float = 0.0
+    ) -> None:
         self.parameters = [parameter for parameter in parameters if parameter.requires_grad]
+        self.memory, self.decay = memory, decay
         self.cuts = list(accumulate(parameter.numel() for parameter in self.parameters))[:-1]
-        self.mean = torch.zeros_like(self.snapshot())
-        self.square = torch.zeros_like(self.mean)
-        self.n_steps = 0
+        self.restart(self.snapshot())
+        self._change = torch.zeros_like(self.mean)
+        self._changes = self._shaped(self._change)
 
     def step(self, loss: Tensor, rate: float) -> None:
         """Take one step down the gradient of a loss."""
         parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
-        gradient = torch.cat([part.reshape(-1) for part in parts])
-        self.n_steps += 1
-        self.mean += 0.1 * (gradient - self.mean)
-        self.square.mul_(0.999).addcmul_(gradient, gradient, value=0.001)
-        spread = (self.square / (1 - 0.999**self.n_steps)).sqrt_().add_(1e-8)
-        change = self.mean / spread * (rate / (1 - 0.9**self.n_steps))
         with torch.no_grad():
-            for parameter, part in self._paired(change):
-                parameter.sub_(part.view_as(parameter))
+            # The tiny constant keeps the moments from decaying into slow subnormal numbers.
+            gradient = torch.cat([part.reshape(-1) for part in parts]).add_(1e-16)
+            self.n_steps += 1
+            self.mean.lerp_(gradient, 0.1)
+            self.square.lerp_(gradient.square_(), 1 - self.memory)
+            unbias = (1 - self.memory**self.n_steps) ** 0.5
+            spread = self.square.sqrt().add_(1e-8 * unbias)
+            torch.div(self.mean, spread, out=self._change)
+            if self.decay:
+                torch._foreach_mul_(self.parameters, 1 - rate * self.decay)
+            size = rate * unbias / (1 - 0.9**self.n_steps)
+            torch._foreach_add_(self.parameters, self._changes, alpha=-size)
 
     def snapshot(self) -> Tensor:
         """Copy the parameters into one vector."""
@@ -43,8 +53,15 @@ class Adam:
     @torch.no_grad()
     def restore(self, snapshot: Tensor) -> None:
         """Set the parameters from a snapshot."""
-        for parameter, part in self._paired(snapshot):
-            parameter.copy_(part.view_as(parameter))
+        for parameter, part in zip(self.parameters, self._shaped(snapshot), strict=True):
+            parameter.copy_(part)
 
-    def _paired(self, vector: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
-        return zip(self.parameters, vector.tensor_split(self.cuts), strict=True)
+    def restart(self, snapshot: Tensor) -> None:
+        """Go back to a snapshot, and forget all gradients seen."""
+        self.restore(snapshot)
+        self.mean, self.square = torch.zeros_like(snapshot), torch.zeros_like(snapshot)
+        self.n_steps = 0
+
+    def _shaped(self, vector: Tensor) -> list[Tensor]:
+        parts = zip(self.parameters, vector.tensor_split(self.cuts), strict=True)
+        return [part.view_as(parameter) for parameter, part in parts]

@@ -6,10 +6,10 @@ sweep offers it a few more.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh
 from sklearn.utils.parallel import Parallel, delayed
 
 from rieaa._numerics.arrays import Array, Indices, normalise
@@ -22,13 +22,39 @@ _SKETCH_ROWS = 2000
 # A narrower sketch ranks close optima wrongly.
 _SKETCH_COLUMNS = 192
 
-# Given the points, the vertices and earlier weights, each point's weights on the vertices.
-Weigher = Callable[[Array, Array, "Array | None"], Array]
+
+class Cloud:
+    """Weighted rows, centred and scaled so that the products with them can be in float32."""
+
+    def __init__(self, X: np.ndarray, mass: Array) -> None:
+        centred = X - (mass / mass.sum()).astype(X.dtype) @ X
+        centred /= max(centred.max(), -centred.min()) or 1.0
+        self.rows, self.mass = centred.astype(np.float32, copy=False), mass / mass.mean()
+        self.sizes = np.einsum("nd,nd->n", self.rows, self.rows).astype(np.float64)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def products(self, vectors: Array) -> np.ndarray:
+        """Return the inner product of each row with each vector."""
+        return self.rows @ vectors.astype(np.float32).T
+
+    def sketch(self, random: np.random.Generator) -> tuple[Indices, Cloud]:
+        """Keep a bounded number of rows, and of leading directions."""
+        chosen = np.sort(random.permutation(len(self))[:_SKETCH_ROWS])
+        X = self.rows[chosen]
+        if X.shape[1] > 1.5 * _SKETCH_COLUMNS and len(X) > _SKETCH_COLUMNS:
+            probes = random.standard_normal((len(X), _SKETCH_COLUMNS), dtype=np.float32)
+            spanning = (X.T @ probes).astype(np.float64)
+            sizes, turn = eigh(spanning.T @ spanning, driver="evd")
+            kept = sizes >= 1e-12 * sizes[-1]
+            X = X @ (spanning @ (turn[:, kept] / np.sqrt(sizes[kept] + 1e-300))).astype(np.float32)
+        return chosen, Cloud(X, self.mass[chosen])
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Archetypes, with each row's weights and squared error."""
+    """Archetypes, with each row's weights and its part of the squared error."""
 
     mixtures: Mixtures
     weights: Array
@@ -36,7 +62,7 @@ class Fit:
 
 
 def find_archetypes(
-    groups: list[Array], count: int, n_init: int, seed: int, n_jobs: int | None = None
+    groups: list[Cloud], count: int, n_init: int, seed: int, n_jobs: int | None = None
 ) -> list[Mixtures]:
     """Find ``count`` archetypes in each group of rows; a smaller group has one per row.
 
@@ -45,131 +71,127 @@ def find_archetypes(
     """
     # Threads share the caller's BLAS settings, so n_jobs cannot change the rounding.
     parallel = Parallel(n_jobs=n_jobs, prefer="threads")
-    groups = [X - X.mean(axis=0) for X in groups]
-    sketches = [_sketch(X, np.random.default_rng(seed)) for X in groups]
+    sketches = [cloud.sketch(np.random.default_rng(seed)) for cloud in groups]
     starts = parallel(
         delayed(_restart)(sketch, min(count, len(sketch)), np.random.default_rng([seed, restart]))
         for _, sketch in sketches
         for restart in range(n_init)
     )
     return parallel(
-        delayed(_finish)(X, *sketches[i], starts[i * n_init : (i + 1) * n_init])
-        for i, X in enumerate(groups)
+        delayed(_finish)(cloud, *sketches[i], starts[i * n_init : (i + 1) * n_init])
+        for i, cloud in enumerate(groups)
     )
 
 
-def hull_weights(X: Array, vertices: Array, start: Array | None = None) -> Array:
-    """Weigh rows that lie near the origin."""
-    return minimise_quadratic(vertices @ vertices.T, X @ vertices.T, start)
-
-
-def descend(
-    X: Array, mixtures: Mixtures, n_sweeps: int, tol: float, weigh: Weigher = hull_weights
+def _descend(
+    cloud: Cloud, mixtures: Mixtures, n_sweeps: int, tol: float, weights: Array | None = None
 ) -> Fit:
     """Improve mixtures by accelerated projected gradient steps."""
-    total = float(np.einsum("nd,nd->", X, X))
-    vertices = ahead = mixtures.of(X)
-    weights, errors, momentum = None, [np.inf] * 2, 0
+    total = float(cloud.mass @ cloud.sizes)
+    vertices = ahead = mixtures.of(cloud.rows)
+    errors, momentum = [np.inf] * 2, 0
     for _ in range(n_sweeps):
-        weights = weigh(X, ahead, weights)
-        overlap, pulled = weights.T @ weights, weights.T @ X
+        weights = minimise_quadratic(ahead @ ahead.T, cloud.products(ahead), weights)
+        heavy = (weights * cloud.mass[:, None]).T
+        overlap, pulled = heavy @ weights, heavy.astype(np.float32) @ cloud.rows
         pull = pulled - overlap @ ahead
-        errors.append(total - float(((pulled + pull) * ahead).sum()))
+        errors.append(total - float(np.vdot(pulled + pull, ahead)))
         # The row sums of WᵀW bound it from above, so all archetypes can step at once. A step
         # still descends if it is less than twice as long as that bound allows.
-        mass = np.maximum((overlap.sum(axis=1) + overlap.diagonal()) / 2, 1e-12)[:, None]
-        mixtures = _towards(X, mixtures, vertices, ahead + pull / mass)
-        previous, vertices = vertices, mixtures.of(X)
-        if np.ptp(errors[-3:]) <= tol * errors[-1] + 1e-9 * total:
+        inertia = np.maximum((overlap.sum(axis=1) + overlap.diagonal()) / 2, 1e-12)[:, None]
+        previous = vertices
+        mixtures, vertices = _towards(cloud, mixtures, vertices, ahead + pull / inertia)
+        if max(errors[-3:]) - min(errors[-3:]) <= tol * errors[-1] + 2e-7 * total:
             break
-        overshot = (mass * (ahead - vertices) * (vertices - previous)).sum() > 0
+        overshot = np.vdot(inertia * (ahead - vertices), vertices - previous) > 0
         momentum = 0 if overshot else momentum + 1
         ahead = vertices + momentum / (momentum + 3) * (vertices - previous)
-    weights = weigh(X, vertices, weights)
-    gaps = X - weights @ vertices
-    return Fit(mixtures, weights, np.einsum("nd,nd->n", gaps, gaps))
+    gram, linear = vertices @ vertices.T, cloud.products(vertices)
+    weights = minimise_quadratic(gram, linear, weights)
+    gains = np.einsum("nk,nk->n", weights, 2 * linear - weights @ gram)
+    return Fit(mixtures, weights, cloud.mass * np.maximum(cloud.sizes - gains, 0))
 
 
-def _towards(X: Array, mixtures: Mixtures, vertices: Array, targets: Array) -> Mixtures:
+def _towards(
+    cloud: Cloud, mixtures: Mixtures, vertices: Array, targets: Array
+) -> tuple[Mixtures, Array]:
     """Move each mixture towards its target, within the hull of its rows and a few more."""
-    each = np.arange(len(targets))[:, None]
-    promise = (targets - vertices) @ X.T
-    promise[each, mixtures.rows] = -np.inf
-    count = min(_N_CANDIDATES, len(X))
-    rows = np.hstack([mixtures.rows, np.argpartition(promise, -count, axis=1)[:, -count:]])
-    start = np.hstack([mixtures.shares, np.zeros((len(rows), count))])
-    spokes = X[rows] - targets[:, None, :]
-    gram = spokes @ spokes.transpose(0, 2, 1)
-    shares = minimise_quadratic(gram, np.zeros_like(start), start)
+    each = np.arange(len(targets))
+    promise = cloud.products(targets - vertices).T.copy()
+    promise[each[:, None], mixtures.rows] = -np.inf
+    offered = np.empty((len(each), _N_CANDIDATES), dtype=np.intp)
+    for column in offered.T:
+        column[:] = promise.argmax(axis=1)
+        promise[each, column] = -np.inf
+    rows = np.concatenate([mixtures.rows, offered], axis=1)
+    start = np.concatenate([mixtures.shares, np.zeros(offered.shape)], axis=1)
+    spokes = cloud.rows[rows] - targets[:, None, :]
+    shares = minimise_quadratic(spokes @ spokes.transpose(0, 2, 1), np.zeros(start.shape), start)
+    moved = targets + (shares[:, None, :] @ spokes)[:, 0]
     order = np.argsort(-shares, axis=1, kind="stable")[:, : (shares > 0).sum(axis=1).max()]
-    rows, shares = rows[each, order], shares[each, order]
+    rows, shares = rows[each[:, None], order], shares[each[:, None], order]
     # An empty slot repeats a used row, so that it bars no row from being offered.
-    return Mixtures(np.where(shares > 0, rows, rows[:, :1]), shares)
+    return Mixtures(np.where(shares > 0, rows, rows[:, :1]), shares), moved
 
 
-def _sketch(X: Array, random: np.random.Generator) -> tuple[Indices, Array]:
-    """Keep a bounded number of rows, and of leading directions."""
-    rows = np.sort(random.permutation(len(X))[:_SKETCH_ROWS])
-    X = X[rows]
-    if X.shape[1] > 1.5 * _SKETCH_COLUMNS:
-        probes = random.standard_normal((len(X), _SKETCH_COLUMNS))
-        X = X @ np.linalg.qr(X.T @ (X @ (X.T @ probes)))[0]
-    return rows, X
-
-
-def _restart(X: Array, count: int, random: np.random.Generator) -> Fit:
+def _restart(cloud: Cloud, count: int, random: np.random.Generator) -> Fit:
     """Start from a few rows too many, spread as greedy k-means++ spreads them."""
-    sizes = np.einsum("nd,nd->n", X, X)
-    chosen, nearest = [], sizes + np.finfo(float).tiny
+    chosen, nearest = [], cloud.sizes + 1e-30
     for _ in range(count + _N_SPARE):
-        offered = random.choice(len(X), size=4, p=normalise(nearest))
-        distances = sizes + sizes[offered, None] - 2 * X[offered] @ X.T
-        distances = distances.clip(np.finfo(float).tiny, nearest)
-        best = distances.sum(axis=1).argmin()
+        offered = random.choice(len(cloud), size=4, p=normalise(cloud.mass * nearest))
+        products = cloud.products(cloud.rows[offered]).T
+        distances = (cloud.sizes + cloud.sizes[offered, None] - 2 * products).clip(1e-30, nearest)
+        best = (distances @ cloud.mass).argmin()
         chosen.append(offered[best])
         nearest = distances[best]
-    return _whittle(X, Mixtures.of_single(np.array(chosen)), count)
+    return _whittle(cloud, Mixtures.of_single(np.array(chosen)), count)
 
 
-def _swap(X: Array, fit: Fit) -> Fit:
+def _swap(cloud: Cloud, fit: Fit) -> Fit:
     """Move the weakest archetype to the row that is fitted worst, which may be a rare extreme."""
     newcomer = Mixtures.of_single(np.array([fit.errors.argmax()]))
-    return _trial(X, Mixtures.stack([_without_weakest(X, fit), newcomer]))
+    rest, weights = _without_weakest(cloud, fit)
+    return _trial(cloud, Mixtures.stack([rest, newcomer]), np.pad(weights, ((0, 0), (0, 1))))
 
 
-def _whittle(X: Array, mixtures: Mixtures, count: int) -> Fit:
+def _whittle(cloud: Cloud, mixtures: Mixtures, count: int) -> Fit:
     """Descend while dropping spare archetypes, which finds good optima far more often."""
-    n_sweeps = 8
+    n_sweeps, weights = 8, None
     while len(mixtures.rows) > count:
-        mixtures = _without_weakest(X, descend(X, mixtures, n_sweeps, 1e-3))
-        n_sweeps = 4
-    return _trial(X, mixtures)
+        fit = _descend(cloud, mixtures, n_sweeps, 1e-3, weights)
+        (mixtures, weights), n_sweeps = _without_weakest(cloud, fit), 4
+    return _trial(cloud, mixtures, weights)
 
 
-def _trial(X: Array, mixtures: Mixtures) -> Fit:
+def _trial(cloud: Cloud, mixtures: Mixtures, weights: Array | None) -> Fit:
     # In many directions, local optima lie close together and take longer to tell apart.
-    n_sweeps, tol = (36, 2e-4) if X.shape[1] >= 96 else (12, 1e-3)
-    return descend(X, mixtures, n_sweeps, tol)
+    n_sweeps, tol = (36, 2e-4) if cloud.rows.shape[1] >= 96 else (12, 1e-3)
+    return _descend(cloud, mixtures, n_sweeps, tol, weights)
 
 
-def _without_weakest(X: Array, fit: Fit) -> Mixtures:
-    """Drop the archetype that the others can best stand in for."""
-    vertices = fit.mixtures.of(X)
-    others = [np.delete(np.arange(len(vertices)), j) for j in range(len(vertices))]
+def _without_weakest(cloud: Cloud, fit: Fit) -> tuple[Mixtures, Array]:
+    """Drop the archetype that the others can best stand in for, and hand them its weights."""
+    vertices = fit.mixtures.of(cloud.rows)
+    slots = np.arange(len(vertices) - 1)
+    others = slots + (slots >= np.arange(len(vertices))[:, None])
     gram = vertices @ vertices.T
-    hessians = np.stack([gram[np.ix_(rest, rest)] for rest in others])
-    stand_ins = minimise_quadratic(hessians, np.take_along_axis(gram, np.array(others), axis=1))
+    hessians = gram[others[:, :, None], others[:, None, :]]
+    stand_ins = minimise_quadratic(hessians, np.take_along_axis(gram, others, axis=1))
     gaps = vertices - (stand_ins[:, None, :] @ vertices[others])[:, 0]
-    missed = (gaps**2).sum(axis=1) * (fit.weights**2).sum(axis=0)
-    return fit.mixtures[others[missed.argmin()]]
+    weakest = ((gaps**2).sum(axis=1) * (cloud.mass @ fit.weights**2)).argmin()
+    weights = fit.weights[:, others[weakest]] + fit.weights[:, [weakest]] * stand_ins[weakest]
+    return fit.mixtures[others[weakest]], weights
 
 
-def _finish(X: Array, sketch_rows: Indices, sketch: Array, starts: list[Fit]) -> Mixtures:
+def _finish(cloud: Cloud, sketch_rows: Indices, sketch: Cloud, starts: list[Fit]) -> Mixtures:
     best = min(starts, key=lambda fit: fit.errors.sum())
     count = len(best.mixtures.rows)
-    if count >= len(X):
-        return Mixtures.of_single(np.arange(len(X)))
+    if count >= len(cloud):
+        return Mixtures.of_single(np.arange(len(cloud)))
     while count > 1 and (swapped := _swap(sketch, best)).errors.sum() < 0.999 * best.errors.sum():
         best = swapped
-    best = descend(sketch, best.mixtures, 150, 3e-5)
-    return descend(X, best.mixtures.renumbered(sketch_rows), 200, 1e-4).mixtures
+    best = _descend(sketch, best.mixtures, 150, 3e-5, best.weights)
+    if sketch.rows.shape == cloud.rows.shape:
+        return best.mixtures
+    weights = best.weights if len(sketch) == len(cloud) else None
+    return _descend(cloud, best.mixtures.renumbered(sketch_rows), 200, 1e-4, weights).mixtures

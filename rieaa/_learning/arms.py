@@ -1,91 +1,124 @@
-"""Data that lie along thin arms: recognise them, and weigh rows on them.
+"""Train the flow to turn a skeleton's arms into rays from one latent point.
 
 As the contraction of C grows, the hull of the archetypes tends to the segments that join
-them to the latent origin. That limit is far easier to fit than the hull itself.
+them to the latent origin. With that origin at the root, the hull is then the skeleton.
 """
 
 from __future__ import annotations
 
 import numpy as np
 import torch
-from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from rieaa._learning.archetypes import descend
-from rieaa._numerics.arrays import Array
+from rieaa._inputs.rows import Rows
+from rieaa._learning.adam import Adam
+from rieaa._learning.epochs import Schedule, run_steps
+from rieaa._learning.pools import Pool
+from rieaa._learning.skeleton import Skeleton
+from rieaa._learning.workspace import Workspace
+from rieaa._numerics.arrays import Array, Indices, squared_distances
 from rieaa._numerics.mixtures import Mixtures
-from rieaa._numerics.principal import principal_directions
+from rieaa._numerics.simplex import convex_weights
+from rieaa._numerics.tensors import as_array, as_tensor
+from rieaa.flows import Flow
+from rieaa.flows._base import is_trainable
 
-_MIN_ROWS = 100
-_THIN = 0.2
-_DETOUR = 2.0
-_ONE_SIDED = 0.8
-
-
-def looks_like_arms(X: Tensor) -> bool:
-    """Tell whether most neighbourhoods stretch along one direction, and only one."""
-    return len(X) >= _MIN_ROWS and X.shape[1] > 1 and local_width(X) < _THIN
+_N_TARGETS, _MOST_SOURCES = 4096, 200
+# Points beside an arm should follow it, but not at the cost of the arm itself.
+_SIDE_WEIGHT = 0.5
 
 
-def local_width(X: Tensor) -> float:
-    """Return the median ratio of the second variance to the first, among near rows.
+def straighten(
+    flow: Flow,
+    skeleton: Skeleton,
+    rows: Rows,
+    sample: Indices,
+    schedule: Schedule,
+    workspace: Workspace,
+) -> Array:
+    """Train the flow in place; return the latent tips, and after them the latent root."""
+    like = rows.take(sample[:1])
+    with torch.no_grad():
+        ends = flow(as_tensor(np.vstack([skeleton.arms[:, -1], skeleton.arms[0, :1]]), like))
+    if schedule.n_steps and is_trainable(flow):
+        inputs = flow, skeleton, rows, sample, schedule
+        targets = _Targets(flow, skeleton, rows, sample, schedule)
+        optimiser = Adam([*flow.parameters(), ends.requires_grad_()])
 
-    A neighbourhood holds an eighth of the rows, so it is long beside the noise.
-    """
-    X = X.double() @ principal_directions(X, 16)[0].T
-    centres = X[:: max(len(X) // 128, 1)]
-    near = X[torch.cdist(centres, X).topk(len(X) // 8, largest=False).indices]
-    variances = torch.linalg.svdvals(near - near.mean(dim=1, keepdim=True)).square()
-    return float((variances[:, 1] / variances[:, 0]).nan_to_num(1.0).median())
+        def loss(random: np.random.Generator, progress: float) -> Tensor:
+            return targets.error(flow, ends, random) / rows.unit**2
 
-
-def arm_weights(X: Array, vertices: Array, start: Array | None = None) -> Array:
-    """Place each row on its nearest segment between the last vertex, the root, and a tip."""
-    arms = vertices[:-1] - vertices[-1]
-    lengths = np.maximum((arms**2).sum(axis=1), 1e-30)
-    overlaps = (X - vertices[-1]) @ arms.T
-    positions = (overlaps / lengths).clip(0, 1)
-    nearest = (positions * (2 * overlaps - positions * lengths)).argmax(axis=1)
-    each = np.arange(len(X))
-    weights = np.zeros((len(X), len(vertices)))
-    weights[each, nearest] = positions[each, nearest]
-    weights[:, -1] = 1 - weights[each, nearest]
-    return weights
+        run_steps(workspace.stage("Straightening", inputs), schedule, optimiser, loss).report()
+    return as_array(ends)
 
 
-def with_root(X: Array, tips: Mixtures) -> Mixtures:
-    """Add a root to the archetypes, and fit the arms."""
-    centre = X.mean(axis=0)
-    root = Mixtures.of_single(np.square(X - centre).sum(axis=1).argmin(keepdims=True))
-    fitted = fit_arms(X, Mixtures.stack([tips, root]))
-    # Straight segments can fit bent arms best with the root at a tip, and that tip inside.
-    # The flow could never turn such an arm round.
-    reach = np.linalg.norm(fitted.of(X) - centre, axis=1)
-    if reach[:-1].min() < 0.7 * reach[-1]:
-        return Mixtures.stack([fitted[np.delete(np.arange(len(reach)), reach.argmin())], root])
-    return fitted
+def as_mixtures(points: Array, latent: Array) -> Mixtures:
+    """Return the mixtures of nearby latent rows that come closest to some points."""
+    return Mixtures.stack([_as_mixture(point, latent) for point in points])
 
 
-def fit_arms(X: Array, mixtures: Mixtures) -> Mixtures:
-    """Move the tips and the root so that the arms lie close to the rows."""
-    return descend(X - X.mean(axis=0), mixtures, 50, 1e-4, arm_weights).mixtures
+def nearest_arms(X: Array, tips: Array) -> Indices:
+    """Return the nearest of the segments from the origin to the tips, for each row."""
+    lengths = np.maximum(np.square(tips).sum(axis=1), 1e-30)
+    overlaps = X @ tips.T
+    places = (overlaps / lengths).clip(0, 1)
+    return (places * (2 * overlaps - places * lengths)).argmax(axis=1)
 
 
-def doubles_back(arms: Array) -> bool:
-    """Tell whether arms, of shape (n_arms, n_points, d) from the root out, retrace their way.
+class _Targets:
+    """Points on the arms and beside them, with the latent places that should decode to them."""
 
-    With too few archetypes a flexible flow can still reach every row: an arm runs out to a
-    spare tip and returns, or the root sits at that tip. The error is low, but the
-    archetypes are no longer the extremes of the data.
-    """
-    steps = np.linalg.norm(np.diff(arms, axis=1), axis=2)
-    covered = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0)))
-    usual_length = covered[:, -1].mean()
-    for arm, distance in zip(arms, covered, strict=True):
-        arcs = distance[:, None] - distance
-        if ((arcs > 0.3 * usual_length) & (arcs > _DETOUR * cdist(arm, arm))).any():
-            return True
-    early = np.abs(covered - 0.25 * usual_length).argmin(axis=1)
-    headings = arms[np.arange(len(arms)), early] - arms[:, 0]
-    headings /= np.maximum(np.linalg.norm(headings, axis=1, keepdims=True), 1e-30)
-    return bool(np.linalg.norm(headings.mean(axis=0)) > _ONE_SIDED)
+    @torch.no_grad()
+    def __init__(
+        self,
+        flow: Flow,
+        skeleton: Skeleton,
+        rows: Rows,
+        sample: Indices,
+        schedule: Schedule,
+    ) -> None:
+        random = np.random.default_rng([schedule.seed, 2])
+        count, n_nodes, width = skeleton.arms.shape
+        n_targets = max(min(_N_TARGETS, 2**22 // width), 512)
+        arms, times = random.integers(count, size=n_targets), random.uniform(-0.03, 1.03, n_targets)
+        on_arms = skeleton.points(arms, times.clip(0, 1))
+
+        # The other half of the targets are rows, each with its offset from the nearest node.
+        X, nodes = (
+            rows.values(random.choice(rows.typical(sample, n_targets), n_targets)),
+            skeleton.arms.reshape(-1, width),
+        )
+        nearest = squared_distances(X - nodes[0], nodes - nodes[0]).argmin(axis=1)
+        arms, times = (
+            np.r_[arms, nearest // n_nodes],
+            np.r_[times.clip(0, 1), nearest % n_nodes / (n_nodes - 1)],
+        )
+        like = rows.take(sample[:1])
+        self.points = as_tensor(np.r_[on_arms, X], like)
+        offsets = (
+            flow(self.points[n_targets:]) - flow(as_tensor(nodes, like))[as_tensor(nearest, like)]
+        )
+        self.offsets = torch.cat([0 * offsets, offsets])
+        self.blends = as_tensor(np.c_[np.eye(count)[arms] * times[:, None], 1 - times], like)
+        self.weights = as_tensor(np.repeat([1, _SIDE_WEIGHT], n_targets), like)
+        self.batches = Pool.of_rows(
+            np.ones(len(arms)), min(schedule.batch_size, len(arms)), like, random
+        )
+
+    def error(self, flow: Flow, ends: Tensor, random: np.random.Generator) -> Tensor:
+        """Return the decoding error of a batch."""
+        batch = self.batches.take(random)
+        blends, offsets, points, weights = (
+            part.index_select(0, batch)
+            for part in (self.blends, self.offsets, self.points, self.weights)
+        )
+        errors = (flow.inverse(blends @ ends + offsets) - points).square().mean(dim=1)
+        # The root keeps the gradient alive as the error falls by orders of magnitude.
+        return ((weights * errors).double().mean() + 1e-8).sqrt()
+
+
+def _as_mixture(point: Array, latent: Array) -> Mixtures:
+    near = np.square(latent - point).sum(axis=1).argsort(kind="stable")[:_MOST_SOURCES]
+    shares = convex_weights(point[None], latent[near])[0]
+    used = np.argsort(-shares, kind="stable")[: (shares > 0).sum()]
+    return Mixtures(near[used][None], shares[used][None])

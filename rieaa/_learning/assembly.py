@@ -1,24 +1,25 @@
-"""Step 3, and the packing of a trained flow and its archetypes into a model."""
+"""Pack a trained flow and its archetypes into a model, with its radial maps and density."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
+from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
 from rieaa._inputs.rows import Rows
-from rieaa._learning.arms import arm_weights
-from rieaa._learning.refinement import Vertices
+from rieaa._learning.arms import nearest_arms
+from rieaa._learning.density import fit_gaussians
 from rieaa._learning.settings import Settings
 from rieaa._learning.star import fit_star, tune_star
+from rieaa._learning.vertices import Vertices
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.principal import principal_directions
+from rieaa._numerics.factors import Factors
 from rieaa._numerics.simplex import convex_weights
-from rieaa._numerics.tensors import as_array, as_tensor, in_batches
+from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.flows import Flow
 from rieaa.flows._base import Chain, Standardise, frozen
 from rieaa.radial import RadialMaps, StarChart
@@ -29,66 +30,105 @@ _LATENT_RADIUS = 10.0
 # The hulls that use the radial maps; the others keep a round star. Around an arm, the
 # hull's width falls as 1 / log(contraction), hence the size of that number.
 _CONTRACTIONS = {"star": 10.0, "arms": 1e12}
+_DENSITY_ROWS = 4096
+_MARGIN = 0.05
 
 
 @dataclass(frozen=True)
 class Sketch:
-    """A flow and its archetypes, with the rows of each class that they were found among."""
+    """A flow and its archetypes, before they are a model. Arms have a latent ``root``."""
 
+    hull: str
     flow: Flow
     vertices: Vertices
-    hull: str
-    sample: list[Indices]
+    losses: list[float]
+    root: Array | None = None
 
 
 @torch.no_grad()
-def assemble(sketch: Sketch, rows: Rows, settings: Settings) -> tuple[Model, Vertices]:
-    """Fit the star and the density; return the model and its archetypes' sources, in order."""
+def assemble(
+    sketch: Sketch, rows: Rows, sample: list[Indices], settings: Settings
+) -> tuple[Model, Vertices]:
+    """Return the model and its archetypes' sources, in order. ``sample`` has rows by class."""
     coarse = settings.flow.convolutional and sketch.hull != "flat"
     flow = frozen(sketch.flow.cpu(), torch.float32 if coarse else torch.float64).to(rows.device)
     exact = replace(rows, dtype=torch.float64)
-    mixtures = sketch.vertices.mixtures
-    corners = exact.encode_mixtures(flow, mixtures)
-    archetypes = in_batches(flow.inverse, as_tensor(corners, exact.take(mixtures.rows[0]))).cpu()
-    latent = exact.encode(flow, np.concatenate(sketch.sample))
+    vertices = sketch.vertices
+    corners = vertices.encode(flow, exact)
+    archetypes = in_batches(flow.inverse, torch.from_numpy(corners).to(rows.device)).cpu()
+    starred = settings.published or sketch.hull == "star"
+    count = len(rows) if starred else _DENSITY_ROWS
+    chosen = rows.typical(np.concatenate(sample), count)
+    latent = exact.encode(flow, chosen)
     if not (archetypes.isfinite().all() and np.isfinite(latent).all()):
         raise ValueError("The flow gives NaN or infinity on the training rows.")
     flow = flow.cpu()
 
-    rooted = sketch.vertices.rooted
-    if settings.rescale_latent or rooted:
-        origin = corners[-1].copy() if rooted else latent.mean(axis=0)
+    if not settings.published or sketch.root is not None:
+        origin = latent.mean(axis=0) if sketch.root is None else sketch.root
         latent -= origin
         unit = float(np.linalg.norm(latent)) / len(latent) ** 0.5 / _LATENT_RADIUS or 1.0
         latent /= unit
         corners = (corners - origin) / unit
         flow = Chain([flow, Standardise(torch.from_numpy(origin), unit)])
 
-    star = fit_star(_branches(sketch, latent, corners, settings.labelled), settings.star)
+    if settings.labelled:
+        branches = rows.classes[chosen]
+    elif sketch.root is None:
+        branches = convex_weights(latent, corners).argmax(axis=1)
+    else:
+        branches = nearest_arms(latent, corners)
+    radial, density = _radial_maps_and_density(sketch.hull, latent, branches, settings)
+    if vertices.known is None:
+        # By class, then along the data's first principal direction, which no seed moves.
+        order = np.lexsort((as_array(archetypes) @ rows.directions[0], vertices.classes))
+        archetypes, vertices = (
+            archetypes[order],
+            Vertices(vertices.mixtures[order], vertices.classes[order]),
+        )
+    else:
+        archetypes = torch.from_numpy(vertices.known)
+    ranges = np.stack([rows.summary.low, rows.summary.high])
+    factors = Factors.of(rows.overview.numpy(), rows.directions, ranges, rows.deviation)
+    model = Model(
+        rows.units, StarChart(flow, radial), archetypes, density, rows.summary.mean, factors=factors
+    )
+    if starred:
+        return model, vertices
+    limits = ranges if sketch.hull == "flat" else _limits(rows, ranges)
+    if vertices.known is not None:
+        limits = np.quantile(np.vstack([limits, model.restore(archetypes)]), [0, 1], axis=0)
+    return replace(model, limits=limits), vertices
+
+
+def _radial_maps_and_density(
+    hull: str, latent: Array, branches: Indices, settings: Settings
+) -> tuple[RadialMaps, StarDensity | Gaussians]:
+    contraction = (
+        _CONTRACTIONS.get(hull, 0.0) if settings.contraction is None else settings.contraction
+    )
+    if hull not in _CONTRACTIONS and not settings.published:
+        return RadialMaps(None, float(contraction)), fit_gaussians(latent, branches)
+    star = fit_star((latent[branches == branch] for branch in np.unique(branches)), settings.star)
     if settings.star.n_tuning_steps:
         star = tune_star(star, latent, settings.star.n_tuning_steps)
-    density = StarDensity.fit(star, latent)
-    contraction = settings.contraction
-    if contraction is None:
-        contraction = _CONTRACTIONS.get(sketch.hull, 0.0)
-    radial = RadialMaps(star if sketch.hull in _CONTRACTIONS else None, float(contraction))
-    order = _stable_order(archetypes[: len(corners) - rooted], sketch.vertices.classes, rows)
-    model = Model(rows.units, StarChart(flow, radial), archetypes[order], density, rows.mean)
-    return model, Vertices(mixtures[order], sketch.vertices.classes[order])
+    radial = RadialMaps(star if hull in _CONTRACTIONS else None, float(contraction))
+    if hull == "star" or settings.published:
+        return radial, StarDensity.fit(star, latent)
+    return radial, fit_gaussians(latent, branches)
 
 
-def _branches(sketch: Sketch, latent: Array, corners: Array, labelled: bool) -> Iterator[Array]:
-    """Group the rows by class or, without labels, by their largest weight."""
-    if labelled:
-        branches = np.repeat(np.arange(len(sketch.sample)), list(map(len, sketch.sample)))
-    elif sketch.vertices.rooted:
-        branches = arm_weights(latent, corners)[:, :-1].argmax(axis=1)
-    else:
-        branches = convex_weights(latent, corners).argmax(axis=1)
-    return (latent[branches == branch] for branch in np.unique(branches))
-
-
-def _stable_order(archetypes: torch.Tensor, classes: Indices, rows: Rows) -> Indices:
-    """Sort by class, then along the data's first principal direction, which no seed moves."""
-    direction = principal_directions(rows.overview(), 1)[0][0]
-    return np.lexsort((as_array(archetypes @ direction), classes[: len(archetypes)]))
+def _limits(rows: Rows, ends: Array) -> Array:
+    """Return each column's range, a little widened except where rows pile up at its end."""
+    seen = rows.overview.numpy()
+    scaled = ((ends - rows.summary.mean) / rows.deviation).astype(np.float32)
+    walls = np.stack([(seen == end).sum(axis=0) > 1 for end in scaled])
+    limits = np.where(walls, ends, ends + [[-_MARGIN], [_MARGIN]] * (ends[1] - ends[0]))
+    # Where no column passes a wall, as with counts or pixels, it holds for all of them.
+    shared = [
+        end if wall[side == end].any() else far
+        for side, wall, end, far in zip(
+            ends, walls, (ends.min(), ends.max()), (-np.inf, np.inf), strict=True
+        )
+    ]
+    return limits.clip(*shared)

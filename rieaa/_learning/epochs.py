@@ -14,18 +14,30 @@ from torch import Tensor
 from tqdm import tqdm
 
 from rieaa._learning.adam import Adam
-from rieaa._storage.checkpoint import Checkpoint
+from rieaa._learning.workspace import Stage
+
+STEPS_PER_EPOCH = 50
+_BACK_OFF, _LEAST_PACE = 0.25, 1e-3
 
 
 @dataclass(frozen=True)
-class Stage:
-    """One run of training. Without ``patience`` it runs to the end and keeps the last state."""
+class Schedule:
+    """A run of a fixed number of steps. ``backs_off`` lets it lower a rate that diverges."""
 
-    name: str
+    n_steps: int
+    batch_size: int
+    learning_rate: float
+    backs_off: bool
+    seed: int
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """When a run ends. Without ``patience`` it goes to the end and keeps the last state."""
+
     n_epochs: int
     patience: int | None
-    checkpoint: Checkpoint | None
-    verbose: bool
+    backs_off: bool
 
 
 @dataclass
@@ -34,6 +46,7 @@ class History:
 
     monitored: list[float]
     losses: list[float] = field(default_factory=list)
+    pace: float = 1.0
     failure: str | None = None
 
     def report(self) -> list[float]:
@@ -43,42 +56,84 @@ class History:
         return self.losses or self.monitored[:1]
 
 
-def run_epochs(
-    stage: Stage, optimiser: Adam, train: Callable[[int], float], monitor: Callable[[], float]
-) -> History:
-    """Call ``train(epoch)`` until ``monitor()`` stops falling.
+def annealing(step: int, n_steps: int) -> float:
+    """Warm up, hold, and fall to zero over the second half."""
+    return min((step + 1) / 15, 1.0, 2 * (1 - step / n_steps))
 
-    ``train`` must draw its randomness from the epoch number alone, so that a resumed run
-    equals an unbroken one.
+
+def run_steps(
+    stage: Stage,
+    schedule: Schedule,
+    optimiser: Adam,
+    loss_of: Callable[[np.random.Generator, float], Tensor],
+) -> History:
+    """Follow a schedule on a loss that draws its own batch, given the share of the run done."""
+
+    def train(epoch: int, pace: float) -> float:
+        random = np.random.default_rng([schedule.seed, 1, epoch])
+        steps = range(schedule.n_steps)[epoch * STEPS_PER_EPOCH :][:STEPS_PER_EPOCH]
+        total: Tensor | float = 0.0
+        for step in steps:
+            loss = loss_of(random, step / schedule.n_steps)
+            optimiser.step(loss, pace * schedule.learning_rate * annealing(step, schedule.n_steps))
+            total = total + loss.detach()
+        return float(total) / len(steps)
+
+    @torch.no_grad()
+    def monitor() -> float:
+        return float(loss_of(np.random.default_rng(schedule.seed), 0.0))
+
+    stopping = Stopping(math.ceil(schedule.n_steps / STEPS_PER_EPOCH), None, schedule.backs_off)
+    return run_epochs(stage, stopping, optimiser, train, monitor)
+
+
+def run_epochs(
+    stage: Stage,
+    stopping: Stopping,
+    optimiser: Adam,
+    train: Callable[[int, float], float],
+    monitor: Callable[[], float],
+) -> History:
+    """Call ``train(epoch, pace)`` until ``monitor()`` stops falling.
+
+    ``pace`` multiplies the learning rate. ``train`` must draw its randomness from the epoch
+    number alone, so that a resumed run equals an unbroken one.
     """
     history, best = _resume(stage, optimiser) or (History([monitor()]), optimiser.snapshot())
     monitored, first = history.monitored, len(history.losses)
-    epochs = range(first, stage.n_epochs)
-    bar = tqdm(epochs, stage.name, stage.n_epochs, initial=first) if stage.verbose else None
-    for epoch in epochs if bar is None else bar:
-        if stage.patience is not None and epoch - np.argmin(monitored) >= stage.patience:
+    bar = tqdm(None, stage.name, stopping.n_epochs, initial=first) if stage.verbose else None
+    while (epoch := len(history.losses)) < stopping.n_epochs and not history.failure:
+        if stopping.patience is not None and epoch - np.argmin(monitored) >= stopping.patience:
             break
         try:
-            training_loss, loss = train(epoch), monitor()
+            training_loss, loss = train(epoch, history.pace), monitor()
         except FloatingPointError:
             training_loss = loss = math.nan
-        if not math.isfinite(training_loss) or not loss < monitored[0] + 10 + abs(monitored[0]):
-            history.failure = (
-                f"{stage.name} diverged in epoch {epoch + 1}, and went back to its best state. "
-                "Lower learning_rate."
-            )
-            break
+        # A run that may back off can afford to be strict.
+        ceiling = monitored[0] + abs(monitored[0]) + (1 if stopping.backs_off else 10)
+        if not math.isfinite(training_loss) or not loss < ceiling:
+            optimiser.restart(best)
+            history.pace *= _BACK_OFF
+            if not stopping.backs_off or history.pace < _LEAST_PACE:
+                history.failure = (
+                    f"{stage.name} diverged in epoch {epoch + 1}, and went back to its best "
+                    "state. Lower learning_rate."
+                )
+            continue
         if loss < min(monitored):
             best = optimiser.snapshot()
         history.losses.append(training_loss)
         monitored.append(loss)
         if bar is not None:
-            bar.set_postfix(loss=f"{loss:.4f}")
+            bar.set_postfix(loss=f"{loss:.4f}", refresh=False)
+            bar.update()
         if stage.checkpoint is not None:
             vectors = torch.stack([optimiser.snapshot(), optimiser.mean, optimiser.square, best])
             progress = {"history": asdict(history), "n_steps": optimiser.n_steps}
             stage.checkpoint.store(progress, {"vectors": vectors.cpu().numpy()})
-    if stage.patience is not None or history.failure:
+    if bar is not None:
+        bar.close()
+    if stopping.patience is not None:
         optimiser.restore(best)
     return history
 

@@ -3,53 +3,26 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import nn
 
 from rieaa._inputs.limits import sample_size
-from rieaa._inputs.rows import Rows, mean_and_variances
+from rieaa._inputs.rows import Rows
+from rieaa._inputs.training import TrainingSet
+from rieaa._learning.epochs import STEPS_PER_EPOCH, Schedule
+from rieaa._learning.lifting import LiftSettings
+from rieaa._learning.likelihood import FlowSettings
+from rieaa._learning.refinement import RefinementSettings
 from rieaa._learning.star import StarSettings
-from rieaa._numerics.arrays import Indices
-from rieaa._numerics.principal import principal_directions
+from rieaa._numerics.arrays import Array
+from rieaa._numerics.tensors import as_array
 
-
-@dataclass(frozen=True)
-class FlowSettings:
-    """Step 1. Nothing here depends on the number of archetypes, so its result can be cached."""
-
-    kind: str | nn.Module
-    convolutional: bool
-    image_shape: tuple[int, ...]
-    n_steps: int
-    width: int
-    n_scales: int
-    n_epochs: int
-    batch_size: int
-    learning_rate: float
-    anneal: bool
-    patience: int
-    noise_floor: float
-    class_separation: float
-
-
-@dataclass(frozen=True)
-class RefinementSettings:
-    """Step 4."""
-
-    n_steps: int
-    batch_size: int
-    learning_rate: float
-    jitter: float
-    image_shape: tuple[int, ...]
-    image_shift: int
-    distortion_penalty: float
-    class_separation: float
-    n_bridges: int
-    max_sources: int
+E = lambda k, v: type(v)(os.environ.get(k, v))
 
 
 @dataclass(frozen=True)
@@ -57,28 +30,175 @@ class Settings:
     """Everything that decides what a fit learns."""
 
     n_archetypes: int
+    known: Array | None
     labelled: bool
+    published: bool
     hull: str
     n_init: int
     max_samples: int
     validation_fraction: float
     contraction: float | None
-    rescale_latent: bool
     flow: FlowSettings
     refinement: RefinementSettings
+    refining: Schedule
+    straightening: Schedule
+    lift: LiftSettings | None
     star: StarSettings
     seed: int
 
 
-def prepare_rows(params: Mapping[str, Any], X: Any, classes: Indices, device: str) -> Rows:
+def prepare_rows(params: Mapping[str, Any], data: TrainingSet, device: str) -> Rows:
     """Choose the units and the precision in which the flow will be trained."""
     kind = _flow_kind(params)
     built_in = kind in ("mlp", "multiscale")
     # The user's flow, and the paper's example without one, expect the data as they are.
     standardise = built_in or (kind == "identity" and params["recipe"] == "auto")
     dtype = torch.float32 if built_in or _is_convolutional(params) else torch.float64
-    mean, variances = mean_and_variances(X)
-    return Rows(X, classes, mean, float(variances.mean()) ** 0.5 or 1.0, standardise, dtype, device)
+    return Rows(data.table, data.summary, standardise, dtype, device)
+
+
+def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) -> Settings:
+    """Replace each "auto" among the estimator's parameters."""
+    recipe = _Recipe(params, rows, seed)
+    choose, flow, refining = recipe.choose, recipe.flow(), recipe.refining()
+    hull, known = choose("hull", "star", "auto"), params["archetypes"]
+    flat = hull == "flat" or (hull == "auto" and flow.kind == "identity")
+    tuned = hull == "star" and 1 < rows.width <= 10 and len(rows) >= 200
+    return Settings(
+        n_archetypes=params["n_archetypes"],
+        known=None if known is None else as_array(rows.units(torch.from_numpy(known))),
+        labelled=labelled,
+        published=recipe.paper,
+        hull=hull,
+        n_init=params["n_init"],
+        max_samples=sample_size(params["max_samples"], rows.table.X),
+        validation_fraction=choose("validation_fraction", 0.2, 0.2),
+        contraction=choose("contraction", None, None),
+        flow=flow,
+        refinement=recipe.refinement(flow),
+        refining=refining,
+        straightening=replace(
+            refining,
+            n_steps=choose("refine_steps", 0, min(4 * len(rows), E("AS", 400))),
+            learning_rate=choose("learning_rate", 1e-3, 0.6 * refining.learning_rate),
+        ),
+        lift=recipe.lift() if rows.n_classes > 1 and not (recipe.paper or flat) else None,
+        star=StarSettings(
+            margin=params["star_margin"],
+            floor=choose("star_floor", 1.0, 0.03),
+            max_rank=choose("star_rank", None, 32),
+            n_tuning_steps=choose("star_steps", 0, 40 if tuned else 0),
+        ),
+        seed=seed,
+    )
+
+
+class _Recipe:
+    """The rules for each step."""
+
+    def __init__(self, params: Mapping[str, Any], rows: Rows, seed: int) -> None:
+        self.params, self.rows, self.seed = params, rows, seed
+        self.paper, self.kind = params["recipe"] == "paper", _flow_kind(params)
+        self.convolutional = _is_convolutional(params)
+        self.sides = () if params["image_shape"] is None else tuple(map(int, params["image_shape"]))
+        self.backs_off = params["learning_rate"] == "auto"
+        # A covariance's sampling error grows with these two powers of features per row.
+        self.crowding = rows.width / len(rows)
+        self.sampling_noise = min(0.6 * math.sqrt(self.crowding) + self.crowding, 2.5)
+
+    def choose(self, name: str, published: Any, learned: Any) -> Any:
+        """Return the user's value, or else the recipe's."""
+        given = self.params[name]
+        return (published if self.paper else learned) if given == "auto" else given
+
+    def flow(self) -> FlowSettings:
+        choose, rows, n_rows = self.choose, self.rows, len(self.rows)
+        table_width = (
+            64 if rows.width <= 32 else 128 if min(rows.width, n_rows / 10) <= 256 else 256
+        )
+        width = choose("flow_width", 64, 64 if self.convolutional else table_width)
+        batch_size = choose("batch_size", 128, self._batch_size())
+        separation = choose("class_separation", 0.0, E("SEP", 1.0)) if rows.n_classes > 1 else 0.0
+        noise_floor = choose("noise_floor", 0.0, None)
+        if noise_floor is None:
+            # Some whitening helps to tell classes apart; without them it only promotes noise.
+            noise_floor = max(
+                self.sampling_noise, 0.3 if separation else 0.7 * rows.largest_deviation
+            )
+        # The table flow starts as the affine map of best likelihood, and needs no more.
+        n_steps = 0 if self.kind == "mlp" and self.params["hull"] != "star" else 75
+        return FlowSettings(
+            kind=self.kind,
+            convolutional=self.convolutional,
+            image_shape=self.sides,
+            n_steps=choose("flow_steps", 3, 3 if self.convolutional else 2),
+            width=width,
+            n_scales=self.params["n_scales"],
+            n_epochs=choose("max_iter", 50, math.ceil(n_steps / max(n_rows // batch_size, 1))),
+            batch_size=batch_size,
+            learning_rate=choose(
+                "learning_rate", 1e-3, 1 / max(width, 64) if self.kind == "mlp" else 2e-3
+            ),
+            anneal=not self.paper,
+            backs_off=self.backs_off,
+            patience=self.params["n_iter_no_change"],
+            noise_floor=noise_floor,
+            class_separation=separation,
+        )
+
+    def refining(self) -> Schedule:
+        flow, n_rows = self.flow(), len(self.rows)
+        plenty = 300 if self.convolutional else min(max(n_rows / 6, 300), 1000)
+        n_steps = min(max(4.5 * math.sqrt(n_rows * self.rows.width), 20), plenty)
+        # The lift classifies, so the hull of a labelled table has less to learn.
+        if self.rows.n_classes > 1 and not self.sides:
+            n_steps *= E("LT", 0.33)
+        n_steps = self.choose("refine_steps", 0, int(n_steps))
+        return Schedule(n_steps, flow.batch_size, flow.learning_rate, self.backs_off, self.seed)
+
+    def refinement(self, flow: FlowSettings) -> RefinementSettings:
+        # Every source row passes through the flow at every step.
+        sources = 128 // (self.rows.n_classes * self.params["n_archetypes"])
+        return RefinementSettings(
+            jitter=min(self.sampling_noise, flow.noise_floor),
+            image_shape=self.sides,
+            image_shift=self.choose("image_shift", 0, min(self.sides[-2:], default=0) // 24),
+            # The space between two classes is emptier than any within one.
+            pull=E("PULL", 1.5 if self.rows.n_classes > 1 else 0.5),
+            distortion_penalty=self.params["distortion_penalty"],
+            class_separation=flow.class_separation,
+            max_sources=max(sources // 4, 1) if self.convolutional else min(max(sources, 3), 20),
+        )
+
+    def lift(self) -> LiftSettings:
+        n_rows, images = len(self.rows), min(self.sides[-2:], default=0) > 4
+        if images:
+            n_steps, rate = min(60 + E("IS", 12.0) * math.sqrt(n_rows), 8000), E("ILR", 3e-3)
+        else:
+            n_steps, rate = min(E("S0", 70) + E("S1", 0.2) * n_rows, 4000), E("LR", 0.02)
+        if self.params["max_iter"] != "auto":
+            n_steps = min(n_steps, STEPS_PER_EPOCH * self.params["max_iter"])
+        batch_size = self.choose(
+            "batch_size", 128, self._batch_size() if n_rows >= 20_000 else E("BS", 96)
+        )
+        schedule = Schedule(
+            int(n_steps),
+            batch_size,
+            self.choose("learning_rate", 1e-3, rate),
+            self.backs_off,
+            self.seed,
+        )
+        if images:
+            side = min(self.sides[-2:])
+            return LiftSettings(
+                schedule, self.sides, self.choose("image_shift", 0, 0.09 * side) / side
+            )
+        return LiftSettings(schedule, (), E("NZ", 1.0) * math.sqrt(self.crowding))
+
+    def _batch_size(self) -> int:
+        size = 64 if self.convolutional else 128 if len(self.rows) < 20_000 else 256
+        # A GPU takes as long over a small batch as over a large one.
+        return 4 * size if self.rows.device.startswith("cuda") and len(self.rows) >= 5000 else size
 
 
 def _is_convolutional(params: Mapping[str, Any]) -> bool:
@@ -95,85 +215,3 @@ def _flow_kind(params: Mapping[str, Any]) -> Any:
     # Refinement needs a thousand steps or more, which only the table flow affords on a CPU.
     published = params["recipe"] == "paper" and params["image_shape"] is not None
     return "multiscale" if published else "mlp"
-
-
-def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) -> Settings:
-    """Replace each "auto" among the estimator's parameters."""
-    paper, kind = params["recipe"] == "paper", _flow_kind(params)
-    convolutional = _is_convolutional(params)
-    n_rows, size = len(rows), rows.width
-
-    def choose(name: str, published: Any, learned: Any) -> Any:
-        return (published if paper else learned) if params[name] == "auto" else params[name]
-
-    # A covariance's sampling error grows with these two powers of features per row.
-    jitter = min(0.6 * math.sqrt(size / n_rows) + size / n_rows, 2.5)
-    plenty = 300 if convolutional else min(max(n_rows / 6, 300), 2000)
-    n_updates = int(min(max(4.5 * math.sqrt(n_rows * size), 40), plenty))
-    table_width = 64 if size <= 32 else 128 if min(size, n_rows / 10) <= 256 else 256
-    width = choose("flow_width", 64, 64 if convolutional else table_width)
-    batch_size = choose("batch_size", 128, 64 if convolutional else 128 if n_rows < 5000 else 256)
-    rate = choose("learning_rate", 1e-3, 1 / max(width, 64) if kind == "mlp" else 2e-3)
-    separation = choose("class_separation", 0.0, 1.0) if rows.n_classes > 1 else 0.0
-    first_updates = min(max(n_updates // 4, 20), 300)
-    # Every source row passes through the flow at every step of refinement.
-    sources = 256 // (rows.n_classes * params["n_archetypes"])
-
-    noise_floor = choose("noise_floor", 0.0, None)
-    if noise_floor is None:
-        # Some whitening helps to tell classes apart; without them it only promotes noise.
-        noise_floor = max(jitter, 0.3 if separation else 0.7 * _largest_deviation(rows))
-    sides = () if params["image_shape"] is None else tuple(map(int, params["image_shape"]))
-    flow = FlowSettings(
-        kind=kind,
-        convolutional=convolutional,
-        image_shape=sides,
-        n_steps=choose("flow_steps", 3, 3 if convolutional else 2),
-        width=width,
-        n_scales=params["n_scales"],
-        n_epochs=choose("max_iter", 50, math.ceil(first_updates / max(n_rows // batch_size, 1))),
-        batch_size=batch_size,
-        learning_rate=rate,
-        anneal=not paper,
-        patience=params["n_iter_no_change"],
-        noise_floor=noise_floor,
-        class_separation=separation,
-    )
-    refinement = RefinementSettings(
-        n_steps=choose("refine_steps", 0, n_updates),
-        batch_size=batch_size,
-        learning_rate=rate,
-        jitter=min(jitter, noise_floor),
-        image_shape=sides,
-        image_shift=choose("image_shift", 0, min(sides[-2:], default=0) // 24),
-        distortion_penalty=params["distortion_penalty"],
-        class_separation=separation,
-        # With few features the hull has little room to stray, and a tether costs accuracy.
-        n_bridges=48 if size > 32 else 0,
-        max_sources=max(sources // 8, 1) if convolutional else min(max(sources, 3), 20),
-    )
-    star = StarSettings(
-        margin=params["star_margin"],
-        floor=choose("star_floor", 1.0, 0.03),
-        max_rank=choose("star_rank", None, 32),
-        n_tuning_steps=choose("star_steps", 0, 40 if 1 < size <= 10 and n_rows >= 200 else 0),
-    )
-    return Settings(
-        n_archetypes=params["n_archetypes"],
-        labelled=labelled,
-        hull=choose("hull", "star", "auto"),
-        n_init=params["n_init"],
-        max_samples=sample_size(params["max_samples"], rows.X),
-        validation_fraction=choose("validation_fraction", 0.2, 0.1),
-        contraction=choose("contraction", None, None),
-        rescale_latent=not paper,
-        flow=flow,
-        refinement=refinement,
-        star=star,
-        seed=seed,
-    )
-
-
-def _largest_deviation(rows: Rows) -> float:
-    """Return the deviation along the first principal direction, in standardised units."""
-    return max(float(principal_directions(rows.overview(), 1)[1][0]) ** 0.5, 1.0)

@@ -14,6 +14,15 @@ from rieaa._storage.fingerprint import fingerprint
 Result = TypeVar("Result")
 
 
+@dataclass(frozen=True)
+class Stage:
+    """The surroundings of one run of training."""
+
+    name: str
+    checkpoint: Checkpoint | None
+    verbose: bool
+
+
 @dataclass
 class Workspace:
     """The surroundings of one fit."""
@@ -24,12 +33,12 @@ class Workspace:
     verbose: bool
     _checkpoints: list[Checkpoint] = field(default_factory=list)
 
-    def checkpoint(self, inputs: tuple) -> Checkpoint | None:
-        """Return a checkpoint that only a run of training with the same inputs will find."""
-        if self.checkpoint_folder is None or (key := _key(inputs)) is None:
-            return None
+    def stage(self, name: str, inputs: tuple) -> Stage:
+        """Describe a run of training, with a checkpoint that only the same inputs will find."""
+        if self.checkpoint_folder is None or (key := _key((name, inputs))) is None:
+            return Stage(name, None, self.verbose)
         self._checkpoints.append(Checkpoint(self.checkpoint_folder, key))
-        return self._checkpoints[-1]
+        return Stage(name, self._checkpoints[-1], self.verbose)
 
     def cached(self, compute: Callable[[], Result], inputs: tuple) -> Result:
         """Return ``compute()``, from the cache if the same inputs were seen before."""

@@ -17,3 +17,33 @@ def normalise(weights: Array) -> Array:
 def slices(total: int, size: int) -> list[slice]:
     """Cut a range into runs of a size. ``Tensor.split`` fails on torch's lazy device."""
     return [slice(start, start + size) for start in range(0, total, size)]
+
+
+def spaced(total: int, count: int) -> Indices:
+    """Return at most ``count`` evenly spaced numbers below ``total``."""
+    return np.linspace(0, total - 1, min(count, total)).round().astype(np.intp)
+
+
+def resampled(mass: Array, count: int, offset: float = 0.4813) -> Indices:
+    """Spread at most ``count`` picks over rows by their mass. Equal masses repeat no row."""
+    count = min(count, len(mass))
+    return np.searchsorted(mass.cumsum()[:-1], (np.arange(count) + offset) / count * mass.sum())
+
+
+def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Compare all pairs of rows by one product. The rows should lie near the origin."""
+    distances = first @ (-2 * second.T)
+    distances += np.einsum("nd,nd->n", first, first)[:, None]
+    distances += np.einsum("nd,nd->n", second, second)
+    return np.maximum(distances, 0, out=distances)
+
+
+def posterior(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Turn each row of logarithms into shares, in place; also return the log of its total."""
+    top = logs.max(axis=1, keepdims=True)
+    logs -= top
+    # The floor keeps out subnormal numbers, which are slow.
+    shares = np.exp(np.maximum(logs, -40, out=logs), out=logs)
+    totals = shares.sum(axis=1, keepdims=True)
+    shares /= totals
+    return shares, (top + np.log(totals))[:, 0]

@@ -44,13 +44,6 @@ class Mixtures:
         """Keep the first slots of each mixture, which hold its largest shares."""
         return Mixtures(self.rows[:, :n_slots], normalise(self.shares[:, :n_slots]))
 
-    def diluted(self, others: Indices, share: float) -> Mixtures:
-        """Spread a share of each mixture evenly over other rows."""
-        spread = np.full(others.shape, share / others.shape[1])
-        return Mixtures(
-            np.hstack([self.rows, others]), np.hstack([(1 - share) * self.shares, spread])
-        )
-
     def as_matrix(self, n_rows: int) -> sparse.csr_array:
         """Return the matrix B, of shape (n_mixtures, n_rows)."""
         used = self.shares > 0

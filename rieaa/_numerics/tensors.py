@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -25,26 +25,34 @@ def as_tensor(array: NDArray[Any], like: Tensor) -> Tensor:
     return tensor.to(like.device, like.dtype if tensor.is_floating_point() else None)
 
 
-def batch_rows(rows: Tensor) -> int:
+def batch_rows(width: int, device: str | torch.device) -> int:
     """Choose how many rows go through a flow at once; on a CPU they should stay in cache."""
-    values = 2**16 if rows.device.type == "cpu" else 2**19
-    return min(max(values // rows.shape[-1], 16), 4096)
+    values = 2**16 if str(device) == "cpu" else 2**22
+    return min(max(values // width, 64), values // 16)
 
 
 def in_batches(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     """Apply a function of rows a batch at a time."""
-    return torch.cat([function(rows[part]) for part in slices(len(rows), batch_rows(rows))])
+    size = batch_rows(rows.shape[-1], rows.device)
+    if len(rows) <= size:
+        return function(rows)
+    return torch.cat([function(rows[part]) for part in slices(len(rows), size)])
 
 
 @contextmanager
 def gradients() -> Iterator[None]:
     """Switch autograd on, even inside a caller's ``no_grad`` or ``inference_mode``."""
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), _cpu_by_default():
         yield
 
 
 @contextmanager
 def without_gradients() -> Iterator[None]:
     """Switch autograd off, but make tensors that ``gradients`` can use later."""
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), _cpu_by_default():
         yield
+
+
+def _cpu_by_default() -> AbstractContextManager[Any]:
+    """Override a user's default device. That slows every operation, so only where needed."""
+    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -40,6 +41,16 @@ def refuse_newer(metadata: dict[str, Any], name: str) -> None:
         )
 
 
+def params_from_1(params: dict[str, Any]) -> dict[str, Any]:
+    """Add the parameters that version 1 lacks, at the values that say what it did."""
+    return {"archetypes": None, "outliers": "keep"} | params
+
+
+def state_from_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Add the fitted attributes that version 1 lacks."""
+    return {"hull_scores_": {}, "outliers_": np.empty(0, dtype=np.intp)} | state
+
+
 def write(path: Path, attributes: dict[str, Any], requests: dict[str, Any]) -> None:
     """Save an estimator's parameters, fitted attributes and metadata requests."""
     contents = {
@@ -70,7 +81,8 @@ def read(path: Path, flow: nn.Module | None) -> tuple[dict[str, Any], dict[str, 
             archive.verify(metadata, arrays)
         contents = decode(metadata["contents"], arrays, lambda weights: _filled(flow, weights))
         if version == 1:
-            contents["requests"] = {}
+            contents["params"], contents["requests"] = params_from_1(contents["params"]), {}
+            contents["state"] = state_from_1(contents["state"])
         check_contents(contents)
         if flow is not None and version > 1:
             _check_same_flow(contents["state"]["_model"], contents["witness"])
@@ -88,7 +100,8 @@ def decode(tree: Any, arrays: archive.Arrays, own_flow: Callable[[Any], nn.Modul
     contents = decoder.decode(tree)
     if decoder.arrays:
         raise ValueError(f"nothing refers to {sorted(decoder.arrays)}")
-    contents["state"]["_model"].chart.requires_grad_(False)
+    model = contents["state"]["_model"]
+    nn.ModuleList([model.chart, model.lift]).requires_grad_(False)
     return contents
 
 

@@ -17,8 +17,12 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
+from rieaa._fitted.gaussians import Gaussians
+from rieaa._fitted.lift import Calibration, Committee, Convolutions, Lift, Softened
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
+from rieaa._inputs.containers import untensored
+from rieaa._numerics.factors import Factors
 from rieaa._storage.archive import Arrays
 from rieaa.flows._base import Affine, Chain, Foreign, InFloat32, LearnedAffine, Standardise
 from rieaa.flows._image import ChannelsLast, Level
@@ -28,7 +32,14 @@ from rieaa.radial import RadialMaps, Star, StarChart
 
 # Each type's name in the file, and the attributes that its constructor takes back.
 _TYPES: dict[str, tuple[type, str]] = {
-    "model": (Model, "units chart archetypes density mean"),
+    "model": (Model, "units chart archetypes density mean limits factors lift calibration"),
+    "factors": (Factors, "loadings noise ranges"),
+    "lift": (Lift, "softened stem deep linear linear_share"),
+    "softened": (Softened, "centre reach gain"),
+    "convolutions": (Convolutions, "shape weights biases"),
+    "committee": (Committee, "weights biases"),
+    "calibration": (Calibration, "floor power"),
+    "gaussians": (Gaussians, "shares means directions whitening rest_variances"),
     "density": (StarDensity, "star scale"),
     "chart": (StarChart, "flow radial"),
     "radial_maps": (RadialMaps, "star contraction"),
@@ -55,6 +66,8 @@ def plain_parameters(params: dict[str, Any]) -> dict[str, Any]:
     plain = dict(params)
     if params["image_shape"] is not None and not isinstance(params["image_shape"], list):
         plain["image_shape"] = tuple(map(int, params["image_shape"]))
+    if params["archetypes"] is not None:
+        plain["archetypes"] = np.array(untensored(params["archetypes"]), dtype=np.float64)
     if hasattr(params["memory"], "cache"):
         location = getattr(params["memory"], "location", None)
         plain["memory"] = location if isinstance(location, str | os.PathLike) else None
@@ -131,7 +144,7 @@ class Decoder:
             return value
         match value["type"], self.decode(value["parts"]):
             case "array", [name]:
-                return self.arrays.pop(name)
+                return np.array(self.arrays.pop(name))
             case "objects", [*items] if all(isinstance(item, str | Real) for item in items):
                 return np.array(items, dtype=object)
             case "tensor", [array]:
@@ -144,6 +157,8 @@ class Decoder:
                 return _sparse(arrays, shape)
             case "random_state", [*state]:
                 return _random_state(state)
+            case "model", [_, _, _, _, _] as parts:  # Version 1 ends at the mean.
+                return Model(*parts)
             case "own_flow", [stored]:
                 return self.own_flow(stored)
             case name, [*parts] if name in _TYPES and len(parts) == len(_TYPES[name][1].split()):

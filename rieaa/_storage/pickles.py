@@ -38,7 +38,7 @@ def pack(attributes: dict[str, Any]) -> dict[str, Any]:
 def unpack(packed: dict[str, Any]) -> dict[str, Any]:
     """Undo ``pack``. A pickle of version 0.1.0 holds the attributes themselves."""
     if "rieaa_version" not in packed:
-        return packed
+        return format.params_from_1(format.state_from_1(packed) if "_model" in packed else packed)
     format.refuse_newer(packed, f"This pickle, from rieaa {packed['rieaa_version']},")
     if "contents" not in packed:
         return packed["attributes"]

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from sklearn.utils.validation import check_is_fitted
 
 from rieaa._estimator import RiemannianArchetypalAnalysis
-from rieaa._inputs.rows import dense
+from rieaa._inputs.table import dense
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.principal import principal_directions
 from rieaa._numerics.tensors import as_array, in_batches

@@ -25,6 +25,11 @@ class Descent:
     converged: np.ndarray
 
 
+def half_squared_errors(points: Tensor, X: Tensor) -> Tensor:
+    """Compare points with rows, on the entries of the rows that are not NaN."""
+    return (points - X).masked_fill(X.isnan(), 0).square().sum(dim=1) / 2
+
+
 class Hull:
     """The map β ↦ φ⁻¹(Σ βⱼ φ(aⱼ)), with its derivatives.
 
@@ -73,7 +78,7 @@ class Hull:
 
     def errors(self, X: Tensor, weights: Array) -> Array:
         """Return half the squared distance from each row to its decoded weights."""
-        return as_array((self.decode(weights) - X).square().sum(dim=1)) / 2
+        return as_array(half_squared_errors(self.decode(weights), X))
 
     def errors_and_gradients(self, X: Tensor, weights: Array) -> tuple[Array, Array]:
         """Return ``errors`` and their gradients in the weights."""
@@ -81,7 +86,7 @@ class Hull:
         with gradients():
             for part in self._batches(weights):
                 batch = as_tensor(weights[part], X).requires_grad_()
-                error = (self.flow.inverse(self.to_latent(batch)) - X[part]).square().sum(dim=1) / 2
+                error = half_squared_errors(self.flow.inverse(self.to_latent(batch)), X[part])
                 slopes.append(torch.autograd.grad(error.sum(), batch)[0])
                 errors.append(error.detach())
         return as_array(torch.cat(errors)), as_array(torch.cat(slopes))
@@ -97,4 +102,4 @@ class Hull:
         return as_array(stretch), as_array(slope)
 
     def _batches(self, weights: Array) -> list[slice]:
-        return slices(len(weights), batch_rows(self.corners))
+        return slices(len(weights), batch_rows(self.corners.shape[1], self.corners.device))

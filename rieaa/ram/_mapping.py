@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -12,14 +13,17 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from rieaa._numerics.arrays import Array, normalise
+from rieaa._numerics.devices import exactly_on
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
 from rieaa.geometry import PullbackGeometry
 from rieaa.ram._hull import Descent, Hull
 from rieaa.ram._iso import iso_factors, undo_iso_correction
 from rieaa.ram._newton import quasi_newton
-from rieaa.ram._pgd import projected_gradient
+from rieaa.ram._pgd import projected_gradient, relaxed_descent
 from rieaa.ram._starts import Starts, linear_weights
 from rieaa.ram._ties import prefer_near_archetypes
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Solution(NamedTuple):
@@ -33,6 +37,17 @@ class Solution(NamedTuple):
     """Iterations spent."""
     converged: Tensor
     """Whether the stopping rule was met."""
+
+
+def _exactly(method: Method) -> Method:
+    """Run a method without autograd, and at the full precision of the mapping's device."""
+
+    @wraps(method)
+    def run(self: RiemannianArchetypalMapping, *args: Any, **kwargs: Any) -> Any:
+        with without_gradients(), exactly_on(self.archetypes.device):
+            return method(self, *args, **kwargs)
+
+    return cast(Method, run)
 
 
 class RiemannianArchetypalMapping:
@@ -84,26 +99,23 @@ class RiemannianArchetypalMapping:
             archetypes = archetypes.double()
         self.geometry, self.archetypes = geometry, archetypes
         self.solver, self.max_iter = solver, max_iter
-        self._hull = Hull(geometry.diffeomorphism, archetypes)
+        with exactly_on(archetypes.device):
+            self._hull = Hull(geometry.diffeomorphism, archetypes)
         default_tol = 1e-5 if solver == "pgd" else 1e-7
         self.tol = default_tol if tol is None else tol
         # In few dimensions a bend can hide from a coarse grid, but a fine one is cheap.
         float32_tol = 4e-3 if archetypes.shape[1] >= 64 else 2e-4
         self._iso_tol = float32_tol if self._hull.coarse else 1e-4
 
-    @without_gradients()
+    @_exactly
     def solve(self, X: Tensor, *, warn: bool = True) -> Solution:
         """Project rows of shape (n, d), and warn of those that did not converge."""
-        X = self._rows(X)
-        if self.solver == "pgd":
-            descent = projected_gradient(self._hull, X, self.max_iter, self.tol)
-        else:
-            descent = quasi_newton(self._hull, X, self._starts(X), self.max_iter, self.tol)
+        solution = self._solve_with_gaps(X, None)
         if warn:
-            warn_unconverged(descent.converged, "projection")
-        return self._solution(descent, break_ties=self.solver == "auto")
+            warn_unconverged(solution.converged.cpu().numpy(), "projection")
+        return solution
 
-    @without_gradients()
+    @_exactly
     def solve_relaxed(self, X: Tensor) -> Solution:
         """Minimise ``‖φ(x) − Σ βⱼ φ(aⱼ)‖²`` instead. This is convex, and solved exactly."""
         in_chart = in_batches(self.geometry.diffeomorphism, self._rows(X))
@@ -113,12 +125,12 @@ class RiemannianArchetypalMapping:
         once = np.ones(len(weights), dtype=np.int64)
         return self._solution(Descent(weights, once, once > 0), break_ties=True)
 
-    @without_gradients()
+    @_exactly
     def decode(self, weights: Tensor) -> Tensor:
         """Return the points ``φ⁻¹(Σ βⱼ φ(aⱼ))`` for weights of shape (n, k)."""
         return self._hull.decode(self._weights(weights))
 
-    @without_gradients()
+    @_exactly
     def iso_correct(self, weights: Tensor, *, tol: float | None = None) -> Tensor:
         """Turn β into β̃, the weights that balance the iso-logs to the archetypes.
 
@@ -129,13 +141,25 @@ class RiemannianArchetypalMapping:
         factors = iso_factors(self._hull, plain, tol or self._iso_tol)
         return as_tensor(normalise(plain * factors), self.archetypes)
 
-    @without_gradients()
+    @_exactly
     def undo_iso_correction(self, weights: Tensor, *, warn: bool = True) -> Solution:
         """Find the β, and its point, whose correction is the given β̃."""
         descent = undo_iso_correction(self._hull, self._weights(weights), self._iso_tol)
         if warn:
             warn_unconverged(descent.converged, "inverse iso-correction")
         return self._solution(descent, break_ties=False)
+
+    def _solve_with_gaps(self, X: Tensor, gaps: Tensor | None) -> Solution:
+        """Start from X as it is, but leave the entries marked as gaps out of the error."""
+        X, hull, stopping = self._rows(X), self._hull, (self.max_iter, self.tol)
+        observed = X if gaps is None else X.masked_fill(gaps, torch.nan)
+        if self.solver == "pgd":
+            descent = projected_gradient(
+                hull, observed, relaxed_descent(hull, X, *stopping), *stopping
+            )
+        else:
+            descent = quasi_newton(hull, observed, self._starts(X, observed), *stopping)
+        return self._solution(descent, break_ties=self.solver == "auto")
 
     @cached_property
     def _starts(self) -> Starts:

@@ -30,12 +30,12 @@ def relaxed_descent(hull: Hull, X: Tensor, max_iter: int, tol: float) -> Array:
     return weights
 
 
-def projected_gradient(hull: Hull, X: Tensor, max_iter: int, tol: float) -> Descent:
+def projected_gradient(hull: Hull, X: Tensor, start: Array, max_iter: int, tol: float) -> Descent:
     """Descend with a backtracking line search until no weight moves by more than ``tol``.
 
     Each row keeps its own step, which doubles after an iteration that needed no halving.
     """
-    weights = relaxed_descent(hull, X, max_iter, tol)
+    weights = start.copy()
     uniform = np.full_like(weights, 1 / weights.shape[1])
     weights[hull.errors(X, uniform) < hull.errors(X, weights)] = uniform[0]
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, in_batches
-from rieaa.ram._hull import Hull
+from rieaa.ram._hull import Hull, half_squared_errors
 
 _MAX_LANDMARKS = 2048
 _LANDMARK_VALUES = 2**16
@@ -36,7 +36,8 @@ class Starts:
         lengths = as_array(hull.latent.norm(dim=1)), as_array(hull.corners.norm(dim=1))
         self.shrinkage = np.divide(*lengths, out=np.ones(len(lengths[0])), where=lengths[1] > 0)
 
-    def __call__(self, X: Tensor) -> Array:
+    def __call__(self, X: Tensor, observed: Tensor) -> Array:
+        """Guess from the rows X, and judge by ``observed``, which has NaN in their gaps."""
         hull = self.hull
         latent = in_batches(hull.flow, X)
         # A row far outside the data can overflow the flow; its other guesses still stand.
@@ -47,11 +48,11 @@ class Starts:
         ]
         if not hull.radial.is_identity:
             guesses.append(normalise(linear_weights(latent, hull.latent) * self.shrinkage))
-        errors = [hull.errors(X, guess) for guess in guesses]
+        errors = [hull.errors(observed, guess) for guess in guesses]
         nearest = in_batches(self._nearest_landmark, X)
         guesses.append(self.landmark_weights[nearest.cpu().numpy()])
-        misses = X - self.centre - self.landmarks.index_select(0, nearest)
-        errors.append(as_array(misses.square().sum(dim=1)) / 2)
+        landmarks = self.centre + self.landmarks.index_select(0, nearest)
+        errors.append(as_array(half_squared_errors(landmarks, observed)))
         return np.stack(guesses)[np.argsort(errors, axis=0, kind="stable")[:2], np.arange(len(X))]
 
     def _nearest_landmark(self, X: Tensor) -> Tensor:

@@ -1,0 +1,44 @@
+"""The measures that the benchmarks page defines."""
+
+import itertools
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+from sklearn.neighbors import NearestNeighbors
+
+MOST_PAIRS = 200
+
+
+def weight_error(weights, truth):
+    costs = cdist(weights.T, truth.T, "sqeuclidean")
+    return np.sqrt(costs[linear_sum_assignment(costs)].sum() / truth.size)
+
+
+def tip_error(model, tips):
+    return cdist(tips, model.archetypes_).min(axis=1).mean()
+
+
+def geodesics(model, n_points):
+    """Return the curves between pairs of archetypes, whose points are evenly spaced."""
+    pairs = list(itertools.combinations(model.archetypes_, 2))
+    chosen = np.random.default_rng(0).permutation(len(pairs))[:MOST_PAIRS]
+    return np.stack([model.geodesic(*pairs[i], n_points) for i in chosen])
+
+
+def path_error(model, skeleton):
+    return KDTree(skeleton).query(geodesics(model, 200))[0].mean()
+
+
+def strayness(points, X):
+    search = NearestNeighbors(n_neighbors=5).fit(X)
+    return (
+        search.kneighbors(points.reshape(-1, X.shape[1]))[0].mean() / search.kneighbors()[0].mean()
+    )
+
+
+def ends_found(model, X, labels, ends):
+    near = labels[KDTree(X).query(model.archetypes_, 10)[1]]
+    found = (near[:, :, None] == ends).sum(axis=1) >= 4
+    return int(found[linear_sum_assignment(found, maximize=True)].sum())

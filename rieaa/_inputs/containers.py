@@ -1,0 +1,91 @@
+"""Turn the containers that users hold into something scikit-learn's checks can read."""
+
+from __future__ import annotations
+
+import datetime
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rieaa._inputs.mistakes import listed
+
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+def untensored(values: Any) -> Any:
+    """Turn a torch tensor into an array, and pass anything else through."""
+    if not isinstance(values, Tensor):
+        return values
+    values = values.detach().cpu().to_dense().resolve_neg()
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+
+
+def readable(X: Any, image_shape: Any) -> Any:
+    """Return X as a table of numbers, or say what to pass instead."""
+    if hasattr(X, "obsm") and hasattr(X, "var_names"):
+        raise ValueError(
+            "X is an AnnData object. Pass its matrix adata.X, the named table adata.to_df(), or "
+            "an embedding such as adata.obsm['X_pca']."
+        )
+    if hasattr(X, "to_memory"):
+        raise ValueError("X is backed by a file. Load it into memory first, with X.to_memory().")
+    if np.ma.is_masked(X):
+        raise ValueError("X has masked values. Mark them as missing with X.filled(np.nan).")
+    X = untensored(X)
+    if hasattr(X, "columns"):
+        return _plain_frame(X)
+    if isinstance(X, list) and X and np.ndim(untensored(X[0])) > 1:
+        X = np.stack([untensored(image) for image in X])
+    if isinstance(X, np.ndarray) and X.dtype.kind in "mM":
+        raise ValueError("X holds dates or times. Turn them into numbers, such as days.")
+    return _flattened(X, image_shape) if getattr(X, "ndim", 2) > 2 else X
+
+
+def column_labels(X: Any) -> list[Any] | None:
+    """Return a frame's column names, of any type, unless they only count from 0."""
+    labels = list(getattr(X, "columns", ()))
+    labels = [label.item() if isinstance(label, np.generic) else label for label in labels]
+    return None if labels == list(range(len(labels))) else labels
+
+
+def is_missing(value: Any) -> bool:
+    """Recognise None, NaN, NaT and pandas' NA."""
+    return value is None or type(value).__name__ == "NAType" or bool(value != value)
+
+
+def columns_holding(X: Any, kinds: Any) -> list[Any]:
+    """Return the names of a frame's columns that hold values of these types."""
+    names = getattr(X, "columns", ())
+    return [name for name in names if any(isinstance(value, kinds) for value in X[name])]
+
+
+def _plain_frame(X: Any) -> Any:
+    kinds = [str(dtype).lower() for dtype in getattr(X, "dtypes", ())]
+    temporal = ("date", "time", "period", "duration")
+    dated = [
+        name for name, kind in zip(X.columns, kinds, strict=False) if kind.startswith(temporal)
+    ]
+    mixed = [name for name, kind in zip(X.columns, kinds, strict=False) if kind == "object"]
+    if dated := dated + (columns_holding(X[mixed], _TIMES) if mixed else []):
+        raise ValueError(
+            f"X has dates or times in column {listed(dated)}. Drop such columns, or turn them "
+            "into numbers, such as days since the first."
+        )
+    # Among other objects, pandas' NA does not convert to a float.
+    return X.astype(object).where(X.notna(), np.nan) if mixed and hasattr(X, "notna") else X
+
+
+def _flattened(X: Any, image_shape: Any) -> Any:
+    """Flatten a stack of images, if they have the shape that the model was told."""
+    sides = tuple(X.shape[1:])
+    told = () if image_shape is None else tuple(map(int, image_shape))
+    if [side for side in sides if side > 1] == [side for side in told if side > 1]:
+        return np.reshape(X, (len(X), math.prod(sides)))
+    raise ValueError(
+        f"X has the shape {X.shape}, but image_shape is {image_shape}. For a stack of images, "
+        "set image_shape to (H, W) or (C, H, W), with channels first; or flatten each image "
+        "with X.reshape(len(X), -1)."
+    )

@@ -1,0 +1,48 @@
+"""Values for the gaps in a training table, from its observed entries alone."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from rieaa._inputs.table import Summary, Table
+from rieaa._numerics.arrays import Array, resampled, squared_distances
+from rieaa._numerics.factors import Factors
+from rieaa._numerics.principal import leading_subspace
+
+_N_SWEEPS, _RANK, _N_NEIGHBOURS = 10, 32, 10
+
+
+def with_gaps_filled(table: Table, summary: Summary) -> Table:
+    """Guess each gap from the most similar rows, and correct that by the covariance."""
+    width, unit = len(summary.mean), float(summary.variances.mean()) ** 0.5 or 1.0
+    ranges = (np.stack([summary.low, summary.high]) - summary.mean) / unit
+    sample = table.read(resampled(table.mass, max(min(2048, 2**22 // width), 256)))
+    sample = (sample - summary.mean) / unit
+    # Stochastic EM: filling in means instead of draws would shrink the covariance.
+    drawn, random = np.nan_to_num(sample), np.random.default_rng(0)
+    for _ in range(_N_SWEEPS):
+        factors = Factors.of(drawn, leading_subspace(drawn, _RANK), ranges)
+        drawn = factors.complete(sample, np.zeros(width), random)
+    reference = factors.complete(sample, np.zeros(width))
+
+    values, rows, columns = [], [], []
+    for part, chunk in table.chunks():
+        gaps = np.isnan(chunk)
+        gappy = gaps.any(axis=1)
+        X = (chunk[gappy] - summary.mean) / unit
+        filled = factors.complete(X, _around(factors.complete(X, np.zeros(width)), reference))
+        values.append((filled * unit + summary.mean).clip(summary.low, summary.high)[gaps[gappy]])
+        found = np.nonzero(gaps)
+        rows.append(table.positions[part][found[0]])
+        columns.append(found[1])
+    places = np.concatenate(rows), np.concatenate(columns)
+    return replace(table, fills=sparse.csr_array((np.concatenate(values), places), table.X.shape))
+
+
+def _around(X: Array, reference: Array) -> Array:
+    count = min(_N_NEIGHBOURS, len(reference))
+    nearest = np.argpartition(squared_distances(X, reference), count - 1, axis=1)[:, :count]
+    return reference[nearest].mean(axis=1)

@@ -1,0 +1,141 @@
+"""The distinct rows of X with their weights, in an order that does not depend on X's."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rieaa._numerics.arrays import Array, Indices, slices
+
+_CHUNK_VALUES = 2**17
+# Any number serves for a gap while rows are sorted, if real entries are unlikely to equal it.
+_GAP = 0.7390851332151607
+
+
+def dense(X: Any) -> Array:
+    """Copy rows of an array or a sparse matrix into C-ordered float64."""
+    if sparse.issparse(X):
+        return np.asarray(X.toarray(), dtype=np.float64, order="C")
+    return np.array(X, dtype=np.float64, order="C")
+
+
+def chunks_of(X: Any) -> Iterator[Array]:
+    """Yield all rows, a small dense block at a time."""
+    size = max(_CHUNK_VALUES // X.shape[1], 1)
+    return (dense(X[part]) for part in slices(X.shape[0], size))
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Each column's weighted mean and variance, and its range, over the observed entries."""
+
+    mean: Array
+    variances: Array
+    low: Array
+    high: Array
+    has_gaps: bool
+
+
+@dataclass(frozen=True)
+class Table:
+    """Some rows of X, which is not copied. ``fills`` holds values for X's gaps."""
+
+    X: Any
+    positions: Indices
+    mass: Array
+    classes: Indices
+    fills: sparse.csr_array | None = None
+
+    @classmethod
+    def whole(cls, X: Any) -> Table:
+        """Take every row once, in the given order."""
+        n_rows = X.shape[0]
+        return cls(X, np.arange(n_rows), np.ones(n_rows), np.zeros(n_rows, dtype=np.intp))
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __getitem__(self, chosen: np.ndarray) -> Table:
+        parts = {name: getattr(self, name)[chosen] for name in ("positions", "mass", "classes")}
+        return replace(self, **parts)
+
+    @property
+    def chunk_size(self) -> int:
+        """How many rows to read at once."""
+        return max(_CHUNK_VALUES // self.X.shape[1], 1)
+
+    def read(self, indices: Indices | slice) -> Array:
+        """Return a dense copy of these rows."""
+        positions = self.positions[indices]
+        values = self.X[positions]
+        values = dense(values) if sparse.issparse(values) else np.asarray(values, np.float64, "C")
+        if self.fills is not None:
+            np.copyto(values, self.fills[positions].toarray(), where=np.isnan(values))
+        return values
+
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        """Yield all rows, a small dense block at a time."""
+        return ((part, self.read(part)) for part in slices(len(self), self.chunk_size))
+
+    def summary(self) -> Summary:
+        """Describe the columns in one pass. One with nothing observed has a mean of NaN."""
+        # Summing differences from a central value keeps constant columns exactly constant.
+        centre = np.nan_to_num(
+            np.fmin.reduce(self.read(np.array([len(self) // 2, len(self) // 3])))
+        )
+        low, high = np.full((2, len(centre)), np.nan)
+        total, first, second = np.zeros((3, len(centre)))
+        mass, has_gaps = self.mass / self.mass.mean(), False
+        with np.errstate(over="ignore", invalid="ignore"):
+            for part, chunk in self.chunks():
+                low = np.fmin(low, np.fmin.reduce(chunk))
+                high = np.fmax(high, np.fmax.reduce(chunk))
+                chunk -= centre
+                total += mass[part].sum()
+                if (gaps := np.isnan(chunk)).any():
+                    chunk[gaps], has_gaps = 0, True
+                    total -= mass[part] @ gaps
+                first += mass[part] @ chunk
+                second += mass[part] @ np.square(chunk, out=chunk)
+            if not np.isfinite(second).all():
+                raise ValueError("X is so large that its variance overflows. Rescale it.")
+            total[np.isnan(low)] = np.nan
+            variances = np.where(high > low, second / total - (first / total) ** 2, 0).clip(min=0)
+        return Summary(centre + first / total, variances, low, high, has_gaps)
+
+
+def merge_duplicates(table: Table) -> tuple[Table, Indices]:
+    """Sort rows along a fixed direction, and add up the weights of equal ones.
+
+    Also return the new number of each row. A change of unit or offset keeps the order.
+    """
+    keys = _keys(table.X)[table.positions]
+    _, groups, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+    tied, digests = np.flatnonzero(sizes[groups] > 1), np.zeros(len(table), dtype=np.uint64)
+    for part, chunk in table[tied].chunks():
+        # Adding zero turns −0 into 0.
+        plain = np.where(np.isnan(chunk), np.inf, chunk) + 0.0
+        found = b"".join(hashlib.blake2b(row.tobytes(), digest_size=8).digest() for row in plain)
+        digests[tied[part]] = np.frombuffer(found, dtype="<u8")
+    order = np.lexsort((table.classes, digests, groups))
+    changes = [np.diff(column[order]) != 0 for column in (groups, digests, table.classes)]
+    starts = np.r_[True, np.any(changes, axis=0)]
+    numbers = np.empty(len(table), dtype=np.intp)
+    numbers[order] = starts.cumsum() - 1
+    mass = np.asarray(np.bincount(numbers, table.mass), dtype=np.float64)
+    return replace(table[order[starts]], mass=mass), numbers
+
+
+def _keys(X: Any) -> Array:
+    direction = np.random.default_rng(0).standard_normal(X.shape[1]) / X.shape[1]
+    keys = []
+    for chunk in chunks_of(X):
+        chunk[np.isnan(chunk)] = _GAP
+        # A matrix product could round two equal rows differently.
+        keys.append(np.multiply(chunk, direction, out=chunk).sum(axis=1))
+    return np.concatenate(keys)

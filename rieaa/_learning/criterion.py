@@ -1,0 +1,103 @@
+"""The one criterion that chooses a hull: the likelihood of held-out rows.
+
+A row is taken for a random point of the hull plus Gaussian noise. So a hull loses both by
+missing rows, and by spreading over places where there are none.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from rieaa._inputs.rows import Rows
+from rieaa._learning.likelihood import Split
+from rieaa._learning.skeleton import Skeleton
+from rieaa._numerics.arrays import Array, normalise, posterior, squared_distances
+
+_N_POINTS, _MOST_ROWS, _N_SWEEPS = 1024, 400, 3
+_CONCENTRATIONS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
+# The noise is round but for this many directions, so that no hull gains by folding into one.
+_N_NUISANCES = 2
+# The least noise, as a share of the largest deviation. Finer detail, such as the replicates
+# of a designed experiment, says nothing about the shape of a hull.
+_RESOLUTION = 0.2
+# Weights on a bent hull are harder to read as proportions, so bending has to earn this many
+# nats a row: a constant, and a multiple of the features per row.
+_CHARGES = {"arms": (0.2, 20), "curved": (0.7, 35)}
+_CHARGED_FEATURES = 20
+
+
+class Criterion:
+    """Scores hulls along the leading principal directions, in nats a row."""
+
+    def __init__(self, rows: Rows, split: Split, seed: int) -> None:
+        self.rows, self.seed = rows, seed
+        self.seen, self.unseen = (
+            self.reduced(rows.values(rows.typical(part, count))).astype(np.float32)
+            for part, count in ((split.train, _MOST_ROWS), (split.held_out, len(rows)))
+        )
+        self.floor = (_RESOLUTION * rows.largest_deviation) ** 2
+
+    def reduced(self, points: Array) -> Array:
+        """Return the coordinates in which hulls are compared."""
+        centre = 0 if self.rows.standardise else self.rows.summary.mean
+        return (points - centre) @ self.rows.directions.T / self.rows.unit
+
+    def of_skeleton(self, skeleton: Skeleton) -> float:
+        """Score arms, with each arm's share of the rows spread evenly along it."""
+        marks = (np.arange(_N_POINTS) + 0.5) / (_N_POINTS)
+        ends = skeleton.shares.cumsum()
+        arms = np.searchsorted(ends[:-1], marks)
+        times = 1 - (ends[arms] - marks) / skeleton.shares[arms]
+        return self._score("arms", [self.reduced(skeleton.points(arms, times))])
+
+    def of_simplex(self, hull: str, decode: Callable[[Array], Array], mean_weights: Array) -> float:
+        """Score a hull whose weights follow the Dirichlet law that suits it best.
+
+        ``decode`` turns weights into reduced coordinates.
+        """
+        random, shape = np.random.default_rng(self.seed), normalise(mean_weights + 0.01)
+        laws = (concentration * len(shape) * shape for concentration in _CONCENTRATIONS)
+        return self._score(hull, (decode(random.dirichlet(law, _N_POINTS)) for law in laws))
+
+    def _score(self, hull: str, clouds: Iterable[Array]) -> float:
+        """Score the best of some clouds of points, whose scores rise and then fall."""
+        likelihood = -math.inf
+        for points in clouds:
+            blurred = _Blurred(points.astype(np.float32), self.seen, self.floor)
+            if (found := float(blurred.place(self.unseen)[1].mean())) < likelihood:
+                break
+            likelihood = found
+        if hull == "flat":
+            return likelihood
+        size = min(self.rows.width, _CHARGED_FEATURES) / len(self.rows)
+        return likelihood - float(np.dot(_CHARGES[hull], [1, size]))
+
+
+class _Blurred:
+    """Equally likely points under one Gaussian blur, which is fitted to rows."""
+
+    def __init__(self, points: np.ndarray, X: np.ndarray, floor: float) -> None:
+        self.points, width = points, X.shape[1]
+        nearest = squared_distances(X, points).min(axis=1)
+        self.axes, self.variances = (
+            np.eye(width),
+            np.full(width, max(nearest.mean() / width, floor)),
+        )
+        for _ in range(_N_SWEEPS):
+            shares = self.place(X)[0]
+            mixed = X.T @ (shares @ points)
+            noise = X.T @ X + points.T * shares.sum(axis=0) @ points - mixed - mixed.T
+            variances, self.axes = np.linalg.eigh(noise.astype(np.float64) / len(X))
+            n_round = max(width - _N_NUISANCES, 1)
+            variances[:n_round] = variances[:n_round].mean()
+            self.variances = np.maximum(variances, floor)
+
+    def place(self, X: np.ndarray) -> tuple[np.ndarray, Array]:
+        """Return each row's shares among the points, and its log-density."""
+        whiten = (self.axes / np.sqrt(2 * self.variances)).astype(np.float32)
+        shares, logs = posterior(-squared_distances(X @ whiten, self.points @ whiten))
+        volume = np.log(2 * math.pi * self.variances).sum() / 2
+        return shares, logs - volume - math.log(len(self.points))

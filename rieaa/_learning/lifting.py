@@ -1,0 +1,203 @@
+"""Train the lift on the labels, and calibrate it on rows that its members have not seen."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rieaa._fitted.lift import Calibration, Committee, Convolutions, Lift, Softened
+from rieaa._inputs.rows import Rows
+from rieaa._learning.adam import Adam
+from rieaa._learning.calibration import calibrate
+from rieaa._learning.epochs import History, Schedule, run_steps
+from rieaa._learning.pools import Pool
+from rieaa._learning.shifts import warped
+from rieaa._learning.workspace import Workspace
+from rieaa._numerics.arrays import Array, Indices, resampled, slices
+from rieaa._numerics.tensors import as_array, as_tensor
+from rieaa.flows._base import random_weights, zeros
+
+E = lambda k, v: type(v)(os.environ.get(k, v))
+
+_MOST_JUDGES = 4000
+_SOFT_REACH = 3.0
+_SMOOTHING, _DECAY = 0.03, 0.05
+# A column's relevance must move faster than a weight, to silence noise in a short run.
+_RELEVANCE_GAIN = 6.0
+_SQUARES_RELEVANCE = 0.1
+# Classes are drawn in proportion to this power of their size, which helps the small ones.
+_BALANCE = 0.75
+
+
+@dataclass(frozen=True)
+class LiftSettings:
+    """Nothing here depends on the number of archetypes, so the lift can be cached.
+
+    ``noise`` is added to the entries of a table, or to the affine map that warps an image.
+    """
+
+    schedule: Schedule
+    image_shape: tuple[int, ...]
+    noise: float
+
+
+def train_lift(
+    rows: Rows, sample: Indices, settings: LiftSettings, workspace: Workspace
+) -> tuple[Lift, Calibration, list[float]]:
+    """Return the lift, on the CPU, with its calibration and its training losses."""
+    trainer = _Trainer(rows, sample, settings)
+    optimiser = Adam([*trainer.lift.parameters(), trainer.change], memory=0.95, decay=_DECAY)
+
+    inputs = rows, sample, settings
+
+    def run() -> tuple[np.ndarray, History]:
+        stage = workspace.stage("Lift training", inputs)
+        history = run_steps(stage, settings.schedule, optimiser, trainer.loss)
+        return optimiser.snapshot().cpu().numpy(), history
+
+    trained, history = workspace.cached(run, inputs)
+    optimiser.restore(as_tensor(trained, optimiser.mean))
+    lift = trainer.finished()
+
+    judges = np.flatnonzero(trainer.folds < trainer.n_members)
+    if not len(judges):
+        return lift.cpu(), Calibration(), history.report()
+    judges = judges[resampled(rows.mass[sample[judges]], _MOST_JUDGES)]
+    deep, linear = trainer.unseen_shares(judges)
+    fits = {
+        share: calibrate(deep + share * (linear - deep), rows.classes[sample[judges]])
+        for share in (0.0, 0.25, 0.5, 0.75, 1.0)
+    }
+    lift.linear_share = min(
+        fits, key=lambda share: fits[share][0] + E("LP", 0.0) * share * len(judges)
+    )
+    return lift.cpu(), fits[lift.linear_share][1], history.report()
+
+
+class _Trainer:
+    """A lift in training. Each member leaves out its own fold of the rows."""
+
+    def __init__(self, rows: Rows, sample: Indices, settings: LiftSettings) -> None:
+        self.settings, self.n_rows, classes = settings, len(rows), rows.classes[sample]
+        random, images = np.random.default_rng(settings.schedule.seed), bool(settings.image_shape)
+        self.n_members = 1 if images else E("M", 8)
+        n_folds = max(len(sample) // 1000, 10) if images else self.n_members
+        self.folds = np.lexsort((random.random(len(sample)), classes)).argsort() % n_folds
+        # The only row of a class is in no fold, so that every member sees it.
+        self.folds[np.bincount(classes)[classes] == 1] = n_folds
+
+        self.lift = _new_lift(rows, settings, self.n_members).to(rows.device)
+        first, size = self.lift.deep.weights[0], settings.schedule.batch_size
+        self.change = first.new_zeros(self.n_members, 1, first.shape[1]).requires_grad_()
+        self.start = as_tensor(np.repeat([1, _SQUARES_RELEVANCE], rows.width), first)
+
+        self.X = torch.cat(
+            [self.lift.softened(rows.take(part)).float() for part in rows.batches(sample)]
+        )
+        targets = (1 - _SMOOTHING) * np.eye(rows.n_classes) + _SMOOTHING / rows.n_classes
+        self.targets, self.classes = as_tensor(targets, first), as_tensor(classes, first)
+        self.seen = as_tensor(1.0 * (self.folds != np.arange(self.n_members)[:, None]), first)
+        mass = rows.mass[sample]
+        balance = np.bincount(rows.classes, rows.mass) ** _BALANCE / np.bincount(classes, mass)
+        self.batches = Pool.of_rows(
+            mass * balance[classes], min(size, 4 * len(sample)), first, random
+        )
+        self.noise = Pool.of_noise(
+            self.batches.count * (6 if images else rows.width), first, random
+        )
+
+    def loss(self, random: np.random.Generator, progress: float) -> Tensor:
+        """Return the members' cross-entropy on a noisy or warped batch, with their priors."""
+        settings, batch, noise = self.settings, self.batches.take(random), self.noise.take(random)
+        x, relevance = self.X.index_select(0, batch), self._relevance()
+        if not settings.image_shape:
+            x = x.add(noise.view_as(x), alpha=settings.noise)
+        elif settings.noise:
+            # The images come to rest, so that the last steps see them as they are.
+            strength = settings.noise * min(2 * (1 - progress), 1)
+            x = warped(x, settings.image_shape, strength * noise.view(-1, 2, 3))
+        targets = self.targets.index_select(1, self.classes.index_select(0, batch))
+        # Rows go last, as torch is slow along a short last axis.
+        logs = self.lift.logits(x, relevance).transpose(2, 3).log_softmax(dim=2)
+        fit = (logs * (targets * self.seen.index_select(1, batch)[:, None])).double().sum()
+        prior = E("L2", 2.0) * self.lift.linear.weights[0].square().double().sum()
+        if relevance is not None:
+            prior = prior + relevance.abs().double().sum()
+        return (prior / self.n_rows - fit / len(batch)) / self.n_members
+
+    @torch.no_grad()
+    def finished(self) -> Lift:
+        """Fold the columns' relevance into the first layer, and freeze the lift."""
+        if (relevance := self._relevance()) is not None:
+            self.lift.deep.weights[0].mul_(relevance.transpose(1, 2))
+        return self.lift.requires_grad_(False)
+
+    def unseen_shares(self, indices: Indices) -> Array:
+        """Return what the deep and the linear member that left each row out make of it."""
+        shares = np.empty((2, len(indices), len(self.targets)))
+        for part in slices(len(indices), 256):
+            batch = indices[part]
+            found = as_array(
+                self.lift.logits(self.X.index_select(0, as_tensor(batch, self.X))).softmax(dim=-1)
+            )
+            shares[:, part] = found[:, self.folds[batch], np.arange(len(batch))]
+        return shares
+
+    def _relevance(self) -> Tensor | None:
+        return None if self.settings.image_shape else self.start + _RELEVANCE_GAIN * self.change
+
+
+def _new_lift(rows: Rows, settings: LiftSettings, n_members: int) -> Lift:
+    generator = torch.Generator().manual_seed(settings.schedule.seed)
+
+    def committee(*sizes: int) -> Committee:
+        shapes = zip(sizes[1:], sizes, strict=False)
+        weights = [
+            torch.stack([random_weights(shape, generator).T for _ in range(n_members)]).contiguous()
+            for shape in shapes
+        ]
+        weights[-1].zero_()
+        return Committee(weights, [zeros(n_members, 1, size) for size in sizes[1:]])
+
+    if settings.image_shape:
+        stem = _new_stem(settings.image_shape, generator)
+        deep = committee(stem(zeros(1, rows.width)).shape[1], 128, rows.n_classes)
+    else:
+        stem, deep = None, committee(2 * rows.width, E("W", 48), E("W", 48), rows.n_classes)
+    softened = _softening(rows, images=stem is not None)
+    return Lift(softened, stem, deep, committee(rows.width, rows.n_classes), 0.0)
+
+
+def _softening(rows: Rows, images: bool) -> Softened:
+    """Soften each column beyond three of its deviations, and give it its variance back."""
+    mean = torch.from_numpy(rows.summary.mean / rows.deviation)
+    centre, ones = 0 * mean if rows.standardise else mean, torch.ones_like(mean)
+    if images:
+        # Convolutions need all pixels on one scale, with their mean image put back.
+        centre, reach, gain = centre - (mean - mean.mean()), 100 * ones, ones
+    else:
+        spread = torch.from_numpy(rows.summary.variances).sqrt() / rows.deviation + 1e-6
+        reach = _SOFT_REACH * spread
+        left = Softened(0 * ones, reach, ones)(rows.overview).std(dim=0, correction=0)
+        gain = spread / torch.maximum(left, spread / 4)
+    parts = centre * rows.unit, reach * rows.unit, gain / rows.unit
+    return Softened(*parts)
+
+
+def _new_stem(image_shape: tuple[int, ...], generator: torch.Generator) -> Convolutions:
+    """Add layers until the image is no more than four pixels across."""
+    shape, side = (math.prod(image_shape[:-2]), *image_shape[-2:]), max(image_shape[-2:])
+    weights: list[Tensor] = []
+    channels = shape[0]
+    while side > 4:
+        stride = Convolutions.stride(len(weights), side)
+        size = 5 if stride == 2 and not weights else 3
+        wider = min(2 * channels, 64) if weights else 16 * stride
+        weights.append(1.4 * random_weights((wider, channels, size, size), generator))
+        channels, side = wider, -(-side // stride)
+    return Convolutions(shape, weights, [zeros(len(weight)) for weight in weights])
