@@ -5,6 +5,8 @@ import gzip
 import numpy as np
 import torch
 from sklearn.decomposition import PCA
+from sklearn.model_selection import StratifiedKFold
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils import Bunch
 from torch.nn import functional
 
@@ -66,3 +68,24 @@ def rna_mixtures(folder):
     cells = arrays(folder, "rnamix_celseq2")
     logs = np.log1p(cells.counts / cells.counts.sum(axis=1, keepdims=True) * 1e4)
     return PCA(20, svd_solver="full").fit_transform(logs), cells.weights
+
+
+def folds(X, y, n_folds, n_used=None):
+    """Return stratified folds as X_train, X_test, y_train, y_test, standardised on X_train."""
+    splits = list(StratifiedKFold(n_folds, shuffle=True, random_state=0).split(X, y))[:n_used]
+    X = X.astype(float)
+    scalers = [StandardScaler().fit(X[train]) for train, _ in splits]
+    return [
+        (scaler.transform(X[train]), scaler.transform(X[test]), y[train], y[test])
+        for scaler, (train, test) in zip(scalers, splits, strict=True)
+    ]
+
+
+def tables(folder):
+    """Yield each classification table's name and folds: three, or one from 1,000 rows."""
+    paths = sorted((folder / "classify").glob("*.npz"))
+    if not paths:
+        raise SystemExit(f"{folder}/classify is empty. docs/benchmarks.md says what it holds.")
+    for path in paths:
+        table = arrays(path.parent, path.stem)
+        yield path.stem, folds(table.X, table.y, 3, 3 if len(table.X) < 1000 else 1)

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from rieaa._fitted.forest import Forest
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.simplex import minimise_quadratic
+from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.flows._base import parameters
 
 # Squared, the lift is this much longer than the hull is wide. Class sums miss it by the inverse.
@@ -82,7 +84,7 @@ class Committee(nn.Module):
 
 
 class Lift(nn.Module):
-    """Maps a row to one share for each class: a blend of deep and linear members."""
+    """Maps a row to one share for each class: a blend of deep, linear and tree members."""
 
     def __init__(
         self,
@@ -90,26 +92,39 @@ class Lift(nn.Module):
         stem: Convolutions | None,
         deep: Committee,
         linear: Committee,
-        linear_share: float,
+        forest: Forest | None,
+        blend: Sequence[float],
     ) -> None:
         super().__init__()
         self.softened, self.stem = softened, stem
-        self.deep, self.linear, self.linear_share = deep, linear, linear_share
+        self.deep, self.linear, self.forest, self.blend = deep, linear, forest, tuple(blend)
 
-    def forward(self, x: Tensor) -> Tensor:
-        """Return the shares. A far row is softened before it could overflow in float32."""
-        shares = self.logits(self.softened(x).float()).to(x.dtype).softmax(dim=-1).mean(dim=1)
-        return torch.lerp(shares[0], shares[1], self.linear_share)
+    def shares(self, rows: Tensor) -> Array:
+        """Return the shares of rows."""
+        x = self.softened(rows)
+        networks = in_batches(
+            lambda x: self.logits(x).softmax(dim=2).mean(dim=1).permute(2, 0, 1), x
+        )
+        shares = np.dot(self.blend[:2], as_array(networks))
+        if self.forest is not None:
+            votes = self.forest.votes(as_array(x), shares.shape[1])
+            shares += self.blend[2] / len(self.forest.roots) * votes
+        return shares
 
     def logits(self, x: Tensor, relevance: Tensor | None = None) -> Tensor:
-        """Return the logits of softened rows, by kind and member.
+        """Return the logits of softened rows, by kind, member, class and row.
 
+        Rows go last, as torch is slow along a short last axis.
         ``relevance`` scales the deep members' inputs.
         """
         # With the squares, classes that lie around each other are apart from the start.
-        features = torch.cat([x, x.square()], dim=1) if self.stem is None else self.stem(x)
+        features = (
+            torch.cat([x, x.square()], dim=1)
+            if self.stem is None
+            else self.stem(x.float()).to(x.dtype)
+        )
         features = features if relevance is None else features * relevance
-        return torch.stack([self.deep(features), self.linear(x)])
+        return torch.stack([self.deep(features), self.linear(x)]).transpose(2, 3)
 
 
 @dataclass(frozen=True)

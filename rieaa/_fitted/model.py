@@ -103,15 +103,15 @@ class Model:
         allowed = self.limits if given is None else np.vstack([self.limits, given])
         return points.clip(allowed.min(axis=0), allowed.max(axis=0))
 
-    def complete(self, X: Array, guesses: Array) -> Array:
-        """Fill the gaps of rows from guesses. Models of format 1 have no factors to add to them."""
-        gaps = np.isnan(X)
+    def complete(self, X: Array, projections: Array | None = None) -> Array:
+        """Fill the gaps of rows, starting from their projections or else from the mean."""
+        gaps, guesses = np.isnan(X), self.mean if projections is None else projections
         if not gaps.any():
             return X
-        return (
-            np.where(gaps, guesses, X)
-            if self.factors is None
-            else self.factors.complete(X, guesses)
+        if self.factors is None:  # Format 1 holds none.
+            return np.where(gaps, guesses, X)
+        return (self.factors if projections is None else self.factors.cautious()).complete(
+            X, guesses
         )
 
     def log_density(self, latent: Tensor) -> Array:

@@ -149,9 +149,7 @@ class Projector:
 
     def _placed(self, X: Array) -> Tensor:
         """Return rows in the chart's units and on its device, with a first guess in each gap."""
-        return self.model.standardise(self.model.complete(X, self.model.mean)).to(
-            self.solver.device
-        )
+        return self.model.standardise(self.model.complete(X)).to(self.solver.device)
 
     def _restore(self, points: Tensor) -> Array:
         return self.model.within_limits(self.model.restore(points))
@@ -173,9 +171,7 @@ class Projector:
         return Solution(weights, mapping.decode(weights), done.long(), done)
 
     def _lifts(self, X: Array) -> tuple[Array, bool]:
-        return as_array(
-            in_batches(self.model.placed("lift", self.solver.device), self._placed(X))
-        ), True
+        return self.model.placed("lift", self.solver.device).shares(self._placed(X)), True
 
     def _weights(self, X: Array) -> tuple[Array, np.ndarray]:
         weights, _, _, converged = self._solve(X)

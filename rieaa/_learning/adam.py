@@ -39,8 +39,8 @@ class Adam:
             self.mean.lerp_(gradient, 0.1)
             self.square.lerp_(gradient.square_(), 1 - self.memory)
             unbias = (1 - self.memory**self.n_steps) ** 0.5
-            spread = self.square.sqrt().add_(1e-8 * unbias)
-            torch.div(self.mean, spread, out=self._change)
+            # On a CPU, rsqrt is several times faster than sqrt.
+            torch.mul(self.mean, self.square.add((1e-8 * unbias) ** 2).rsqrt_(), out=self._change)
             if self.decay:
                 torch._foreach_mul_(self.parameters, 1 - rate * self.decay)
             size = rate * unbias / (1 - 0.9**self.n_steps)

@@ -131,4 +131,4 @@ def _limits(rows: Rows, ends: Array) -> Array:
             ends, walls, (ends.min(), ends.max()), (-np.inf, np.inf), strict=True
         )
     ]
-    return limits.clip(*shared)
+    return np.clip(limits, shared[0], shared[1])

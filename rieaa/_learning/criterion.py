@@ -7,17 +7,17 @@ missing rows, and by spreading over places where there are none.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 
 from rieaa._inputs.rows import Rows
 from rieaa._learning.likelihood import Split
 from rieaa._learning.skeleton import Skeleton
-from rieaa._numerics.arrays import Array, normalise, posterior, squared_distances
+from rieaa._numerics.arrays import Array, normalise, posterior, slices, squared_distances
 
 _N_POINTS, _MOST_ROWS, _N_SWEEPS = 1024, 400, 3
-_CONCENTRATIONS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
+_LEAST_CONCENTRATION = 0.4
 # The noise is round but for this many directions, so that no hull gains by folding into one.
 _N_NUISANCES = 2
 # The least noise, as a share of the largest deviation. Finer detail, such as the replicates
@@ -25,7 +25,7 @@ _N_NUISANCES = 2
 _RESOLUTION = 0.2
 # Weights on a bent hull are harder to read as proportions, so bending has to earn this many
 # nats a row: a constant, and a multiple of the features per row.
-_CHARGES = {"arms": (0.2, 20), "curved": (0.7, 35)}
+_CHARGES = {"flat": (0.0, 0), "arms": (0.2, 20), "curved": (0.7, 35)}
 _CHARGED_FEATURES = 20
 
 
@@ -51,7 +51,7 @@ class Criterion:
         ends = skeleton.shares.cumsum()
         arms = np.searchsorted(ends[:-1], marks)
         times = 1 - (ends[arms] - marks) / skeleton.shares[arms]
-        return self._score("arms", [self.reduced(skeleton.points(arms, times))])
+        return self._likelihood(self.reduced(skeleton.points(arms, times))) - self._charge("arms")
 
     def of_simplex(self, hull: str, decode: Callable[[Array], Array], mean_weights: Array) -> float:
         """Score a hull whose weights follow the Dirichlet law that suits it best.
@@ -59,21 +59,26 @@ class Criterion:
         ``decode`` turns weights into reduced coordinates.
         """
         random, shape = np.random.default_rng(self.seed), normalise(mean_weights + 0.01)
-        laws = (concentration * len(shape) * shape for concentration in _CONCENTRATIONS)
-        return self._score(hull, (decode(random.dirichlet(law, _N_POINTS)) for law in laws))
 
-    def _score(self, hull: str, clouds: Iterable[Array]) -> float:
-        """Score the best of some clouds of points, whose scores rise and then fall."""
-        likelihood = -math.inf
-        for points in clouds:
-            blurred = _Blurred(points.astype(np.float32), self.seen, self.floor)
-            if (found := float(blurred.place(self.unseen)[1].mean())) < likelihood:
-                break
-            likelihood = found
-        if hull == "flat":
-            return likelihood
-        size = min(self.rows.width, _CHARGED_FEATURES) / len(self.rows)
-        return likelihood - float(np.dot(_CHARGES[hull], [1, size]))
+        def likelihood(concentration: float, count: int = _N_POINTS) -> float:
+            return self._likelihood(decode(random.dirichlet(concentration * shape, count)))
+
+        concentration, best = _LEAST_CONCENTRATION, likelihood(_LEAST_CONCENTRATION)
+        while concentration < 100 and (found := likelihood(3 * concentration)) > best:
+            concentration, best = 3 * concentration, found
+        if len(shape) > 5:
+            # Too few points leave holes in a hull of many dimensions.
+            best = likelihood(concentration, int(_N_POINTS * min(len(shape) / 5, 4) ** 2))
+        return best - self._charge(hull)
+
+    def _likelihood(self, points: Array) -> float:
+        blurred = _Blurred(points.astype(np.float32), self.seen, self.floor)
+        parts = slices(len(self.unseen), _MOST_ROWS)
+        return float(np.concatenate([blurred.place(self.unseen[part])[1] for part in parts]).mean())
+
+    def _charge(self, hull: str) -> float:
+        constant, multiple = _CHARGES[hull]
+        return constant + multiple * min(self.rows.width, _CHARGED_FEATURES) / len(self.rows)
 
 
 class _Blurred:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from rieaa._fitted.forest import Forest
 from rieaa._fitted.lift import Calibration, Committee, Convolutions, Lift, Softened
 from rieaa._inputs.rows import Rows
+from rieaa._learning import trees
 from rieaa._learning.adam import Adam
 from rieaa._learning.calibration import calibrate
 from rieaa._learning.epochs import History, Schedule, run_steps
@@ -22,11 +23,11 @@ from rieaa._numerics.arrays import Array, Indices, resampled, slices
 from rieaa._numerics.tensors import as_array, as_tensor
 from rieaa.flows._base import random_weights, zeros
 
-E = lambda k, v: type(v)(os.environ.get(k, v))
-
+_N_MEMBERS, _WIDTH = 8, 48
+_TREES_SHARE = 0.4
 _MOST_JUDGES = 4000
 _SOFT_REACH = 3.0
-_SMOOTHING, _DECAY = 0.03, 0.05
+_SMOOTHING, _DECAY, _RIDGE = 0.03, 0.05, 2.0
 # A column's relevance must move faster than a weight, to silence noise in a short run.
 _RELEVANCE_GAIN = 6.0
 _SQUARES_RELEVANCE = 0.1
@@ -48,35 +49,42 @@ class LiftSettings:
 
 def train_lift(
     rows: Rows, sample: Indices, settings: LiftSettings, workspace: Workspace
-) -> tuple[Lift, Calibration, list[float]]:
-    """Return the lift, on the CPU, with its calibration and its training losses."""
-    trainer = _Trainer(rows, sample, settings)
+) -> tuple[Lift, Calibration, list[float]] | None:
+    """Return the lift, on the CPU, with its calibration and its training losses.
+
+    If training diverged before anything was learned, there is none.
+    """
+    inputs, trainer = (rows, sample, settings), _Trainer(rows, sample, settings)
     optimiser = Adam([*trainer.lift.parameters(), trainer.change], memory=0.95, decay=_DECAY)
+    classes, mass, folds = rows.classes[sample], rows.mass[sample], trainer.folds
+    table = None if settings.image_shape else trainer.X.cpu().numpy()
 
-    inputs = rows, sample, settings
-
-    def run() -> tuple[np.ndarray, History]:
+    def run() -> tuple[np.ndarray, Forest | None, History]:
         stage = workspace.stage("Lift training", inputs)
         history = run_steps(stage, settings.schedule, optimiser, trainer.loss)
-        return optimiser.snapshot().cpu().numpy(), history
+        seed = settings.schedule.seed
+        forest = None if table is None else trees.grow_forest(table, classes, mass, folds, seed)
+        return optimiser.snapshot().cpu().numpy(), forest, history
 
-    trained, history = workspace.cached(run, inputs)
+    trained, forest, history = workspace.cached(run, inputs)
+    losses = history.report()
+    if not history.losses:
+        return None
     optimiser.restore(as_tensor(trained, optimiser.mean))
     lift = trainer.finished()
 
-    judges = np.flatnonzero(trainer.folds < trainer.n_members)
-    if not len(judges):
-        return lift.cpu(), Calibration(), history.report()
-    judges = judges[resampled(rows.mass[sample[judges]], _MOST_JUDGES)]
-    deep, linear = trainer.unseen_shares(judges)
-    fits = {
-        share: calibrate(deep + share * (linear - deep), rows.classes[sample[judges]])
-        for share in (0.0, 0.25, 0.5, 0.75, 1.0)
-    }
-    lift.linear_share = min(
-        fits, key=lambda share: fits[share][0] + E("LP", 0.0) * share * len(judges)
-    )
-    return lift.cpu(), fits[lift.linear_share][1], history.report()
+    judges = np.flatnonzero((folds >= 0) & (folds < trainer.n_members))
+    judges = judges[resampled(mass[judges], _MOST_JUDGES)]
+    shares, voted = trainer.unseen_shares(judges), 0.0
+    if forest is not None and table is not None:
+        lift.forest, voted = forest, _TREES_SHARE
+        shares[2] = trees.unseen_shares(forest, table[judges], folds[judges], rows.n_classes)
+    blends = [((1 - voted) * (1 - i / 4), (1 - voted) * i / 4, voted) for i in range(5)]
+    fits = {blend: calibrate(np.tensordot(blend, shares, 1), classes[judges]) for blend in blends}
+    lift.blend = min(fits, key=lambda blend: fits[blend][0])
+    # In float32 a row's shares would depend on its batch.
+    nn.ModuleList([lift.deep, lift.linear]).double()
+    return lift.cpu(), fits[lift.blend][1], losses
 
 
 class _Trainer:
@@ -85,11 +93,11 @@ class _Trainer:
     def __init__(self, rows: Rows, sample: Indices, settings: LiftSettings) -> None:
         self.settings, self.n_rows, classes = settings, len(rows), rows.classes[sample]
         random, images = np.random.default_rng(settings.schedule.seed), bool(settings.image_shape)
-        self.n_members = 1 if images else E("M", 8)
+        self.n_members = 1 if images else _N_MEMBERS
         n_folds = max(len(sample) // 1000, 10) if images else self.n_members
         self.folds = np.lexsort((random.random(len(sample)), classes)).argsort() % n_folds
         # The only row of a class is in no fold, so that every member sees it.
-        self.folds[np.bincount(classes)[classes] == 1] = n_folds
+        self.folds[np.bincount(classes)[classes] == 1] = -1
 
         self.lift = _new_lift(rows, settings, self.n_members).to(rows.device)
         first, size = self.lift.deep.weights[0], settings.schedule.batch_size
@@ -122,10 +130,9 @@ class _Trainer:
             strength = settings.noise * min(2 * (1 - progress), 1)
             x = warped(x, settings.image_shape, strength * noise.view(-1, 2, 3))
         targets = self.targets.index_select(1, self.classes.index_select(0, batch))
-        # Rows go last, as torch is slow along a short last axis.
-        logs = self.lift.logits(x, relevance).transpose(2, 3).log_softmax(dim=2)
+        logs = self.lift.logits(x, relevance).log_softmax(dim=2)
         fit = (logs * (targets * self.seen.index_select(1, batch)[:, None])).double().sum()
-        prior = E("L2", 2.0) * self.lift.linear.weights[0].square().double().sum()
+        prior = _RIDGE * self.lift.linear.weights[0].square().double().sum()
         if relevance is not None:
             prior = prior + relevance.abs().double().sum()
         return (prior / self.n_rows - fit / len(batch)) / self.n_members
@@ -138,14 +145,19 @@ class _Trainer:
         return self.lift.requires_grad_(False)
 
     def unseen_shares(self, indices: Indices) -> Array:
-        """Return what the deep and the linear member that left each row out make of it."""
-        shares = np.empty((2, len(indices), len(self.targets)))
+        """Return what the deep and the linear member that left each row out make of it.
+
+        A third layer is left for the trees.
+        """
+        shares = np.zeros((3, len(indices), len(self.targets)))
         for part in slices(len(indices), 256):
             batch = indices[part]
             found = as_array(
-                self.lift.logits(self.X.index_select(0, as_tensor(batch, self.X))).softmax(dim=-1)
+                self.lift.logits(self.X.index_select(0, as_tensor(batch, self.X)))
+                .softmax(dim=2)
+                .transpose(2, 3)
             )
-            shares[:, part] = found[:, self.folds[batch], np.arange(len(batch))]
+            shares[:2, part] = found[:, self.folds[batch], np.arange(len(batch))]
         return shares
 
     def _relevance(self) -> Tensor | None:
@@ -168,23 +180,25 @@ def _new_lift(rows: Rows, settings: LiftSettings, n_members: int) -> Lift:
         stem = _new_stem(settings.image_shape, generator)
         deep = committee(stem(zeros(1, rows.width)).shape[1], 128, rows.n_classes)
     else:
-        stem, deep = None, committee(2 * rows.width, E("W", 48), E("W", 48), rows.n_classes)
+        stem, deep = None, committee(2 * rows.width, _WIDTH, _WIDTH, rows.n_classes)
     softened = _softening(rows, images=stem is not None)
-    return Lift(softened, stem, deep, committee(rows.width, rows.n_classes), 0.0)
+    return Lift(softened, stem, deep, committee(rows.width, rows.n_classes), None, (1.0, 0.0, 0.0))
 
 
 def _softening(rows: Rows, images: bool) -> Softened:
-    """Soften each column beyond three of its deviations, and give it its variance back."""
+    """Soften each column beyond three of its deviations, and bring it to a common scale."""
     mean = torch.from_numpy(rows.summary.mean / rows.deviation)
     centre, ones = 0 * mean if rows.standardise else mean, torch.ones_like(mean)
     if images:
         # Convolutions need all pixels on one scale, with their mean image put back.
         centre, reach, gain = centre - (mean - mean.mean()), 100 * ones, ones
     else:
-        spread = torch.from_numpy(rows.summary.variances).sqrt() / rows.deviation + 1e-6
+        spread = torch.from_numpy(rows.summary.variances).sqrt() / rows.deviation + 1e-12
         reach = _SOFT_REACH * spread
         left = Softened(0 * ones, reach, ones)(rows.overview).std(dim=0, correction=0)
-        gain = spread / torch.maximum(left, spread / 4)
+        # No column counts for more than a typical one, whatever its unit.
+        typical = spread[spread > 1e-12].quantile(0.5) if (spread > 1e-12).any() else ones
+        gain = (spread / typical).clamp(max=1) / torch.maximum(left, spread / 4)
     parts = centre * rows.unit, reach * rows.unit, gain / rows.unit
     return Softened(*parts)
 

@@ -54,17 +54,11 @@ def learn(rows: Rows, settings: Settings, workspace: Workspace) -> Outcome:
     with gradients():
         scores = fit.score_hulls()
         hull = max(scores, key=scores.__getitem__) if scores else fit.candidates[0]
-        sketch = (
-            fit.flat(fit.sample)
-            if hull == "flat"
-            else fit.arms()
-            if hull == "arms"
-            else fit.bent(hull)
-        )
+        sketch = fit.sketch(hull)
         model, vertices = assemble(sketch, rows, fit.sample, settings)
         losses = sketch.losses
-        if settings.lift is not None:
-            lift, calibration, losses = train_lift(rows, fit.resident(), settings.lift, workspace)
+        if settings.lift and (lifted := train_lift(rows, fit.resident(), settings.lift, workspace)):
+            lift, calibration, losses = lifted
             model = replace(model, lift=lift, calibration=calibration)
         elif settings.labelled:
             model = replace(model, calibration=_calibrated(model, vertices, rows))
@@ -116,24 +110,30 @@ class _Fit:
         criterion = Criterion(self.rows, self.split, self.settings.seed)
         sample, scores = self._thinned(self.split.train, _TRIAL_ROWS), {}
         if "flat" in self.candidates:
-            scores["flat"] = self._score(criterion, self.flat(sample), sample[0])
-        n_steps = min(self.settings.refining.n_steps, _TRIAL_STEPS)
+            scores["flat"] = self._score(criterion, self._flat(sample), sample[0])
+        n_steps = min(
+            self.settings.refining.n_steps, max(_TRIAL_STEPS, 12 * self.settings.n_archetypes)
+        )
         self.trial = self._refined(self._started("curved", sample), sample, n_steps)
         scores["curved"] = self._score(criterion, self.trial, sample[0])
         scores["arms"] = criterion.of_skeleton(self._skeleton(sample[0]))
         return scores
 
-    def flat(self, sample: list[Indices]) -> Sketch:
+    def sketch(self, hull: str) -> Sketch:
+        """Fit a hull to the whole sample."""
+        if hull == "flat":
+            return self._flat(self.sample)
+        if hull == "arms":
+            return self._arms()
+        sketch = self.trial or self._started(hull, self.sample)
+        return self._refined(sketch, self.sample, self.settings.refining.n_steps)
+
+    def _flat(self, sample: list[Indices]) -> Sketch:
         """Run classical archetypal analysis."""
         loss = negative_log_likelihood(self.rows.take(self.split.train[:500]), Chain())
         return Sketch("flat", Chain(), self._vertices(Chain(), sample), [float(loss)])
 
-    def bent(self, hull: str) -> Sketch:
-        """Find archetypes after the flow, and refine both."""
-        sketch = self.trial or self._started(hull, self.sample)
-        return self._refined(sketch, self.sample, self.settings.refining.n_steps)
-
-    def arms(self) -> Sketch:
+    def _arms(self) -> Sketch:
         """Fit a skeleton, and a flow that straightens it."""
         (sample,), (flow, losses) = self.sample, self._flow()
         schedule = self.settings.straightening

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,8 +20,6 @@ from rieaa._learning.refinement import RefinementSettings
 from rieaa._learning.star import StarSettings
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.tensors import as_array
-
-E = lambda k, v: type(v)(os.environ.get(k, v))
 
 
 @dataclass(frozen=True)
@@ -79,7 +76,7 @@ def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) ->
         refining=refining,
         straightening=replace(
             refining,
-            n_steps=choose("refine_steps", 0, min(4 * len(rows), E("AS", 400))),
+            n_steps=choose("refine_steps", 0, min(4 * len(rows), 400)),
             learning_rate=choose("learning_rate", 1e-3, 0.6 * refining.learning_rate),
         ),
         lift=recipe.lift() if rows.n_classes > 1 and not (recipe.paper or flat) else None,
@@ -113,12 +110,13 @@ class _Recipe:
 
     def flow(self) -> FlowSettings:
         choose, rows, n_rows = self.choose, self.rows, len(self.rows)
+        narrow = 128 if rows.n_classes > 1 else 32
         table_width = (
-            64 if rows.width <= 32 else 128 if min(rows.width, n_rows / 10) <= 256 else 256
+            64 if rows.width <= narrow else 128 if min(rows.width, n_rows / 10) <= 256 else 256
         )
         width = choose("flow_width", 64, 64 if self.convolutional else table_width)
         batch_size = choose("batch_size", 128, self._batch_size())
-        separation = choose("class_separation", 0.0, E("SEP", 1.0)) if rows.n_classes > 1 else 0.0
+        separation = choose("class_separation", 0.0, 1.0) if rows.n_classes > 1 else 0.0
         noise_floor = choose("noise_floor", 0.0, None)
         if noise_floor is None:
             # Some whitening helps to tell classes apart; without them it only promotes noise.
@@ -152,7 +150,7 @@ class _Recipe:
         n_steps = min(max(4.5 * math.sqrt(n_rows * self.rows.width), 20), plenty)
         # The lift classifies, so the hull of a labelled table has less to learn.
         if self.rows.n_classes > 1 and not self.sides:
-            n_steps *= E("LT", 0.33)
+            n_steps /= 3
         n_steps = self.choose("refine_steps", 0, int(n_steps))
         return Schedule(n_steps, flow.batch_size, flow.learning_rate, self.backs_off, self.seed)
 
@@ -164,7 +162,7 @@ class _Recipe:
             image_shape=self.sides,
             image_shift=self.choose("image_shift", 0, min(self.sides[-2:], default=0) // 24),
             # The space between two classes is emptier than any within one.
-            pull=E("PULL", 1.5 if self.rows.n_classes > 1 else 0.5),
+            pull=1.5 if self.rows.n_classes > 1 else 0.5,
             distortion_penalty=self.params["distortion_penalty"],
             class_separation=flow.class_separation,
             max_sources=max(sources // 4, 1) if self.convolutional else min(max(sources, 3), 20),
@@ -173,14 +171,12 @@ class _Recipe:
     def lift(self) -> LiftSettings:
         n_rows, images = len(self.rows), min(self.sides[-2:], default=0) > 4
         if images:
-            n_steps, rate = min(60 + E("IS", 12.0) * math.sqrt(n_rows), 8000), E("ILR", 3e-3)
+            n_steps, rate = min(60 + 12 * math.sqrt(n_rows), 8000), 3e-3
         else:
-            n_steps, rate = min(E("S0", 70) + E("S1", 0.2) * n_rows, 4000), E("LR", 0.02)
+            n_steps, rate = min(70 + 0.2 * n_rows, 4000), 0.02
         if self.params["max_iter"] != "auto":
             n_steps = min(n_steps, STEPS_PER_EPOCH * self.params["max_iter"])
-        batch_size = self.choose(
-            "batch_size", 128, self._batch_size() if n_rows >= 20_000 else E("BS", 96)
-        )
+        batch_size = self.choose("batch_size", 128, self._batch_size() if n_rows >= 20_000 else 96)
         schedule = Schedule(
             int(n_steps),
             batch_size,
@@ -193,7 +189,7 @@ class _Recipe:
             return LiftSettings(
                 schedule, self.sides, self.choose("image_shift", 0, 0.09 * side) / side
             )
-        return LiftSettings(schedule, (), E("NZ", 1.0) * math.sqrt(self.crowding))
+        return LiftSettings(schedule, (), math.sqrt(self.crowding))
 
     def _batch_size(self) -> int:
         size = 64 if self.convolutional else 128 if len(self.rows) < 20_000 else 256

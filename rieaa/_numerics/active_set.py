@@ -7,13 +7,10 @@ columns 1 to ``size`` − 1: L below the diagonal, and the reciprocals of D on i
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
 
 from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.compiling import compiled
 
 # Relative to the terms that they are made of, smaller pivots and slopes are rounding noise.
 _LEAST_PIVOT = 1e-14
@@ -22,22 +19,7 @@ _LEAST_SLOPE = 1e-14
 _SHORT = 8
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    options: dict[str, Any] = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": {"contract"},
-        # Counting references to the arrays would cost more than a small problem does.
-        "_nrt": False,
-        "forceinline": True,
-    }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return numba.njit(**options)(function)
-
-
-@_compiled
+@compiled
 def _extend(hessian: Array, face: Indices, factor: Array, slot: int) -> None:
     """Add the row of the factor that belongs to ``face[slot]``."""
     anchor, new = face[0], face[slot]
@@ -59,7 +41,7 @@ def _extend(hessian: Array, face: Indices, factor: Array, slot: int) -> None:
     factor[slot, slot] = 1 / max(pivot, least)
 
 
-@_compiled
+@compiled
 def _open_face(hessian: Array, weights: Array, face: Indices, factor: Array) -> int:
     """Free the positive weights, with the largest as the anchor; return their number."""
     size, top, largest = 0, 0, 0.0
@@ -73,7 +55,7 @@ def _open_face(hessian: Array, weights: Array, face: Indices, factor: Array) -> 
     return size
 
 
-@_compiled
+@compiled
 def _newton_step(gradient: Array, face: Indices, factor: Array, size: int, step: Array) -> None:
     """Write the step to the minimum of the face's plane, in the order of ``face``."""
     for i in range(1, size):
@@ -91,7 +73,7 @@ def _newton_step(gradient: Array, face: Indices, factor: Array, size: int, step:
     step[0] = -total
 
 
-@_compiled
+@compiled
 def _gradient(
     hessian: Array, linear: Array, weights: Array, face: Indices, size: int, gradient: Array
 ) -> None:
@@ -111,7 +93,7 @@ def _gradient(
             gradient[j] += weight * hessian[free, j]
 
 
-@_compiled
+@compiled
 def _advance(weights: Array, face: Indices, size: int, step: Array) -> int:
     """Follow the step until a weight reaches zero; return its slot, or ``size`` if none does."""
     length, blocker = 1.0, size
@@ -123,7 +105,7 @@ def _advance(weights: Array, face: Indices, size: int, step: Array) -> int:
     return blocker
 
 
-@_compiled
+@compiled
 def _steepest(linear: Array, gradient: Array, weights: Array, face: Indices, size: int) -> int:
     """Return the fixed weight that leads downhill fastest, or −1 at the optimum."""
     level, noise = gradient[face[0]], 0.0
@@ -137,7 +119,7 @@ def _steepest(linear: Array, gradient: Array, weights: Array, face: Indices, siz
     return best
 
 
-@_compiled
+@compiled
 def minimise(
     hessians: Array, linears: Array, solutions: Array, face: Indices, factor: Array, spare: Array
 ) -> None:
@@ -189,7 +171,7 @@ def minimise(
                 weights[face[i]] /= total
 
 
-@_compiled
+@compiled
 def respond(
     hessians: Array, solutions: Array, changes: Array, face: Indices, factor: Array, spare: Array
 ) -> None:

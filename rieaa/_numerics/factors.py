@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from rieaa._numerics.arrays import Array, slices
 
 # Each column keeps this share of its variance to itself, so that no prediction is overbold.
 _OWN_SHARE = 0.003
+_CAUTION = 0.25
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,11 @@ class Factors:
         noise += _OWN_SHARE * variances + 1e-4 * (variances.mean() or 1.0)
         return cls(loadings * unit, np.sqrt(noise) * unit, ranges)
 
+    def cautious(self) -> Factors:
+        """Return the same with more noise, to correct guesses that are already good."""
+        spread = np.sqrt(_CAUTION * np.square(self.loadings).sum(axis=0).mean())
+        return replace(self, noise=np.hypot(self.noise, spread))
+
     def complete(
         self, X: Array, guesses: Array, random: np.random.Generator | None = None
     ) -> Array:
@@ -51,7 +57,7 @@ class Factors:
             seen = ~np.isnan(X[rows])
             misses = np.where(seen, X[rows] - guesses[rows], 0) / self.noise
             precision = (white * seen[:, None, :]) @ white.T + np.eye(rank)
-            pulls, own = (misses @ white.T)[:, :, None], 0.0
+            pulls, own = (misses @ white.T)[:, :, None], np.zeros(width)
             if random is not None:
                 pulls += np.linalg.cholesky(precision) @ random.standard_normal(pulls.shape)
                 own = self.noise * random.standard_normal(seen.shape)

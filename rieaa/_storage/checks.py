@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,11 @@ from scipy import sparse
 from sklearn.utils._param_validation import validate_parameter_constraints
 
 from rieaa._fitted.gaussians import Gaussians
-from rieaa._fitted.lift import Committee, Lift
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
 from rieaa._inputs.parameters import CONSTRAINTS
 from rieaa._storage.flow_checks import check_flow
+from rieaa._storage.lift_checks import check_lift
 from rieaa._storage.requirements import floats, is_count, is_positive, require
 from rieaa.flows._base import Standardise
 from rieaa.radial import RadialMaps, Star, StarChart
@@ -77,7 +76,7 @@ def _check_attributes(state: dict[str, Any], count: int, width: int) -> None:
     require(all(isinstance(score, float) for score in scores.values()), "hull_scores_")
     require(len(state.get("_column_labels", range(width))) == width, "the columns' names")
     if state["_model"].lift is not None:
-        _check_lift(state["_model"].lift, width, len(classes))
+        check_lift(state["_model"].lift, width, len(classes))
 
 
 def _check_model(model: Model) -> None:
@@ -120,38 +119,6 @@ def _check_gaussians(density: Gaussians, width: int) -> None:
     positive = density.shares, density.rest_variances, density.whitening.diagonal(0, 1, 2)
     require(all((values > 0).all() for values in positive), "the density")
     require(np.isclose(density.shares.sum(), 1) and rank <= width, "the density")
-
-
-def _check_lift(lift: Any, width: int, n_classes: int) -> None:
-    require(isinstance(lift, Lift) and 0 <= lift.linear_share <= 1, "the lift")
-    for values in (lift.softened.centre, lift.softened.reach, lift.softened.gain):
-        floats(values, (width,), "the lift's scaling", dtype=torch.float64)
-    require((lift.softened.reach > 0).all(), "the lift's scaling")
-    n_features = 2 * width
-    if lift.stem is not None:
-        channels, *sides = shape = lift.stem.shape
-        require(
-            len(shape) == 3 and all(map(is_count, shape)) and math.prod(shape) == width,
-            "the lift's images",
-        )
-        for depth, (weight, bias) in enumerate(
-            zip(lift.stem.weights, lift.stem.biases, strict=True)
-        ):
-            size, stride = weight.shape[-1] | 1, lift.stem.stride(depth, max(shape[1:]))
-            floats(weight, (None, channels, size, size), "the lift's kernels", dtype=torch.float32)
-            channels, sides = len(weight), [-(-side // stride) for side in sides]
-            floats(bias, (channels,), "the lift's biases", dtype=torch.float32)
-        n_features = channels * math.prod(sides)
-    n_members = len(lift.deep.weights[0])
-    for committee, size in ((lift.deep, n_features), (lift.linear, width)):
-        for weight, bias in zip(committee.weights, committee.biases, strict=True):
-            floats(weight, (n_members, size, None), "the lift's weights", dtype=torch.float32)
-            size = weight.shape[2]
-            floats(bias, (n_members, 1, size), "the lift's biases", dtype=torch.float32)
-        require(
-            isinstance(committee, Committee) and len(committee.weights) and size == n_classes,
-            "the lift",
-        )
 
 
 def _check_density(density: Any, width: int) -> None:

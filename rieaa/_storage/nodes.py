@@ -17,6 +17,7 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
+from rieaa._fitted.forest import Forest
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.lift import Calibration, Committee, Convolutions, Lift, Softened
 from rieaa._fitted.model import Model
@@ -34,7 +35,8 @@ from rieaa.radial import RadialMaps, Star, StarChart
 _TYPES: dict[str, tuple[type, str]] = {
     "model": (Model, "units chart archetypes density mean limits factors lift calibration"),
     "factors": (Factors, "loadings noise ranges"),
-    "lift": (Lift, "softened stem deep linear linear_share"),
+    "lift": (Lift, "softened stem deep linear forest blend"),
+    "forest": (Forest, "roots nodes thresholds"),
     "softened": (Softened, "centre reach gain"),
     "convolutions": (Convolutions, "shape weights biases"),
     "committee": (Committee, "weights biases"),

@@ -84,7 +84,7 @@ def mixed_precision(flow: nn.Module) -> Iterator[None]:
         yield
     finally:
         for layer in couplings:
-            layer.in_bfloat16 = False
+            del layer.in_bfloat16
 
 
 def has_fast_bfloat16() -> bool:

@@ -72,13 +72,17 @@ class InSubspace(Flow):
 
     def forward(self, x: Tensor) -> Tensor:
         along = x @ self.directions.T
+        if along.shape == x.shape:
+            return self.inner(along) @ self.directions
         change = self.inner(along) - along * self.rest_scale
-        return x * self.rest_scale + change @ self.directions
+        return torch.addmm(x, change, self.directions, beta=self.rest_scale)
 
     def inverse(self, z: Tensor) -> Tensor:
         along = z @ self.directions.T
+        if along.shape == z.shape:
+            return self.inner.inverse(along) @ self.directions
         change = self.inner.inverse(along) - along / self.rest_scale
-        return z / self.rest_scale + change @ self.directions
+        return torch.addmm(z, change, self.directions, beta=1 / self.rest_scale)
 
     def log_abs_det(self) -> Tensor | float:
         rank, size = self.directions.shape

@@ -1,6 +1,7 @@
 """Pictures of a fitted model. They need matplotlib, which the ``plot`` extra installs.
 
-Each function draws on ``ax``, or on a new figure, and returns the axes. Up to seven groups
+Each function draws on ``ax``, or on a new figure, and returns the axes. A model may be inside
+a Pipeline or a fitted search. Up to seven groups
 take the Okabe–Ito colours, and more take viridis; both suit colour-blind readers.
 """
 
@@ -10,6 +11,7 @@ if find_spec("matplotlib") is None:
     raise ImportError("rieaa.plot needs matplotlib. Install it with: pip install matplotlib")
 
 from rieaa.plot._archetypes import archetype_images, archetype_profiles, geodesic_strip, image_rows
+from rieaa.plot._enrichment import enrichment
 from rieaa.plot._geometry import hull, latent_star
 from rieaa.plot._search import search
 from rieaa.plot._weights import class_weights, simplex, stacked_weights
@@ -18,6 +20,7 @@ __all__ = [
     "archetype_images",
     "archetype_profiles",
     "class_weights",
+    "enrichment",
     "geodesic_strip",
     "hull",
     "image_rows",

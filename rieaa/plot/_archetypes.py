@@ -9,57 +9,39 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
 from rieaa._estimator import RiemannianArchetypalAnalysis
 from rieaa._numerics.arrays import Array
-from rieaa.inspection import _feature_names, _standard_scores
-from rieaa.plot._style import MOST_LABELS, archetype_names, axes_or_new, name_ticks
+from rieaa.inspection._view import View
+from rieaa.plot._style import MOST_LABELS, archetype_names, axes_or_new, heat_map, name_ticks
 
 
-def archetype_profiles(
-    model: RiemannianArchetypalAnalysis, X: ArrayLike, *, ax: Axes | None = None
-) -> Axes:
+def archetype_profiles(model: Any, X: ArrayLike, *, ax: Axes | None = None) -> Axes:
     """Draw the archetypes in standard deviations of X, on the 20 features that differ most."""
-    check_is_fitted(model)
-    scores, names = _standard_scores(model, model._rows(X)), _feature_names(model)
+    view = View.of(model)
+    _, scores, names = view.profiles(X)
     # A nearly constant feature can score in the hundreds, and would wash out the rest.
     scores = scores.clip(-3, 3)
     shown = np.sort((-scores.std(axis=0)).argsort(kind="stable")[:MOST_LABELS])
-    limit = np.abs(scores[:, shown]).max() or 1.0
-    ax = axes_or_new(ax, (7, 1.8 + 0.22 * len(shown)))
-    image = ax.imshow(
-        scores[:, shown].T,
-        "RdBu_r",
-        vmin=-limit,
-        vmax=limit,
-        aspect="auto",
-        interpolation="nearest",
-    )
-    name_ticks(ax.xaxis, archetype_names(model))
-    name_ticks(ax.yaxis, [names[i] for i in shown])
+    labels = archetype_names(view.model), [names[i] for i in shown]
+    ax = heat_map(scores[:, shown], *labels, "standard deviations", ax, most=3)
     ax.set(xlabel="archetype", ylabel="feature")
-    ax.figure.colorbar(
-        image, ax=ax, label="standard deviations", extend="both" if limit == 3 else "neither"
-    )
     return ax
 
 
-def archetype_images(
-    model: RiemannianArchetypalAnalysis, *, n_columns: int = 10, ax: Axes | None = None
-) -> Axes:
+def archetype_images(model: Any, *, n_columns: int = 10, ax: Axes | None = None) -> Axes:
     """Draw the archetypes as a grid of images; with labels, one class to a row.
 
     Without labels a row holds ``n_columns`` images.
     """
+    view = View.of(model)
+    model, images = view.model, view.shown(view.model.archetypes_)
     shape = _image_shape(model)
     if model._labelled:
-        rows = {
-            name: model.archetypes_[model.archetype_classes_ == name] for name in model.classes_
-        }
+        rows = {name: images[model.archetype_classes_ == name] for name in model.classes_}
     else:
         count, width = len(model.archetypes_), n_columns
-        rows = {first: model.archetypes_[first : first + width] for first in range(0, count, width)}
+        rows = {first: images[first : first + width] for first in range(0, count, width)}
     ax = image_rows(rows, shape, ax=ax)
     name_ticks(ax.xaxis, range(max(map(len, rows.values()))), step=1, first=0.5)
     if model._labelled:
@@ -72,7 +54,7 @@ def archetype_images(
 
 
 def geodesic_strip(
-    model: RiemannianArchetypalAnalysis,
+    model: Any,
     x: ArrayLike,
     y: ArrayLike,
     *,
@@ -80,8 +62,9 @@ def geodesic_strip(
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the iso-geodesic between two images, beneath the straight line between them."""
-    shape = _image_shape(model)
-    curve = model.geodesic(x, y, n_points)
+    view = View.of(model)
+    shape = _image_shape(view.model)
+    curve = view.shown(view.model.geodesic(view.point(x), view.point(y), n_points))
     rows = {"linear": np.linspace(curve[0], curve[-1], n_points), "geodesic": curve}
     ax = image_rows(rows, shape, ax=ax)
     ax.set_xticks([0.5, n_points / 2, n_points - 0.5], ["0", "0.5", "1"])
@@ -126,7 +109,6 @@ def _rgb(channels: Array) -> Array:
 
 
 def _image_shape(model: RiemannianArchetypalAnalysis) -> Sequence[int]:
-    check_is_fitted(model)
     if model.image_shape is None:
         raise ValueError("This picture needs a model with image_shape; see archetype_profiles.")
     return model.image_shape

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from matplotlib.axes import Axes
@@ -9,14 +11,14 @@ from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull
 from scipy.spatial.distance import cdist
-from sklearn.utils.validation import check_is_fitted
 
 from rieaa._estimator import RiemannianArchetypalAnalysis
-from rieaa._inputs.table import dense
+from rieaa._fitted.gaussians import Gaussians
+from rieaa._fitted.star_density import StarDensity
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.principal import principal_directions
 from rieaa._numerics.tensors import as_array, in_batches
-from rieaa.inspection import _feature_names
+from rieaa.inspection._view import View
 from rieaa.plot import _style
 from rieaa.plot._style import AS_TYPED, axes_or_new
 
@@ -25,7 +27,7 @@ _LEGEND = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
 
 
 def hull(
-    model: RiemannianArchetypalAnalysis,
+    model: Any,
     X: ArrayLike,
     *,
     projections: bool = True,
@@ -36,10 +38,11 @@ def hull(
     With two features, contours of the density enclose 50, 80 and 95% of the rows. Wider
     data are seen along their first two principal directions, without contours.
     """
-    rows = _some_rows(model, X)
+    view = View.of(model)
+    model, rows = view.model, _some_rows(view, X)
     ax = axes_or_new(ax, (7, 4.6))
     if rows.shape[1] == 2:
-        centre, plane, names = np.zeros(2), np.eye(2), _feature_names(model)
+        centre, plane, names = np.zeros(2), np.eye(2), view.names()
         _draw_contours(ax, model, rows)
     else:
         centre, names = rows.mean(axis=0), ["principal direction 1", "principal direction 2"]
@@ -69,31 +72,18 @@ def hull(
     return ax
 
 
-def latent_star(
-    model: RiemannianArchetypalAnalysis, X: ArrayLike, *, ax: Axes | None = None
-) -> Axes:
+def latent_star(model: Any, X: ArrayLike, *, ax: Axes | None = None) -> Axes:
     """Draw up to 2,000 rows after the flow, in their leading plane, with the density's star.
 
-    The grey shape is the star's shadow on that plane, at the size that holds 95% of the rows.
+    The grey shape is the density's shadow on that plane, at the size that holds 95% of the rows.
     """
-    rows, fitted = _some_rows(model, X), model._model
+    rows, fitted = _some_rows(view := View.of(model), X), view.model._model
     latent = as_array(in_batches(fitted.chart.flow, fitted.standardise(rows)))
     corners = as_array(in_batches(fitted.chart.flow, fitted.archetypes))
     plane = _plane(latent)
 
-    angles = np.linspace(0, 2 * np.pi, 361)
-    circle = np.c_[np.cos(angles), np.sin(angles)]
-    # A slice would miss the arms that lean out of the plane.
-    directions = np.vstack([circle @ plane.T, latent, corners])
-    directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
-    radii = as_array(in_batches(fitted.density.star, torch.from_numpy(directions)))
-    gauges = np.linalg.norm(latent, axis=1) / radii[len(circle) :][: len(latent)]
-    boundary = (directions * radii[:, None]) @ plane * np.quantile(gauges, 0.95)
-    branches = (directions @ as_array(fitted.density.star.axes).T).argmax(axis=1)
-
     ax = axes_or_new(ax, (7, 4.6))
-    for branch in np.unique(branches):
-        points = np.vstack([boundary[branches == branch], np.zeros((3, 2))])
+    for points in _shadows(fitted.density, plane, latent, corners):
         outline = points[ConvexHull(points, qhull_options="QJ").vertices]
         shadow = ax.fill(outline[:, 0], outline[:, 1], color="0.87", zorder=0)[0]
     shadow.set_label("star")
@@ -104,12 +94,33 @@ def latent_star(
     return ax
 
 
-def _some_rows(model: RiemannianArchetypalAnalysis, X: ArrayLike) -> Array:
-    check_is_fitted(model)
-    rows = model._rows(X)
+def _shadows(
+    density: Gaussians | StarDensity, plane: Array, latent: Array, corners: Array
+) -> list[Array]:
+    """Return, for each part of a density, points whose convex hull is its shadow."""
+    angles = np.linspace(0, 2 * np.pi, 361)
+    circle = np.c_[np.cos(angles), np.sin(angles)]
+    if isinstance(density, Gaussians):
+        # A Gaussian in the plane has 95% of its mass within 2.45 deviations.
+        factors = np.linalg.inv(density.whitening) @ (density.directions @ plane)
+        spreads = np.linalg.cholesky(factors.transpose(0, 2, 1) @ factors).transpose(0, 2, 1)
+        return list((density.means @ plane)[:, None] + 2.45 * circle @ spreads)
+    # A slice would miss the arms that lean out of the plane.
+    directions = np.vstack([circle @ plane.T, latent, corners])
+    directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
+    radii = as_array(in_batches(density.star, torch.from_numpy(directions)))
+    gauges = np.linalg.norm(latent, axis=1) / radii[len(circle) :][: len(latent)]
+    boundary = (directions * radii[:, None]) @ plane * np.quantile(gauges, 0.95)
+    branches = (directions @ as_array(density.star.axes).T).argmax(axis=1)
+
+    return [np.vstack([boundary[branches == j], np.zeros((3, 2))]) for j in np.unique(branches)]
+
+
+def _some_rows(view: View, X: ArrayLike) -> Array:
+    rows = view.rows(X)
     if min(rows.shape) < 2:
         raise ValueError("This picture needs at least two rows and two features.")
-    return dense(rows[:: -(-rows.shape[0] // _MOST_ROWS)])
+    return view.model._projector().imputations(rows[:: -(-rows.shape[0] // _MOST_ROWS)])
 
 
 def _plane(rows: Array) -> Array:

@@ -52,6 +52,25 @@ def name_ticks(axis: Any, names: Sequence[Any], step: float = 1, first: float = 
     axis.set_ticks([first + i * step for i in shown], labels, **AS_TYPED, **slant)
 
 
+def heat_map(
+    values: np.ndarray,
+    columns: Sequence[Any],
+    rows: Sequence[Any],
+    label: str,
+    ax: Axes | None,
+    most: float = np.inf,
+) -> Axes:
+    """Draw signed values, with their first axis across. Colours stop changing at ``most``."""
+    limit = min(np.abs(values).max() or 1.0, most)
+    ax = axes_or_new(ax, (7, 1.8 + 0.22 * len(rows)))
+    style: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest"}
+    image = ax.imshow(values.T, "RdBu_r", vmin=-limit, vmax=limit, **style)
+    name_ticks(ax.xaxis, columns)
+    name_ticks(ax.yaxis, rows)
+    ax.figure.colorbar(image, ax=ax, label=label, extend="both" if limit == most else "neither")
+    return ax
+
+
 def side_legend(ax: Axes, handles: Sequence[Any], names: Sequence[Any], title: str) -> None:
     """Put a legend beside the axes, thinned if it is long."""
     shown = thinned(len(names), 12)

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import copy
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from rieaa._estimator import RiemannianArchetypalAnalysis
 from rieaa._inputs.validation import check_point
+from rieaa.inspection._view import View
 from rieaa.plot import _style
 from rieaa.plot._style import AS_TYPED, archetype_names, axes_or_new
 
 
 def simplex(
-    model: RiemannianArchetypalAnalysis,
+    model: Any,
     X: ArrayLike,
     y: ArrayLike | None = None,
     *,
@@ -25,7 +26,8 @@ def simplex(
 
     Beyond three archetypes, different weights can share a spot.
     """
-    weights = model._projector().weights(model._rows(X))
+    view = View.of(model)
+    model, weights = view.model, view.weights(X)
     count = weights.shape[1]
     angles = (np.pi if count == 2 else np.pi / 2) - 2 * np.pi * np.arange(count) / count
     corners = np.c_[np.cos(angles), np.sin(angles)]
@@ -53,11 +55,10 @@ def simplex(
     return ax
 
 
-def stacked_weights(
-    model: RiemannianArchetypalAnalysis, X: ArrayLike, *, ax: Axes | None = None
-) -> Axes:
+def stacked_weights(model: Any, X: ArrayLike, *, ax: Axes | None = None) -> Axes:
     """Draw each row as a stacked bar, sorted by its strongest archetype."""
-    weights = model._projector().weights(model._rows(X))
+    view = View.of(model)
+    model, weights = view.model, view.weights(X)
     weights = weights[np.lexsort((-weights.max(axis=1), weights.argmax(axis=1)))]
     ax = axes_or_new(ax, (7, 3.5))
     bands = ax.stackplot(
@@ -73,19 +74,18 @@ def stacked_weights(
     return ax
 
 
-def class_weights(
-    model: RiemannianArchetypalAnalysis, x: ArrayLike, *, ax: Axes | None = None
-) -> Axes:
+def class_weights(model: Any, x: ArrayLike, *, ax: Axes | None = None) -> Axes:
     """Draw one row's weight on each class, before and after the iso-correction."""
-    row = check_point(model, x)
+    view = View.of(model)
+    model, row = view.model, check_point(view.model, view.point(x))
     positions = np.arange(len(model.classes_))
     ax = axes_or_new(ax)
     for kind, name, shift, colour in (
         ("ram", "before iso-correction", -0.2, _style.BLUE),
         ("iso", "after", 0.2, _style.ORANGE),
     ):
-        weights = copy.copy(model).set_params(weights=kind)._projector().weights(row)[0]
-        ax.bar(positions + shift, model._class_weights(weights), 0.4, color=colour, label=name)
+        sums = copy.copy(model).set_params(weights=kind)._projector().class_weights(row)[0]
+        ax.bar(positions + shift, sums, 0.4, color=colour, label=name)
     _style.name_ticks(ax.xaxis, model.classes_.tolist())
     ax.set(xlabel="class" if model._labelled else "archetype", ylabel="summed weight", ylim=(0, 1))
     ax.legend()

@@ -57,16 +57,10 @@ class Point:
 
 def learn(curvature: Array, step: Array, seen: Array) -> None:
     """Apply Powell's damped BFGS update in place, for a step and its change of gradient."""
-    expected = apply(curvature, step)
-    expected_size, seen_size = dot(expected, step), dot(seen, step)
-    usable = expected_size > 0
-    too_flat = usable & (seen_size < 0.2 * expected_size)
-    trust = np.ones(len(step))
-    trust[too_flat] = 0.8 * expected_size[too_flat] / (expected_size - seen_size)[too_flat]
-    seen = expected + trust[:, None] * (seen - expected)
-    gain = seen / np.where(usable, dot(seen, step), np.inf)[:, None]
-    loss = expected / np.where(usable, expected_size, np.inf)[:, None]
-    curvature += _outer_sum((seen, gain), (expected, -loss))
+    from rieaa.ram import _bfgs
+
+    vectors = (np.ascontiguousarray(part) for part in (step, seen))
+    _bfgs.update(curvature, *vectors, np.empty((2, step.shape[1])))
 
 
 def dot(first: Array, second: Array) -> Array:

@@ -1,0 +1,138 @@
+"""The default beside scikit-learn's classifiers, all at their defaults."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+from sklearn import datasets
+from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import balanced_accuracy_score, log_loss
+from sklearn.model_selection import StratifiedKFold
+from sklearn.neural_network import MLPClassifier
+from sklearn.svm import SVC
+
+from benchmarks import data
+from benchmarks.common import header, options, row, timed
+from rieaa import RiemannianArchetypalAnalysis
+
+MODELS = {
+    "rieaa": RiemannianArchetypalAnalysis(random_state=0),
+    "SVC": SVC(),
+    "forest": RandomForestClassifier(random_state=0),
+    "MLP": MLPClassifier(random_state=0),
+    "boosting": HistGradientBoostingClassifier(random_state=0),
+    "logistic": LogisticRegression(),
+}
+MEASURES = "accuracy", "balanced accuracy", "log loss"
+
+
+def scores(model, X, unseen, y, truth):
+    guesses, loss = model.fit(X, y).predict(unseen), np.nan
+    if hasattr(model, "predict_proba"):
+        loss = log_loss(truth, model.predict_proba(unseen), labels=model.classes_)
+    return np.mean(guesses == truth), balanced_accuracy_score(truth, guesses), loss
+
+
+def compare(tables, args):
+    """Print each table's accuracies, and return all scores by table, model and measure."""
+    header("accuracy", *args.models)
+    found = []
+    for name, folds in tables:
+        found.append(
+            [np.mean([scores(MODELS[m], *fold) for fold in folds], 0) for m in args.models]
+        )
+        row(name, *(f"{score[0]:.3f}" for score in found[-1]))
+    return np.array(found)
+
+
+def tables(args):
+    found = compare(data.tables(args.data), args)
+    header("mean", *args.models)
+    for measure, means in zip(MEASURES, found.mean(axis=0).T, strict=True):
+        row(measure, *means)
+    row("accuracy, odd tables", *found[::2, :, 0].mean(axis=0))
+    row("accuracy, even tables", *found[1::2, :, 0].mean(axis=0))
+
+
+def small(args):
+    cells = data.arrays(args.data, "pbmc_700")
+    sets = {
+        "wine": datasets.load_wine(return_X_y=True),
+        "breast cancer": datasets.load_breast_cancer(return_X_y=True),
+        "PBMC cells": (cells.X, cells.labels),
+    }
+    compare(((name, data.folds(*sets[name], 5)) for name in sets), args)
+
+
+def generated(args):
+    make, seeded = datasets.make_classification, {"n_samples": 1500, "random_state": 1}
+    sets = {
+        "circles": datasets.make_circles(noise=0.1, factor=0.6, **seeded),
+        "shells": datasets.make_gaussian_quantiles(n_features=8, **seeded),
+        "clusters": make(
+            n_features=6, n_informative=4, n_classes=3, n_clusters_per_class=4, **seeded
+        ),
+        "overlap": make(n_features=6, class_sep=0.5, flip_y=0.1, **seeded),
+        "unequal": make(n_features=10, n_informative=4, weights=[0.95], **seeded),
+        "noise columns": make(n_features=100, n_informative=4, **seeded),
+    }
+    compare(((name, data.folds(*sets[name], 3)) for name in sets), args)
+
+
+def for_images(count, shape, shift):
+    moves = "auto" if shift else 0
+    return RiemannianArchetypalAnalysis(count, image_shape=shape, image_shift=moves, random_state=0)
+
+
+def with_shifts(X, y, shape):
+    """Add each image's four copies that are moved by one pixel."""
+    moves = [(0, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0, -1)]
+    copies = [ndimage.shift(X.reshape(-1, *shape), m, order=0, mode="nearest") for m in moves]
+    return np.vstack(copies).reshape(-1, X.shape[1]), np.tile(y, len(moves))
+
+
+def images(args):
+    X, y = datasets.load_digits(return_X_y=True)
+    splits = StratifiedKFold(5, shuffle=True, random_state=0).split(X, y)
+    sets = {
+        "digits": (5, (8, 8), [(X[a], X[b], y[a], y[b]) for a, b in splits]),
+        "MNIST": (10, data.MNIST_SHAPE, [data.mnist(args.data)]),
+    }
+    header("accuracy", "moved copies", "rieaa", "SVC")
+    for name, (count, shape, folds) in sets.items():
+        for shift in (False, True):
+            found = [
+                (
+                    for_images(count, shape, shift).fit(X, y).score(unseen, truth),
+                    SVC()
+                    .fit(*(with_shifts(X, y, shape) if shift else (X, y)))
+                    .score(unseen, truth),
+                )
+                for X, unseen, y, truth in folds
+            ]
+            row(name, shift, *np.mean(found, axis=0))
+
+
+def fashion(args):
+    X, unseen, y, truth = data.idx_split(args.fashion or args.data)
+    model, seconds = timed(for_images(10, (28, 28), True).fit, X, y)
+    header("Fashion-MNIST: accuracy", "fit, s", "predict, s")
+    accuracy, predicting = timed(model.score, unseen, truth)
+    row(accuracy, seconds, predicting)
+
+
+def main():
+    parts = {part.__name__: part for part in (tables, small, generated, images, fashion)}
+    parser = options(__doc__, parts)
+    parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
+    parser.add_argument("--fashion", type=Path, help="folder of Fashion-MNIST; --data by default")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in args.only:
+        parts[name](args)
+
+
+if __name__ == "__main__":
+    main()

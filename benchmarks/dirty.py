@@ -1,0 +1,128 @@
+"""Gaps, corrupted rows, and the honesty of the two statistical tests."""
+
+import warnings
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+from sklearn.datasets import load_digits, load_wine
+from sklearn.impute import KNNImputer
+from sklearn.model_selection import train_test_split
+from sklearn.preprocessing import scale
+
+from benchmarks import data
+from benchmarks.common import header, options, row
+from rieaa import RiemannianArchetypalAnalysis
+from rieaa.datasets import make_curved_tree
+from rieaa.inspection import enrichment, significance
+
+N_NULLS = 200
+
+
+def fit(count, X, **params):
+    return RiemannianArchetypalAnalysis(count, random_state=0, **params).fit(X)
+
+
+def simplex(n_rows, seed=0, count=4, width=20):
+    random = np.random.default_rng(seed)
+    corners = random.uniform(1, 5, (count, width))
+    X = random.dirichlet([0.5] * count, n_rows) @ corners
+    return X + 0.15 * random.normal(size=X.shape), corners
+
+
+def with_gaps(X, seed):
+    return np.where(np.random.default_rng(seed).random(X.shape) < 0.3, np.nan, X)
+
+
+def imputation(args):
+    sets = {
+        "digits": (20, load_digits().data),
+        "faces": (20, data.arrays(args.data, "frey_faces").images.reshape(-1, 560) / 255),
+        "simplex": (4, simplex(1300)[0]),
+    }
+    header("error over the mean's", "training rows", "rieaa", "KNNImputer")
+    for name, (count, X) in sets.items():
+        whole, truth = train_test_split(X, test_size=300, random_state=0)
+        asked = with_gaps(truth, 1)
+        unit = np.square(truth - whole.mean(axis=0))[np.isnan(asked)].sum()
+        for kind, train in (("whole", whole), ("with gaps", with_gaps(whole, 2))):
+            found = fit(count, train).impute(asked), KNNImputer().fit(train).transform(asked)
+            row(name, kind, *(np.square(filled - truth).sum() / unit for filled in found))
+
+
+def archetypes(args):
+    def error(X, truth):
+        distances = cdist(truth, fit(len(truth), X).archetypes_)
+        return distances[linear_sum_assignment(distances)].mean()
+
+    header("archetypes' error", "whole", "with gaps", "ratio")
+    trees = [make_curved_tree(1000, noise=0.1, random_state=seed) for seed in range(3)]
+    sets = {
+        "simplex": [simplex(1000, seed) for seed in range(3)],
+        "tree": [(tree.data, tree.archetypes) for tree in trees],
+    }
+    for name, draws in sets.items():
+        errors = np.median([[error(X, A), error(with_gaps(X, 1), A)] for X, A in draws], axis=0)
+        row(name, *errors, errors[1] / errors[0])
+
+
+def corruption(args):
+    faults = {
+        "a cell × 10": lambda value: 10 * value,
+        "a cell × 100": lambda value: 100 * value,
+        "−9999": lambda value: -9999,
+    }
+    sets = {
+        "simplex": (4, simplex(1000)[0]),
+        "tree": (4, make_curved_tree(1000, random_state=0).data + 2),
+        "wine": (3, scale(load_wine().data) + 5),
+        "digits": (10, load_digits().data[:1000]),
+    }
+    header("error over a clean fit's", "columns", *faults)
+    for name, (count, X) in sets.items():
+        random = np.random.default_rng(0)
+        bad = random.permutation(len(X))[: round(len(X) / 100)]
+        clean = np.delete(X, bad, axis=0)
+        least = 1 - fit(count, X).score(clean)
+        for kind, columns in (("any", random.integers(X.shape[1], size=len(bad))), ("one", 3)):
+            ratios = []
+            for fault in faults.values():
+                spoilt = X.copy()
+                spoilt[bad, columns] = fault(X[bad, columns])
+                ratios.append(np.square(fit(count, spoilt).project(clean) - clean).sum())
+            row(name, kind, *np.array(ratios) / least / np.square(clean - X.mean(axis=0)).sum())
+
+
+def honesty(args):
+    def p_value(X, seed, n_permutations):
+        options = {"n_permutations": n_permutations, "random_state": seed, "verbose": False}
+        return significance(fit(3, X, hull="flat"), X, **options).p_value
+
+    corners, unrelated = [], []
+    X = simplex(300)[0]
+    model = fit(4, X)
+    for seed in range(N_NULLS):
+        random = np.random.default_rng(seed)
+        corners.append(p_value(random.normal(size=(200, 6)) @ random.normal(size=(6, 6)), seed, 39))
+        annotations = {
+            "number": random.lognormal(size=len(X)),
+            "group": random.choice(list("abcd"), len(X), p=[0.6, 0.3, 0.08, 0.02]),
+        }
+        unrelated.append(enrichment(model, X, annotations).p_values.min())
+    header("test", "share of null data sets with p ≤ 0.05")
+    row("significance", np.mean(np.array(corners) <= 0.05))
+    row("enrichment, its least p-value", np.mean(np.array(unrelated) <= 0.05))
+    found = [p_value(simplex(300, seed, count=3)[0], seed, 199) for seed in range(10)]
+    print(f"\nThe largest p-value over 10 noisy simplices of 300 rows: {max(found)}")
+
+
+def main():
+    parts = {part.__name__: part for part in (imputation, archetypes, corruption, honesty)}
+    args = options(__doc__, parts).parse_args()
+    warnings.filterwarnings("ignore", "Left out")
+    for name in args.only:
+        parts[name](args)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,145 @@
+"""Which outside variables rise toward each archetype."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from rieaa._inputs.containers import is_missing, untensored
+from rieaa._numerics.arrays import Array
+from rieaa.inspection._view import View
+
+_MOST_LEVELS = 200
+
+
+@dataclass(frozen=True)
+class Enrichment:
+    """How each outside variable goes with the weight of each archetype."""
+
+    variables: list[str]
+    """The variables. A categorical one has an entry "name=level" for each level."""
+    effects: Array
+    """Spearman's correlations, of shape (n_archetypes, n_variables). Positive ones rise toward
+    the archetype."""
+    p_values: Array
+    """Two-sided, and adjusted for all the tests by the method of Benjamini and Yekutieli."""
+
+    def to_frame(self) -> Any:
+        """Return a pandas table with a row for each archetype and variable."""
+        import pandas
+
+        archetypes, columns = np.indices(self.effects.shape).reshape(2, -1)
+        names = [self.variables[column] for column in columns]
+        figures = {"effect": self.effects.ravel(), "p_value": self.p_values.ravel()}
+        return pandas.DataFrame({"archetype": archetypes, "variable": names, **figures})
+
+    def __str__(self) -> str:
+        lines = []
+        for j, (effects, p_values) in enumerate(zip(self.effects, self.p_values, strict=True)):
+            rising = [i for i in (-effects).argsort()[:5] if effects[i] > 0 and p_values[i] < 0.05]
+            found = ", ".join(f"{self.variables[i]} {effects[i]:+.2f}" for i in rising)
+            lines.append(f"{j}: {found or 'nothing rises at p < 0.05'}")
+        return "\n".join(lines)
+
+
+def enrichment(model: Any, X: ArrayLike, annotations: Any) -> Enrichment:
+    """Test each outside variable against the weight of each archetype.
+
+    A numeric variable is compared by ranks. Each level of a categorical one is compared with
+    the other levels. Rows in which a variable is missing are left out of its tests.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted model, Pipeline or search.
+    X : array-like of shape (n_samples, n_features)
+        The rows.
+    annotations : DataFrame, dict, Series or array
+        One or more variables, with a value for each row of X, in the same order. The p-values
+        only hold for variables that the fit has not seen.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from rieaa import RiemannianArchetypalAnalysis
+    >>> from rieaa.inspection import enrichment
+    >>> iris = load_iris()
+    >>> model = RiemannianArchetypalAnalysis(2, hull="flat", random_state=0).fit(iris.data)
+    >>> print(enrichment(model, iris.data, {"species": iris.target_names[iris.target]}))
+    0: species=setosa +0.82
+    1: species=virginica +0.79
+    """
+    weights = View.of(model).weights(X)
+    _check_aligned(X, annotations)
+    ranks = stats.rankdata(weights, axis=0)
+    tests = [
+        (label, *_correlations(weights, ranks, values))
+        for name, column in _columns(annotations)
+        for label, values in _as_numbers(name, column, len(weights))
+    ]
+    if not tests:
+        raise ValueError("annotations holds no variable.")
+    variables, effects, raw = zip(*tests, strict=True)
+    adjusted = stats.false_discovery_control(np.transpose(raw), axis=None, method="by")
+    return Enrichment(list(variables), np.transpose(effects), adjusted.reshape(-1, len(tests)))
+
+
+def _check_aligned(X: Any, annotations: Any) -> None:
+    if not (hasattr(X, "iloc") and hasattr(annotations, "iloc")):
+        return
+    if not X.index.equals(annotations.index) and set(X.index) == set(annotations.index):
+        raise ValueError(
+            "annotations has X's rows in another order. Pass annotations.loc[X.index]."
+        )
+
+
+def _columns(annotations: Any) -> list[tuple[Any, Any]]:
+    if isinstance(annotations, Mapping):
+        return list(annotations.items())
+    if hasattr(annotations, "columns"):
+        return [(name, annotations[name]) for name in annotations.columns]
+    annotations = (
+        annotations.toarray() if hasattr(annotations, "toarray") else untensored(annotations)
+    )
+    if np.ndim(annotations) == 1:
+        return [(getattr(annotations, "name", None) or "annotation", annotations)]
+    return [(f"annotation {j}", column) for j, column in enumerate(np.transpose(annotations))]
+
+
+def _as_numbers(name: Any, column: Any, n_rows: int) -> Iterator[tuple[str, Array]]:
+    """Yield a variable as numbers, or as one indicator for each level; NaN where it is missing."""
+    values = np.asarray(untensored(column), dtype=object)
+    if values.shape != (n_rows,):
+        raise ValueError(f"X has {n_rows} rows, but {name!r} has the shape {values.shape}.")
+    missing = np.array([is_missing(value) for value in values])
+    categorical = str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum"))
+    if not categorical and all(isinstance(value, Real | np.bool_) for value in values[~missing]):
+        yield str(name), np.where(missing, np.nan, values).astype(np.float64)
+        return
+    texts = values.astype(str)
+    if len(levels := np.unique(texts[~missing])) > _MOST_LEVELS:
+        raise ValueError(
+            f"{name!r} has {len(levels)} levels, like an identifier or a date. Drop it, group "
+            "its levels, or turn it into numbers."
+        )
+    for level in levels:
+        yield f"{name}={level}", np.where(missing, np.nan, texts == level)
+
+
+def _correlations(weights: Array, ranks: Array, values: Array) -> tuple[Array, Array]:
+    """Return Spearman's correlation with each column, and its p-value. Constants give 0 and 1."""
+    seen = ~np.isnan(values)
+    if (count := int(seen.sum())) < 3:
+        return np.zeros(weights.shape[1]), np.ones(weights.shape[1])
+    ranks = ranks if seen.all() else stats.rankdata(weights[seen], axis=0)
+    ranks, others = ranks - (count + 1) / 2, stats.rankdata(values[seen]) - (count + 1) / 2
+    sizes = np.linalg.norm(ranks, axis=0) * np.linalg.norm(others)
+    effects = others @ ranks / np.where(sizes > 0, sizes, np.inf)
+    # Under shuffling the variance is exactly 1 / (count − 1), with ties too.
+    return effects, 2 * stats.norm.sf(np.abs(effects) * (count - 1) ** 0.5)

@@ -1,0 +1,102 @@
+"""Whether the data have corners at all."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import check_scalar
+from sklearn.utils.parallel import Parallel, delayed
+from tqdm import tqdm
+
+from rieaa._inputs.parameters import own_random_state
+from rieaa._inputs.training import TrainingSet
+from rieaa._learning.archetypes import Cloud, find_archetypes
+from rieaa._numerics.arrays import Array, spaced
+from rieaa._numerics.principal import leading_subspace
+from rieaa._numerics.simplex import convex_weights
+from rieaa.inspection._view import View
+
+_MOST_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Significance:
+    """How well a simplex holds the rows, beside how well it holds shuffled ones."""
+
+    p_value: float
+    """The chance of so small an error, if the principal components were independent."""
+    error: float
+    """The share of the components' variance that lies outside the best simplex."""
+    shuffled_errors: Array
+    """The same for each permutation."""
+
+
+def significance(
+    model: Any,
+    X: ArrayLike,
+    *,
+    n_permutations: int = 199,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    verbose: bool = True,
+) -> Significance:
+    """Test whether a simplex fits the rows better than it fits a cloud without corners.
+
+    For k archetypes, the test takes the leading k − 1 principal components of up to 2,000
+    distinct rows, at equal variance. Shuffling each component on its own keeps its spread and
+    its tails, but destroys the corners. A flat hull is fitted to each, whatever the model's is.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted model, Pipeline or search, with at least three archetypes.
+    X : array-like of shape (n_samples, n_features)
+        The rows.
+    n_permutations : int, default=199
+        The least possible p-value is 1 / (n_permutations + 1).
+    n_jobs : int or None, default=None
+        joblib workers.
+    random_state : int, RandomState or None, default=None
+        Seed of the permutations.
+    verbose : bool, default=True
+        Show a progress bar.
+    """
+    view = View.of(model)
+    check_scalar(n_permutations, "n_permutations", Integral, min_val=1)
+    rows, count = view.rows(X), len(view.model.archetypes_)
+    drop_outliers = view.model.outliers == "auto"
+    table = TrainingSet.of(rows, None, np.ones(rows.shape[0]), view.names(), drop_outliers).table
+    sample = table.read(spaced(len(table), _MOST_ROWS))
+    sample -= sample.mean(axis=0)
+    sample /= np.abs(sample).max() or 1.0
+    scores = sample @ leading_subspace(sample, max(count - 1, 1)).T
+    scores = scores[:, scores.std(axis=0) > 1e-6 * scores.std(axis=0).max()]
+    if scores.shape[1] < 2 or len(scores) <= count:
+        raise ValueError(
+            "The test needs at least three archetypes, more distinct rows than archetypes, and "
+            "rows that vary in two directions: a line always has two ends."
+        )
+
+    first, *seeds = own_random_state(random_state).randint(2**31 - 1, size=n_permutations + 1)
+    jobs = (delayed(_error)(scores, count, seed, shuffle=True) for seed in seeds)
+    results = Parallel(n_jobs=n_jobs, return_as="generator")(jobs)
+    shuffled = np.array(list(tqdm(results, "Permutations", n_permutations, disable=not verbose)))
+    error = _error(scores, count, first, shuffle=False)
+    return Significance(
+        float(1 + (shuffled <= error).sum()) / (1 + n_permutations), error, shuffled
+    )
+
+
+def _error(scores: Array, count: int, seed: int, shuffle: bool) -> float:
+    if shuffle:
+        scores = np.random.default_rng(seed).permuted(scores, axis=0)
+    # True components are exactly uncorrelated, so shuffled ones are made so too.
+    white = np.linalg.qr(scores).Q
+    corners = find_archetypes([Cloud(white, np.ones(len(white)))], count, 1, seed)[0].of(white)
+    misses = white - convex_weights(white, corners) @ corners
+    # Errors at the level of rounding are ties.
+    return round(float(np.square(misses).sum()) / white.shape[1], 6)

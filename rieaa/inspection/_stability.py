@@ -1,0 +1,127 @@
+"""Whether other rows would give the same archetypes."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+from sklearn.base import clone
+from sklearn.utils import check_consistent_length, check_scalar
+from sklearn.utils.parallel import Parallel, delayed
+
+from rieaa._estimator import RiemannianArchetypalAnalysis
+from rieaa._inputs.containers import untensored
+from rieaa._inputs.parameters import own_random_state
+from rieaa._inputs.table import Table
+from rieaa._numerics.arrays import Array, Indices
+from rieaa.inspection._view import View
+
+
+@dataclass(frozen=True)
+class Stability:
+    """How well each archetype comes back when the rows are resampled."""
+
+    scores: Array
+    """Of shape (n_resamples, n_archetypes). A score is 1 for an exact match, and 0 for one
+    that is as far off as the nearest other archetype."""
+    archetypes: Array
+    """The matched refits, of shape (n_resamples, n_archetypes, n_features), in the user's units."""
+
+    @property
+    def per_archetype(self) -> Array:
+        """The mean score of each archetype."""
+        return self.scores.mean(axis=0)
+
+    @property
+    def mean(self) -> float:
+        """The mean of all scores."""
+        return float(self.scores.mean())
+
+
+def bootstrap_stability(
+    model: Any,
+    X: ArrayLike,
+    y: ArrayLike | None = None,
+    *,
+    n_resamples: int = 10,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+) -> Stability:
+    """Refit on resampled rows with fresh seeds, and match the archetypes to the model's.
+
+    Rows are resampled, and archetypes matched, within each class. The refits keep the
+    model's ``hull_``, and the fitted steps of a Pipeline.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted model, Pipeline or search.
+    X, y : array-like
+        The data that it was fitted on.
+    n_resamples : int, default=10
+        Refits.
+    n_jobs : int or None, default=None
+        joblib workers.
+    random_state : int, RandomState or None, default=None
+        Seed of the resamples and of the refits.
+    """
+    view = View.of(model)
+    check_scalar(n_resamples, "n_resamples", Integral, min_val=1)
+    model, rows = view.model, view.rows(X)
+    labels, groups = None, [np.arange(rows.shape[0])]
+    if model._labelled:
+        labels = np.ravel(untensored(y))
+        if y is None or not np.array_equal(np.unique(labels), model.classes_):
+            raise ValueError("The model was fitted with labels. Pass the same labels as y.")
+        check_consistent_length(rows, labels)
+        groups = [np.flatnonzero(labels == label) for label in model.classes_]
+
+    random = own_random_state(random_state)
+    template = clone(model).set_params(hull=model.hull_, memory=None, checkpoint=None, verbose=0)
+    refits = Parallel(n_jobs=n_jobs)(
+        delayed(_refit)(template, rows, labels, groups, seed)
+        for seed in random.randint(2**31 - 1, size=n_resamples)
+    )
+    matched = np.stack([_match(model, *refit) for refit in refits])
+
+    gaps = cdist(model.archetypes_, model.archetypes_)
+    np.fill_diagonal(gaps, np.inf)
+    # A lone archetype has no neighbour; the spread of the data stands in.
+    spacing = (
+        gaps.min(axis=1) if len(gaps) > 1 else Table.whole(rows).summary().variances.sum() ** 0.5
+    )
+    misses = np.linalg.norm(matched - model.archetypes_, axis=2) / np.maximum(spacing, 1e-150)
+    return Stability((1 - misses).clip(min=0), np.stack([view.shown(refit) for refit in matched]))
+
+
+def _refit(
+    template: Any, X: Any, y: Any, groups: list[Indices], seed: int
+) -> tuple[Array, np.ndarray]:
+    random = np.random.RandomState(seed)
+    chosen = np.concatenate([random.choice(group, len(group)) for group in groups])
+    model = clone(template).set_params(random_state=seed)
+    with warnings.catch_warnings():
+        # The model's own fit has said all there is to say about these data.
+        warnings.simplefilter("ignore", UserWarning)
+        model.fit(X, y, np.bincount(chosen, minlength=X.shape[0]))
+    return model.archetypes_, model.archetype_classes_
+
+
+def _match(model: RiemannianArchetypalAnalysis, refit: Array, classes: np.ndarray) -> Array:
+    """Order a refit's archetypes to lie nearest to the model's."""
+    costs = cdist(model.archetypes_, refit)
+    if model._labelled:
+        costs[model.archetype_classes_[:, None] != classes] = np.inf
+    # A resample of a tiny class can have fewer distinct rows, and so fewer archetypes.
+    matches = costs.argmin(axis=1)
+    for label in model.classes_ if model._labelled else [None]:
+        ours = np.flatnonzero((model.archetype_classes_ == label) | (label is None))
+        if np.isfinite(costs[ours[0]]).sum() >= len(ours):
+            matches[ours] = linear_sum_assignment(costs[ours])[1]
+    return refit[matches]

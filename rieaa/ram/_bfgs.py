@@ -1,0 +1,38 @@
+"""The compiled update of each row's curvature, in one pass over its matrix."""
+
+from __future__ import annotations
+
+from rieaa._numerics.arrays import Array
+from rieaa._numerics.compiling import compiled
+
+
+@compiled
+def update(curvatures: Array, steps: Array, changes: Array, spare: Array) -> None:
+    """Apply Powell's damped BFGS update in place. ``spare`` has room for two vectors."""
+    expected, seen, size = spare[0], spare[1], steps.shape[1]
+    for row in range(len(steps)):
+        curvature, step, change = curvatures[row], steps[row], changes[row]
+        for j in range(size):
+            expected[j] = 0.0
+        for i in range(size):
+            if step[i] != 0:
+                for j in range(size):
+                    expected[j] += step[i] * curvature[i, j]
+        expected_size = seen_size = 0.0
+        for j in range(size):
+            expected_size += expected[j] * step[j]
+            seen_size += change[j] * step[j]
+        if not expected_size > 0:
+            continue
+        trust = 1.0
+        if seen_size < 0.2 * expected_size:
+            trust, seen_size = (
+                0.8 * expected_size / (expected_size - seen_size),
+                0.2 * expected_size,
+            )
+        for j in range(size):
+            seen[j] = expected[j] + trust * (change[j] - expected[j])
+        for i in range(size):
+            gain, loss = seen[i] / seen_size, expected[i] / expected_size
+            for j in range(size):
+                curvature[i, j] += gain * seen[j] - loss * expected[j]
