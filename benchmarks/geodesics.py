@@ -92,6 +92,8 @@ def images(name, count, labelled, args, seed):
     free = model.geometry_.geodesic(ends[:, 0], ends[:, 1], torch.linspace(0, 1, 11)).numpy()
     return model, figures | {
         "middle strayness": ours,
+        "ends' distance over the rows'": np.linalg.norm(curves[:, 0] - curves[:, -1], axis=1).mean()
+        / (2 * X.var(axis=0).sum()) ** 0.5,
         "over the line's": ours / straight,
         "overshoot": max(X.min() - curves.min(), curves.max() - X.max(), 0) / np.ptp(X),
         "the chart's overshoot": max(X.min() - free.min(), free.max() - X.max(), 0) / np.ptp(X),

@@ -4,15 +4,10 @@ import warnings
 
 import numpy as np
 import torch
-from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import train_test_split
-from sklearn.neighbors import KNeighborsClassifier
-from sklearn.svm import SVC
 
 from benchmarks import data
 from benchmarks.common import header, options, published_model, row, timed
-from rieaa import RiemannianArchetypalAnalysis
 from rieaa.datasets import make_river_cross
 from rieaa.ram import RiemannianArchetypalMapping
 
@@ -64,7 +59,7 @@ def mnist(args):
     report("pgd", slow, slow_errors, slow_seconds)
     solution, errors, seconds = solve(*problem)
     report("auto", solution, errors, seconds)
-    for max_iter in range(4, 40):
+    for max_iter in range(1, 40):
         early = solve(*problem, max_iter=max_iter)
         if early[1].mean() <= slow_errors.mean():
             break
@@ -105,22 +100,8 @@ def finely_corrected(geometry, archetypes, weights):
     return (corrected / corrected.sum(dim=1, keepdim=True)).numpy()
 
 
-def digits(args):
-    X, y = load_digits(return_X_y=True)
-    X_train, X_test, y_train, y_test = train_test_split(X, y, test_size=540, random_state=0)
-    header("predict on 540 digits", "accuracy", "seconds, median of 3")
-    for name, model in {
-        "rieaa": RiemannianArchetypalAnalysis(5, random_state=0),
-        "SVC": SVC(),
-        "5 nearest neighbours": KNeighborsClassifier(5),
-    }.items():
-        model.fit(X_train, y_train)
-        runs = [timed(model.score, X_test, y_test) for _ in range(3)]
-        row(name, *np.median(runs, axis=0))
-
-
 if __name__ == "__main__":
-    parts = {"river": river, "mnist": mnist, "iso": iso, "digits": digits}
+    parts = {"river": river, "mnist": mnist, "iso": iso}
     parser = options(__doc__, parts)
     parser.add_argument("--epochs", type=int, default=10)
     parser.add_argument("--rows", type=int, default=200)

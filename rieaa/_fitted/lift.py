@@ -14,7 +14,7 @@ from rieaa._fitted.forest import Forest
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.simplex import minimise_quadratic
 from rieaa._numerics.tensors import as_array, in_batches
-from rieaa.flows._base import parameters
+from rieaa.flows._base import layers_of, parameters
 
 # Squared, the lift is this much longer than the hull is wide. Class sums miss it by the inverse.
 _LIFT_WEIGHT = 1e7
@@ -56,8 +56,7 @@ class Convolutions(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """Return the features of rows."""
         x = x.reshape(-1, *self.shape)
-        layers = zip(self.weights.parameters(), self.biases.parameters(), strict=True)
-        for depth, (weight, bias) in enumerate(layers):
+        for depth, (weight, bias) in enumerate(layers_of(self)):
             stride = self.stride(depth, max(self.shape[1:]))
             weight = weight.contiguous(memory_format=torch.channels_last)
             x = functional.conv2d(x, weight, bias, stride, weight.shape[-1] // 2).relu_()
@@ -76,8 +75,7 @@ class Committee(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return each member's logits, for shared rows or for rows of its own."""
-        layers = zip(self.weights.parameters(), self.biases.parameters(), strict=True)
-        for depth, (weight, bias) in enumerate(layers):
+        for depth, (weight, bias) in enumerate(layers_of(self)):
             x = functional.silu(x) if depth else x.expand(len(weight), -1, -1)
             x = torch.baddbmm(bias, x, weight)
         return x

@@ -78,6 +78,10 @@ class Table:
             np.copyto(values, self.fills[positions].toarray(), where=np.isnan(values))
         return values
 
+    def column(self, number: int) -> Array:
+        """Return one column of X, gaps included."""
+        return dense(self.X[:, number : number + 1])[self.positions, 0]
+
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         """Yield all rows, a small dense block at a time."""
         return ((part, self.read(part)) for part in slices(len(self), self.chunk_size))

@@ -110,18 +110,19 @@ class _Recipe:
 
     def flow(self) -> FlowSettings:
         choose, rows, n_rows = self.choose, self.rows, len(self.rows)
-        narrow = 128 if rows.n_classes > 1 else 32
+        # The lift tells classes apart, so narrow labelled data need only a light flow.
+        light = rows.n_classes > 1 and rows.width <= 128
         table_width = (
-            64 if rows.width <= narrow else 128 if min(rows.width, n_rows / 10) <= 256 else 256
+            64 if light or rows.width <= 32 else 128 if min(rows.width, n_rows / 10) <= 256 else 256
         )
         width = choose("flow_width", 64, 64 if self.convolutional else table_width)
         batch_size = choose("batch_size", 128, self._batch_size())
-        separation = choose("class_separation", 0.0, 1.0) if rows.n_classes > 1 else 0.0
+        separation = choose("class_separation", 0.0, 0.3) if rows.n_classes > 1 else 0.0
         noise_floor = choose("noise_floor", 0.0, None)
         if noise_floor is None:
             # Some whitening helps to tell classes apart; without them it only promotes noise.
             noise_floor = max(
-                self.sampling_noise, 0.3 if separation else 0.7 * rows.largest_deviation
+                self.sampling_noise, 1.0 if separation else 0.7 * rows.largest_deviation
             )
         # The table flow starts as the affine map of best likelihood, and needs no more.
         n_steps = 0 if self.kind == "mlp" and self.params["hull"] != "star" else 75
@@ -129,7 +130,7 @@ class _Recipe:
             kind=self.kind,
             convolutional=self.convolutional,
             image_shape=self.sides,
-            n_steps=choose("flow_steps", 3, 3 if self.convolutional else 2),
+            n_steps=choose("flow_steps", 3, 3 if self.convolutional else 1 if light else 2),
             width=width,
             n_scales=self.params["n_scales"],
             n_epochs=choose("max_iter", 50, math.ceil(n_steps / max(n_rows // batch_size, 1))),
@@ -148,9 +149,9 @@ class _Recipe:
         flow, n_rows = self.flow(), len(self.rows)
         plenty = 300 if self.convolutional else min(max(n_rows / 6, 300), 1000)
         n_steps = min(max(4.5 * math.sqrt(n_rows * self.rows.width), 20), plenty)
-        # The lift classifies, so the hull of a labelled table has less to learn.
-        if self.rows.n_classes > 1 and not self.sides:
-            n_steps /= 3
+        if self.rows.n_classes > 1 and not self.convolutional:
+            # Paths between classes are there to be looked at in images, and rarely in a table.
+            n_steps = min(2 * n_steps, 700) if self.sides else n_steps / 2
         n_steps = self.choose("refine_steps", 0, int(n_steps))
         return Schedule(n_steps, flow.batch_size, flow.learning_rate, self.backs_off, self.seed)
 
@@ -189,7 +190,7 @@ class _Recipe:
             return LiftSettings(
                 schedule, self.sides, self.choose("image_shift", 0, 0.09 * side) / side
             )
-        return LiftSettings(schedule, (), math.sqrt(self.crowding))
+        return LiftSettings(schedule, (), 1.5 * math.sqrt(self.crowding))
 
     def _batch_size(self) -> int:
         size = 64 if self.convolutional else 128 if len(self.rows) < 20_000 else 256

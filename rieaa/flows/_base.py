@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -205,6 +205,13 @@ def frozen(flow: Flow, dtype: torch.dtype) -> Flow:
 def parameters(tensors: Sequence[Tensor]) -> Any:
     """Register tensors as a list of parameters."""
     return nn.ParameterList([nn.Parameter(tensor) for tensor in tensors])
+
+
+def layers_of(network: Any) -> Iterator[tuple[Tensor, Tensor]]:
+    """Pair a network's weights and biases. The public ways cost more than a small layer does."""
+    return zip(
+        network.weights._parameters.values(), network.biases._parameters.values(), strict=True
+    )
 
 
 def random_weights(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:

@@ -10,7 +10,15 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from rieaa._numerics.principal import principal_directions
-from rieaa.flows._base import Chain, Flow, LearnedAffine, parameters, random_weights, zeros
+from rieaa.flows._base import (
+    Chain,
+    Flow,
+    LearnedAffine,
+    layers_of,
+    parameters,
+    random_weights,
+    zeros,
+)
 
 # Couplings act on this many principal directions at most, so no width needs a d×d matrix.
 MAX_DIRECTIONS = 128
@@ -24,9 +32,7 @@ class Perceptron(nn.Module):
         self.weights, self.biases = parameters(weights), parameters(biases)
 
     def forward(self, x: Tensor) -> Tensor:
-        # Indexing a ParameterList costs more than these small products do.
-        layers = zip(self.weights.parameters(), self.biases.parameters(), strict=True)
-        for depth, (weight, bias) in enumerate(layers):
+        for depth, (weight, bias) in enumerate(layers_of(self)):
             x = functional.linear(functional.silu(x) if depth else x, weight, bias)
         return x
 

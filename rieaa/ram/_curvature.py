@@ -57,10 +57,10 @@ class Point:
 
 def learn(curvature: Array, step: Array, seen: Array) -> None:
     """Apply Powell's damped BFGS update in place, for a step and its change of gradient."""
-    from rieaa.ram import _bfgs
+    from rieaa.ram import _kernels
 
     vectors = (np.ascontiguousarray(part) for part in (step, seen))
-    _bfgs.update(curvature, *vectors, np.empty((2, step.shape[1])))
+    _kernels.update(curvature, *vectors, np.empty((2, step.shape[1])))
 
 
 def dot(first: Array, second: Array) -> Array:
@@ -69,8 +69,12 @@ def dot(first: Array, second: Array) -> Array:
 
 
 def apply(matrices: Array, vectors: Array) -> Array:
-    """Multiply each vector by its matrix."""
-    return (matrices @ vectors[:, :, None])[:, :, 0]
+    """Multiply each vector by its symmetric matrix."""
+    from rieaa.ram import _kernels
+
+    products = np.empty(vectors.shape)
+    _kernels.multiply(np.ascontiguousarray(matrices), np.ascontiguousarray(vectors), products)
+    return products
 
 
 def _outer_sum(*pairs: tuple[Array, Array]) -> Array:

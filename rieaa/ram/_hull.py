@@ -10,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rieaa._numerics.arrays import Array, slices
+from rieaa._numerics.arrays import Array, slices, spaced
 from rieaa._numerics.tensors import as_array, as_tensor, batch_rows, gradients, in_batches
 from rieaa.flows._base import precision
 from rieaa.radial import RadialMaps, StarChart
+
+_N_PROBES = 15
 
 
 @dataclass(frozen=True)
@@ -54,16 +56,26 @@ class Hull:
         self._span_radial = self.radial.restricted(self.basis)
 
     @cached_property
-    def central_curvature(self) -> Array:
-        """The Gauss-Newton matrix of the flow at the hull's centre, in corner coefficients."""
-        centre = self.to_latent(
-            self.corners.new_full((1, len(self.corners)), 1 / len(self.corners))
-        )
+    def usual_curvature(self) -> Array:
+        """The flow's Gauss-Newton matrix in corner coefficients, averaged over a few points.
+
+        Rows lie near the corners, where a trained flow differs from the hull's empty centre.
+        A float32 flow is too dear to probe at more than one point.
+        """
+        count = len(self.corners)
+        probes = np.eye(count)[spaced(count, 0 if self.coarse else _N_PROBES)]
+        probes = np.vstack([np.full(count, 1 / count), probes])
         # A long difference averages over the flow's ripples, as the solver's steps will.
         step = 0.05 * float(self.latent.std(dim=0, correction=0).norm()) or 1.0
-        moved = in_batches(self.flow.inverse, centre + step * self.basis)
-        jacobian = as_array(self.span_corners) @ as_array(moved - self.flow.inverse(centre)) / step
-        return jacobian @ jacobian.T
+        total = np.zeros((len(self.basis), len(self.basis)))
+        for point in self.to_latent(as_tensor(probes, self.corners)):
+            moved = in_batches(
+                self.flow.inverse, torch.cat([point[None], point + step * self.basis])
+            )
+            changes = as_array(moved[1:] - moved[:1]) / step
+            total += changes @ changes.T
+        corners = as_array(self.span_corners)
+        return corners @ (total / len(probes)) @ corners.T
 
     def to_latent(self, weights: Tensor) -> Tensor:
         """Undo C and B for the mixtures of corners."""

@@ -45,7 +45,7 @@ class _Iterates(Point):
 
     @classmethod
     def at(cls, hull: Hull, X: Tensor, rows: np.ndarray, weights: Array) -> _Iterates:
-        curvature = np.tile(hull.central_curvature, (len(rows), 1, 1))
+        curvature = np.tile(hull.usual_curvature, (len(rows), 1, 1))
         return cls(
             **vars(_evaluate(hull, X, rows, weights.copy())),
             rows=rows,

@@ -1,4 +1,4 @@
-"""The compiled update of each row's curvature, in one pass over its matrix."""
+"""Compiled work on each row's symmetric matrix, which reads no more of it than it must."""
 
 from __future__ import annotations
 
@@ -7,17 +7,29 @@ from rieaa._numerics.compiling import compiled
 
 
 @compiled
+def _multiply(matrix: Array, vector: Array, product: Array) -> None:
+    for j in range(len(vector)):
+        product[j] = 0.0
+    for i in range(len(vector)):
+        if vector[i] != 0:
+            for j in range(len(vector)):
+                product[j] += vector[i] * matrix[i, j]
+
+
+@compiled
+def multiply(matrices: Array, vectors: Array, products: Array) -> None:
+    """Multiply each vector, which is mostly zeros, by its matrix."""
+    for row in range(len(vectors)):
+        _multiply(matrices[row], vectors[row], products[row])
+
+
+@compiled
 def update(curvatures: Array, steps: Array, changes: Array, spare: Array) -> None:
     """Apply Powell's damped BFGS update in place. ``spare`` has room for two vectors."""
     expected, seen, size = spare[0], spare[1], steps.shape[1]
     for row in range(len(steps)):
         curvature, step, change = curvatures[row], steps[row], changes[row]
-        for j in range(size):
-            expected[j] = 0.0
-        for i in range(size):
-            if step[i] != 0:
-                for j in range(size):
-                    expected[j] += step[i] * curvature[i, j]
+        _multiply(curvature, step, expected)
         expected_size = seen_size = 0.0
         for j in range(size):
             expected_size += expected[j] * step[j]
