@@ -54,3 +54,15 @@ class Shear(nn.Module):
     def inverse(self, z):
         z = z / self.log_scale.exp()
         return torch.cat([z[:, :1], z[:, 1:] + self.bend * z[:, :1] ** 2], dim=1)
+
+
+def simplex(n_rows, seed=0):
+    random = np.random.default_rng(seed)
+    corners = random.uniform(1, 5, (3, 8))
+    return random.dirichlet([0.5] * 3, n_rows) @ corners + random.normal(
+        0, 0.1, (n_rows, 8)
+    ), corners
+
+
+def with_gaps(X, seed=0):
+    return np.where(np.random.default_rng(seed).random(X.shape) < 0.3, np.nan, X)

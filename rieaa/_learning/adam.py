@@ -25,8 +25,8 @@ class Adam:
         self.parameters = [parameter for parameter in parameters if parameter.requires_grad]
         self.memory, self.decay = memory, decay
         self.cuts = list(accumulate(parameter.numel() for parameter in self.parameters))[:-1]
-        self.restart(self.snapshot())
-        self._change = torch.zeros_like(self.mean)
+        self._change = torch.zeros_like(self.snapshot())
+        self.forget()
         self._changes = self._shaped(self._change)
 
     def step(self, loss: Tensor, rate: float) -> None:
@@ -56,10 +56,9 @@ class Adam:
         for parameter, part in zip(self.parameters, self._shaped(snapshot), strict=True):
             parameter.copy_(part)
 
-    def restart(self, snapshot: Tensor) -> None:
-        """Go back to a snapshot, and forget all gradients seen."""
-        self.restore(snapshot)
-        self.mean, self.square = torch.zeros_like(snapshot), torch.zeros_like(snapshot)
+    def forget(self) -> None:
+        """Start again, as if no gradient had been seen."""
+        self.mean, self.square = torch.zeros_like(self._change), torch.zeros_like(self._change)
         self.n_steps = 0
 
     def _shaped(self, vector: Tensor) -> list[Tensor]:

@@ -24,7 +24,7 @@ _N_NUISANCES = 2
 # of a designed experiment, says nothing about the shape of a hull.
 _RESOLUTION = 0.2
 # Weights on a bent hull are harder to read as proportions, so bending has to earn this many
-# nats a row: a constant, and a multiple of the features per row.
+# nats a row: a constant and, for a table, a multiple of the features per row.
 _CHARGES = {"flat": (0.0, 0), "arms": (0.2, 20), "curved": (0.7, 35)}
 _CHARGED_FEATURES = 20
 
@@ -32,8 +32,9 @@ _CHARGED_FEATURES = 20
 class Criterion:
     """Scores hulls along the leading principal directions, in nats a row."""
 
-    def __init__(self, rows: Rows, split: Split, seed: int) -> None:
+    def __init__(self, rows: Rows, split: Split, seed: int, images: bool) -> None:
         self.rows, self.seed = rows, seed
+        self.crowding = 0 if images else min(rows.width, _CHARGED_FEATURES) / len(rows)
         self.seen, self.unseen = (
             self.reduced(rows.values(rows.typical(part, count))).astype(np.float32)
             for part, count in ((split.train, _MOST_ROWS), (split.held_out, len(rows)))
@@ -78,7 +79,7 @@ class Criterion:
 
     def _charge(self, hull: str) -> float:
         constant, multiple = _CHARGES[hull]
-        return constant + multiple * min(self.rows.width, _CHARGED_FEATURES) / len(self.rows)
+        return constant + multiple * self.crowding
 
 
 class _Blurred:

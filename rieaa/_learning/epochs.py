@@ -112,7 +112,8 @@ def run_epochs(
         # A run that may back off can afford to be strict.
         ceiling = monitored[0] + abs(monitored[0]) + (1 if stopping.backs_off else 10)
         if not math.isfinite(training_loss) or not loss < ceiling:
-            optimiser.restart(best)
+            optimiser.restore(best)
+            optimiser.forget()
             history.pace *= _BACK_OFF
             if not stopping.backs_off or history.pace < _LEAST_PACE:
                 history.failure = (

@@ -22,6 +22,10 @@ def shifted(rows: Tensor, shape: tuple[int, ...], moves: Tensor) -> Tensor:
 def warped(rows: Tensor, shape: tuple[int, ...], changes: Tensor) -> Tensor:
     """Apply to each flat image an affine map, given as its (2, 3) difference from the identity."""
     images = rows.reshape(len(rows), -1, *shape[-2:])
-    maps = changes + torch.eye(2, 3, dtype=rows.dtype, device=rows.device)
-    grid = functional.affine_grid(maps, list(images.shape), False)
+    down, right = (
+        (2 * torch.arange(side, dtype=rows.dtype, device=rows.device) + 1) / side - 1
+        for side in shape[-2:]
+    )
+    pixels = torch.stack([right + 0 * down[:, None], down[:, None] + 0 * right], dim=2)
+    grid = pixels + pixels @ changes[:, None, :, :2] + changes[:, None, None, :, 2]
     return functional.grid_sample(images, grid, "bilinear", "border", False).flatten(1)

@@ -68,10 +68,9 @@ class Hull:
         # A long difference averages over the flow's ripples, as the solver's steps will.
         step = 0.05 * float(self.latent.std(dim=0, correction=0).norm()) or 1.0
         total = np.zeros((len(self.basis), len(self.basis)))
-        for point in self.to_latent(as_tensor(probes, self.corners)):
-            moved = in_batches(
-                self.flow.inverse, torch.cat([point[None], point + step * self.basis])
-            )
+        for probe in probes:
+            point = self.to_latent(as_tensor(probe[None], self.corners))
+            moved = in_batches(self.flow.inverse, torch.cat([point, point + step * self.basis]))
             changes = as_array(moved[1:] - moved[:1]) / step
             total += changes @ changes.T
         corners = as_array(self.span_corners)

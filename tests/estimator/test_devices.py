@@ -2,20 +2,24 @@
 
 import subprocess
 import sys
+from collections import Counter
+from unittest import mock
 
 import pytest
 import torch
 from numpy.testing import assert_allclose
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from rieaa._learning.adam import Adam
 from rieaa._learning.likelihood import negative_log_likelihood
+from rieaa._numerics.devices import exactly_on
 from rieaa.flows import mlp_flow, multiscale_flow
 from tests.helpers import blobs, quick
 
-X, y = blobs(24, 4)
-FLOWS = {"mlp": {"weights": "iso"}, "multiscale": {"image_shape": (2, 2), "n_scales": 1}}
+X, y = blobs(24, 36)
+FLOWS = {"mlp": {"weights": "iso"}, "multiscale": {"image_shape": (6, 6), "n_scales": 1}}
 
 
 def strict_devices():
@@ -33,7 +37,7 @@ def test_a_training_step_stays_on_the_device(name):
     flow = (
         mlp_flow(rows, generator)
         if name == "mlp"
-        else multiscale_flow(rows, (2, 2), generator, n_scales=1)
+        else multiscale_flow(rows, (6, 6), generator, n_scales=1)
     )
     flow, rows = flow.to("meta"), rows.to("meta")
     with strict_devices():
@@ -54,9 +58,13 @@ def test_the_fitted_chart_stays_on_the_device(name):
 
 def compare_with_cpu(device, name):
     params = {"flow": name, "hull": "star", "refine_steps": 2, "flow_steps": 1, "solver_tol": 0.03}
-    here, there = (quick(1, device=d, **params, **FLOWS[name]).fit(X, y) for d in ("cpu", device))
+    # The lazy device compiles each step anew, so the lift gets only a few.
+    with mock.patch("rieaa._learning.settings.STEPS_PER_EPOCH", 1):
+        here, there = (
+            quick(1, device=d, **params, **FLOWS[name]).fit(X, y) for d in ("cpu", device)
+        )
     assert {tensor.device.type for tensor in there.geometry_.state_dict().values()} == {"cpu"}
-    for method in ("transform", "score_samples"):
+    for method in ("transform", "score_samples", "predict_proba"):
         assert_allclose(getattr(there, method)(X[:2]), getattr(here, method)(X[:2]), atol=0.05)
     assert_allclose(
         *(m.geodesic(X[0], X[1], 3, iso=name == "mlp") for m in (here, there)), atol=0.05
@@ -80,3 +88,72 @@ def test_a_whole_fit_and_projection_on_the_lazy_device(name):
 @pytest.mark.parametrize("name", FLOWS)
 def test_cuda_agrees_with_the_cpu(name):
     compare_with_cpu("cuda", name)
+
+
+class Census(TorchDispatchMode):
+    """Counts operations, and crossings between NumPy and torch, which are transfers on a GPU."""
+
+    def __init__(self, monkeypatch):
+        super().__init__()
+        self.counts, self.steps = Counter(), []
+        for owner, name, key in ((torch, "from_numpy", "up"), (torch.Tensor, "cpu", "down")):
+            monkeypatch.setattr(owner, name, self.counted(getattr(owner, name), key))
+        step = Adam.step
+
+        def recorded(*args):
+            step(*args)
+            if args[0].n_steps > 1:
+                self.steps.append(self.counts.copy())
+            self.counts.clear()
+
+        monkeypatch.setattr(Adam, "step", recorded)
+
+    def counted(self, function, key):
+        return lambda *args: self.counts.update([key]) or function(*args)
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name = function.__name__
+        self.counts.update(["operations", name.split(".")[0]])
+        self.counts["down"] += name.startswith("_local_scalar_dense")
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize(
+    ("params", "most"),
+    [({}, 600), ({"use_labels": False}, 800), ({"flow": "multiscale"}, 2500)],
+    ids=str,
+)
+def test_a_training_step_makes_few_operations_and_two_transfers_each_way(params, most, monkeypatch):
+    images, labels = blobs(60, 24 * 24)
+    sizes = {"max_iter": 1, "refine_steps": 3, "batch_size": 16, "n_scales": 1, "flow_steps": 1}
+    with Census(monkeypatch) as census:
+        quick(2, image_shape=(24, 24), **sizes, **params).fit(images, labels)
+    largest = {
+        key: max(step[key] for step in census.steps)
+        for key in ("up", "down", "operations", "convolution")
+    }
+    assert largest["up"] == largest["down"] == 2
+    assert largest["operations"] <= most, largest
+    assert (largest["convolution"] > 0) == params.get("use_labels", True)
+
+
+def test_a_fitted_chart_goes_to_a_device_once():
+    fitted = quick().fit(X, y)._model
+    assert fitted.placed("chart", "meta") is fitted.placed("chart", "meta") is not fitted.chart
+    assert {tensor.device.type for tensor in fitted.chart.buffers()} == {"cpu"}
+
+
+def test_precision_flags_hold_only_during_a_call():
+    def flags():
+        cudnn = torch.backends.cudnn
+        return cudnn.deterministic, cudnn.allow_tf32 if not hasattr(
+            cudnn, "conv"
+        ) else cudnn.conv.fp32_precision == "tf32"
+
+    before = flags()
+    with pytest.raises(KeyboardInterrupt), exactly_on("cuda"):  # noqa: PT012
+        with exactly_on("cuda"):
+            pass
+        assert flags() == (True, False) != before
+        raise KeyboardInterrupt
+    assert flags() == before

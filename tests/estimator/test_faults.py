@@ -42,6 +42,36 @@ def test_divergence_goes_back_to_the_best_state_and_warns(recipe):
     assert model.score(X, y) > 0.8
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_default_fit_that_diverges_backs_off_and_goes_on(monkeypatch):
+    original = Adam.step
+    monkeypatch.setattr(Adam, "step", lambda self, loss, rate: original(self, loss, 300 * rate))
+    model = quick(refine_steps=50).fit(X, y)
+    assert model.n_iter_ == 2
+    assert model.score(X, y) > 0.9
+    assert model.score(X) > 0.5
+
+
+def test_a_refinement_is_not_resumed_from_another_start(steps, tmp_path):
+    params = {"hull": "curved", "refine_steps": 55}
+    steps.last = 57
+    with pytest.raises(KeyboardInterrupt):
+        quick(**params, checkpoint=tmp_path).fit(X)
+    # More restarts change where refinement starts, but none of its settings.
+    resumed, fresh = (quick(**params, n_init=4, checkpoint=c).fit(X) for c in (tmp_path, None))
+    assert_array_equal(resumed.archetypes_, fresh.archetypes_)
+
+
+def test_the_default_device_does_not_matter():
+    def outputs():
+        model = quick().fit(X, y)
+        return np.r_[model.project(X[:2]), model.sample(2), model.geodesic(X[0], X[1], 3)]
+
+    expected = outputs()
+    with torch.device("meta"):
+        assert_array_equal(outputs(), expected)
+
+
 def test_an_interrupted_or_failed_refit_leaves_the_earlier_fit(steps):
     model = quick().fit(X, y)
     before, steps.last = model.transform(X), steps.taken + 3

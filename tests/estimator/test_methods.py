@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 from rieaa import RiemannianArchetypalAnalysis
-from rieaa._inputs.rows import Rows
+from rieaa._learning.shifts import shifted
 from rieaa.datasets import make_tree
 from tests.helpers import Shear, assert_on_simplex, blobs, quick
 
@@ -23,8 +23,9 @@ def test_project_equals_the_round_trip_through_weights(recipe, weights):
     assert_allclose(model.inverse_transform(np.eye(6)), model.archetypes_, atol=1e-8)
 
 
-def test_probabilities_are_summed_weights():
-    model = quick(2).fit(X, np.array(["c", "a", "b"])[y])
+@pytest.mark.parametrize("weights", ["ram", "iso"])
+def test_named_weights_give_raw_sums(weights):
+    model = quick(2, weights=weights).fit(X, np.array(["c", "a", "b"])[y])
     assert model.archetype_classes_.tolist() == list("aabbcc")
     assert_allclose(model.predict_proba(X), model.transform(X).reshape(-1, 3, 2).sum(axis=2))
 
@@ -76,13 +77,12 @@ def test_images_go_through_the_multiscale_flow(shape, recipe):
 
 def test_image_shift_moves_whole_images_and_repeats_their_edges():
     image = np.arange(40.0).reshape(2, 4, 5)
-    rows = Rows(
-        image.reshape(1, -1), np.zeros(1, int), np.zeros(40), 1, False, torch.float64, "cpu"
+    moves = list(itertools.product([0], [-1, 0, 1], [-1, 0, 1]))
+    moved = shifted(
+        torch.tensor(image).flatten().repeat(9, 1), image.shape, -torch.tensor(moves)[:, 1:]
     )
-    moved = rows.take_shifted(np.zeros(200, int), image.shape, 1, np.random.default_rng(0))
-    moves = itertools.product([0], [-1, 0, 1], [-1, 0, 1])
     expected = [ndimage.shift(image, move, order=0, mode="nearest").ravel() for move in moves]
-    assert_array_equal(np.unique(moved, axis=0), np.unique(expected, axis=0))
+    assert_array_equal(moved, expected)
 
 
 def test_own_flow_is_trained_on_a_copy():

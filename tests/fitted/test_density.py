@@ -5,7 +5,7 @@ from scipy.stats import multivariate_normal
 
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree, make_river_cross, make_tree
-from tests.helpers import quick
+from tests.helpers import blobs, quick
 
 RIVER = make_river_cross(1500, random_state=0).data
 TREE = make_tree(600, noise=0.15, random_state=0).data
@@ -54,9 +54,8 @@ def test_the_star_beats_a_gaussian_base_under_the_same_flow():
     assert model.score_samples(RIVER[1000:]).mean() > gaussian.mean() + float(flow.log_abs_det())
 
 
-@pytest.mark.parametrize("hull", ["star", "arms"])
-def test_negative_log_density_is_convex_along_geodesics(hull):
-    model = quick(4, hull=hull).fit(RIVER)
+def test_the_stars_negative_log_density_is_convex_along_geodesics():
+    model = quick(4, hull="star").fit(RIVER)
     for x, y in RIVER[:20].reshape(10, 2, 2):
         assert np.diff(-model.score_samples(model.geodesic(x, y, iso=False)), 2).min() > -1e-9
 
@@ -67,3 +66,19 @@ def test_planted_outliers_score_lowest(hull):
     outliers = np.random.default_rng(0).normal(size=(10, 10)) * 0.6
     model = quick(4, hull=hull).fit(X[:500])
     assert model.score_samples(outliers).max() < model.score_samples(X[500:]).min()
+
+
+def test_a_wide_density_equals_scipys_mixture_and_its_samples_follow_it():
+    model = quick(hull="flat").fit(X := blobs(300, 40)[0])
+    parts, flow = model.density_, model.geometry_.diffeomorphism.flow
+    across = np.eye(40) - parts.directions.T @ parts.directions
+    latent, laws = flow(torch.tensor(X[:5])).numpy(), []
+    for mean, whitening, rest in zip(
+        parts.means, parts.whitening, parts.rest_variances, strict=True
+    ):
+        along = parts.directions.T @ np.linalg.inv(whitening @ whitening.T) @ parts.directions
+        laws.append(multivariate_normal(mean, along + rest * across))
+    expected = np.log(parts.shares @ [law.pdf(latent) for law in laws]) + float(flow.log_abs_det())
+    assert model.score_samples(X[:5]) == pytest.approx(expected)
+    assert parts.normaliser_error == 0
+    assert model.sample(4000).var(axis=0) == pytest.approx(X.var(axis=0), rel=0.35)

@@ -1,3 +1,5 @@
+import datetime
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -36,6 +38,8 @@ def no_training(monkeypatch):
     [
         ({"n_archetypes": 0}, "n_archetypes"),
         ({"n_archetypes": 91}, "more than the number of rows.*fewer archetypes"),
+        ({"archetypes": X[:3]}, "no classes"),
+        ({"archetypes": X[:3, :2], "use_labels": False}, "2 features, but X has 5"),
         ({"weights": "fast"}, "weights"),
         ({"learning_rate": np.nan}, "learning_rate"),
         ({"image_shape": (2, 3)}, "6 values, but X has 5"),
@@ -59,9 +63,12 @@ def test_bad_parameters_are_named_before_training(params, message):
 @pytest.mark.parametrize(
     ("data", "labels", "message"),
     [
-        (np.where(X > 3, np.nan, X), y, "(?s)NaN.*imputer"),
-        (np.where(X > 3, np.inf, X), y, "infinity"),
-        (FRAME.astype("Float64").mask(X > 3), y, "NaN"),
+        (FRAME.assign(c=np.nan), y, "nothing observed in column 'c'"),
+        (FRAME.assign(d=np.inf), y, "infinity in column 'd'"),
+        (FRAME.assign(day=pd.date_range("2020", periods=90)), y, "dates or times in column 'day'"),
+        (pl.DataFrame({"a": X[:, 0], "day": [datetime.date.min] * 90}), y, "dates.*'day'"),
+        (X, pd.Series(["a", None] * 45, dtype="string"), "missing labels.*row 1, 3"),
+        (X, np.where(y, y, np.nan), "missing labels"),
         (np.ma.masked_greater(X, 3), y, "masked"),
         (X * 1e200, y, "overflows"),
         (FRAME.assign(town="Oslo"), y, r"text.*\['town'\].*OneHotEncoder"),

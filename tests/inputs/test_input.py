@@ -85,6 +85,7 @@ def assert_copes(model, data, labels):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:The columns are on")
 @pytest.mark.parametrize("quirk", QUIRKS)
 @pytest.mark.parametrize("recipe", ["auto", "paper"])
 @pytest.mark.parametrize("labels", [y, None], ids=["labelled", "unlabelled"])
@@ -113,7 +114,7 @@ def test_a_class_of_one_row_gets_that_row():
     model = quick().fit(X, np.r_[7, y[1:]])
     assert model.archetype_classes_.tolist().count(7) == 1
     assert_allclose(model.archetypes_[-1], X[0])
-    assert model.predict(X[:1]) == 7
+    assert model.set_params(weights="ram").predict(X[:1]) == 7
 
 
 @pytest.mark.parametrize("labels", [y, None], ids=["labelled", "unlabelled"])

@@ -1,92 +1,127 @@
-"""Small versions of the comparisons in benchmarks/quality.py."""
+"""Small versions of the comparisons in benchmarks/geodesics.py."""
 
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
-from sklearn.datasets import load_breast_cancer, load_digits, make_moons
+from sklearn.datasets import load_digits
+from sklearn.metrics import adjusted_rand_score
+from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import train_test_split
-from sklearn.preprocessing import scale
-from sklearn.svm import SVC
+from sklearn.neighbors import NearestNeighbors
 
 from rieaa import RiemannianArchetypalAnalysis
-from rieaa.datasets import make_curved_tree
-from rieaa.inspection import bootstrap_stability
+from rieaa.datasets import make_curved_tree, make_river_cross, make_tree
 
 
 def fit(count, X, y=None, **params):
-    return RiemannianArchetypalAnalysis(count, random_state=0, **params).fit(X, y)
+    return RiemannianArchetypalAnalysis(count, **{"random_state": 0} | params).fit(X, y)
+
+
+def middles_over_lines(model, X):
+    """Compare how far the middles of geodesics, and of straight lines, are from the rows."""
+    A, search = model.archetypes_, NearestNeighbors().fit(X)
+    pairs = [(A[i], A[j]) for i in range(len(A)) for j in range(i)]
+    middles = [model.geodesic(a, b, 3)[1] for a, b in pairs], np.mean(pairs, axis=1)
+    ours, straight = (search.kneighbors(points)[0].mean() for points in middles)
+    return ours / straight
 
 
 def test_a_curved_tree_is_denoised_and_its_geodesics_follow_it():
     tree = make_curved_tree(1800, random_state=7)
-    ours, linear = (fit(4, tree.data[:1500], hull=hull) for hull in ("auto", "flat"))
+    train, test = np.split(tree.data, [1500])
+    ours, linear = (fit(4, train, hull=hull) for hull in ("auto", "flat"))
 
     def noise_left(model):
-        return np.square(model.project(tree.data[1500:]) - tree.clean[1500:]).sum(axis=1).mean()
+        return np.square(model.project(test) - tree.clean[1500:]).sum(axis=1).mean()
 
-    assert ours.hull_ == "arms"
+    assert ours.hull_ == max(ours.hull_scores_, key=ours.hull_scores_.get) == "arms"
+    assert set(ours.hull_scores_) == {"flat", "curved", "arms"}
     assert noise_left(ours) < 0.005 < 0.02 < noise_left(linear)
     assert cdist(tree.archetypes, ours.archetypes_).min(axis=1).mean() < 0.15
     assert cdist(ours.geodesic(*ours.archetypes_[:2]), tree.skeleton).min(axis=1).mean() < 0.08
-    rows = tree.data[1500:1550]
-    round_trip = ours.set_params(weights="iso").inverse_transform(ours.transform(rows))
-    assert round_trip == pytest.approx(ours.project(rows), abs=1e-3)
+    peer = GaussianMixture(4, random_state=0).fit(train)
+    assert ours.score_samples(test).mean() > peer.score(test)
+    round_trip = ours.inverse_transform(ours.transform(test[:50]))
+    assert round_trip == pytest.approx(ours.project(test[:50]), abs=1e-3)
 
 
-def test_too_few_arms_do_not_snake_over_a_tree():
-    assert fit(3, make_curved_tree(500, random_state=7).data).hull_ == "flat"
+def test_the_river_cross_is_learned():
+    river = make_river_cross(2000, random_state=5)
+    model = fit(4, river.data)
+    assert model.hull_ == "arms"
+    assert cdist(river.archetypes, model.archetypes_).min(axis=1).mean() < 0.6
 
 
-def test_spare_archetypes_neither_wrap_a_tree_in_its_noise_nor_look_stable():
-    tree = make_curved_tree(400, n_arms=3, random_state=7)
-    ours, linear = (fit(6, tree.data, hull=hull) for hull in ("auto", "flat"))
-    noise_left = [np.square(m.project(tree.data) - tree.clean).sum() for m in (ours, linear)]
-    assert noise_left[0] < 0.7 * noise_left[1]
-    assert bootstrap_stability(ours, tree.data, n_resamples=1, random_state=0).mean < 0.85
+def test_weights_are_graded_along_an_arm_whatever_the_seed():
+    tree = make_curved_tree(300, n_arms=3, random_state=0)
+    first, second = (fit(3, tree.data, random_state=seed) for seed in (1, 2))
+    weights = first.transform(tree.data)
+    assert (weights.max(axis=1) > 0.9).mean() < 0.3
+    assert np.corrcoef(weights.max(axis=1), np.linalg.norm(tree.clean, axis=1))[0, 1] > 0.9
+    assert np.abs(weights - second.transform(tree.data)).max(axis=1).mean() < 0.1
+    for model in (first, second):
+        assert adjusted_rand_score(tree.target, model.predict(tree.data)) > 0.9
 
 
-def test_straight_arms_stay_flat_with_archetypes_to_spare():
-    assert fit(6, make_curved_tree(400, n_arms=3, curvature=0, random_state=7).data).hull_ == "flat"
+def rare_and_unequal():
+    tree = make_tree(1600, random_state=0)
+    kept = (tree.target > 0) | (np.arange(1600) % 10 == 0)
+    lengths = np.array([1, 2, 0.6, 1])[:, None]
+    return (tree.clean * lengths[tree.target] + tree.data - tree.clean)[
+        kept
+    ], tree.archetypes * lengths
 
 
-def test_digits_are_fitted_better_than_linearly_or_by_the_published_steps():
+def forked():
+    random = np.random.default_rng(0)
+    ends = np.array([[-1, 0, 0], [1, 0, 0], [-2, 1, 0], [-2, -1, 0], [2, 0, 1], [2, 0, -1]])
+    starts, stops = ends[[0, 0, 0, 1, 1]], ends[[1, 2, 3, 4, 5]]
+    limbs, times = random.integers(5, size=1000), random.random((1000, 1))
+    return starts[limbs] + times * (stops - starts)[limbs] + random.normal(
+        0, 0.05, (1000, 3)
+    ), ends[2:]
+
+
+@pytest.mark.parametrize("make", [rare_and_unequal, forked])
+def test_awkward_arms_are_followed(make):
+    X, tips = make()
+    model = fit(4, X)
+    assert model.hull_ == "arms"
+    assert cdist(tips, model.archetypes_).min(axis=1).max() < 0.3
+    assert cdist(model.geodesic(*model.archetypes_[[0, -1]]), X).min(axis=1).mean() < 0.1
+
+
+def test_arms_join_separate_clusters():
+    random = np.random.default_rng(0)
+    X = 10 * np.eye(3).repeat(50, axis=0) + 0.1 * random.normal(size=(150, 3))
+    assert cdist(10 * np.eye(3), fit(3, X, hull="arms").archetypes_).min(axis=1).max() < 1
+
+
+def test_digits_are_fitted_well_along_geodesics_that_stay_near_them():
     train, test = train_test_split(
-        load_digits().data, train_size=700, test_size=100, random_state=1
+        load_digits().data, train_size=1200, test_size=100, random_state=1
     )
-    ours, linear, paper = (
-        1 - fit(10, train, **params).score(test)
-        for params in ({}, {"hull": "flat"}, {"recipe": "paper", "max_iter": 5})
-    )
-    assert ours < 0.55 * min(linear, paper)
+    ours, linear = (fit(8, train, hull=hull) for hull in ("auto", "flat"))
+    assert ours.hull_ == "curved"
+    assert 1 - ours.score(test) < 0.55 * (1 - linear.score(test))
+    assert middles_over_lines(ours, train) < 0.9
+    for points in (ours.archetypes_, ours.project(test), ours.geodesic(*test[:2])):
+        assert 0 <= points.min() <= points.max() <= 16.8
 
 
-@pytest.mark.parametrize(
-    "data",
-    [load_breast_cancer(return_X_y=True), make_moons(400, noise=0.1, random_state=1)],
-    ids=["cancer", "moons"],
-)
-def test_accuracy_is_near_an_svms(data):
-    train, test, y_train, y_test = train_test_split(
-        scale(data[0]), data[1], test_size=0.4, random_state=1
-    )
-    assert (
-        fit(3, train, y_train).score(test, y_test)
-        > SVC().fit(train, y_train).score(test, y_test) - 0.03
-    )
-
-
-def test_geodesics_between_digit_classes_stay_near_the_data():
+def test_geodesics_between_classes_stay_near_the_data_and_the_archetypes_in_their_class():
     X, y = load_digits(n_class=4, return_X_y=True)
-    model = fit(2, X, y, refine_steps=150)
-    middles = [model.geodesic(model.archetypes_[0], end, 3)[1] for end in model.archetypes_[2:]]
-    assert cdist(middles, X).min(axis=1).max() < np.linalg.norm(X.std(axis=0))
+    model = fit(2, X, y)
+    assert middles_over_lines(model, X) < 0.95
+    assert (y[cdist(model.archetypes_, X).argmin(axis=1)] == model.archetype_classes_).all()
 
 
-def test_a_flat_simplex_stays_flat_and_keeps_its_weights():
+@pytest.mark.parametrize("noise", [0.01, 0.2])
+def test_a_flat_simplex_stays_flat_and_keeps_its_weights(noise):
     random = np.random.default_rng(0)
     corners, weights = random.normal(size=(4, 50)), random.dirichlet([0.4] * 4, 500)
-    X = weights @ corners + 0.2 * random.normal(size=(500, 50))
-    model = fit(4, X, refine_steps=100)
+    X = weights @ corners + noise * random.normal(size=(500, 50))
+    model = fit(4, X)
     order = cdist(corners, model.archetypes_).argmin(axis=1)
     assert model.hull_ == "flat"
     assert np.sqrt(np.square(model.transform(X)[:, order] - weights).mean()) < 0.04

@@ -17,7 +17,7 @@ from tests.stored.make import outputs, public_names
 
 STORED = Path(__file__).parents[1] / "stored"
 MODELS = sorted(STORED.glob("*/*.rieaa"))
-CHANGED_DEFAULTS = set()
+CHANGED_DEFAULTS = {("rieaa.RiemannianArchetypalAnalysis", "weights")}
 
 
 @pytest.mark.parametrize("way", ["save", "pickle"])

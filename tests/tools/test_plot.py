@@ -61,7 +61,8 @@ def test_names_are_shown_as_typed(name):
 def test_class_weights_are_the_predicted_ones_and_the_model_is_untouched():
     model = quick(2, hull="star").fit(X, y)
     heights = [bar.get_height() for bar in plot.class_weights(model, X[0]).patches]
-    assert_allclose(heights[:3], model.predict_proba(X[:1])[0])
+    assert model.weights == "auto"
+    assert_allclose(heights[:3], model.set_params(weights="ram").predict_proba(X[:1])[0])
     assert_allclose(heights[3:], model.set_params(weights="iso").predict_proba(X[:1])[0])
 
 

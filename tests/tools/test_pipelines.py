@@ -1,0 +1,73 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.decomposition import PCA
+from sklearn.feature_selection import VarianceThreshold
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
+
+from rieaa import plot
+from rieaa.inspection import bootstrap_stability, describe_archetypes, enrichment
+from tests.helpers import quick, simplex, with_gaps
+
+FRAME = pd.DataFrame(simplex(120)[0] * np.geomspace(1, 1000, 8), columns=list("abcdefgh"))
+GAPPY = pd.DataFrame(with_gaps(FRAME.to_numpy()), columns=FRAME.columns)
+
+
+@pytest.mark.parametrize(
+    ("steps", "data"),
+    [([], GAPPY), ([PCA(3)], FRAME), ([SimpleImputer()], GAPPY)],
+    ids=["scaler", "PCA", "imputer"],
+)
+def test_tools_report_in_the_users_columns_and_units(steps, data):
+    pipeline = make_pipeline(StandardScaler(), *steps, quick(hull="flat"))
+    search = GridSearchCV(pipeline, {"riemannianarchetypalanalysis__n_archetypes": [3]}, cv=2).fit(
+        data
+    )
+    fitted = search.best_estimator_
+    archetypes = fitted[-1].archetypes_
+    archetypes = fitted[1].inverse_transform(archetypes) if data is FRAME else archetypes
+    expected = pd.DataFrame(fitted[0].inverse_transform(archetypes), columns=data.columns)
+    for j, description in enumerate(describe_archetypes(search, data)):
+        names = list(description.values)
+        assert_allclose(list(description.values.values()), expected.loc[j, names])
+        scores = ((expected - data.mean()) / data.std(ddof=0)).loc[j, names]
+        assert_allclose(list(description.features.values()), scores)
+    refits = bootstrap_stability(search, data, n_resamples=1, random_state=0).archetypes
+    assert_allclose(refits[0], expected, rtol=0.4)
+    assert enrichment(search, data, fitted.transform(data)[:, 0]).effects[0, 0] == pytest.approx(1)
+    for draw in (
+        plot.archetype_profiles,
+        plot.hull,
+        plot.latent_star,
+        plot.simplex,
+        plot.stacked_weights,
+    ):
+        assert draw(search, data).has_data()
+    assert plot.class_weights(search, data.dropna().iloc[0]).has_data()
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "step", [VarianceThreshold(), FunctionTransformer(np.log, feature_names_out="one-to-one")]
+)
+def test_a_step_without_an_inverse_leaves_the_models_own_units(step):
+    data = FRAME / FRAME.mean()
+    pipeline = make_pipeline(step, quick(use_labels=False), Ridge()).fit(data, data.a)
+    values = describe_archetypes(pipeline, data, n_features=8)[0].values
+    assert_allclose([values[name] for name in "abcdefgh"], pipeline[1].archetypes_[0])
+
+
+def test_numbers_survive_as_column_names():
+    data = (FRAME / FRAME.mean()).set_axis(range(400, 800, 50), axis=1)
+    assert set(describe_archetypes(quick().fit(data), data, n_features=8)[0].features) == set(data)
+
+
+def test_anything_else_is_told_what_to_pass():
+    with pytest.raises(TypeError, match="Pipeline that holds one"):
+        describe_archetypes(PCA().fit(FRAME), FRAME)

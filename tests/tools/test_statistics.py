@@ -1,0 +1,76 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from rieaa import plot
+from rieaa.inspection import enrichment, significance
+from tests.helpers import quick, simplex
+
+X = simplex(300)[0]
+MODEL = quick(hull="flat").fit(X)
+WEIGHTS = MODEL.transform(X)
+
+
+def test_enrichment_is_spearmans_correlation_with_adjusted_p_values():
+    random = np.random.default_rng(0)
+    age = WEIGHTS[:, 1] + random.normal(size=300)
+    age[:20] = np.nan
+    kind = pd.Series(np.where(WEIGHTS[:, 2] > 0.5, "high", "low"), dtype="string").mask(
+        np.isnan(age)
+    )
+    result = enrichment(MODEL, X, pd.DataFrame({"age": age, "kind": kind, "same": 1}))
+    assert result.variables == ["age", "kind=high", "kind=low", "same"]
+    columns = age[20:], WEIGHTS[20:, 2] > 0.5, WEIGHTS[20:, 2] <= 0.5
+    expected = np.array([[stats.spearmanr(w, c) for c in columns] for w in WEIGHTS[20:].T])
+    assert_allclose(result.effects, np.pad(expected[..., 0], ((0, 0), (0, 1))))
+    assert (result.p_values[:, :3] >= expected[..., 1]).all()
+    assert result.p_values[1, 0] < 0.01 < result.p_values[:, 3].min() == 1
+    assert str(result).splitlines()[2].startswith("2: kind=high +0.")
+    assert result.to_frame().query("archetype == 1 and variable == 'age'").effect.item() > 0
+    assert (
+        len(plot.enrichment(result).collections[0].get_offsets()) == (result.p_values < 0.05).sum()
+    )
+
+
+def test_unrelated_annotations_are_rarely_enriched():
+    random = np.random.default_rng(0)
+    draws = (
+        {"a": random.normal(size=300), "b": random.choice(list("xyz"), 300)} for _ in range(100)
+    )
+    assert np.mean([enrichment(MODEL, X, d).p_values.min() < 0.05 for d in draws]) <= 0.08
+
+
+@pytest.mark.parametrize(
+    ("annotations", "message"),
+    [
+        (np.ones(5), "300 rows"),
+        ({"id": np.arange(300).astype(str)}, "'id' has 300 levels"),
+        (pd.Series(np.arange(300))[::-1], "another order"),
+        ({}, "no variable"),
+    ],
+)
+def test_bad_annotations_are_named(annotations, message):
+    with pytest.raises(ValueError, match=message):
+        enrichment(MODEL, pd.DataFrame(X), annotations)
+
+
+def test_a_simplex_is_significant_with_any_number_of_workers(capsys):
+    serial, parallel = (
+        significance(MODEL, X, n_permutations=39, n_jobs=n, random_state=0) for n in (1, 2)
+    )
+    assert serial.p_value == 1 / 40
+    assert_array_equal(serial.shuffled_errors, parallel.shuffled_errors)
+    assert "Permutations" in capsys.readouterr().err
+
+
+def test_correlated_gaussian_clouds_are_not_significant():
+    random = np.random.default_rng(0)
+    clouds = (random.normal(size=(100, 8)) @ random.normal(size=(8, 8)) for _ in range(20))
+    options = {"n_permutations": 9, "random_state": 0, "verbose": False}
+    assert (
+        0.35 < np.mean([significance(MODEL, cloud, **options).p_value for cloud in clouds]) < 0.75
+    )
+    with pytest.raises(ValueError, match="three archetypes"):
+        significance(quick(2).fit(X), X)
