@@ -27,26 +27,28 @@ def elbow_choice(n_arms, curvature, seed):
 
 
 def elbows():
-    header("arms", "shape", "right, of 10 seeds", "choices")
+    header("arms", "shape", "right, of 5 seeds", "choices")
     for n_arms in (3, 4, 6):
         for shape, curvature in (("curved", 1), ("straight", 0)):
-            choices = [elbow_choice(n_arms, curvature, seed) for seed in range(10)]
+            choices = [elbow_choice(n_arms, curvature, seed) for seed in range(5)]
             row(n_arms, shape, choices.count(n_arms), choices)
 
 
 def cache():
-    header("recipe", "without memory, s", "with memory, s", "saved", "same scores")
-    X = load_digits().data[:300]
-    for recipe in ("auto", "paper"):
+    header("recipe", "image_shape", "without memory, s", "with memory, s", "saved", "same scores")
+    X, y = (part[:900] for part in load_digits(return_X_y=True))
+    for recipe, shape in (("auto", None), ("auto", (8, 8)), ("paper", None)):
         runs = []
         with tempfile.TemporaryDirectory() as folder:
             for memory in (None, folder):
-                model = RiemannianArchetypalAnalysis(recipe=recipe, memory=memory, random_state=0)
-                search = GridSearchCV(model, {"n_archetypes": COUNTS[:6]}, cv=2, refit=False)
-                seconds = timed(search.fit, X)[1]
+                model = RiemannianArchetypalAnalysis(
+                    recipe=recipe, image_shape=shape, memory=memory, random_state=0
+                )
+                search = GridSearchCV(model, {"n_archetypes": COUNTS[:4]}, cv=2, refit=False)
+                seconds = timed(search.fit, X, y)[1]
                 runs.append((seconds, search.cv_results_["mean_test_score"]))
         (plain, expected), (cached, found) = runs
-        row(recipe, plain, cached, 1 - cached / plain, np.array_equal(expected, found))
+        row(recipe, shape, plain, cached, 1 - cached / plain, np.array_equal(expected, found))
 
 
 def stability_of(count, curvature, seed):

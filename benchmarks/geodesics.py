@@ -17,14 +17,18 @@ from benchmarks.common import header, options, row, timed
 from rieaa import RiemannianArchetypalAnalysis, plot
 from rieaa.datasets import make_curved_tree, make_river_cross
 
+VARIANTS = {"default": {}, "flat": {"hull": "flat"}, "paper": {"recipe": "paper", "flow": "mlp"}}
 
-def fitted(count, seed, X, y=None, **params):
-    model = RiemannianArchetypalAnalysis(count, random_state=seed, **params)
+
+def fitted(args, count, seed, X, y=None, **params):
+    model = RiemannianArchetypalAnalysis(
+        count, random_state=seed, **VARIANTS[args.variant] | params
+    )
     return model, {"fit, s": timed(model.fit, X, y)[1]}
 
 
-def on_star(X, unseen, tips, skeleton, seed):
-    model, figures = fitted(len(tips), seed, X)
+def on_star(args, X, unseen, tips, skeleton, seed):
+    model, figures = fitted(args, len(tips), seed, X)
     peer = GaussianMixture(len(tips), random_state=seed).fit(X)
     return model, figures | {
         "tip": measures.tip_error(model, tips),
@@ -40,33 +44,33 @@ def river(args, seed):
         torch.linspace(0, 1, 500),
     )
     skeleton = np.vstack([truth.geometry.iso_geodesic(*pair, times).numpy() for pair in pairs])
-    return on_star(*np.split(truth.data, 2), truth.archetypes, skeleton, seed)
+    return on_star(args, *np.split(truth.data, 2), truth.archetypes, skeleton, seed)
 
 
 def tree(args, seed, n_outliers=0, **shape):
     truth = make_curved_tree(4000, random_state=seed, **shape)
     X, unseen = np.split(truth.data, 2)
     X[:n_outliers] = 2 * np.random.default_rng(seed).normal(size=(n_outliers, X.shape[1]))
-    return on_star(X, unseen, truth.archetypes, truth.skeleton, seed)
+    return on_star(args, X, unseen, truth.archetypes, truth.skeleton, seed)
 
 
 def bent_tree(args, seed):
     truth = data.arrays(args.data, "bent_tree")
-    model, figures = on_star(truth.X_train, truth.X_test, truth.tips, truth.skeleton, seed)
+    model, figures = on_star(args, truth.X_train, truth.X_test, truth.tips, truth.skeleton, seed)
     left = np.square(model.project(truth.X_test) - truth.clean_test).sum(axis=1).mean()
     return model, figures | {"denoising": left}
 
 
 def small_tree(args, seed):
     truth = make_curved_tree(300, n_arms=3, random_state=0)
-    models = [fitted(3, 4 * seed + offset, truth.data)[0] for offset in range(4)]
+    models = [fitted(args, 3, 4 * seed + offset, truth.data)[0] for offset in range(4)]
     scores = [adjusted_rand_score(truth.target, model.predict(truth.data)) for model in models]
     return models[np.argmin(scores)], {"least ARI of 4 seeds": min(scores)}
 
 
 def cells(name, args, seed):
     truth = data.arrays(args.data, f"branching/{name}")
-    model, figures = fitted(len(truth.ends), seed, truth.X)
+    model, figures = fitted(args, len(truth.ends), seed, truth.X)
     return model, figures | {
         "ends": measures.ends_found(model, truth.X, truth.labels, truth.ends),
         "strayness": measures.strayness(measures.geodesics(model, 20), truth.X),
@@ -75,7 +79,7 @@ def cells(name, args, seed):
 
 def images(name, count, labelled, args, seed):
     X, unseen, y, shape = IMAGES[name](args.data)
-    model, figures = fitted(count, seed, X, y if labelled else None, image_shape=shape)
+    model, figures = fitted(args, count, seed, X, y if labelled else None, image_shape=shape)
     curves = measures.geodesics(model, 11)
     lines = np.linspace(curves[:, 0], curves[:, -1], 11, axis=1)
     ours, straight = (measures.strayness(points[:, 3:8], X) for points in (curves, lines))
@@ -124,7 +128,7 @@ def mnist(folder, kept=range(10)):
 def mixture(read, args, seed):
     X, truth = read(args.data)
     (model, figures), flat = (
-        fitted(truth.shape[1], seed, X, hull=hull) for hull in ("auto", "flat")
+        fitted(args, truth.shape[1], seed, X, hull=hull) for hull in ("auto", "flat")
     )
     ours, linear = (measures.weight_error(m.transform(X), truth) for m in (model, flat[0]))
     return model, figures | {"weight RMSE": ours, "over the flat hull's": ours / linear}
@@ -167,6 +171,7 @@ TASKS = {
 def main():
     parser = options(__doc__, TASKS)
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--variant", choices=list(VARIANTS), default="default")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     warnings.filterwarnings("ignore", "Left out")

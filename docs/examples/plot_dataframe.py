@@ -2,21 +2,24 @@
 From a table to named archetypes
 ================================
 
-Distances are Euclidean, so columns in different units are standardised first.
+Distances are Euclidean, so columns in different units are standardised first. The tools
+take the whole Pipeline, and report in the table's own units.
 """
 
 from sklearn.datasets import load_wine
+from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from rieaa import RiemannianArchetypalAnalysis, plot
 from rieaa.inspection import describe_archetypes
 
 wine = load_wine(as_frame=True)
-table = StandardScaler().set_output(transform="pandas").fit_transform(wine.data)
-model = RiemannianArchetypalAnalysis(3, random_state=0).fit(table)
+table = wine.data
+model = make_pipeline(StandardScaler(), RiemannianArchetypalAnalysis(3, random_state=0)).fit(table)
 
 for description in describe_archetypes(model, table, n_nearest=2, n_features=3):
-    print(f"{description.label}: {description}; like rows {list(description.nearest)}")
+    values = {name: round(value, 1) for name, value in description.values.items()}
+    print(f"{description.label}: {values}; like rows {list(description.nearest)}")
 plot.archetype_profiles(model, table)
 
 # %%

@@ -15,7 +15,7 @@ from rieaa import RiemannianArchetypalAnalysis, plot
 from rieaa.datasets import make_river_cross
 from rieaa.ram import RiemannianArchetypalMapping
 
-river = make_river_cross(random_state=0)
+river = make_river_cross(2000, random_state=0)
 X, archetypes = torch.tensor(river.data), torch.tensor(river.archetypes)
 solution = RiemannianArchetypalMapping(river.geometry, archetypes).solve(X)
 
@@ -29,8 +29,7 @@ ax.set(xlabel="x0", ylabel="x1", title="The true geometry")
 ax.legend()
 
 # %%
-# Four archetypes fill a plane without bending, so the default recipe would stay flat here.
-# The paper's recipe always bends. ``star_steps`` fits its ellipsoids by likelihood.
+# The default chooses arms, which follow the rivers through their crossing.
 
-model = RiemannianArchetypalAnalysis(4, recipe="paper", star_steps=40, random_state=0)
-plot.hull(model.fit(river.data), river.data).set_title("Learned")
+model = RiemannianArchetypalAnalysis(4, random_state=0).fit(river.data)
+plot.hull(model, river.data, projections=False).set_title("Learned")

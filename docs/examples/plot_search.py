@@ -25,6 +25,5 @@ search = GridSearchCV(
 ).fit(X)
 plot.search(search)
 
-reducer, model = search.best_estimator_
-stability = bootstrap_stability(model, reducer.transform(X), n_resamples=2, random_state=0)
+stability = bootstrap_stability(search, X, n_resamples=2, random_state=0)
 print(search.best_params_, "stability:", stability.per_archetype.round(2))

@@ -21,7 +21,7 @@ plot.latent_star(model, X, ax=right).set_title("The star")
 # %%
 # When the arms bend, the defaults follow them. A flat hull cuts across.
 
-X = make_curved_tree(1000, random_state=3).data
+X = make_curved_tree(1500, noise=0.12, random_state=3).data
 _, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
 for ax, hull, title in zip(axes, ["flat", "auto"], ["Linear archetypes", "rieaa"], strict=True):
     model = RiemannianArchetypalAnalysis(4, hull=hull, random_state=0).fit(X)

@@ -13,6 +13,7 @@ import numpy as np
 
 from rieaa._inputs.rows import Rows
 from rieaa._learning.likelihood import Split
+from rieaa._learning.settings import Settings
 from rieaa._learning.skeleton import Skeleton
 from rieaa._numerics.arrays import Array, normalise, posterior, slices, squared_distances
 
@@ -32,14 +33,20 @@ _CHARGED_FEATURES = 20
 class Criterion:
     """Scores hulls along the leading principal directions, in nats a row."""
 
-    def __init__(self, rows: Rows, split: Split, seed: int, images: bool) -> None:
-        self.rows, self.seed = rows, seed
-        self.crowding = 0 if images else min(rows.width, _CHARGED_FEATURES) / len(rows)
+    def __init__(self, rows: Rows, split: Split, settings: Settings) -> None:
+        self.rows, self.seed = rows, settings.seed
+        # Whoever has measured the archetypes is after proportions.
+        self.caution = 1 if settings.known is None else 2
+        self.crowding = (
+            0 if settings.flow.image_shape else min(rows.width, _CHARGED_FEATURES) / len(rows)
+        )
         self.seen, self.unseen = (
             self.reduced(rows.values(rows.typical(part, count))).astype(np.float32)
             for part, count in ((split.train, _MOST_ROWS), (split.held_out, len(rows)))
         )
-        self.floor = (_RESOLUTION * rows.largest_deviation) ** 2
+        # Between two archetypes there is no interior for a winding arm to imitate.
+        resolution = _RESOLUTION / 4 if settings.n_archetypes == 2 else _RESOLUTION
+        self.floor = (resolution * rows.largest_deviation) ** 2
 
     def reduced(self, points: Array) -> Array:
         """Return the coordinates in which hulls are compared."""
@@ -79,7 +86,7 @@ class Criterion:
 
     def _charge(self, hull: str) -> float:
         constant, multiple = _CHARGES[hull]
-        return constant + multiple * self.crowding
+        return self.caution * (constant + multiple * self.crowding)
 
 
 class _Blurred:

@@ -107,9 +107,7 @@ class _Fit:
         """Try each candidate on a bounded sample, and score it on the held-out rows."""
         if len(self.candidates) == 1:
             return {}
-        criterion = Criterion(
-            self.rows, self.split, self.settings.seed, bool(self.settings.flow.image_shape)
-        )
+        criterion = Criterion(self.rows, self.split, self.settings)
         sample, scores = self._thinned(self.split.train, _TRIAL_ROWS), {}
         if "flat" in self.candidates:
             scores["flat"] = self._score(criterion, self._flat(sample), sample[0])

@@ -125,3 +125,9 @@ def test_a_flat_simplex_stays_flat_and_keeps_its_weights(noise):
     order = cdist(corners, model.archetypes_).argmin(axis=1)
     assert model.hull_ == "flat"
     assert np.sqrt(np.square(model.transform(X)[:, order] - weights).mean()) < 0.04
+
+
+def test_two_archetypes_follow_one_bent_curve():
+    tree = make_curved_tree(600, n_arms=2, random_state=11)
+    model = fit(2, tree.data)
+    assert cdist(model.geodesic(*model.archetypes_), tree.skeleton).min(axis=1).mean() < 0.05

@@ -1,0 +1,33 @@
+"""
+Branching data
+==============
+
+Simulated cells leave one state and fork twice, into three fates of unequal frequency. The
+default finds the four ends, and its geodesics run through the forks.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from rieaa import RiemannianArchetypalAnalysis, plot
+from rieaa.inspection import enrichment, significance
+
+random = np.random.default_rng(0)
+routes = {
+    "red": [(0, 0), (2, 0), (3, 2), (5.5, 2.8)],
+    "white": [(0, 0), (2, 0), (4, -1), (6.5, 0)],
+    "rare": [(0, 0), (2, 0), (4, -1), (4.5, -3.2)],
+}
+fate, age = random.choice(list(routes), 1200, p=[0.5, 0.38, 0.12]), random.uniform(0, 3, 1200)
+X = random.normal(0, 0.15, (1200, 10))
+for name, route in routes.items():
+    for axis, stops in enumerate(np.transpose(route)):
+        X[fate == name, axis] += np.interp(age[fate == name], range(4), stops)
+
+model = RiemannianArchetypalAnalysis(4, random_state=0).fit(X)
+print({hull: round(score, 2) for hull, score in model.hull_scores_.items()})
+print("p-value of corners:", significance(model, X, n_permutations=39, verbose=False).p_value)
+
+_, (left, right) = plt.subplots(1, 2, figsize=(12, 4.2), width_ratios=[3, 2], layout="constrained")
+plot.hull(model, X, projections=False, ax=left)
+plot.enrichment(enrichment(model, X, {"age": age, "fate": fate}), ax=right)
