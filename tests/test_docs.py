@@ -8,9 +8,21 @@ import pytest
 ROOT = Path(__file__).parent.parent
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/getting_started.md"])
+# What the recipes expect a reader to have.
+READERS_DATA = """
+import anndata, numpy, pandas
+from rieaa.datasets import make_curved_tree
+tree = make_curved_tree(120, n_arms=6, random_state=0)
+answers = pandas.DataFrame(tree.data).mask(numpy.eye(120, 10, dtype=bool))
+people = pandas.DataFrame({"arm": pandas.Categorical(tree.target)})
+adata = anndata.AnnData(obs=people.rename(index=str), obsm={"X_pca": tree.data})
+"""
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/getting_started.md", "docs/real_tables.md"])
 def test_the_code_on_a_page_runs(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+    blocks = [READERS_DATA, *blocks] if "real_tables" in page else blocks
     command = [sys.executable, "-W", "error::UserWarning", "-c", "\n".join(blocks)]
     result = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
