@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +17,7 @@ from rieaa._numerics.tensors import as_array, as_tensor, batch_rows, gradients, 
 from rieaa.flows._base import precision
 from rieaa.radial import RadialMaps, StarChart
 
-_N_PROBES = 15
+_FEW_ARCHETYPES, _N_PROBES = 16, 15
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,17 @@ class Descent:
     weights: Array
     n_iter: np.ndarray
     converged: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Tangent:
+    """An affine stand-in for a flow's inverse."""
+
+    origin: Tensor
+    slopes: Tensor
+
+    def inverse(self, z: Tensor) -> Tensor:
+        return (z - self.origin) @ self.slopes
 
 
 def half_squared_errors(points: Tensor, X: Tensor) -> Tensor:
@@ -48,6 +61,7 @@ class Hull:
         self.latent = in_batches(self.flow, archetypes)
         self.corners = self.radial(self.latent)
         self.coarse = torch.float32 in (archetypes.dtype, precision(self.flow))
+        self.large = len(archetypes) > _FEW_ARCHETYPES
         # Mean squared distance from the centre: the unit of all errors.
         self.spread = float((archetypes - archetypes.mean(dim=0)).square().sum(dim=1).mean())
 
@@ -59,22 +73,35 @@ class Hull:
     def usual_curvature(self) -> Array:
         """The flow's Gauss-Newton matrix in corner coefficients, averaged over a few points.
 
-        Rows lie near the corners, where a trained flow differs from the hull's empty centre.
+        In a large hull rows lie near the corners, where the flow differs from the empty centre.
         A float32 flow is too dear to probe at more than one point.
         """
         count = len(self.corners)
-        probes = np.eye(count)[spaced(count, 0 if self.coarse else _N_PROBES)]
-        probes = np.vstack([np.full(count, 1 / count), probes])
+        probes = np.eye(count)[spaced(count, _N_PROBES if self.large and not self.coarse else 0)]
+        jacobians = [self._central_tangent[2], *(self._tangent(probe)[2] for probe in probes)]
+        mean = sum(as_array(jacobian @ jacobian.T) for jacobian in jacobians) / len(jacobians)
+        return as_array(self.span_corners) @ mean @ as_array(self.span_corners).T
+
+    def linearised(self) -> tuple[Hull, Callable[[Tensor], Tensor]]:
+        """Return a cheap hull that has the flow's tangent at the centre, and its view of rows."""
+        latent, point, jacobian = self._central_tangent
+        frame, triangle = torch.linalg.qr(jacobian.T)
+        twin = copy.copy(self)
+        twin.flow, twin.corners = _Tangent(latent @ self.basis.T, triangle.T), self.span_corners
+        twin.usual_curvature = self.usual_curvature
+        return twin, lambda X: (X - point) @ frame
+
+    @cached_property
+    def _central_tangent(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self._tangent(np.full(len(self.corners), 1 / len(self.corners)))
+
+    def _tangent(self, weights: Array) -> tuple[Tensor, Tensor, Tensor]:
+        """Return a latent point, its image, and the flow's slopes there along the basis."""
+        latent = self.to_latent(as_tensor(weights[None], self.corners))
         # A long difference averages over the flow's ripples, as the solver's steps will.
         step = 0.05 * float(self.latent.std(dim=0, correction=0).norm()) or 1.0
-        total = np.zeros((len(self.basis), len(self.basis)))
-        for probe in probes:
-            point = self.to_latent(as_tensor(probe[None], self.corners))
-            moved = in_batches(self.flow.inverse, torch.cat([point, point + step * self.basis]))
-            changes = as_array(moved[1:] - moved[:1]) / step
-            total += changes @ changes.T
-        corners = as_array(self.span_corners)
-        return corners @ (total / len(probes)) @ corners.T
+        moved = in_batches(self.flow.inverse, torch.cat([latent, latent + step * self.basis]))
+        return latent, moved[:1], (moved[1:] - moved[:1]) / step
 
     def to_latent(self, weights: Tensor) -> Tensor:
         """Undo C and B for the mixtures of corners."""

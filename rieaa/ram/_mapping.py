@@ -158,7 +158,7 @@ class RiemannianArchetypalMapping:
                 hull, observed, relaxed_descent(hull, X, *stopping), *stopping
             )
         else:
-            descent = quasi_newton(hull, observed, self._starts(X, observed), *stopping)
+            descent = quasi_newton(hull, observed, *self._starts(X, observed), *stopping)
         return self._solution(descent, break_ties=self.solver == "auto")
 
     @cached_property

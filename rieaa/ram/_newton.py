@@ -7,6 +7,7 @@ two gradients a row takes several steps on a model that has the exact r.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -67,20 +68,30 @@ class _Iterates(Point):
             value[positions] = getattr(others, name)
 
 
-def quasi_newton(hull: Hull, X: Tensor, starts: Array, max_iter: int, tol: float) -> Descent:
+def quasi_newton(
+    hull: Hull,
+    X: Tensor,
+    start: Array,
+    rivals: Callable[[np.ndarray], Array] | None,
+    max_iter: int,
+    tol: float,
+) -> Descent:
     """Descend until the quadratic model promises less than ``tol`` of the row's error.
 
-    ``starts`` has shape (2, n, k). Each row scouts from both, and goes on in the deeper basin.
+    Each row scouts from its start and from what ``rivals`` gives for its number, and goes on in
+    the deeper basin.
     """
-    state = _Iterates.at(hull, X, np.arange(len(X)), starts[0])
+    state = _Iterates.at(hull, X, np.arange(len(X)), start)
     scouting_tol = max(tol, _SCOUTING_TOL)
     _descend(state, hull, X, max_iter, scouting_tol)
 
     # A row that is short of iterations needs them to finish.
     worthwhile = (4 * (state.n_iter + 1) <= max_iter) & (state.errors > _negligible(hull))
-    rows = np.flatnonzero(worthwhile & ~_share_basin(starts[1], state.weights))
-    if len(rows):
-        rival = _Iterates.at(hull, X, rows, starts[1, rows])
+    others = state.weights.copy()
+    if rivals is not None and worthwhile.any():
+        others[worthwhile] = rivals(np.flatnonzero(worthwhile))
+    if len(rows := np.flatnonzero(~_share_basin(others, state.weights))):
+        rival = _Iterates.at(hull, X, rows, others[rows])
         rival.n_iter += state.n_iter[rows] + 1
         _descend(rival, hull, X, max_iter // 2, scouting_tol, known=state.weights)
         state.n_iter[rows] = rival.n_iter

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.simplex import convex_weights
-from rieaa._numerics.tensors import as_array, in_batches
+from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 from rieaa.ram._hull import Hull, half_squared_errors
+from rieaa.ram._newton import quasi_newton
 
 _MAX_LANDMARKS = 2048
 _LANDMARK_VALUES = 2**16
@@ -25,26 +29,54 @@ def linear_weights(points: Tensor, vertices: Tensor) -> Array:
 
 
 class Starts:
-    """Choose, for each row, the best two of a few cheap guesses."""
+    """Choose two starts for each row, from cheap guesses."""
 
     def __init__(self, hull: Hull) -> None:
         self.hull = hull
         self.centre = hull.archetypes.mean(dim=0)
         self.landmark_weights = _landmark_weights(*hull.archetypes.shape)
-        self.landmarks = hull.decode(self.landmark_weights) - self.centre
         # The radial maps lengthen each archetype by its own factor, which weights must undo.
         lengths = as_array(hull.latent.norm(dim=1)), as_array(hull.corners.norm(dim=1))
         self.shrinkage = np.divide(*lengths, out=np.ones(len(lengths[0])), where=lengths[1] > 0)
 
-    def __call__(self, X: Tensor, observed: Tensor) -> Array:
-        """Guess from the rows X, and judge by ``observed``, which has NaN in their gaps."""
+    def __call__(self, X: Tensor, observed: Tensor) -> tuple[Array, Callable[[np.ndarray], Array]]:
+        """Return each row's start, and a function that gives second starts for some rows.
+
+        Guesses are made from X, and judged by ``observed``, which has NaN in the gaps.
+        """
+        hull = self.hull
+        if not (hull.coarse and hull.large):
+            first, second = self._best_guesses(X, observed)
+            return first, second.__getitem__
+
+        def rivals(rows: np.ndarray) -> Array:
+            chosen = as_tensor(rows, X)
+            return self._best_guesses(X[chosen], observed[chosen])[0]
+
+        # In a large hull all guesses are poor, and a float32 flow makes them dear to judge.
+        tangent, view = self._linearised
+        return quasi_newton(tangent, view(X), self._in_data_space(X), None, 4, 1e-3).weights, rivals
+
+    @cached_property
+    def landmarks(self) -> Tensor:
+        """The fixed points of the hull, about its archetypes' mean."""
+        return self.hull.decode(self.landmark_weights) - self.centre
+
+    @cached_property
+    def _linearised(self) -> tuple[Hull, Callable[[Tensor], Tensor]]:
+        return self.hull.linearised()
+
+    def _in_data_space(self, X: Tensor) -> Array:
+        return normalise(linear_weights(X, self.hull.archetypes) * self.shrinkage)
+
+    def _best_guesses(self, X: Tensor, observed: Tensor) -> Array:
         hull = self.hull
         latent = in_batches(hull.flow, X)
         # A row far outside the data can overflow the flow; its other guesses still stand.
         latent = latent.nan_to_num(0.0).clamp(-1e30, 1e30)
         guesses = [
             linear_weights(hull.radial(latent), hull.corners),
-            normalise(linear_weights(X, hull.archetypes) * self.shrinkage),
+            self._in_data_space(X),
         ]
         if not hull.radial.is_identity:
             guesses.append(normalise(linear_weights(latent, hull.latent) * self.shrinkage))

@@ -77,7 +77,7 @@ def test_converged_rows_are_stationary_by_autograd(fitted):
 def test_a_second_start_rescues_rows_from_a_shallow_basin(river, mapping):
     def errors_from(*corners):
         starts = np.eye(4)[list(corners), None].repeat(len(river.X), axis=1)
-        descent = quasi_newton(mapping._hull, river.X, starts, 500, 1e-6)
+        descent = quasi_newton(mapping._hull, river.X, starts[0], starts[1].__getitem__, 500, 1e-6)
         return mapping._hull.errors(river.X, descent.weights)
 
     found = np.stack([errors_from(0, 0), errors_from(2, 2), errors_from(0, 2)])
@@ -186,3 +186,15 @@ def test_the_river_takes_float32_too(river, mapping):
 def test_bad_rows_are_refused(mapping, X, message):
     with pytest.raises(ValueError, match=message):
         mapping.solve(X)
+
+
+def test_the_linearised_start_of_a_large_image_hull_ends_no_worse_than_pgd():
+    images, labels = blobs(60, 64)
+    model = quick(6, recipe="paper", image_shape=(8, 8), flow_steps=1, n_scales=1).fit(
+        images, labels
+    )
+    rows = blobs(66, 64)[0][60:]
+    ours = np.square(model.project(rows) - rows).sum(axis=1)
+    with pytest.warns(ConvergenceWarning):
+        theirs = np.square(model.set_params(solver="pgd", solver_max_iter=30).project(rows) - rows)
+    assert (ours <= 1.001 * theirs.sum(axis=1)).all()
