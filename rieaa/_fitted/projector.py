@@ -157,8 +157,13 @@ class Projector:
     def _solve(self, X: Array) -> Solution:
         rows, mapping = self._placed(X), self._mapping
         if self.kind != "relaxed":
-            gaps = torch.from_numpy(np.isnan(X))
-            return mapping._solve_with_gaps(rows, gaps.to(rows.device) if gaps.any() else None)
+            gaps, favour = torch.from_numpy(np.isnan(X)), None
+            if self.model.lift is not None and len(self.membership) > self._width + 1:
+                # Many weights then give the same point, and the likelier classes should get them.
+                favour = self._lifts(X)[0] @ self.membership.T
+            return mapping._solve_with_gaps(
+                rows, gaps.to(rows.device) if gaps.any() else None, favour
+            )
         if self.model.lift is None:
             return mapping.solve_relaxed(rows)
         in_chart, corners = (

@@ -117,15 +117,19 @@ class _Recipe:
         )
         width = choose("flow_width", 64, 64 if self.convolutional else table_width)
         batch_size = choose("batch_size", 128, self._batch_size())
-        separation = choose("class_separation", 0.0, 0.3) if rows.n_classes > 1 else 0.0
+        separation = choose("class_separation", 0.0, 0.3 if self.sides else 1.0)
+        separation = separation if rows.n_classes > 1 else 0.0
+        classed_table = separation and not self.sides
         noise_floor = choose("noise_floor", 0.0, None)
         if noise_floor is None:
             # Some whitening helps to tell classes apart; without them it only promotes noise.
             noise_floor = max(
-                self.sampling_noise, 1.0 if separation else 0.7 * rows.largest_deviation
+                self.sampling_noise,
+                0.3 if classed_table else 1.0 if separation else 0.7 * rows.largest_deviation,
             )
-        # The table flow starts as the affine map of best likelihood, and needs no more.
-        n_steps = 0 if self.kind == "mlp" and self.params["hull"] != "star" else 75
+        # The table flow starts as the affine map of best likelihood, but knows no classes.
+        ready = self.kind == "mlp" and self.params["hull"] != "star" and not classed_table
+        n_steps = 0 if ready else 75
         return FlowSettings(
             kind=self.kind,
             convolutional=self.convolutional,
@@ -162,8 +166,8 @@ class _Recipe:
             jitter=min(self.sampling_noise, flow.noise_floor),
             image_shape=self.sides,
             image_shift=self.choose("image_shift", 0, min(self.sides[-2:], default=0) // 24),
-            # The space between two classes is emptier than any within one.
-            pull=1.5 if self.rows.n_classes > 1 else 0.5,
+            # In many dimensions, the space between two classes is emptier than any within one.
+            pull=1.5 if self.rows.n_classes > 1 and self.rows.width > 32 else 0.5,
             distortion_penalty=self.params["distortion_penalty"],
             class_separation=flow.class_separation,
             max_sources=max(sources // 4, 1) if self.convolutional else min(max(sources, 3), 20),

@@ -149,7 +149,9 @@ class RiemannianArchetypalMapping:
             warn_unconverged(descent.converged, "inverse iso-correction")
         return self._solution(descent, break_ties=False)
 
-    def _solve_with_gaps(self, X: Tensor, gaps: Tensor | None) -> Solution:
+    def _solve_with_gaps(
+        self, X: Tensor, gaps: Tensor | None, favour: Array | None = None
+    ) -> Solution:
         """Start from X as it is, but leave the entries marked as gaps out of the error."""
         X, hull, stopping = self._rows(X), self._hull, (self.max_iter, self.tol)
         observed = X if gaps is None else X.masked_fill(gaps, torch.nan)
@@ -159,16 +161,18 @@ class RiemannianArchetypalMapping:
             )
         else:
             descent = quasi_newton(hull, observed, *self._starts(X, observed), *stopping)
-        return self._solution(descent, break_ties=self.solver == "auto")
+        return self._solution(descent, self.solver == "auto", favour)
 
     @cached_property
     def _starts(self) -> Starts:
         return Starts(self._hull)
 
-    def _solution(self, descent: Descent, break_ties: bool) -> Solution:
+    def _solution(
+        self, descent: Descent, break_ties: bool, favour: Array | None = None
+    ) -> Solution:
         weights = descent.weights
         if break_ties:
-            weights = prefer_near_archetypes(self._hull, weights)
+            weights = prefer_near_archetypes(self._hull, weights, favour)
         return Solution(
             as_tensor(weights, self.archetypes),
             self._hull.decode(weights),

@@ -10,11 +10,14 @@ from rieaa._numerics.simplex import minimise_quadratic, response
 from rieaa._numerics.tensors import as_array
 from rieaa.ram._hull import Hull
 
-_PENALTY = 1e-6
+_PENALTY, _FAVOUR = 1e-6, 10
 
 
-def prefer_near_archetypes(hull: Hull, weights: Array) -> Array:
-    """Minimise Σ βⱼ‖p − aⱼ‖² among the weights that decode to the same point p."""
+def prefer_near_archetypes(hull: Hull, weights: Array, favour: Array | None = None) -> Array:
+    """Minimise Σ βⱼ‖p − aⱼ‖² among the weights that decode to the same point p.
+
+    ``favour``, between 0 and 1 for each row and archetype, counts for more than nearness.
+    """
     size = weights.shape[1]
     corners = as_array(hull.span_corners)
     directions, extents, _ = np.linalg.svd(corners - corners.mean(axis=0), full_matrices=False)
@@ -29,6 +32,8 @@ def prefer_near_archetypes(hull: Hull, weights: Array) -> Array:
     # Symmetric archetypes tie even in cost; an irregular tilt settles that the same way
     # for every row.
     costs += 1e-4 * np.sqrt(np.arange(size) / size)
+    if favour is not None:
+        costs = costs / _FAVOUR - favour
     # The penalty picks the face. A second solve on that face takes its pull out again.
     hessian = directions @ directions.T
     linear = weights @ hessian

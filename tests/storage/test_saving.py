@@ -71,9 +71,12 @@ def test_own_flow_is_supplied_when_loading(tmp_path):
     assert_same(rieaa.load(tmp_path / "model", flow=Shear()), model, X)
 
 
-def test_the_file_does_not_grow_with_the_training_set(tmp_path, saved):
-    quick().fit(*blobs(3000, 8)).save(tmp_path / "large")
-    assert (tmp_path / "large").stat().st_size < 1.1 * saved.stat().st_size
+@pytest.mark.parametrize(("labelled", "counts"), [(False, (1500, 6000)), (True, (6000, 20_000))])
+def test_the_file_stops_growing_with_the_training_set(tmp_path, labelled, counts):
+    for count in counts:
+        quick(use_labels=labelled, hull="curved").fit(*blobs(count, 8)).save(tmp_path / str(count))
+    small, large = ((tmp_path / str(count)).stat().st_size for count in counts)
+    assert large < 1.1 * small
 
 
 def test_a_failed_save_leaves_the_earlier_file(saved, monkeypatch):

@@ -37,6 +37,7 @@ KINDS = {
     "frame": {"weights": "relaxed"},
     "identity": {"flow": "identity", "recipe": "paper"},
     "image": {"image_shape": (2, 4)},
+    "convolutions": {"image_shape": (5, 5)},
     "multiscale": {"flow": "multiscale", **IMAGE},
     "own_flow": {"flow": Shear()},
 }
@@ -86,7 +87,7 @@ def main(folder):
     lines = (f"{json.dumps(k)}: {json.dumps(v)}" for k, v in public_names().items())
     (folder / "names.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     for kind, params in KINDS.items():
-        X, y = blobs(60, 8)
+        X, y = blobs(60, 25 if kind == "convolutions" else 8)
         if kind == "arms":
             X = make_curved_tree(120, n_arms=3, n_features=8, random_state=0).data
         if kind == "frame":
