@@ -127,10 +127,14 @@ class Lift(nn.Module):
 
 @dataclass(frozen=True)
 class Calibration:
-    """Turns summed weights s into probabilities ∝ (s + floor)^power, which keeps their order."""
+    """Turns summed weights s into probabilities ∝ (s + floor)^power, which keeps their order.
+
+    ``kind`` names the weights whose sums it was fitted to.
+    """
 
     floor: float = 1e-3
     power: float = 1.0
+    kind: str = "ram"
 
     def __call__(self, sums: Array) -> Array:
         """Return the probabilities, none of which is 0."""

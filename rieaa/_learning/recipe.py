@@ -9,14 +9,13 @@ import numpy as np
 import torch
 from torch import nn
 
-from rieaa._fitted.lift import Calibration
-from rieaa._fitted.model import Model, Solver
+from rieaa._fitted.model import Model
 from rieaa._inputs.limits import resident_rows
 from rieaa._inputs.rows import Rows
 from rieaa._learning.archetypes import Cloud, find_archetypes
 from rieaa._learning.arms import as_mixtures, straighten
 from rieaa._learning.assembly import Sketch, assemble
-from rieaa._learning.calibration import calibrate
+from rieaa._learning.calibration import calibrate_without_lift
 from rieaa._learning.criterion import Criterion
 from rieaa._learning.lifting import train_lift
 from rieaa._learning.likelihood import Split, negative_log_likelihood, train_flow
@@ -33,7 +32,6 @@ from rieaa.flows import Flow
 from rieaa.flows._base import Chain
 
 _MAX_HELD_OUT, _LEAST_HELD_OUT = 2000, 10
-_CALIBRATION_ROWS = 500
 _TRIAL_ROWS, _SKELETON_ROWS, _TRIAL_STEPS = 2000, 4000, 100
 
 
@@ -61,18 +59,11 @@ def learn(rows: Rows, settings: Settings, workspace: Workspace) -> Outcome:
             lift, calibration, losses = lifted
             model = replace(model, lift=lift, calibration=calibration)
         elif settings.labelled:
-            model = replace(model, calibration=_calibrated(model, vertices, rows))
+            model = replace(
+                model, calibration=calibrate_without_lift(model, vertices.classes, rows)
+            )
     workspace.finish()
     return Outcome(model, hull, scores, vertices, losses)
-
-
-@torch.no_grad()
-def _calibrated(model: Model, vertices: Vertices, rows: Rows) -> Calibration:
-    """Calibrate the relaxed weights of a model that has no lift."""
-    judges = rows.typical(np.arange(len(rows)), _CALIBRATION_ROWS)
-    mapping = model.mapping(Solver(rows.device))
-    weights = as_array(mapping.solve_relaxed(torch.from_numpy(rows.values(judges))).weights)
-    return calibrate(weights @ np.eye(rows.n_classes)[vertices.classes], rows.classes[judges])[1]
 
 
 class _Fit:

@@ -104,6 +104,7 @@ def _check_model(model: Model) -> None:
         is_positive(model.calibration.floor) and is_positive(model.calibration.power),
         "the calibration",
     )
+    require(model.calibration.kind in ("ram", "relaxed"), "the calibration")
 
 
 def _check_ranges(ranges: Any, width: int) -> None:

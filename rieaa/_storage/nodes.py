@@ -40,7 +40,7 @@ _TYPES: dict[str, tuple[type, str]] = {
     "softened": (Softened, "centre reach gain"),
     "convolutions": (Convolutions, "shape weights biases"),
     "committee": (Committee, "weights biases"),
-    "calibration": (Calibration, "floor power"),
+    "calibration": (Calibration, "floor power kind"),
     "gaussians": (Gaussians, "shares means directions whitening rest_variances"),
     "density": (StarDensity, "star scale"),
     "chart": (StarChart, "flow radial"),

@@ -46,13 +46,14 @@ def test_small_images_are_classified_by_convolutions():
 
 
 @pytest.mark.parametrize("params", [{}, {"hull": "flat"}, {"recipe": "paper"}], ids=str)
-def test_probabilities_are_calibrated_sums_of_relaxed_weights(params):
+def test_probabilities_are_calibrated_sums_of_weights(params):
     X, y = blobs(n_features=2)
     model, X = quick(2, **params).fit(X, y), np.r_[X, 1e4 * X[:5]]
     chances, guesses = model.predict_proba(X), model.predict(X)
+    kind = model._model.calibration.kind if params else "relaxed"
     assert chances.min() > 0
     assert_array_equal(chances.argmax(axis=1), guesses)
-    sums = model.set_params(weights="relaxed").transform(X).reshape(-1, 3, 2).sum(axis=2)
+    sums = model.set_params(weights=kind).transform(X).reshape(-1, 3, 2).sum(axis=2)
     assert_allclose(model.predict_proba(X), sums, atol=1e-4)
     assert_array_equal(sums.argmax(axis=1), guesses)
 
