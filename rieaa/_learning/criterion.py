@@ -25,8 +25,8 @@ _N_NUISANCES = 2
 # of a designed experiment, says nothing about the shape of a hull.
 _RESOLUTION = 0.2
 # Weights on a bent hull are harder to read as proportions, so bending has to earn this many
-# nats a row: a constant and, for a table, a multiple of the features per row.
-_CHARGES = {"flat": (0.0, 0), "arms": (0.2, 20), "curved": (0.7, 35)}
+# nats a row: a constant and, for a table, a multiple of the covariances per row.
+_CHARGES = {"flat": (0.0, 0), "arms": (0.2, 1.0), "curved": (0.7, 1.75)}
 _CHARGED_FEATURES = 20
 
 
@@ -38,7 +38,7 @@ class Criterion:
         # Whoever has measured the archetypes is after proportions.
         self.caution = 1 if settings.known is None else 2
         self.crowding = (
-            0 if settings.flow.image_shape else min(rows.width, _CHARGED_FEATURES) / len(rows)
+            0 if settings.flow.image_shape else min(rows.width, _CHARGED_FEATURES) ** 2 / len(rows)
         )
         self.seen, self.unseen = (
             self.reduced(rows.values(rows.typical(part, count))).astype(np.float32)

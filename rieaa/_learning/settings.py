@@ -129,7 +129,7 @@ class _Recipe:
             )
         # The table flow starts as the affine map of best likelihood, but knows no classes.
         ready = self.kind == "mlp" and self.params["hull"] != "star" and not classed_table
-        n_steps = 0 if ready else 75
+        n_steps = 0 if ready else 60
         return FlowSettings(
             kind=self.kind,
             convolutional=self.convolutional,
@@ -155,7 +155,7 @@ class _Recipe:
         n_steps = min(max(4.5 * math.sqrt(n_rows * self.rows.width), 20), plenty)
         if self.rows.n_classes > 1 and not self.convolutional:
             # Paths between classes are there to be looked at in images, and rarely in a table.
-            n_steps = min(2 * n_steps, 700) if self.sides else n_steps / 2
+            n_steps = min(2 * n_steps, 700) if self.sides else n_steps / 3
         n_steps = self.choose("refine_steps", 0, int(n_steps))
         return Schedule(n_steps, flow.batch_size, flow.learning_rate, self.backs_off, self.seed)
 

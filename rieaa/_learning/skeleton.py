@@ -50,13 +50,20 @@ def fit_skeleton(X: Array, directions: Array, count: int, known: Array | None = 
     axes = directions.T / (np.sqrt(np.square(X @ directions.T).mean()) or 1.0)
     reduced = (X @ axes).astype(np.float32)
     paths = paths_to_tips(reduced, count, None if known is None else (known - centre) @ axes)
-    mixture = _Mixture(reduced, np.stack([_evened(path) for path in paths]))
+    near = _near(reduced, np.vstack(paths))
+    X, mixture = X[near], _Mixture(reduced[near], np.stack([_evened(path) for path in paths]))
     for _ in range(_N_SWEEPS):
         mixture.place_rows()
         mixture.move_arms()
     smooth = mixture.smoothed(X) + centre
     arms = map(_evened, smooth, mixture.reach()) if known is None else map(_led_to, smooth, known)
     return Skeleton(np.stack(list(arms)), mixture.shares.sum(axis=1))
+
+
+def _near(X: np.ndarray, points: Array) -> np.ndarray:
+    """Leave out limbs that no path enters. An arm would run out to one and double back."""
+    squares = squared_distances(X, points.astype(np.float32)).min(axis=1)
+    return squares <= max(4**2 * np.median(squares), np.square(X).sum(axis=1).mean() / 4**2)
 
 
 def _led_to(arm: Array, tip: Array) -> Array:

@@ -131,3 +131,10 @@ def test_two_archetypes_follow_one_bent_curve():
     tree = make_curved_tree(600, n_arms=2, random_state=11)
     model = fit(2, tree.data)
     assert cdist(model.geodesic(*model.archetypes_), tree.skeleton).min(axis=1).mean() < 0.05
+
+
+@pytest.mark.parametrize(("n_arms", "count"), [(3, 2), (4, 3)])
+def test_too_few_arms_do_not_double_back_to_reach_every_tip(n_arms, count):
+    tree = make_curved_tree(400, n_arms=n_arms, random_state=7)
+    path = fit(count, tree.data, hull="arms").project(tree.archetypes)
+    assert (np.linalg.norm(path - tree.archetypes, axis=1) < 0.5).sum() == count
