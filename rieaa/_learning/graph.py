@@ -41,8 +41,13 @@ def _neighbour_graph(distances: Array) -> sparse.csr_matrix:
     # To scipy, a length of zero is no edge.
     lengths, count = distances + 1e-6, min(_N_NEIGHBOURS, len(distances) - 1)
     joined = lengths <= np.partition(lengths, count, axis=1)[:, [count]]
-    if csgraph.connected_components(sparse.csr_matrix(joined), directed=False)[0] > 1:
-        joined[csgraph.minimum_spanning_tree(lengths).nonzero()] = True
+    n_clusters, clusters = csgraph.connected_components(sparse.csr_matrix(joined), directed=False)
+    reached = clusters == clusters[0]
+    for _ in range(n_clusters - 1):
+        inside, outside = np.flatnonzero(reached), np.flatnonzero(~reached)
+        here, there = divmod(int(lengths[inside][:, outside].argmin()), len(outside))
+        joined[inside[here], outside[there]] = True
+        reached |= clusters == clusters[outside[there]]
     return sparse.csr_matrix(lengths * joined)
 
 
