@@ -104,19 +104,21 @@ def linear(args):
 def release(args):
     X, _, y, _ = data.mnist(args.data)
     tasks = {
-        "tree": ({"n_archetypes": 4}, make_curved_tree(random_state=0).data, None),
-        "MNIST": ({"n_archetypes": 10, "image_shape": data.MNIST_SHAPE}, X, y),
+        "tree": ({"n_archetypes": 4}, make_curved_tree(random_state=0).data, None, 5),
+        "MNIST": ({"n_archetypes": 10, "image_shape": data.MNIST_SHAPE}, X, y, 1),
     }
     with tempfile.TemporaryDirectory() as folder:
         source = subprocess.check_output(["git", "archive", FIRST_RELEASE, "rieaa"])
         with tarfile.open(fileobj=io.BytesIO(source)) as archive:
             archive.extractall(folder)
         command = [sys.executable, "-c", FIT_SCRIPT, os.path.join(folder, "task")]
-        for name, task in tasks.items():
+        for name, (*task, n_turns) in tasks.items():
             joblib.dump(task, command[-1])
-            ours, theirs = (
-                float(subprocess.check_output(command, cwd=place)) for place in (Path(), folder)
-            )
+            turns = [
+                [float(subprocess.check_output(command, cwd=place)) for place in (Path(), folder)]
+                for _ in range(n_turns)
+            ]
+            ours, theirs = np.median(turns, axis=0)
             row(f"fit over version 0.1.0's, {name}", ours, theirs, ours / theirs)
 
 

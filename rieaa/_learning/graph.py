@@ -9,8 +9,6 @@ from scipy.sparse import csgraph
 from rieaa._numerics.arrays import Array, Indices, spaced, squared_distances
 
 _MOST_POINTS, _N_NEIGHBOURS = 1000, 10
-# So high a power of the distance counts a small group far off the paths above a wide arm.
-_POWER = 8
 
 
 def paths_to_tips(X: np.ndarray, count: int, known: Array | None) -> list[Array]:
@@ -20,8 +18,10 @@ def paths_to_tips(X: np.ndarray, count: int, known: Array | None) -> list[Array]
     graph = _neighbour_graph(np.sqrt(squares))
     if known is None:
         tips = _far_ends(graph, int(squares.sum(axis=1).argmax()), count)
+        # The eighth power of the distance counts a small group far off the paths above a wide arm.
+        costs = np.square(np.square(squares))
         for _ in range(2):
-            tips = _covering(tips, *_tree_from_root(graph, tips), squares ** (_POWER // 2))
+            tips = _covering(tips, *_tree_from_root(graph, tips), costs.copy())
     else:
         tips = squared_distances(known, points).argmin(axis=1)
     parents = _tree_from_root(graph, tips)[1]

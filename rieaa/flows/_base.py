@@ -136,9 +136,7 @@ class LearnedAffine(Flow):
         return self.log_scale, self.shift, self.triangles
 
     def matrix(self) -> Tensor:
-        identity = torch.diag(torch.ones_like(self.shift))
-        # Rows of many entries would otherwise learn faster than the scales do.
-        triangles = self.triangles * min(1.0, 4 / math.sqrt(len(identity)))
+        identity, triangles = torch.diag(torch.ones_like(self.shift)), self._damped()
         mixing = (identity + triangles.tril(-1)) @ (identity + triangles.triu(1))
         return (self.log_scale.exp()[:, None] * mixing).index_select(1, self.order)
 
@@ -146,13 +144,23 @@ class LearnedAffine(Flow):
         return x @ self.matrix() + self.shift
 
     def inverse(self, z: Tensor) -> Tensor:
-        return (z - self.shift) @ torch.linalg.inv_ex(self.matrix())[0]
+        matrix, triangles = torch.diag(self.log_scale.neg().exp()), self._damped()
+        for upper in (False, True):
+            matrix = torch.linalg.solve_triangular(
+                triangles, matrix, upper=upper, unitriangular=True
+            )
+        return (z - self.shift) @ matrix.index_select(0, self.order)
 
     def log_abs_det(self) -> Tensor:
         return self.n_sites * self.log_scale.double().sum()
 
     def settled(self) -> Flow:
         return Affine(self.matrix(), self.shift.data, self.n_sites)
+
+    def _damped(self) -> Tensor:
+        """Slow down rows of many entries, which would learn faster than the scales do."""
+        size = len(self.order)
+        return self.triangles if size <= 16 else self.triangles * (4 / math.sqrt(size))
 
 
 class Foreign(Flow):

@@ -19,7 +19,8 @@ from rieaa._numerics.tensors import as_tensor
 from rieaa.ram._curvature import Point, apply, dot, learn
 from rieaa.ram._hull import Descent, Hull
 
-_MODEL_STEPS = 4
+# A large hull has more faces to cross between two gradients.
+_MODEL_STEPS, _LARGE_MODEL_STEPS = 4, 8
 _SHORTEST_REACH = 1e-9
 # A row this near its optimum has shown roughly how deep its basin is.
 _SCOUTING_TOL = 1e-2
@@ -167,7 +168,7 @@ def _follow_model(state: _Iterates, hull: Hull) -> Array:
     """Return where a few steps lead that need the radial maps, but not the flow."""
     scout = replace(state, **{f.name: getattr(state, f.name).copy() for f in fields(Point)})
     resting = np.zeros(len(state.rows), dtype=bool)
-    for step in range(_MODEL_STEPS):
+    for step in range(_LARGE_MODEL_STEPS if hull.large else _MODEL_STEPS):
         if step:
             _aim(scout, hull)
         # Smaller gains would be decided by rounding, which differs between batches.

@@ -55,7 +55,7 @@ class Starts:
 
         # In a large hull all guesses are poor, and a float32 flow makes them dear to judge.
         tangent, view = self._linearised
-        return quasi_newton(tangent, view(X), self._in_data_space(X), None, 6, 1e-3).weights, rivals
+        return quasi_newton(tangent, view(X), self._in_data_space(X), None, 3, 1e-3).weights, rivals
 
     @cached_property
     def landmarks(self) -> Tensor:
