@@ -30,19 +30,24 @@ _SIDE_WEIGHT = 0.5
 
 def straighten(
     flow: Flow,
+    unbent: Flow,
     skeleton: Skeleton,
     rows: Rows,
     sample: Indices,
     schedule: Schedule,
     workspace: Workspace,
 ) -> Array:
-    """Train the flow in place; return the latent tips, and after them the latent root."""
+    """Train the flow in place; return the latent tips, and after them the latent root.
+
+    Rows keep the offsets from their arms that they have under ``unbent``. Refinement squeezes
+    those, which would spoil the density.
+    """
     like = rows.take(sample[:1])
     with torch.no_grad():
         ends = flow(as_tensor(np.vstack([skeleton.arms[:, -1], skeleton.arms[0, :1]]), like))
     if schedule.n_steps and is_trainable(flow):
-        inputs = flow, skeleton, rows, sample, schedule
-        targets = _Targets(flow, skeleton, rows, sample, schedule)
+        inputs = flow, unbent, skeleton, rows, sample, schedule
+        targets = _Targets(unbent, skeleton, rows, sample, schedule)
         optimiser = Adam([*flow.parameters(), ends.requires_grad_()])
 
         def loss(random: np.random.Generator, progress: float) -> Tensor:

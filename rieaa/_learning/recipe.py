@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -78,7 +79,7 @@ class _Fit:
             held[group[: int(share * len(group))]] = True
         self.split = Split(order[~held[order]], order[held[order]])
         self.sample = self._thinned(order, settings.max_samples)
-        self.trial: Sketch | None = None
+        self.trial_sample = self._thinned(self.split.train, _TRIAL_ROWS)
 
     @cached_property
     def candidates(self) -> list[str]:
@@ -94,18 +95,21 @@ class _Fit:
         judged = len(self.split.held_out) >= _LEAST_HELD_OUT and self.rows.width > 1
         return hulls if judged and 1 < settings.n_archetypes <= len(self.split.train) else hulls[:1]
 
+    @cached_property
+    def trial(self) -> Sketch:
+        """A briefly refined curved hull. Both bent hulls go on from its flow."""
+        settings, sample = self.settings, self.trial_sample
+        n_steps = min(settings.refining.n_steps, max(_TRIAL_STEPS, 12 * settings.n_archetypes))
+        return self._refined(self._started("curved", sample), sample, n_steps)
+
     def score_hulls(self) -> dict[str, float]:
         """Try each candidate on a bounded sample, and score it on the held-out rows."""
         if len(self.candidates) == 1:
             return {}
         criterion = Criterion(self.rows, self.split, self.settings)
-        sample, scores = self._thinned(self.split.train, _TRIAL_ROWS), {}
+        sample, scores = self.trial_sample, {}
         if "flat" in self.candidates:
             scores["flat"] = self._score(criterion, self._flat(sample), sample[0])
-        n_steps = min(
-            self.settings.refining.n_steps, max(_TRIAL_STEPS, 12 * self.settings.n_archetypes)
-        )
-        self.trial = self._refined(self._started("curved", sample), sample, n_steps)
         scores["curved"] = self._score(criterion, self.trial, sample[0])
         scores["arms"] = criterion.of_skeleton(self._skeleton(sample[0]))
         return scores
@@ -116,7 +120,7 @@ class _Fit:
             return self._flat(self.sample)
         if hull == "arms":
             return self._arms()
-        sketch = self.trial or self._started(hull, self.sample)
+        sketch = self.trial if len(self.candidates) > 1 else self._started(hull, self.sample)
         return self._refined(sketch, self.sample, self.settings.refining.n_steps)
 
     def _flat(self, sample: list[Indices]) -> Sketch:
@@ -126,9 +130,9 @@ class _Fit:
 
     def _arms(self) -> Sketch:
         """Fit a skeleton, and a flow that straightens it."""
-        (sample,), (flow, losses) = self.sample, self._flow()
-        schedule = self.settings.straightening
-        ends = straighten(flow, self._skeleton(sample), self.rows, sample, schedule, self.workspace)
+        (sample,), flow, (unbent, losses) = self.sample, self.trial.flow, self._start
+        problem = flow, unbent, self._skeleton(sample), self.rows, sample
+        ends = straighten(*problem, self.settings.straightening, self.workspace)
         if self.settings.known is not None:
             return Sketch("arms", flow, Vertices.at(self.settings.known), losses, ends[-1])
         tips = as_mixtures(ends[:-1], self.rows.encode(flow, sample)).renumbered(sample)
@@ -141,13 +145,14 @@ class _Fit:
         count = resident_rows(self.rows.table.X)
         return np.sort(np.concatenate(self.rows.thinned(self.order, count, 1)))
 
-    def _flow(self) -> tuple[Flow, list[float]]:
+    @cached_property
+    def _start(self) -> tuple[Flow, list[float]]:
         return train_flow(
             self.rows, self.split, self.settings.flow, self.settings.seed, self.workspace
         )
 
     def _started(self, hull: str, sample: list[Indices]) -> Sketch:
-        flow, losses = self._flow()
+        flow, losses = copy.deepcopy(self._start)
         return Sketch(hull, flow, self._vertices(flow, sample), losses)
 
     def _refined(self, sketch: Sketch, sample: list[Indices], n_steps: int) -> Sketch:

@@ -76,7 +76,7 @@ def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) ->
         refining=refining,
         straightening=replace(
             refining,
-            n_steps=choose("refine_steps", 0, min(4 * len(rows), 400)),
+            n_steps=choose("refine_steps", 0, min(4 * len(rows), 200)),
             learning_rate=choose("learning_rate", 1e-3, 0.6 * refining.learning_rate),
         ),
         lift=recipe.lift() if rows.n_classes > 1 and not (recipe.paper or flat) else None,
