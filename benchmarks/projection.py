@@ -46,7 +46,7 @@ def mnist_problem(args):
 
 
 def mnist(args):
-    _, problem, variance = mnist_problem(args)
+    model, problem, variance = mnist_problem(args)
     slow, slow_errors, slow_seconds = solve(*problem, solver="pgd", max_iter=500, tol=1e-5)
 
     def report(name, solution, errors, seconds):
@@ -66,6 +66,13 @@ def mnist(args):
     # So short a run is easily disturbed.
     seconds = np.median([early[2], *(solve(*problem, max_iter=max_iter)[2] for _ in range(2))])
     report(f"auto, {max_iter} iterations", *early[:2], seconds)
+    # A fitted estimator keeps its set-up, which is a negligible part of pgd's time.
+    model.set_params(solver_max_iter=max_iter)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        seconds = np.median([timed(model.transform, problem[2])[1] for _ in range(4)][1:])
+        errors = np.square(model.project(problem[2]) - problem[2].numpy()).sum(axis=1)
+    report("the same by a warm transform", early[0], errors, seconds)
 
     mapping = RiemannianArchetypalMapping(*problem[:2])
     alone = torch.cat([mapping.solve(one[None]).weights for one in problem[2][:20]])

@@ -21,7 +21,7 @@ from rieaa._inputs.validation import finite
 from rieaa._numerics.arrays import Array, slices
 from rieaa._numerics.devices import exactly_on
 from rieaa._numerics.tensors import as_array, in_batches, without_gradients
-from rieaa.ram import RiemannianArchetypalMapping, Solution
+from rieaa.ram import RiemannianArchetypalMapping
 from rieaa.ram._mapping import warn_unconverged
 
 # Given dense rows, their results and whether they converged.
@@ -154,40 +154,31 @@ class Projector:
     def _restore(self, points: Tensor) -> Array:
         return self.model.within_limits(self.model.restore(points))
 
-    def _solve(self, X: Array) -> Solution:
+    def _weights(self, X: Array) -> tuple[Array, Any]:
         rows, mapping = self._placed(X), self._mapping
         if self.kind != "relaxed":
             gaps, favour = torch.from_numpy(np.isnan(X)), None
             if self.model.lift is not None and len(self.membership) > self._width + 1:
                 # Many weights then give the same point, and the likelier classes should get them.
                 favour = self._lifts(X)[0] @ self.membership.T
-            return mapping._solve_with_gaps(
-                rows, gaps.to(rows.device) if gaps.any() else None, favour
-            )
+            descent = mapping._descend(rows, gaps.to(rows.device) if gaps.any() else None, favour)
+            return descent.weights, descent.converged
         if self.model.lift is None:
-            return mapping.solve_relaxed(rows)
+            return mapping._relaxed_weights(rows), True
         in_chart, corners = (
             finite(as_array(in_batches(self._chart, x))) for x in (rows, mapping.archetypes)
         )
-        weights = torch.from_numpy(
-            lifted_weights(in_chart, corners, self._lifts(X)[0], self.membership)
-        )
-        done = torch.ones(len(X), dtype=torch.bool)
-        return Solution(weights, mapping.decode(weights), done.long(), done)
+        return lifted_weights(in_chart, corners, self._lifts(X)[0], self.membership), True
 
     def _lifts(self, X: Array) -> tuple[Array, bool]:
         return self.model.placed("lift", self.solver.device).shares(self._placed(X)), True
 
-    def _weights(self, X: Array) -> tuple[Array, np.ndarray]:
-        weights, _, _, converged = self._solve(X)
-        return as_array(weights), converged.cpu().numpy()
-
     def _corrected(self, weights: Array) -> tuple[Array, bool]:
         return as_array(self._mapping.iso_correct(torch.from_numpy(weights))), True
 
-    def _projections(self, X: Array) -> tuple[Array, np.ndarray]:
-        solution = self._solve(X)
-        return self._restore(solution.projections), solution.converged.cpu().numpy()
+    def _projections(self, X: Array) -> tuple[Array, Any]:
+        weights, converged = self._weights(X)
+        return self._restore(self._mapping.decode(torch.from_numpy(weights))), converged
 
     def _imputations(self, X: Array) -> tuple[Array, np.ndarray]:
         gappy, converged = np.isnan(X).any(axis=1), np.ones(len(X), dtype=bool)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -110,7 +111,7 @@ class RiemannianArchetypalMapping:
     @_exactly
     def solve(self, X: Tensor, *, warn: bool = True) -> Solution:
         """Project rows of shape (n, d), and warn of those that did not converge."""
-        solution = self._solve_with_gaps(X, None)
+        solution = self._solution(self._descend(X))
         if warn:
             warn_unconverged(solution.converged.cpu().numpy(), "projection")
         return solution
@@ -118,12 +119,9 @@ class RiemannianArchetypalMapping:
     @_exactly
     def solve_relaxed(self, X: Tensor) -> Solution:
         """Minimise ``‖φ(x) − Σ βⱼ φ(aⱼ)‖²`` instead. This is convex, and solved exactly."""
-        in_chart = in_batches(self.geometry.diffeomorphism, self._rows(X))
-        if not in_chart.isfinite().all():
-            raise ValueError("Some rows are so large that the flow overflows on them.")
-        weights = linear_weights(in_chart, self._hull.corners)
+        weights = self._relaxed_weights(X)
         once = np.ones(len(weights), dtype=np.int64)
-        return self._solution(Descent(weights, once, once > 0), break_ties=True)
+        return self._solution(Descent(weights, once, once > 0))
 
     @_exactly
     def decode(self, weights: Tensor) -> Tensor:
@@ -147,35 +145,35 @@ class RiemannianArchetypalMapping:
         descent = undo_iso_correction(self._hull, self._weights(weights), self._iso_tol)
         if warn:
             warn_unconverged(descent.converged, "inverse iso-correction")
-        return self._solution(descent, break_ties=False)
+        return self._solution(descent)
 
-    def _solve_with_gaps(
-        self, X: Tensor, gaps: Tensor | None, favour: Array | None = None
-    ) -> Solution:
+    def _relaxed_weights(self, X: Tensor) -> Array:
+        in_chart = in_batches(self.geometry.diffeomorphism, self._rows(X))
+        if not in_chart.isfinite().all():
+            raise ValueError("Some rows are so large that the flow overflows on them.")
+        return prefer_near_archetypes(self._hull, linear_weights(in_chart, self._hull.corners))
+
+    def _descend(
+        self, X: Tensor, gaps: Tensor | None = None, favour: Array | None = None
+    ) -> Descent:
         """Start from X as it is, but leave the entries marked as gaps out of the error."""
         X, hull, stopping = self._rows(X), self._hull, (self.max_iter, self.tol)
         observed = X if gaps is None else X.masked_fill(gaps, torch.nan)
         if self.solver == "pgd":
-            descent = projected_gradient(
+            return projected_gradient(
                 hull, observed, relaxed_descent(hull, X, *stopping), *stopping
             )
-        else:
-            descent = quasi_newton(hull, observed, *self._starts(X, observed), *stopping)
-        return self._solution(descent, self.solver == "auto", favour)
+        descent = quasi_newton(hull, observed, *self._starts(X, observed), *stopping)
+        return replace(descent, weights=prefer_near_archetypes(hull, descent.weights, favour))
 
     @cached_property
     def _starts(self) -> Starts:
         return Starts(self._hull)
 
-    def _solution(
-        self, descent: Descent, break_ties: bool, favour: Array | None = None
-    ) -> Solution:
-        weights = descent.weights
-        if break_ties:
-            weights = prefer_near_archetypes(self._hull, weights, favour)
+    def _solution(self, descent: Descent) -> Solution:
         return Solution(
-            as_tensor(weights, self.archetypes),
-            self._hull.decode(weights),
+            as_tensor(descent.weights, self.archetypes),
+            self._hull.decode(descent.weights),
             as_tensor(descent.n_iter, self.archetypes),
             as_tensor(descent.converged, self.archetypes),
         )
