@@ -15,10 +15,10 @@ from rieaa.model_selection import elbow
 COUNTS = [2, 3, 4, 5, 6, 7, 8]
 
 
-def elbow_choice(n_arms, curvature, seed):
+def elbow_choice(n_arms, curvature, hull, seed):
     tree = make_curved_tree(100 * n_arms, n_arms=n_arms, curvature=curvature, random_state=seed)
     search = GridSearchCV(
-        RiemannianArchetypalAnalysis(random_state=seed),
+        RiemannianArchetypalAnalysis(hull=hull, random_state=seed),
         {"n_archetypes": COUNTS},
         cv=ShuffleSplit(1, test_size=0.25, random_state=seed),
         refit=False,
@@ -27,11 +27,12 @@ def elbow_choice(n_arms, curvature, seed):
 
 
 def elbows():
-    header("arms", "shape", "right, of 5 seeds", "choices")
+    header("arms", "shape", "hull", "right, of 5 seeds", "choices")
     for n_arms in (3, 4, 6):
         for shape, curvature in (("curved", 1), ("straight", 0)):
-            choices = [elbow_choice(n_arms, curvature, seed) for seed in range(5)]
-            row(n_arms, shape, choices.count(n_arms), choices)
+            for hull in ("auto", "arms")[: 1 + (n_arms == 6)]:
+                choices = [elbow_choice(n_arms, curvature, hull, seed) for seed in range(5)]
+                row(n_arms, shape, hull, choices.count(n_arms), choices)
 
 
 def cache():

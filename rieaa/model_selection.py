@@ -23,6 +23,10 @@ def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:
     furthest below the straight line between the first count and the last. The grid should
     therefore reach past the count you expect on both sides.
 
+    A curved hull can come near all rows with too few archetypes. So if the error more than
+    doubles at some count, and the next count beats all earlier ones by a tenth, those earlier
+    ones are passed over.
+
     Parameters
     ----------
     cv_results : dict
@@ -50,7 +54,12 @@ def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:
     counts, scores, candidates = _best_per_count(cv_results, scorer)
     if scores.max() > 1 + 1e-9:
         raise ValueError("elbow needs scores whose best value is 1 or 0, but some exceed 1.")
-    errors = np.minimum.accumulate(float(scores.max() > 0) - scores).clip(min=0)
+    errors = (float(scores.max() > 0) - scores).clip(min=0)
+    for setback in range(1, len(errors) - 1):
+        least = errors[:setback].min()
+        if errors[setback] > 2 * least and errors[setback + 1] < 0.9 * least:
+            errors[:setback] = errors[:setback].clip(min=errors[setback])
+    errors = np.minimum.accumulate(errors)
     if errors[-1] >= 0.9 * errors[0]:
         return int(candidates[0])
     levels = np.log(errors + _NEGLIGIBLE * errors[0])
