@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -137,12 +138,15 @@ class Projector:
                 results[chunk], converged[chunk] = _call(task, X[chunk], device)
         else:
             with Parallel(n_jobs=n_jobs) as parallel:
-                # A few chunks at a time, so that finished ones are never all held twice.
+                # A few chunks at a time, so that finished ones are never all held twice. Each
+                # worker gets its share at once, as it has to set the solver up for every job.
                 for wave in slices(len(chunks), 8 * n_jobs):
+                    shares = [chunks[wave][first::n_jobs] for first in range(n_jobs)]
                     outputs = parallel(
-                        delayed(_call)(task, X[part], device) for part in chunks[wave]
+                        delayed(_call_each)(task, [X[chunk] for chunk in share], device)
+                        for share in shares
                     )
-                    for chunk, output in zip(chunks[wave], outputs, strict=True):
+                    for chunk, output in zip(chain(*shares), chain(*outputs), strict=True):
                         results[chunk], converged[chunk] = output
         warn_unconverged(converged, name)
         return finite(results)
@@ -203,6 +207,10 @@ class Projector:
         X, converged = self._imputations(X)
         latent = in_batches(self._chart.flow, self._placed(X)).cpu()
         return self.model.log_density(latent)[:, None], converged
+
+
+def _call_each(task: Task, chunks: list[Any], device: str) -> list[tuple[Array, Any]]:
+    return [_call(task, rows, device) for rows in chunks]
 
 
 def _call(task: Task, rows: Any, device: str) -> tuple[Array, Any]:
