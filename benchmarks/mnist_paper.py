@@ -75,7 +75,7 @@ def main():
         if name == "threes":
             _, seconds = timed(model.fit, X_train[y_train == 3])
             scored = X_test[y_test == 3][: args.rows]
-            shown, accuracy = scored[:N_SHOWN], ""
+            shown, accuracy = X_test[y_test == 3][:N_SHOWN], ""
         else:
             _, seconds = timed(model.fit, X_train, y_train)
             scored, shown = X_test[: args.rows], one_of_each(X_test, y_test)
