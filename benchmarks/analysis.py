@@ -28,11 +28,10 @@ def elbow_choice(n_arms, curvature, hull, seed):
 
 def elbows():
     header("arms", "shape", "hull", "right, of 5 seeds", "choices")
-    for n_arms in (3, 4, 6):
+    for n_arms, hull in ((3, "auto"), (4, "auto"), (6, "auto"), (6, "arms")):
         for shape, curvature in (("curved", 1), ("straight", 0)):
-            for hull in ("auto", "arms")[: 1 + (n_arms == 6)]:
-                choices = [elbow_choice(n_arms, curvature, hull, seed) for seed in range(5)]
-                row(n_arms, shape, hull, choices.count(n_arms), choices)
+            choices = [elbow_choice(n_arms, curvature, hull, seed) for seed in range(5)]
+            row(n_arms, shape, hull, choices.count(n_arms), choices)
 
 
 def cache():

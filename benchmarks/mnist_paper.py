@@ -74,8 +74,8 @@ def main():
         model = published_model(10, data.MNIST_SHAPE, args.epochs, args.output, verbose=1)
         if name == "threes":
             _, seconds = timed(model.fit, X_train[y_train == 3])
-            scored = X_test[y_test == 3][: args.rows]
-            shown, accuracy = X_test[y_test == 3][:N_SHOWN], ""
+            threes = X_test[y_test == 3]
+            scored, shown, accuracy = threes[: args.rows], threes[:N_SHOWN], ""
         else:
             _, seconds = timed(model.fit, X_train, y_train)
             scored, shown = X_test[: args.rows], one_of_each(X_test, y_test)

@@ -13,6 +13,8 @@ __all__ = ["elbow"]
 
 # Errors below this share of the largest one count as equally small.
 _NEGLIGIBLE = 0.02
+# An error must fall below this share of an earlier one to count as lower.
+_CLEARLY_LOWER = 0.9
 
 
 def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:
@@ -57,10 +59,10 @@ def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:
     errors = (float(scores.max() > 0) - scores).clip(min=0)
     for setback in range(1, len(errors) - 1):
         least = errors[:setback].min()
-        if errors[setback] > 2 * least and errors[setback + 1] < 0.9 * least:
+        if errors[setback] > 2 * least and errors[setback + 1] < _CLEARLY_LOWER * least:
             errors[:setback] = errors[:setback].clip(min=errors[setback])
     errors = np.minimum.accumulate(errors)
-    if errors[-1] >= 0.9 * errors[0]:
+    if errors[-1] >= _CLEARLY_LOWER * errors[0]:
         return int(candidates[0])
     levels = np.log(errors + _NEGLIGIBLE * errors[0])
     below_line = np.interp(counts, counts[[0, -1]], levels[[0, -1]]) - levels

@@ -79,7 +79,6 @@ class _Fit:
             held[group[: int(share * len(group))]] = True
         self.split = Split(order[~held[order]], order[held[order]])
         self.sample = self._thinned(order, settings.max_samples)
-        self.trial_sample = self._thinned(self.split.train, _TRIAL_ROWS)
 
     @cached_property
     def candidates(self) -> list[str]:
@@ -94,6 +93,11 @@ class _Fit:
         hulls = ["curved", "arms"] if isinstance(kind, nn.Module) else ["flat", "curved", "arms"]
         judged = len(self.split.held_out) >= _LEAST_HELD_OUT and self.rows.width > 1
         return hulls if judged and 1 < settings.n_archetypes <= len(self.split.train) else hulls[:1]
+
+    @cached_property
+    def trial_sample(self) -> list[Indices]:
+        """The training rows on which hulls are tried."""
+        return self._thinned(self.split.train, _TRIAL_ROWS)
 
     @cached_property
     def trial(self) -> Sketch:
@@ -130,9 +134,11 @@ class _Fit:
 
     def _arms(self) -> Sketch:
         """Fit a skeleton, and a flow that straightens it."""
-        (sample,), flow, (unbent, losses) = self.sample, self.trial.flow, self._start
-        problem = flow, unbent, self._skeleton(sample), self.rows, sample
-        ends = straighten(*problem, self.settings.straightening, self.workspace)
+        (sample,) = self.sample
+        flow = self.trial.flow
+        unbent, losses = self._start
+        skeleton, schedule = self._skeleton(sample), self.settings.straightening
+        ends = straighten(flow, unbent, skeleton, self.rows, sample, schedule, self.workspace)
         if self.settings.known is not None:
             return Sketch("arms", flow, Vertices.at(self.settings.known), losses, ends[-1])
         tips = as_mixtures(ends[:-1], self.rows.encode(flow, sample)).renumbered(sample)
