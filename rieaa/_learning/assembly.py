@@ -11,11 +11,11 @@ from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
 from rieaa._inputs.rows import Rows
-from rieaa._learning.arms import nearest_arms
 from rieaa._learning.density import fit_gaussians
+from rieaa._learning.hulls.arms import nearest_arms
+from rieaa._learning.hulls.star import fit_star, tune_star
+from rieaa._learning.hulls.vertices import Vertices
 from rieaa._learning.settings import Settings
-from rieaa._learning.star import fit_star, tune_star
-from rieaa._learning.vertices import Vertices
 from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.simplex import convex_weights

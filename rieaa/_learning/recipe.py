@@ -13,18 +13,18 @@ from torch import nn
 from rieaa._fitted.model import Model
 from rieaa._inputs.limits import resident_rows
 from rieaa._inputs.rows import Rows
-from rieaa._learning.archetypes import Cloud, find_archetypes
-from rieaa._learning.arms import as_mixtures, straighten
 from rieaa._learning.assembly import Sketch, assemble
-from rieaa._learning.calibration import calibrate_without_lift
-from rieaa._learning.criterion import Criterion
-from rieaa._learning.lifting import train_lift
-from rieaa._learning.likelihood import Split, negative_log_likelihood, train_flow
-from rieaa._learning.refinement import refine
+from rieaa._learning.flow import Split, negative_log_likelihood, train_flow
+from rieaa._learning.hulls.arms import as_mixtures, straighten
+from rieaa._learning.hulls.criterion import Criterion
+from rieaa._learning.hulls.curved import refine
+from rieaa._learning.hulls.flat import Cloud, find_archetypes
+from rieaa._learning.hulls.skeleton import Skeleton, fit_skeleton
+from rieaa._learning.hulls.vertices import Vertices
+from rieaa._learning.labels.calibration import calibrate_without_lift
+from rieaa._learning.labels.lifting import train_lift
 from rieaa._learning.settings import Settings
-from rieaa._learning.skeleton import Skeleton, fit_skeleton
-from rieaa._learning.vertices import Vertices
-from rieaa._learning.workspace import Workspace
+from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.mixtures import Mixtures
 from rieaa._numerics.simplex import convex_weights

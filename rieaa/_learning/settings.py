@@ -13,11 +13,11 @@ from torch import nn
 from rieaa._inputs.limits import sample_size
 from rieaa._inputs.rows import Rows
 from rieaa._inputs.training import TrainingSet
-from rieaa._learning.epochs import STEPS_PER_EPOCH, Schedule
-from rieaa._learning.lifting import LiftSettings
-from rieaa._learning.likelihood import FlowSettings
-from rieaa._learning.refinement import RefinementSettings
-from rieaa._learning.star import StarSettings
+from rieaa._learning.flow import FlowSettings
+from rieaa._learning.hulls.curved import RefinementSettings
+from rieaa._learning.hulls.star import StarSettings
+from rieaa._learning.labels.lifting import LiftSettings
+from rieaa._learning.training.loop import STEPS_PER_EPOCH, Schedule
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.tensors import as_array
 

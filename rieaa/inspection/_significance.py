@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from rieaa._inputs.parameters import own_random_state
 from rieaa._inputs.training import TrainingSet
-from rieaa._learning.archetypes import Cloud, find_archetypes
+from rieaa._learning.hulls.flat import Cloud, find_archetypes
 from rieaa._numerics.arrays import Array, spaced
 from rieaa._numerics.principal import leading_subspace
 from rieaa._numerics.simplex import convex_weights

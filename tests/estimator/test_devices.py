@@ -12,8 +12,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from rieaa._learning.adam import Adam
-from rieaa._learning.likelihood import negative_log_likelihood
+from rieaa._learning.flow import negative_log_likelihood
+from rieaa._learning.training.adam import Adam
 from rieaa._numerics.devices import exactly_on
 from rieaa.flows import mlp_flow, multiscale_flow
 from tests.helpers import blobs, quick

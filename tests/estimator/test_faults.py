@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info
 
-from rieaa._learning.adam import Adam
+from rieaa._learning.training.adam import Adam
 from tests.helpers import Shear, assert_on_simplex, blobs, quick
 
 X, y = blobs(n_features=6)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 from rieaa import RiemannianArchetypalAnalysis
-from rieaa._learning.shifts import shifted
+from rieaa._learning.training.augmentation import shifted
 from rieaa.datasets import make_tree
 from tests.helpers import Shear, assert_on_simplex, blobs, quick
 

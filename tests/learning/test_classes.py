@@ -12,7 +12,7 @@ from sklearn.tree import ExtraTreeClassifier
 
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa._fitted.lift import lifted_weights
-from rieaa._learning.trees import grow_forest
+from rieaa._learning.labels.trees import grow_forest
 from tests.helpers import blobs, quick
 
 SEEDED = {"n_samples": 800, "random_state": 3}

@@ -12,13 +12,13 @@ from torch import Tensor, nn
 from rieaa._fitted.forest import Forest
 from rieaa._fitted.lift import Calibration, Committee, Convolutions, Lift, Softened
 from rieaa._inputs.rows import Rows
-from rieaa._learning import trees
-from rieaa._learning.adam import Adam
-from rieaa._learning.calibration import calibrate
-from rieaa._learning.epochs import History, Schedule, run_steps
-from rieaa._learning.pools import Pool
-from rieaa._learning.shifts import warped
-from rieaa._learning.workspace import Workspace
+from rieaa._learning.labels import trees
+from rieaa._learning.labels.calibration import calibrate
+from rieaa._learning.training.adam import Adam
+from rieaa._learning.training.augmentation import warped
+from rieaa._learning.training.batches import Pool
+from rieaa._learning.training.loop import History, Schedule, run_steps
+from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Array, Indices, resampled, slices
 from rieaa._numerics.tensors import as_array, as_tensor
 from rieaa.flows._base import random_weights, zeros

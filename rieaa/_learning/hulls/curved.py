@@ -16,12 +16,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from rieaa._inputs.rows import Rows
-from rieaa._learning.adam import Adam
-from rieaa._learning.epochs import Schedule, run_steps
-from rieaa._learning.pools import Pool
-from rieaa._learning.shifts import shifted
-from rieaa._learning.vertices import Vertices
-from rieaa._learning.workspace import Workspace
+from rieaa._learning.hulls.vertices import Vertices
+from rieaa._learning.training.adam import Adam
+from rieaa._learning.training.augmentation import shifted
+from rieaa._learning.training.batches import Pool
+from rieaa._learning.training.loop import Schedule, run_steps
+from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Array, Indices, normalise, spaced
 from rieaa._numerics.mixtures import Mixtures
 from rieaa._numerics.simplex import minimise_quadratic, response

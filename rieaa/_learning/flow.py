@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from rieaa._inputs.rows import Rows
-from rieaa._learning.adam import Adam
-from rieaa._learning.epochs import History, Stopping, annealing, run_epochs
-from rieaa._learning.pools import Pool
-from rieaa._learning.workspace import Workspace
+from rieaa._learning.training.adam import Adam
+from rieaa._learning.training.batches import Pool
+from rieaa._learning.training.loop import History, Stopping, annealing, run_epochs
+from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Indices, slices
 from rieaa._numerics.tensors import as_tensor
 from rieaa.flows import Flow, mlp_flow, multiscale_flow

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.ndimage import gaussian_filter1d
 
-from rieaa._learning.graph import paths_to_tips
+from rieaa._learning.hulls.graph import paths_to_tips
 from rieaa._numerics.arrays import Array, Indices, normalise, posterior, squared_distances
 
 _N_NODES, _N_SWEEPS = 20, 12

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from rieaa._fitted.star_density import StarDensity
-from rieaa._learning.adam import Adam
+from rieaa._learning.training.adam import Adam
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.principal import principal_directions
 from rieaa._numerics.tensors import gradients

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from rieaa._inputs.rows import Rows
-from rieaa._learning.adam import Adam
-from rieaa._learning.epochs import Schedule, run_steps
-from rieaa._learning.pools import Pool
-from rieaa._learning.skeleton import Skeleton
-from rieaa._learning.workspace import Workspace
+from rieaa._learning.hulls.skeleton import Skeleton
+from rieaa._learning.training.adam import Adam
+from rieaa._learning.training.batches import Pool
+from rieaa._learning.training.loop import Schedule, run_steps
+from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Array, Indices, squared_distances
 from rieaa._numerics.mixtures import Mixtures
 from rieaa._numerics.simplex import convex_weights

@@ -12,9 +12,9 @@ from collections.abc import Callable
 import numpy as np
 
 from rieaa._inputs.rows import Rows
-from rieaa._learning.likelihood import Split
+from rieaa._learning.flow import Split
+from rieaa._learning.hulls.skeleton import Skeleton
 from rieaa._learning.settings import Settings
-from rieaa._learning.skeleton import Skeleton
 from rieaa._numerics.arrays import Array, normalise, posterior, slices, squared_distances
 
 _N_POINTS, _MOST_ROWS, _N_SWEEPS = 1024, 400, 3

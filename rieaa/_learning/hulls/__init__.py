@@ -1,0 +1,1 @@
+"""What fits each hull, and the likelihood that chooses among them."""

@@ -1,0 +1,1 @@
+"""What is only for labels: the lift, its training, and the calibration."""

@@ -1,0 +1,1 @@
+"""What trains any network: the optimiser, the loop, batches, and checkpoints."""
