@@ -1,5 +1,6 @@
 """The default beside scikit-learn's classifiers, all at their defaults."""
 
+import copy
 import warnings
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from sklearn import datasets
 from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import balanced_accuracy_score, log_loss
-from sklearn.model_selection import StratifiedKFold
+from sklearn.model_selection import GridSearchCV, StratifiedKFold
 from sklearn.neural_network import MLPClassifier
 from sklearn.svm import SVC
 
@@ -25,14 +26,18 @@ MODELS = {
     "boosting": HistGradientBoostingClassifier(random_state=0),
     "logistic": LogisticRegression(),
 }
-MEASURES = "accuracy", "balanced accuracy", "log loss"
+MEASURES = "accuracy", "balanced accuracy", "log loss", "relative error", "accuracy of β"
 
 
 def scores(model, X, unseen, y, truth):
     guesses, loss = model.fit(X, y).predict(unseen), np.nan
     if hasattr(model, "predict_proba"):
         loss = log_loss(truth, model.predict_proba(unseen), labels=model.classes_)
-    return np.mean(guesses == truth), balanced_accuracy_score(truth, guesses), loss
+    error = nearest = np.nan
+    if isinstance(model, RiemannianArchetypalAnalysis):
+        error = 1 - model.score(unseen)
+        nearest = copy.copy(model).set_params(weights="ram").score(unseen, truth)
+    return np.mean(guesses == truth), balanced_accuracy_score(truth, guesses), loss, error, nearest
 
 
 def compare(tables, args):
@@ -52,8 +57,21 @@ def tables(args):
     header("mean", *args.models)
     for measure, means in zip(MEASURES, found.mean(axis=0).T, strict=True):
         row(measure, *means)
-    row("accuracy, odd tables", *found[::2, :, 0].mean(axis=0))
-    row("accuracy, even tables", *found[1::2, :, 0].mean(axis=0))
+
+
+def search(args):
+    """Choose among 1, 3 and 10 archetypes a class on inner folds of the training rows."""
+    header("accuracy", "3 a class", "searched", "counts chosen")
+    inner, means = StratifiedKFold(3, shuffle=True, random_state=1), []
+    for name, folds in data.tables(args.data):
+        found, counts = [], []
+        for X, unseen, y, truth in folds:
+            grid = GridSearchCV(MODELS["rieaa"], {"n_archetypes": [1, 3, 10]}, cv=inner).fit(X, y)
+            found.append([m.score(unseen, truth) for m in (MODELS["rieaa"].fit(X, y), grid)])
+            counts.append(grid.best_params_["n_archetypes"])
+        means.append(np.mean(found, axis=0))
+        row(name, *means[-1], counts)
+    row("mean", *np.mean(means, axis=0), "")
 
 
 def small(args):
@@ -124,7 +142,7 @@ def fashion(args):
 
 
 def main():
-    parts = {part.__name__: part for part in (tables, small, generated, images, fashion)}
+    parts = {part.__name__: part for part in (tables, search, small, generated, images, fashion)}
     parser = options(__doc__, parts)
     parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
     parser.add_argument("--fashion", type=Path, help="folder of Fashion-MNIST; --data by default")

@@ -83,6 +83,10 @@ def images(name, count, labelled, args, seed):
     curves = measures.geodesics(model, 11)
     lines = np.linspace(curves[:, 0], curves[:, -1], 11, axis=1)
     ours, straight = (measures.strayness(points[:, 3:8], X) for points in (curves, lines))
+    if labelled:
+        within = measures.geodesics(model, 11, within_classes=True)
+        pair = within, np.linspace(within[:, 0], within[:, -1], 11, axis=1)
+        figures["within a class"] = np.divide(*(measures.strayness(p[:, 3:8], X) for p in pair))
     if seed == 0:
         shown = {
             f"{kind} {i}": rows[i]

@@ -20,9 +20,11 @@ def tip_error(model, tips):
     return cdist(tips, model.archetypes_).min(axis=1).mean()
 
 
-def geodesics(model, n_points):
+def geodesics(model, n_points, within_classes=False):
     """Return the curves between pairs of archetypes, whose points are evenly spaced."""
-    pairs = list(itertools.combinations(model.archetypes_, 2))
+    A, classes = model.archetypes_, model.archetype_classes_
+    pairs = itertools.combinations(range(len(A)), 2)
+    pairs = [A[[i, j]] for i, j in pairs if classes[i] == classes[j] or not within_classes]
     chosen = np.random.default_rng(0).permutation(len(pairs))[:MOST_PAIRS]
     return np.stack([model.geodesic(*pairs[i], n_points) for i in chosen])
 

@@ -1,5 +1,6 @@
 """Times as ratios beside a peer in the same run. Set OMP_NUM_THREADS=1 and run nothing else."""
 
+import copy
 import io
 import os
 import subprocess
@@ -70,7 +71,7 @@ def predictions(args):
         for task, method, rows in (
             ("predict", ours.predict, unseen),
             ("predict one row", ours.predict, unseen[:1]),
-            ("transform", ours.transform, unseen),
+            ("predict, relaxed", copy.copy(ours).set_params(weights="relaxed").predict, unseen),
         ):
             calls = (lambda call=call, rows=rows: call(rows) for call in (method, peer.predict))
             compare(f"{task}, {name}, over SVC's predict", *calls, 21)

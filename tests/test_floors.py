@@ -13,7 +13,7 @@ FLOORS = [
     {"ram"},
     {"_inputs"},
     {"_fitted"},
-    {"_storage"},
+    {"_storage", "_legacy"},
     {"_learning"},
     {"_estimator"},
     {"plot", "inspection", "model_selection", "datasets"},

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,24 +13,18 @@ from torch import Tensor
 
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.lift import Calibration, Lift
+from rieaa._fitted.projector import N_COMPLETIONS, Projector, Solver
 from rieaa._fitted.star_density import StarDensity
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.factors import Factors
-from rieaa._numerics.tensors import as_array
+from rieaa._numerics.lazy import lazy
+from rieaa._numerics.principal import leading_subspace
+from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.flows._base import Chain, Standardise
 from rieaa.geometry import PullbackGeometry
 from rieaa.radial import StarChart
 from rieaa.ram import RiemannianArchetypalMapping
-
-
-@dataclass(frozen=True)
-class Solver:
-    """Where and how to project."""
-
-    device: str
-    name: str = "auto"
-    max_iter: int = 500
-    tol: float | None = None
+from rieaa.ram._lifted import LiftedMapping
 
 
 @dataclass(frozen=True)
@@ -38,8 +32,8 @@ class Model:
     """A fitted chart with its archetypes, held on the CPU.
 
     ``chart`` and ``archetypes`` work on standardised rows. Projecting there gives the same
-    weights, and loses no digits to a large offset. ``limits`` holds the least and the greatest
-    value that each column of a decoded point may take.
+    weights, and loses no digits to a large offset. Decoding ends by holding each column
+    within its ``limits``, and the solver minimises the error of the points so decoded.
     """
 
     units: Standardise
@@ -56,6 +50,15 @@ class Model:
         """Return the geometry of data in their own units."""
         flow = Chain([self.units, self.chart.flow])
         return PullbackGeometry(StarChart(flow, self.chart.radial))
+
+    def projector(self, *settings: Any) -> Projector:
+        """Return the model, ready for use."""
+        return Projector(self, *settings)
+
+    @property
+    def solver_limits(self) -> Tensor | None:
+        """The limits in the chart's units."""
+        return None if self.limits is None else self.standardise(self.limits)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -78,10 +81,20 @@ class Model:
                 max_iter=solver.max_iter,
                 tol=solver.tol,
             )
+            if (limits := self.solver_limits) is not None:
+                mapping._hull.limits = limits.to(solver.device)
             self._prepared["mapping"] = solver, mapping
         return mapping
 
-    @cached_property
+    def lifted_mapping(self, solver: Solver) -> LiftedMapping:
+        """Return the projection that also measures the error in the lift."""
+        mapping, lifted = self.mapping(solver), self._prepared.get("lifted")
+        if lifted is None or lifted.mapping is not mapping:
+            lifts = in_batches(self.placed("lift", solver.device), mapping.archetypes)
+            self._prepared["lifted"] = lifted = LiftedMapping(mapping, lifts)
+        return lifted
+
+    @lazy
     def _prepared(self) -> dict[Any, Any]:
         return {}
 
@@ -106,13 +119,30 @@ class Model:
     def complete(self, X: Array, projections: Array | None = None) -> Array:
         """Fill the gaps of rows, starting from their projections or else from the mean."""
         gaps, guesses = np.isnan(X), self.mean if projections is None else projections
-        if not gaps.any():
+        if self.factors is None or not gaps.any():
             return X
-        if self.factors is None:  # Format 1 holds none.
-            return np.where(gaps, guesses, X)
         return (self.factors if projections is None else self.factors.cautious()).complete(
             X, guesses
         )
+
+    def completions(self, X: Array) -> Iterator[Array]:
+        """Yield several plausible fillings of the gaps, which do not depend on the batch.
+
+        Each starts from one of the density's draws that lie nearest on the observed entries.
+        """
+        assert self.factors is not None
+        donors, seen = self._donors - self.mean, ~np.isnan(X)
+        distances = seen @ np.square(donors).T - 2 * np.where(seen, X - self.mean, 0) @ donors.T
+        for nearest in distances.argsort(axis=1, kind="stable")[:, :N_COMPLETIONS].T:
+            yield self.factors.complete(X, self._donors[nearest])
+
+    @lazy
+    def _donors(self) -> Array:
+        """Draw rows. The first few, which an empty row gets, are spread evenly over the rest."""
+        latent = self.density.sample(16 * N_COMPLETIONS, np.random.RandomState(0))
+        rows = self.within_limits(self.restore(in_batches(self.chart.flow.inverse, latent)))
+        order = np.argsort(rows @ leading_subspace((rows - self.mean) / self.units.scale, 1)[0])
+        return rows[order.reshape(N_COMPLETIONS, -1).T.ravel()]
 
     def log_density(self, latent: Tensor) -> Array:
         """Return the log-density, in the data's units, of rows that the flow has encoded."""

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -14,19 +14,33 @@ from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 from torch import Tensor
 
-from rieaa._fitted.lift import lifted_weights
-from rieaa._fitted.model import Model, Solver
 from rieaa._inputs.limits import check_result_fits, chunk_rows
 from rieaa._inputs.table import dense
 from rieaa._inputs.validation import finite
 from rieaa._numerics.arrays import Array, slices
 from rieaa._numerics.devices import exactly_on
-from rieaa._numerics.tensors import as_array, in_batches, without_gradients
+from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
 from rieaa.ram import RiemannianArchetypalMapping
 from rieaa.ram._mapping import warn_unconverged
+from rieaa.ram._ties import Preference
 
+if TYPE_CHECKING:
+    from rieaa._fitted.model import Model
+
+# Completions of a row with gaps, over which its lift is averaged.
+N_COMPLETIONS = 32
 # Given dense rows, their results and whether they converged.
 Task = Callable[[Array], tuple[Array, Any]]
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Where and how to project."""
+
+    device: str
+    name: str = "auto"
+    max_iter: int = 500
+    tol: float | None = None
 
 
 @dataclass(frozen=True)
@@ -34,6 +48,7 @@ class Projector:
     """A model, ready to work with one kind of weights.
 
     ``membership`` has a row for each archetype, with a 1 in the column of its class.
+    The ``kind`` "auto" is β, with the error also measured in the lift if there is one.
     """
 
     model: Model
@@ -54,9 +69,6 @@ class Projector:
 
     def class_weights(self, X: Any) -> Array:
         """Return the summed weights of each class."""
-        if self.kind == "relaxed" and self.model.lift is not None:
-            # These weights sum to the lift, so there is no need to solve for them.
-            return replace(self, n_jobs=1)._run(self._lifts, X, self.membership.shape[1])
         return (self.weights(X) @ self.membership).clip(max=1)
 
     def projections(self, X: Any) -> Array:
@@ -159,23 +171,41 @@ class Projector:
         return self.model.within_limits(self.model.restore(points))
 
     def _weights(self, X: Array) -> tuple[Array, Any]:
-        rows, mapping = self._placed(X), self._mapping
-        if self.kind != "relaxed":
-            gaps, favour = torch.from_numpy(np.isnan(X)), None
-            if self.model.lift is not None and len(self.membership) > self._width + 1:
-                # Many weights then give the same point, and the likelier classes should get them.
-                favour = self._lifts(X)[0] @ self.membership.T
-            descent = mapping._descend(rows, gaps.to(rows.device) if gaps.any() else None, favour)
-            return descent.weights, descent.converged
         if self.model.lift is None:
-            return mapping._relaxed_weights(rows), True
-        in_chart, corners = (
-            finite(as_array(in_batches(self._chart, x))) for x in (rows, mapping.archetypes)
-        )
-        return lifted_weights(in_chart, corners, self._lifts(X)[0], self.membership), True
+            if self.kind == "relaxed":
+                return self._mapping._relaxed_weights(self._placed(X)), True
+            return self._nearest(X)
+        lifted = self.model.lifted_mapping(self.solver)
+        if self.kind == "relaxed":
+            return lifted.relaxed_weights(self._placed(X), self._lifts(X)), True
+        if self.kind != "auto":
+            return self._nearest(X, lambda: lifted.preference(self._lifts(X)))
+        descent = lifted.descend(self._placed(X), self._gaps(X), self._lifts(X))
+        return descent.weights, descent.converged
 
-    def _lifts(self, X: Array) -> tuple[Array, bool]:
-        return self.model.placed("lift", self.solver.device).shares(self._placed(X)), True
+    def _nearest(
+        self, X: Array, preference: Callable[[], Preference] | None = None
+    ) -> tuple[Array, Any]:
+        descent = self._mapping._descend(self._placed(X), self._gaps(X), preference)
+        return descent.weights, descent.converged
+
+    def _gaps(self, X: Array) -> Tensor | None:
+        gaps = np.isnan(X)
+        return torch.from_numpy(gaps).to(self.solver.device) if gaps.any() else None
+
+    def _lifts(self, X: Array) -> Tensor:
+        """Return each row's lift. With gaps, it is that of the mean weights of their fillings."""
+        lift, gappy = self.model.placed("lift", self.solver.device), np.isnan(X).any(axis=1)
+        lifts = in_batches(lift, self._placed(X))
+        if gappy.any():
+            lifted = self.model.lifted_mapping(self.solver)
+            fillings = map(self._placed, self.model.completions(X[gappy]))
+            total = np.zeros((gappy.sum(), len(self.membership)))
+            for rows in fillings:
+                total += lifted.relaxed_weights(rows, in_batches(lift, rows))
+            mean = as_tensor(total / N_COMPLETIONS, lifts) @ lifted.lifts + lifted.centre
+            lifts[as_tensor(np.flatnonzero(gappy), lifts)] = mean
+        return lifts
 
     def _corrected(self, weights: Array) -> tuple[Array, bool]:
         return as_array(self._mapping.iso_correct(torch.from_numpy(weights))), True

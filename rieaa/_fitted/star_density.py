@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from scipy.special import logsumexp
 from torch import Tensor
 
 from rieaa._numerics.arrays import Array
+from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.radial import Star, polar
 
@@ -66,7 +66,7 @@ class StarDensity:
         length, direction = polar(latent)
         return length[:, 0] / (self.scale * self.star(direction))
 
-    @cached_property
+    @lazy
     def _log_normaliser(self) -> tuple[float, float]:
         size, random = self._width, np.random.RandomState(0)
         count = max(min(_MAX_DRAWS, _DRAWN_VALUES // size) // 16, 32)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 
 from rieaa._inputs.table import Summary, Table
 from rieaa._numerics.arrays import Array, Indices, resampled, slices
+from rieaa._numerics.lazy import lazy
 from rieaa._numerics.principal import leading_subspace
 from rieaa._numerics.tensors import as_array, batch_rows
 from rieaa.flows._base import Standardise
@@ -46,17 +46,17 @@ class Rows:
         """Each row's class number."""
         return self.table.classes
 
-    @cached_property
+    @lazy
     def mass(self) -> Array:
         """Each row's weight; their mean is 1."""
         return self.table.mass / self.table.mass.mean()
 
-    @cached_property
+    @lazy
     def n_classes(self) -> int:
         """The number of classes; unlabelled rows form one."""
         return int(self.classes.max()) + 1
 
-    @cached_property
+    @lazy
     def deviation(self) -> float:
         """The root of the features' mean variance."""
         return float(self.summary.variances.mean()) ** 0.5 or 1.0
@@ -117,19 +117,19 @@ class Rows:
         """Pick at most ``count`` of these rows, each in proportion to its weight."""
         return indices[resampled(self.mass[indices], count)]
 
-    @cached_property
+    @lazy
     def overview(self) -> Tensor:
         """A bounded selection of rows, standardised and on the CPU."""
         chosen = self.typical(np.arange(len(self)), max(min(4096, 2**22 // self.width), 256))
         # Rounding to float32 hides the last digits, in which changes of unit differ.
         return replace(self, standardise=True, dtype=torch.float32, device="cpu").take(chosen)
 
-    @cached_property
+    @lazy
     def directions(self) -> Array:
         """The leading principal directions, as rows."""
         return leading_subspace(self.overview.numpy(), _N_DIRECTIONS)
 
-    @cached_property
+    @lazy
     def largest_deviation(self) -> float:
         """The deviation along the first principal direction, over the features' typical one."""
         return max(float((self.overview.numpy() @ self.directions[0]).std()), 1.0)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from rieaa._fitted.gaussians import Gaussians
+from rieaa._fitted.lift import Calibration, Lift
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
 from rieaa._inputs.rows import Rows
@@ -31,7 +32,6 @@ _LATENT_RADIUS = 10.0
 # hull's width falls as 1 / log(contraction), hence the size of that number.
 _CONTRACTIONS = {"star": 10.0, "arms": 1e12}
 _DENSITY_ROWS = 4096
-_MARGIN = 0.05
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,8 @@ class Sketch:
     vertices: Vertices
     losses: list[float]
     root: Array | None = None
+    lift: Lift | None = None
+    calibration: Calibration = Calibration()
 
 
 @torch.no_grad()
@@ -90,15 +92,14 @@ def assemble(
         archetypes = torch.from_numpy(vertices.known)
     ranges = np.stack([rows.summary.low, rows.summary.high])
     factors = Factors.of(rows.overview.numpy(), rows.directions, ranges, rows.deviation)
-    model = Model(
-        rows.units, StarChart(flow, radial), archetypes, density, rows.summary.mean, factors=factors
-    )
-    if starred:
-        return model, vertices
-    limits = ranges if sketch.hull == "flat" else _limits(rows, ranges)
-    if vertices.known is not None:
-        limits = np.quantile(np.vstack([limits, model.restore(archetypes)]), [0, 1], axis=0)
-    return replace(model, limits=limits), vertices
+    limits = None
+    if not starred:
+        known = [] if vertices.known is None else [as_array(rows.units.inverse(archetypes))]
+        limits = np.quantile(np.vstack([ranges, *known]), [0, 1], axis=0)
+        # An archetype is decoded like any point, so that it is exactly a corner of its hull.
+        archetypes = archetypes.clamp(*rows.units(torch.from_numpy(limits)))
+    parts = StarChart(flow, radial), archetypes, density, rows.summary.mean, limits, factors
+    return Model(rows.units, *parts, sketch.lift, sketch.calibration), vertices
 
 
 def _radial_maps_and_density(
@@ -116,19 +117,3 @@ def _radial_maps_and_density(
     if hull == "star" or settings.published:
         return radial, StarDensity.fit(star, latent)
     return radial, fit_gaussians(latent, branches)
-
-
-def _limits(rows: Rows, ends: Array) -> Array:
-    """Return each column's range, a little widened except where rows pile up at its end."""
-    seen = rows.overview.numpy()
-    scaled = ((ends - rows.summary.mean) / rows.deviation).astype(np.float32)
-    walls = np.stack([(seen == end).sum(axis=0) > 1 for end in scaled])
-    limits = np.where(walls, ends, ends + [[-_MARGIN], [_MARGIN]] * (ends[1] - ends[0]))
-    # Where no column passes a wall, as with counts or pixels, it holds for all of them.
-    shared = [
-        end if wall[side == end].any() else far
-        for side, wall, end, far in zip(
-            ends, walls, (ends.min(), ends.max()), (-np.inf, np.inf), strict=True
-        )
-    ]
-    return np.clip(limits, shared[0], shared[1])

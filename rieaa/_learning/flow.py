@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from rieaa._inputs.rows import Rows
 from rieaa._learning.training.adam import Adam
 from rieaa._learning.training.batches import Pool
-from rieaa._learning.training.loop import History, Stopping, annealing, run_epochs
+from rieaa._learning.training.loop import Stopping, annealing, run_epochs
 from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Indices, slices
 from rieaa._numerics.tensors import as_tensor
@@ -113,18 +113,10 @@ def train_flow(
             total = total + loss.detach()
         return float(total) / n_batches
 
-    inputs = rows, split, settings, seed
-
-    def run() -> tuple[np.ndarray, History]:
-        stopping = Stopping(settings.n_epochs, settings.patience, settings.backs_off)
-        stage = workspace.stage("Flow training", inputs)
-        history = run_epochs(stage, stopping, optimiser, train, held_out_loss)
-        return optimiser.snapshot().cpu().numpy(), history
-
-    # The cache holds numbers alone, as a user's flow may not pickle.
-    trained, history = workspace.cached(run, inputs)
-    optimiser.restore(as_tensor(trained, optimiser.mean))
-    return flow, history.report()
+    stage = workspace.stage("Flow training", (rows, split, settings, seed))
+    stopping = Stopping(settings.n_epochs, settings.patience, settings.backs_off)
+    history = run_epochs(stage, stopping, optimiser, train, held_out_loss)
+    return flow, history.losses or history.monitored
 
 
 def _batches(rows: Rows, indices: Indices, size: int) -> Iterator[_Batch]:

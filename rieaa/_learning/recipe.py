@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -17,15 +16,16 @@ from rieaa._learning.assembly import Sketch, assemble
 from rieaa._learning.flow import Split, negative_log_likelihood, train_flow
 from rieaa._learning.hulls.arms import as_mixtures, straighten
 from rieaa._learning.hulls.criterion import Criterion
-from rieaa._learning.hulls.curved import refine
+from rieaa._learning.hulls.curved import Refinement, refine
 from rieaa._learning.hulls.flat import Cloud, find_archetypes
 from rieaa._learning.hulls.skeleton import Skeleton, fit_skeleton
 from rieaa._learning.hulls.vertices import Vertices
 from rieaa._learning.labels.calibration import calibrate_without_lift
-from rieaa._learning.labels.lifting import train_lift
+from rieaa._learning.labels.joint import LiftSettings, train_jointly, with_sources
 from rieaa._learning.settings import Settings
 from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.lazy import lazy
 from rieaa._numerics.mixtures import Mixtures
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, as_tensor, gradients, in_batches
@@ -55,16 +55,11 @@ def learn(rows: Rows, settings: Settings, workspace: Workspace) -> Outcome:
         hull = max(scores, key=scores.__getitem__) if scores else fit.candidates[0]
         sketch = fit.sketch(hull)
         model, vertices = assemble(sketch, rows, fit.sample, settings)
-        losses = sketch.losses
-        if settings.lift and (lifted := train_lift(rows, fit.resident(), settings.lift, workspace)):
-            lift, calibration, losses = lifted
-            model = replace(model, lift=lift, calibration=calibration)
-        elif settings.labelled:
-            model = replace(
-                model, calibration=calibrate_without_lift(model, vertices.classes, rows)
-            )
+        if sketch.lift is None and rows.n_classes > 1:
+            calibration = calibrate_without_lift(model, vertices.classes, rows)
+            model = replace(model, calibration=calibration)
     workspace.finish()
-    return Outcome(model, hull, scores, vertices, losses)
+    return Outcome(model, hull, scores, vertices, sketch.losses)
 
 
 class _Fit:
@@ -80,7 +75,7 @@ class _Fit:
         self.split = Split(order[~held[order]], order[held[order]])
         self.sample = self._thinned(order, settings.max_samples)
 
-    @cached_property
+    @lazy
     def candidates(self) -> list[str]:
         """The hulls that this fit may end with; the first is the fallback."""
         settings, kind = self.settings, self.settings.flow.kind
@@ -90,16 +85,17 @@ class _Fit:
             return ["flat"]
         if self.rows.n_classes > 1:
             return ["curved"]
-        hulls = ["curved", "arms"] if isinstance(kind, nn.Module) else ["flat", "curved", "arms"]
+        hulls = ["curved"] if isinstance(kind, nn.Module) else ["flat", "curved"]
+        hulls += [] if settings.labelled else ["arms"]
         judged = len(self.split.held_out) >= _LEAST_HELD_OUT and self.rows.width > 1
         return hulls if judged and 1 < settings.n_archetypes <= len(self.split.train) else hulls[:1]
 
-    @cached_property
+    @lazy
     def trial_sample(self) -> list[Indices]:
         """The training rows on which hulls are tried."""
         return self._thinned(self.split.train, _TRIAL_ROWS)
 
-    @cached_property
+    @lazy
     def trial(self) -> Sketch:
         """A briefly refined curved hull. Both bent hulls go on from its flow."""
         settings, sample = self.settings, self.trial_sample
@@ -115,7 +111,8 @@ class _Fit:
         if "flat" in self.candidates:
             scores["flat"] = self._score(criterion, self._flat(sample), sample[0])
         scores["curved"] = self._score(criterion, self.trial, sample[0])
-        scores["arms"] = criterion.of_skeleton(self._skeleton(sample[0]))
+        if "arms" in self.candidates:
+            scores["arms"] = criterion.of_skeleton(self._skeleton(sample[0]))
         return scores
 
     def sketch(self, hull: str) -> Sketch:
@@ -125,6 +122,8 @@ class _Fit:
         if hull == "arms":
             return self._arms()
         sketch = self.trial if len(self.candidates) > 1 else self._started(hull, self.sample)
+        if self.settings.lift is not None:
+            return self._lifted(sketch, self.settings.lift)
         return self._refined(sketch, self.sample, self.settings.refining.n_steps)
 
     def _flat(self, sample: list[Indices]) -> Sketch:
@@ -146,12 +145,22 @@ class _Fit:
             "arms", flow, Vertices(tips, np.zeros(len(tips.rows), np.intp)), losses, ends[-1]
         )
 
-    def resident(self) -> Indices:
-        """Return the rows that the lift learns from."""
-        count = resident_rows(self.rows.table.X)
-        return np.sort(np.concatenate(self.rows.thinned(self.order, count, 1)))
+    def _lifted(self, sketch: Sketch, settings: LiftSettings) -> Sketch:
+        """Train the hull together with a lift, on as many rows as memory holds."""
+        rows, refining = self.rows, self.settings.refining
+        sample = np.sort(np.concatenate(rows.thinned(self.order, resident_rows(rows.table.X), 1)))
+        vertices, n_sources = sketch.vertices, self.settings.refinement.max_sources
+        if refining.n_steps:
+            vertices = with_sources(vertices, n_sources, rows, self.settings.seed)
+        problem = sketch.flow, vertices, rows, sample, self.settings.refinement, refining
+        stage = self.workspace.stage("Training", (problem, settings))
+        refinement = Refinement(*problem)
+        lift, calibration, losses = train_jointly(refinement, refining, settings, stage)
+        return Sketch(
+            sketch.hull, sketch.flow, refinement.vertices(), losses, None, lift, calibration
+        )
 
-    @cached_property
+    @lazy
     def _start(self) -> tuple[Flow, list[float]]:
         return train_flow(
             self.rows, self.split, self.settings.flow, self.settings.seed, self.workspace

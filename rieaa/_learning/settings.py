@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -16,7 +17,7 @@ from rieaa._inputs.training import TrainingSet
 from rieaa._learning.flow import FlowSettings
 from rieaa._learning.hulls.curved import RefinementSettings
 from rieaa._learning.hulls.star import StarSettings
-from rieaa._learning.labels.lifting import LiftSettings
+from rieaa._learning.labels.joint import LiftSettings
 from rieaa._learning.training.loop import STEPS_PER_EPOCH, Schedule
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.tensors import as_array
@@ -79,7 +80,7 @@ def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) ->
             n_steps=choose("refine_steps", 0, min(4 * len(rows), 200)),
             learning_rate=choose("learning_rate", 1e-3, 0.6 * refining.learning_rate),
         ),
-        lift=recipe.lift() if rows.n_classes > 1 and not (recipe.paper or flat) else None,
+        lift=recipe.lift(refining) if rows.n_classes > 1 and not (recipe.paper or flat) else None,
         star=StarSettings(
             margin=params["star_margin"],
             floor=choose("star_floor", 1.0, 0.03),
@@ -110,13 +111,10 @@ class _Recipe:
 
     def flow(self) -> FlowSettings:
         choose, rows, n_rows = self.choose, self.rows, len(self.rows)
-        # The lift tells classes apart, so narrow labelled data need only a light flow.
-        light = rows.n_classes > 1 and rows.width <= 128
-        table_width = (
-            64 if light or rows.width <= 32 else 128 if min(rows.width, n_rows / 10) <= 256 else 256
-        )
+        narrow = rows.width <= (128 if rows.n_classes > 1 else 32)
+        table_width = 64 if narrow else 128 if min(rows.width, n_rows / 10) <= 256 else 256
         width = choose("flow_width", 64, 64 if self.convolutional else table_width)
-        batch_size = choose("batch_size", 128, self._batch_size())
+        batch_size = min(choose("batch_size", 128, self._batch_size()), n_rows)
         separation = choose("class_separation", 0.0, 0.3 if self.sides else 1.0)
         separation = separation if rows.n_classes > 1 else 0.0
         classed_table = separation and not self.sides
@@ -125,23 +123,21 @@ class _Recipe:
             # Some whitening helps to tell classes apart; without them it only promotes noise.
             noise_floor = max(
                 self.sampling_noise,
-                0.3 if classed_table else 1.0 if separation else 0.7 * rows.largest_deviation,
+                0.6 if classed_table else 1.0 if separation else 0.7 * rows.largest_deviation,
             )
-        # The table flow starts as the affine map of best likelihood, but knows no classes.
-        ready = self.kind == "mlp" and self.params["hull"] != "star" and not classed_table
-        n_steps = 0 if ready else 60
+        # The table flow starts as the affine map of best likelihood.
+        ready = self.kind == "mlp" and self.params["hull"] != "star"
+        n_steps, rate = 0 if ready else 60, (2 if classed_table else 1) / max(width, 64)
         return FlowSettings(
             kind=self.kind,
             convolutional=self.convolutional,
             image_shape=self.sides,
-            n_steps=choose("flow_steps", 3, 3 if self.convolutional else 1 if light else 2),
+            n_steps=choose("flow_steps", 3, 3 if self.convolutional else 2),
             width=width,
             n_scales=self.params["n_scales"],
             n_epochs=choose("max_iter", 50, math.ceil(n_steps / max(n_rows // batch_size, 1))),
             batch_size=batch_size,
-            learning_rate=choose(
-                "learning_rate", 1e-3, 1 / max(width, 64) if self.kind == "mlp" else 2e-3
-            ),
+            learning_rate=choose("learning_rate", 1e-3, rate if self.kind == "mlp" else 2e-3),
             anneal=not self.paper,
             backs_off=self.backs_off,
             patience=self.params["n_iter_no_change"],
@@ -155,49 +151,56 @@ class _Recipe:
         n_steps = min(max(4.5 * math.sqrt(n_rows * self.rows.width), 20), plenty)
         if self.rows.n_classes > 1 and not self.convolutional:
             # Paths between classes are there to be looked at in images, and rarely in a table.
-            n_steps = min(2 * n_steps, 700) if self.sides else n_steps / 3
+            n_steps = min(2 * n_steps, 700) if self.sides else min(self._lift_steps(), 1000)
         n_steps = self.choose("refine_steps", 0, int(n_steps))
         return Schedule(n_steps, flow.batch_size, flow.learning_rate, self.backs_off, self.seed)
 
     def refinement(self, flow: FlowSettings) -> RefinementSettings:
         # Every source row passes through the flow at every step.
-        sources = 128 // (self.rows.n_classes * self.params["n_archetypes"])
+        sources = min(max(128 // self.params["n_archetypes"], 3), 20)
+        pull, distortion_penalty = 0.5, self.params["distortion_penalty"]
+        if self.rows.n_classes > 1:
+            # A mixture of images from one class is a blur, and so is every path from it.
+            sources, pull = (1, 1.5) if self.sides else (9, 1 / 6)
+            # The flow must be freer, to keep classes apart.
+            distortion_penalty /= 3
         return RefinementSettings(
             jitter=min(self.sampling_noise, flow.noise_floor),
             image_shape=self.sides,
             image_shift=self.choose("image_shift", 0, min(self.sides[-2:], default=0) // 24),
-            # In many dimensions, the space between two classes is emptier than any within one.
-            pull=1.5 if self.rows.n_classes > 1 and self.rows.width > 32 else 0.5,
-            distortion_penalty=self.params["distortion_penalty"],
+            pull=pull,
+            distortion_penalty=distortion_penalty,
             class_separation=flow.class_separation,
-            max_sources=max(sources // 4, 1) if self.convolutional else min(max(sources, 3), 20),
+            max_sources=max(sources // 4, 1) if self.convolutional else sources,
+            limited=not self.paper and self.params["hull"] != "star",
         )
 
-    def lift(self) -> LiftSettings:
-        n_rows, images = len(self.rows), min(self.sides[-2:], default=0) > 4
-        if images:
-            n_steps, rate = min(60 + 12 * math.sqrt(n_rows), 8000), 3e-3
-        else:
-            n_steps, rate = min(70 + 0.2 * n_rows, 4000), 0.02
+    def lift(self, refining: Schedule) -> LiftSettings:
+        side, n_steps = min(self.sides[-2:], default=0), self._lift_steps()
         if self.params["max_iter"] != "auto":
             n_steps = min(n_steps, STEPS_PER_EPOCH * self.params["max_iter"])
-        batch_size = self.choose("batch_size", 128, self._batch_size() if n_rows >= 20_000 else 96)
-        schedule = Schedule(
-            int(n_steps),
-            batch_size,
-            self.choose("learning_rate", 1e-3, rate),
-            self.backs_off,
-            self.seed,
-        )
-        if images:
-            side = min(self.sides[-2:])
+        schedule = replace(refining, n_steps=max(n_steps, refining.n_steps), learning_rate=0.05)
+        if side <= 4:
             return LiftSettings(
-                schedule, self.sides, self.choose("image_shift", 0, 0.09 * side) / side
+                schedule, (), 1.1 * math.sqrt(self.rows.width / self._effective_rows())
             )
-        return LiftSettings(schedule, (), 1.5 * math.sqrt(self.crowding))
+        warp = self.choose("image_shift", 0, 0.09 * side) / side
+        return LiftSettings(replace(schedule, learning_rate=3e-3), self.sides, warp)
+
+    def _lift_steps(self) -> int:
+        if min(self.sides[-2:], default=0) > 4:
+            return int(min(60 + 10 * math.sqrt(len(self.rows)), 8000))
+        return int(min(50 + self._effective_rows() * 0.1, 4000))
+
+    def _effective_rows(self) -> float:
+        """Count the rows as Kish does, so that weighting a rare class up adds no evidence."""
+        shares = np.bincount(self.rows.classes, self.rows.mass) / len(self.rows)
+        return 1 / (shares**2 / np.bincount(self.rows.classes)).sum()
 
     def _batch_size(self) -> int:
         size = 64 if self.convolutional else 128 if len(self.rows) < 20_000 else 256
+        if self.rows.n_classes > 1 and not self.sides:
+            size = max(size, 192)
         # A GPU takes as long over a small batch as over a large one.
         return 4 * size if self.rows.device.startswith("cuda") and len(self.rows) >= 5000 else size
 

@@ -10,11 +10,11 @@ from scipy import sparse
 from sklearn.utils._param_validation import validate_parameter_constraints
 
 from rieaa._fitted.gaussians import Gaussians
+from rieaa._fitted.lift import Lift
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
 from rieaa._inputs.parameters import CONSTRAINTS
-from rieaa._storage.flow_checks import check_flow
-from rieaa._storage.lift_checks import check_lift
+from rieaa._storage.network_checks import check_ensemble, check_features, check_flow
 from rieaa._storage.requirements import floats, is_count, is_positive, require
 from rieaa.flows._base import Standardise
 from rieaa.radial import RadialMaps, Star, StarChart
@@ -60,9 +60,9 @@ def _check_attributes(state: dict[str, Any], count: int, width: int) -> None:
 
     classes, owners = state["classes_"], state["archetype_classes_"]
     require(owners.shape == (count,) and (owners[1:] >= owners[:-1]).all(), "archetype_classes_")
-    require(
-        owners.dtype == classes.dtype and np.array_equal(np.unique(owners), classes), "classes_"
-    )
+    # A class whose rows all have the weight 0 has no archetypes.
+    require(owners.dtype == classes.dtype and set(owners) <= set(classes), "classes_")
+    require(np.array_equal(np.unique(classes), classes), "classes_")
     sources = state["archetype_sources_"]
     require(isinstance(sources, sparse.csr_array) and sources.shape[0] == count, "the sources")
     # Known archetypes have no sources.
@@ -75,8 +75,19 @@ def _check_attributes(state: dict[str, Any], count: int, width: int) -> None:
     require(((outliers >= 0) & (outliers < sources.shape[1])).all(), "outliers_")
     require(all(isinstance(score, float) for score in scores.values()), "hull_scores_")
     require(len(state.get("_column_labels", range(width))) == width, "the columns' names")
-    if state["_model"].lift is not None:
-        check_lift(state["_model"].lift, width, len(classes))
+    _check_lift(state["_model"], len(classes))
+
+
+def _check_lift(model: Model, n_classes: int) -> None:
+    if type(model) is not Model:
+        from rieaa._legacy.checks import check_vote
+
+        check_vote(model, n_classes)
+    elif model.lift is not None:
+        require(isinstance(model.lift, Lift), "the lift")
+        floats(model.lift.radii, (None, 1, 1), "the lift's radii")
+        n_features = check_features(model.lift, len(model.mean))
+        check_ensemble(model.lift.ensemble, len(model.lift.radii), n_features)
 
 
 def _check_model(model: Model) -> None:
@@ -104,7 +115,6 @@ def _check_model(model: Model) -> None:
         is_positive(model.calibration.floor) and is_positive(model.calibration.power),
         "the calibration",
     )
-    require(model.calibration.kind in ("ram", "relaxed"), "the calibration")
 
 
 def _check_ranges(ranges: Any, width: int) -> None:

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -19,7 +18,7 @@ from rieaa._storage.checks import FITTED, check_contents
 from rieaa._storage.nodes import Decoder, Encoder, plain_parameters
 from rieaa._version import __version__
 
-FORMAT, VERSION = "rieaa", 2
+FORMAT, VERSION = "rieaa", 3
 _NONSENSE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError)
 
 
@@ -39,16 +38,6 @@ def refuse_newer(metadata: dict[str, Any], name: str) -> None:
             f"{name} has format version {metadata['version']}, newer than the version "
             f"{VERSION} that this release reads. Upgrade rieaa."
         )
-
-
-def params_from_1(params: dict[str, Any]) -> dict[str, Any]:
-    """Add the parameters that version 1 lacks, at the values that say what it did."""
-    return {"archetypes": None, "outliers": "keep"} | params
-
-
-def state_from_1(state: dict[str, Any]) -> dict[str, Any]:
-    """Add the fitted attributes that version 1 lacks."""
-    return {"hull_scores_": {}, "outliers_": np.empty(0, dtype=np.intp)} | state
 
 
 def write(path: Path, attributes: dict[str, Any], requests: dict[str, Any]) -> None:
@@ -80,9 +69,11 @@ def read(path: Path, flow: nn.Module | None) -> tuple[dict[str, Any], dict[str, 
         if metadata.keys() != {"format", "version", "contents"} or version > 1:
             archive.verify(metadata, arrays)
         contents = decode(metadata["contents"], arrays, lambda weights: _filled(flow, weights))
-        if version == 1:
-            contents["params"], contents["requests"] = params_from_1(contents["params"]), {}
-            contents["state"] = state_from_1(contents["state"])
+        if version < VERSION:
+            from rieaa._legacy.formats import upgraded_params, upgraded_state
+
+            contents["params"] = upgraded_params(contents["params"])
+            contents["state"] = upgraded_state(contents["state"])
         check_contents(contents)
         if flow is not None and version > 1:
             _check_same_flow(contents["state"]["_model"], contents["witness"])
@@ -90,7 +81,7 @@ def read(path: Path, flow: nn.Module | None) -> tuple[dict[str, Any], dict[str, 
         raise ValueError(f"{path} was fitted with your own flow. {error}") from error
     except _NONSENSE as error:
         raise ValueError(f"{path} is a damaged rieaa model file: {error!r}.") from error
-    return contents["params"] | contents["state"], contents["requests"]
+    return contents["params"] | contents["state"], contents.get("requests", {})
 
 
 @without_gradients()

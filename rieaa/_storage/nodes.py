@@ -17,9 +17,8 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from rieaa._fitted.forest import Forest
 from rieaa._fitted.gaussians import Gaussians
-from rieaa._fitted.lift import Calibration, Committee, Convolutions, Lift, Softened
+from rieaa._fitted.lift import Calibration, Convolutions, Ensemble, Lift, SoftClip
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
 from rieaa._inputs.containers import untensored
@@ -33,14 +32,13 @@ from rieaa.radial import RadialMaps, Star, StarChart
 
 # Each type's name in the file, and the attributes that its constructor takes back.
 _TYPES: dict[str, tuple[type, str]] = {
-    "model": (Model, "units chart archetypes density mean limits factors lift calibration"),
+    "model_3": (Model, "units chart archetypes density mean limits factors lift calibration"),
     "factors": (Factors, "loadings noise ranges"),
-    "lift": (Lift, "softened stem deep linear forest blend"),
-    "forest": (Forest, "roots nodes thresholds"),
-    "softened": (Softened, "centre reach gain"),
+    "lift_3": (Lift, "clip stem ensemble radii"),
+    "softened": (SoftClip, "centre reach gain"),
     "convolutions": (Convolutions, "shape weights biases"),
-    "committee": (Committee, "weights biases"),
-    "calibration": (Calibration, "floor power kind"),
+    "committee": (Ensemble, "weights biases"),
+    "calibration_3": (Calibration, "floor power"),
     "gaussians": (Gaussians, "shares means directions whitening rest_variances"),
     "density": (StarDensity, "star scale"),
     "chart": (StarChart, "flow radial"),
@@ -59,8 +57,15 @@ _TYPES: dict[str, tuple[type, str]] = {
     "parity_coupling": (ParityCoupling, "parity weights biases"),
     "foreign": (Foreign, "module probe"),
 }
-_NAMES = {kind: name for name, (kind, _) in _TYPES.items()}
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
+
+
+def _types(old: bool) -> dict[str, tuple[type, str]]:
+    if not old:
+        return _TYPES
+    from rieaa._legacy.formats import TYPES
+
+    return TYPES
 
 
 def plain_parameters(params: dict[str, Any]) -> dict[str, Any]:
@@ -124,9 +129,9 @@ class Encoder:
             return "sparse", (value.data, value.indices, value.indptr), value.shape
         if isinstance(value, np.random.RandomState):
             return "random_state", value.get_state(legacy=False)
-        if type(value) in _NAMES:
-            name = _NAMES[type(value)]
-            return name, *(getattr(value, field) for field in _TYPES[name][1].split())
+        for name, (kind, fields) in _types(old="._legacy." in type(value).__module__).items():
+            if type(value) is kind:
+                return name, *(getattr(value, field) for field in fields.split())
         if isinstance(value, nn.Module):
             return "own_flow", self.own_flow(value)
         raise TypeError(f"A value of type {type(value).__name__} cannot be saved: {value!r}.")
@@ -159,14 +164,14 @@ class Decoder:
                 return _sparse(arrays, shape)
             case "random_state", [*state]:
                 return _random_state(state)
-            case "model", [_, _, _, _, _] as parts:  # Version 1 ends at the mean.
-                return Model(*parts)
             case "own_flow", [stored]:
                 return self.own_flow(stored)
-            case name, [*parts] if name in _TYPES and len(parts) == len(_TYPES[name][1].split()):
-                # Given None, this constructor would allocate a size that no array vouches for.
-                if name != "learned_affine" or parts[-1] is not None:
-                    return _TYPES[name][0](*parts)
+            # Given None, this constructor would allocate a size that no array vouches for.
+            case name, [*parts] if name != "learned_affine" or parts[-1] is not None:
+                kind, fields = _types(old=name not in _TYPES)[name]
+                # Format 1 ends a model at the mean.
+                if len(parts) == len(fields.split()) or (name, len(parts)) == ("model", 5):
+                    return kind(*parts)
         raise ValueError(f"a node of type {value['type']!r} is malformed")
 
 

@@ -1,8 +1,9 @@
-"""What a pickle of the estimator holds, and how those of version 0.1.0 still open."""
+"""What a pickle of the estimator holds."""
 
 from __future__ import annotations
 
 import importlib
+import pkgutil
 import sys
 from typing import Any
 
@@ -11,12 +12,20 @@ from torch import nn
 from rieaa._storage import format
 from rieaa._storage.nodes import Encoder
 
-# Pickles of version 0.1.0 name classes by module. These modules have moved since.
+# Pickles of version 0.1.0 name classes by module. These have moved since, and must be
+# found before any code of ours can tell that a pickle is old.
 _MOVED = {
     "rieaa._density": "rieaa._fitted.star_density",
     "rieaa._model": "rieaa._fitted.model",
 }
 sys.modules.update({old: importlib.import_module(new) for old, new in _MOVED.items()})
+
+
+class PublicName:
+    """Stands in for the estimator's class, so that no pickle names a private module."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pkgutil.resolve_name, ("rieaa:RiemannianArchetypalAnalysis",)
 
 
 def pack(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -37,10 +46,17 @@ def pack(attributes: dict[str, Any]) -> dict[str, Any]:
 
 def unpack(packed: dict[str, Any]) -> dict[str, Any]:
     """Undo ``pack``. A pickle of version 0.1.0 holds the attributes themselves."""
-    if "rieaa_version" not in packed:
-        return format.params_from_1(format.state_from_1(packed) if "_model" in packed else packed)
-    format.refuse_newer(packed, f"This pickle, from rieaa {packed['rieaa_version']},")
-    if "contents" not in packed:
-        return packed["attributes"]
-    contents = format.decode(packed["contents"], packed["arrays"], packed["own_flows"].__getitem__)
-    return packed["attributes"] | contents["state"]
+    attributes, version = packed, 1
+    if "rieaa_version" in packed:
+        format.refuse_newer(packed, f"This pickle, from rieaa {packed['rieaa_version']},")
+        attributes, version = packed["attributes"], packed["version"]
+    if version > 1 and "contents" in packed:
+        flows = packed["own_flows"].__getitem__
+        attributes = (
+            attributes | format.decode(packed["contents"], packed["arrays"], flows)["state"]
+        )
+    if version == format.VERSION:
+        return attributes
+    from rieaa._legacy.formats import upgraded_params, upgraded_state
+
+    return upgraded_params(upgraded_state(attributes))

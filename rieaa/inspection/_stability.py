@@ -80,7 +80,7 @@ def bootstrap_stability(
         if y is None or not np.array_equal(np.unique(labels), model.classes_):
             raise ValueError("The model was fitted with labels. Pass the same labels as y.")
         check_consistent_length(rows, labels)
-        groups = [np.flatnonzero(labels == label) for label in model.classes_]
+        groups = [np.flatnonzero(labels == label) for label in np.unique(model.archetype_classes_)]
 
     random = own_random_state(random_state)
     template = clone(model).set_params(hull=model.hull_, memory=None, checkpoint=None, verbose=0)
@@ -109,7 +109,8 @@ def _refit(
     with warnings.catch_warnings():
         # The model's own fit has said all there is to say about these data.
         warnings.simplefilter("ignore", UserWarning)
-        model.fit(X, y, np.bincount(chosen, minlength=X.shape[0]))
+        # Repeating rows is the same as weighing them, and a subclass's fit may take no weights.
+        model.fit(X[chosen], None if y is None else y[chosen])
     return model.archetypes_, model.archetype_classes_
 
 
@@ -120,7 +121,7 @@ def _match(model: RiemannianArchetypalAnalysis, refit: Array, classes: np.ndarra
         costs[model.archetype_classes_[:, None] != classes] = np.inf
     # A resample of a tiny class can have fewer distinct rows, and so fewer archetypes.
     matches = costs.argmin(axis=1)
-    for label in model.classes_ if model._labelled else [None]:
+    for label in np.unique(model.archetype_classes_) if model._labelled else [None]:
         ours = np.flatnonzero((model.archetype_classes_ == label) | (label is None))
         if np.isfinite(costs[ours[0]]).sum() >= len(ours):
             matches[ours] = linear_sum_assignment(costs[ours])[1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -39,6 +40,8 @@ class View:
 
     def inputs(self, X: Any) -> Any:
         """Return X as the model's methods take it."""
+        # A step may work in place, and X is the user's.
+        X = copy.deepcopy(X) if self.steps else X
         for step in self.steps:
             X = step.transform(X)
         return X
@@ -61,6 +64,8 @@ class View:
 
     def undone(self, points: Array) -> Array | None:
         """Return the model's points in the user's units, or None if a step cannot be inverted."""
+        # A step may work in place, and these points may be the model's own.
+        points = points.copy()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*feature names")
             for step in reversed(self.steps):
@@ -79,6 +84,12 @@ class View:
         """Return points in the user's units if that is possible, and else as they are."""
         undone = self.undone(points)
         return points if undone is None else undone
+
+    def shown_names(self) -> list[Any]:
+        """Return the names of the columns of ``shown`` points."""
+        if not self.steps or (undone := self.undone(self.model.archetypes_)) is None:
+            return self.names()
+        return list(getattr(self.steps[0], "feature_names_in_", _numbered(undone.shape[1])))
 
     def profiles(self, X: Any) -> tuple[Array, Array, list[Any]]:
         """Return the archetypes, their standard scores in X, and the names of their columns."""

@@ -13,8 +13,9 @@ if find_spec("matplotlib") is None:
 from rieaa.plot._archetypes import archetype_images, archetype_profiles, geodesic_strip, image_rows
 from rieaa.plot._enrichment import enrichment
 from rieaa.plot._geometry import hull, latent_star
+from rieaa.plot._prediction import class_weights
 from rieaa.plot._search import search
-from rieaa.plot._weights import class_weights, simplex, stacked_weights
+from rieaa.plot._weights import simplex, stacked_weights
 
 __all__ = [
     "archetype_images",

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from rieaa._inputs.validation import check_point
 from rieaa.inspection._view import View
 from rieaa.plot import _style
 from rieaa.plot._style import AS_TYPED, archetype_names, axes_or_new
@@ -71,22 +69,4 @@ def stacked_weights(model: Any, X: ArrayLike, *, ax: Axes | None = None) -> Axes
     ax.set(xlim=(0, len(weights)), ylim=(0, 1), ylabel="weight")
     ax.set_xlabel("rows, sorted by strongest archetype")
     _style.side_legend(ax, bands, archetype_names(model), "archetype")
-    return ax
-
-
-def class_weights(model: Any, x: ArrayLike, *, ax: Axes | None = None) -> Axes:
-    """Draw one row's weight on each class, before and after the iso-correction."""
-    view = View.of(model)
-    model, row = view.model, check_point(view.model, view.point(x))
-    positions = np.arange(len(model.classes_))
-    ax = axes_or_new(ax)
-    for kind, name, shift, colour in (
-        ("ram", "before iso-correction", -0.2, _style.BLUE),
-        ("iso", "after", 0.2, _style.ORANGE),
-    ):
-        sums = copy.copy(model).set_params(weights=kind)._projector().class_weights(row)[0]
-        ax.bar(positions + shift, sums, 0.4, color=colour, label=name)
-    _style.name_ticks(ax.xaxis, model.classes_.tolist())
-    ax.set(xlabel="class" if model._labelled else "archetype", ylabel="summed weight", ylim=(0, 1))
-    ax.legend()
     return ax

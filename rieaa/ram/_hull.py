@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from rieaa._numerics.arrays import Array, slices, spaced
+from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array, as_tensor, batch_rows, gradients, in_batches
 from rieaa.flows._base import precision
 from rieaa.radial import RadialMaps, StarChart
@@ -40,17 +40,19 @@ class _Tangent:
         return (z - self.origin) @ self.slopes
 
 
-def half_squared_errors(points: Tensor, X: Tensor) -> Tensor:
-    """Compare points with rows, on the entries of the rows that are not NaN."""
-    return (points - X).masked_fill(X.isnan(), 0).square().sum(dim=1) / 2
-
-
 class Hull:
     """The map β ↦ φ⁻¹(Σ βⱼ φ(aⱼ)), with its derivatives.
 
     B and C keep directions, so the latent point is ``r(β) · β @ corners`` for a scalar
     stretch r, and r needs the star only within the span of the corners φ(aⱼ).
+
+    Two things can change the error of a point. ``limits`` holds each column's least and greatest
+    value, beyond which a point counts as being at the limit. ``lifts`` holds more coordinates of
+    the archetypes, which mix linearly; rows then have theirs after their own columns.
     """
+
+    limits: Tensor | None = None
+    lifts: Tensor | None = None
 
     def __init__(self, chart: nn.Module, archetypes: Tensor) -> None:
         if not isinstance(chart, StarChart):
@@ -69,7 +71,7 @@ class Hull:
         self.span_corners = self.corners @ self.basis.T
         self._span_radial = self.radial.restricted(self.basis)
 
-    @cached_property
+    @lazy
     def usual_curvature(self) -> Array:
         """The flow's Gauss-Newton matrix in corner coefficients, averaged over a few points.
 
@@ -88,10 +90,18 @@ class Hull:
         frame, triangle = torch.linalg.qr(jacobian.T)
         twin = copy.copy(self)
         twin.flow, twin.corners = _Tangent(latent @ self.basis.T, triangle.T), self.span_corners
-        twin.usual_curvature = self.usual_curvature
+        twin.usual_curvature, twin.limits = self.usual_curvature, None
         return twin, lambda X: (X - point) @ frame
 
-    @cached_property
+    def lifted(self, lifts: Tensor) -> Hull:
+        """Return the hull whose errors are also measured in these coordinates."""
+        twin, centred = copy.copy(self), as_array(lifts - lifts.mean(dim=0))
+        stretch = self.stretch(np.eye(len(lifts)))[0].mean()
+        twin.usual_curvature = self.usual_curvature + centred @ centred.T / stretch**2
+        twin.lifts, twin.spread = lifts, self.spread + np.square(centred).sum(axis=1).mean()
+        return twin
+
+    @lazy
     def _central_tangent(self) -> tuple[Tensor, Tensor, Tensor]:
         return self._tangent(np.full(len(self.corners), 1 / len(self.corners)))
 
@@ -116,7 +126,22 @@ class Hull:
 
     def errors(self, X: Tensor, weights: Array) -> Array:
         """Return half the squared distance from each row to its decoded weights."""
-        return as_array(half_squared_errors(self.decode(weights), X))
+        mixtures, parts = as_tensor(weights, X), self._batches(weights)
+        return as_array(torch.cat([self._errors(X[part], mixtures[part]) for part in parts]))
+
+    def half_squared_misses(self, rows: Tensor, points: Tensor) -> Tensor:
+        """Compare rows with points, on the entries that are not NaN."""
+        if self.limits is not None:
+            # A row beyond a limit moves it, or the error would have a kink at its minimum.
+            points = points.clamp(rows.fmin(self.limits[0]), rows.fmax(self.limits[1]))
+        return (points - rows).masked_fill(rows.isnan(), 0).square().sum(dim=1) / 2
+
+    def _errors(self, X: Tensor, weights: Tensor) -> Tensor:
+        points = self.flow.inverse(self.to_latent(weights))
+        errors = self.half_squared_misses(X[:, : points.shape[1]], points)
+        if self.lifts is None:
+            return errors
+        return errors + (weights @ self.lifts - X[:, points.shape[1] :]).square().sum(dim=1) / 2
 
     def errors_and_gradients(self, X: Tensor, weights: Array) -> tuple[Array, Array]:
         """Return ``errors`` and their gradients in the weights."""
@@ -124,7 +149,7 @@ class Hull:
         with gradients():
             for part in self._batches(weights):
                 batch = as_tensor(weights[part], X).requires_grad_()
-                error = half_squared_errors(self.flow.inverse(self.to_latent(batch)), X[part])
+                error = self._errors(X[part], batch)
                 slopes.append(torch.autograd.grad(error.sum(), batch)[0])
                 errors.append(error.detach())
         return as_array(torch.cat(errors)), as_array(torch.cat(slopes))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, wraps
+from functools import wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.devices import exactly_on
+from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
 from rieaa.geometry import PullbackGeometry
 from rieaa.ram._hull import Descent, Hull
@@ -22,7 +23,7 @@ from rieaa.ram._iso import iso_factors, undo_iso_correction
 from rieaa.ram._newton import quasi_newton
 from rieaa.ram._pgd import projected_gradient, relaxed_descent
 from rieaa.ram._starts import Starts, linear_weights
-from rieaa.ram._ties import prefer_near_archetypes
+from rieaa.ram._ties import Preference, prefer_near_archetypes
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -148,25 +149,31 @@ class RiemannianArchetypalMapping:
         return self._solution(descent)
 
     def _relaxed_weights(self, X: Tensor) -> Array:
+        weights = linear_weights(self._in_chart(X), self._hull.corners)
+        return prefer_near_archetypes(self._hull, weights)
+
+    def _in_chart(self, X: Tensor) -> Tensor:
         in_chart = in_batches(self.geometry.diffeomorphism, self._rows(X))
         if not in_chart.isfinite().all():
             raise ValueError("Some rows are so large that the flow overflows on them.")
-        return prefer_near_archetypes(self._hull, linear_weights(in_chart, self._hull.corners))
+        return in_chart
 
     def _descend(
-        self, X: Tensor, gaps: Tensor | None = None, favour: Array | None = None
+        self,
+        X: Tensor,
+        gaps: Tensor | None = None,
+        preference: Callable[[], Preference] | None = None,
     ) -> Descent:
         """Start from X as it is, but leave the entries marked as gaps out of the error."""
         X, hull, stopping = self._rows(X), self._hull, (self.max_iter, self.tol)
         observed = X if gaps is None else X.masked_fill(gaps, torch.nan)
         if self.solver == "pgd":
-            return projected_gradient(
-                hull, observed, relaxed_descent(hull, X, *stopping), *stopping
-            )
+            start = relaxed_descent(hull, X, *stopping)
+            return projected_gradient(hull, observed, start, *stopping)
         descent = quasi_newton(hull, observed, *self._starts(X, observed), *stopping)
-        return replace(descent, weights=prefer_near_archetypes(hull, descent.weights, favour))
+        return replace(descent, weights=prefer_near_archetypes(hull, descent.weights, preference))
 
-    @cached_property
+    @lazy
     def _starts(self) -> Starts:
         return Starts(self._hull)
 

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from rieaa._numerics.arrays import Array, normalise
+from rieaa._numerics.lazy import lazy
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
-from rieaa.ram._hull import Hull, half_squared_errors
+from rieaa.ram._hull import Hull
 from rieaa.ram._newton import quasi_newton
 
 _MAX_LANDMARKS = 2048
@@ -57,12 +57,12 @@ class Starts:
         tangent, view = self._linearised
         return quasi_newton(tangent, view(X), self._in_data_space(X), None, 3, 1e-3).weights, rivals
 
-    @cached_property
+    @lazy
     def landmarks(self) -> Tensor:
         """The fixed points of the hull, about its archetypes' mean."""
         return self.hull.decode(self.landmark_weights) - self.centre
 
-    @cached_property
+    @lazy
     def _linearised(self) -> tuple[Hull, Callable[[Tensor], Tensor]]:
         return self.hull.linearised()
 
@@ -84,7 +84,7 @@ class Starts:
         nearest = in_batches(self._nearest_landmark, X)
         guesses.append(self.landmark_weights[nearest.cpu().numpy()])
         landmarks = self.centre + self.landmarks.index_select(0, nearest)
-        errors.append(as_array(half_squared_errors(landmarks, observed)))
+        errors.append(as_array(hull.half_squared_misses(observed, landmarks)))
         return np.stack(guesses)[np.argsort(errors, axis=0, kind="stable")[:2], np.arange(len(X))]
 
     def _nearest_landmark(self, X: Tensor) -> Tensor:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 import torch
 
@@ -10,13 +13,22 @@ from rieaa._numerics.simplex import minimise_quadratic, response
 from rieaa._numerics.tensors import as_array
 from rieaa.ram._hull import Hull
 
-_PENALTY, _FAVOUR = 1e-6, 10
+_PENALTY, _NEARNESS = 1e-6, 0.1
 
 
-def prefer_near_archetypes(hull: Hull, weights: Array, favour: Array | None = None) -> Array:
+class Preference(NamedTuple):
+    """A cost ½ βᵀ H β − bᵀ β of a size near 1, with one b for each row."""
+
+    hessian: Array
+    linear: Array
+
+
+def prefer_near_archetypes(
+    hull: Hull, weights: Array, preference: Callable[[], Preference] | None = None
+) -> Array:
     """Minimise Σ βⱼ‖p − aⱼ‖² among the weights that decode to the same point p.
 
-    ``favour``, between 0 and 1 for each row and archetype, counts for more than nearness.
+    A ``preference``, which is only asked for if there are ties, counts for more than nearness.
     """
     size = weights.shape[1]
     corners = as_array(hull.span_corners)
@@ -32,11 +44,12 @@ def prefer_near_archetypes(hull: Hull, weights: Array, favour: Array | None = No
     # Symmetric archetypes tie even in cost; an irregular tilt settles that the same way
     # for every row.
     costs += 1e-4 * np.sqrt(np.arange(size) / size)
-    if favour is not None:
-        costs = costs / _FAVOUR - favour
+    hessian = penalised = directions @ directions.T
+    if preference is not None:
+        curvature, favour = preference()
+        penalised, costs = hessian + _PENALTY * curvature, _NEARNESS * costs - favour
     # The penalty picks the face. A second solve on that face takes its pull out again.
-    hessian = directions @ directions.T
     linear = weights @ hessian
-    nearly = minimise_quadratic(hessian, linear - _PENALTY * costs)
-    on_face = nearly + response(hessian, nearly, linear - nearly @ hessian)
+    nearly = minimise_quadratic(penalised, linear - _PENALTY * costs)
+    on_face = nearly + response(penalised, nearly, linear - nearly @ hessian)
     return minimise_quadratic(hessian, linear, normalise(on_face.clip(min=0)))

@@ -45,7 +45,9 @@ def test_divergence_goes_back_to_the_best_state_and_warns(recipe):
 @pytest.mark.filterwarnings("error")
 def test_a_default_fit_that_diverges_backs_off_and_goes_on(monkeypatch):
     original = Adam.step
-    monkeypatch.setattr(Adam, "step", lambda self, loss, rate: original(self, loss, 300 * rate))
+    monkeypatch.setattr(
+        Adam, "step", lambda self, loss, *rates: original(self, loss, *300 * np.array(rates))
+    )
     model = quick(refine_steps=50).fit(X, y)
     assert model.n_iter_ == 2
     assert model.score(X, y) > 0.9
@@ -110,7 +112,7 @@ def test_a_resumed_fit_equals_an_unbroken_one(steps, tmp_path, broken_at):
 def test_memory_trains_each_folds_flow_once_with_the_same_results(steps, tmp_path, flow):
     def search(memory):
         steps.taken = 0
-        model = quick(flow=flow, refine_steps=0, memory=memory)
+        model = quick(flow=flow, recipe="paper", refine_steps=0, memory=memory)
         grid = GridSearchCV(
             model, {"n_archetypes": [1, 2, 3, 4, 5, 6]}, cv=2, refit=False, scoring=variance
         )

@@ -1,18 +1,23 @@
+import copy
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
+from scipy.special import expit
 from sklearn import datasets
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import log_loss
+from sklearn.metrics import log_loss, recall_score
 from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import scale
 from sklearn.svm import SVC
-from sklearn.tree import ExtraTreeClassifier
+from sklearn.utils.class_weight import compute_sample_weight
 
+import rieaa
 from rieaa import RiemannianArchetypalAnalysis
-from rieaa._fitted.lift import lifted_weights
-from rieaa._learning.labels.trees import grow_forest
+from rieaa._learning.training.weights import inner_products, simplex_weights
 from tests.helpers import blobs, quick
 
 SEEDED = {"n_samples": 800, "random_state": 3}
@@ -45,42 +50,83 @@ def test_small_images_are_classified_by_convolutions():
     assert model.fit(X.reshape(-1, 8, 8), y).score(unseen, truth) > 0.98
 
 
-@pytest.mark.parametrize("params", [{}, {"hull": "flat"}, {"recipe": "paper"}], ids=str)
-def test_probabilities_are_calibrated_sums_of_weights(params):
-    X, y = blobs(n_features=2)
-    model, X = quick(2, **params).fit(X, y), np.r_[X, 1e4 * X[:5]]
-    chances, guesses = model.predict_proba(X), model.predict(X)
-    kind = model._model.calibration.kind if params else "relaxed"
-    assert chances.min() > 0
-    assert_array_equal(chances.argmax(axis=1), guesses)
-    sums = model.set_params(weights=kind).transform(X).reshape(-1, 3, 2).sum(axis=2)
-    assert_allclose(model.predict_proba(X), sums, atol=1e-4)
-    assert_array_equal(sums.argmax(axis=1), guesses)
-
-
-def test_lifted_weights_are_the_best_fit_that_has_the_given_class_sums():
-    random, membership = np.random.default_rng(0), np.eye(2).repeat(3, axis=0)
-    corners, points = random.normal(size=(6, 8)), random.normal(size=(4, 8))
-    shares = random.dirichlet([1, 1], 4)
-    found = lifted_weights(points, corners, shares, membership)
-    for point, sums, weights in zip(points, shares, found, strict=True):
-        best = minimize(
-            lambda w, point=point: np.square(point - w @ corners).sum(),
-            np.full(6, 1 / 6),
-            bounds=[(0, 1)] * 6,
-            constraints={"type": "eq", "fun": lambda w, sums=sums: w @ membership - sums},
-        )
-        assert_allclose(weights, best.x, atol=2e-3)
-
-
-def test_the_trees_vote_as_scikit_learns_do(monkeypatch):
-    X, y = blobs(200, 2)
-    X, grown, original = X.astype(np.float32), [], ExtraTreeClassifier.fit
-    monkeypatch.setattr(
-        ExtraTreeClassifier, "fit", lambda t, *a, **k: grown.append(t) or original(t, *a, **k)
+def test_default_weights_minimise_the_error_in_the_columns_and_the_lift_together():
+    X, y = blobs(n_features=3)
+    model = quick(2, refine_steps=40).fit(
+        X := X / 3 + np.random.default_rng(0).normal(size=X.shape), y
     )
-    forest = grow_forest(X[:100], y[:100], np.ones(100), np.arange(100) % 8, 0)
-    assert_array_equal(forest.votes(X, 3), sum(np.eye(3)[tree.predict(X)] for tree in grown))
+    fitted = model._model
+    lifts, corners = (fitted.lift(fitted.standardise(A)).numpy() for A in (X, model.archetypes_))
+    for row, lift, weights in zip(X[:6], lifts, model.transform(X), strict=False):
+
+        def error(w, row=row, lift=lift):
+            miss = (
+                model.inverse_transform([w.clip(0) / w.clip(0).sum()]) - row
+            ) / fitted.units.scale
+            return np.square(miss).sum() + np.square(w @ corners - lift).sum()
+
+        total = {"type": "eq", "fun": lambda w: w.sum() - 1}
+        best = minimize(error, np.full(6, 1 / 6), bounds=[(0, 1)] * 6, constraints=total)
+        assert error(weights) == pytest.approx(best.fun, rel=1e-3)
+
+
+def test_gradients_pass_through_the_weights_as_finite_differences_say():
+    generator = torch.Generator().manual_seed(0)
+    points, corners = (
+        torch.randn(n, 5, generator=generator).double().requires_grad_() for n in (6, 4)
+    )
+
+    def weights(points, corners):
+        return simplex_weights(inner_products(points / 2, corners)[None], torch.zeros(6, 4))
+
+    assert torch.autograd.gradcheck(weights, (points, corners), atol=2e-3, rtol=1e-2)
+
+
+def test_the_archetypes_decide_the_class():
+    X, y = blobs()
+    model = quick().fit(X, y)
+    relabelled, moved = copy.copy(model), copy.copy(model)
+    relabelled.archetype_classes_ = (model.archetype_classes_ + 1) % 3
+    moved._model = replace(model._model, archetypes=model._model.archetypes.roll(-3, 0))
+    assert_array_equal(relabelled.predict(X), (model.predict(X) + 1) % 3)
+    assert_array_equal(moved.predict(X), (model.predict(X) - 1) % 3)
+
+
+def test_probabilities_are_true_on_a_table_of_few_distinct_rows():
+    random = np.random.default_rng(1)
+    X = random.integers(5, size=(3000, 3))
+    truth = expit((X - 2) @ [0.6, 0.45, 0.25])
+    model = RiemannianArchetypalAnalysis(2, random_state=0).fit(X, random.random(3000) < truth)
+    assert np.abs(model.predict_proba(X[:500])[:, 1] - truth[:500]).mean() < 0.08
+
+
+def test_gaps_lower_the_confidence():
+    X, unseen, y, truth = train_test_split(*datasets.load_iris(return_X_y=True), random_state=2)
+    model = RiemannianArchetypalAnalysis(2, random_state=0).fit(X, y)
+    assert_allclose(
+        model.predict_proba(np.full((1, 4), np.nan))[0], np.bincount(y) / len(y), atol=0.1
+    )
+    unseen[:, 2:] = np.nan
+    assert log_loss(truth, chances := model.predict_proba(unseen)) < 0.65
+    assert_allclose(model.predict_proba(unseen[5:7]), chances[5:7], atol=1e-7)
+
+
+def test_balanced_weights_balance_the_recalls():
+    random, shift = np.random.default_rng(1), np.array([1, 1, 0, 0, 0, 0])
+    y, truth = 1 * (np.arange(600) < 30), np.arange(2000) % 2
+    X, unseen = (random.normal(size=(len(c), 6)) + c[:, None] * shift for c in (y, truth))
+    model = RiemannianArchetypalAnalysis(2, random_state=0)
+    model.fit(X, y, compute_sample_weight("balanced", y))
+    assert recall_score(truth, model.predict(unseen), average=None).min() > 0.6
+
+
+def test_a_class_without_weight_keeps_its_column(tmp_path):
+    X, y = blobs()
+    quick().fit(X, y, sample_weight=y != 1).save(tmp_path / "model")
+    model = rieaa.load(tmp_path / "model")
+    assert model.classes_.tolist() == [0, 1, 2]
+    assert not model.predict_proba(X)[:, 1].any()
+    assert model.score(X, y, y != 1) == 1
 
 
 def test_the_columns_units_hardly_matter_to_predictions():

@@ -71,3 +71,14 @@ def test_numbers_survive_as_column_names():
 def test_anything_else_is_told_what_to_pass():
     with pytest.raises(TypeError, match="Pipeline that holds one"):
         describe_archetypes(PCA().fit(FRAME), FRAME)
+
+
+def test_steps_that_work_in_place_change_neither_the_model_nor_the_data():
+    X = FRAME.to_numpy(copy=True)
+    pipeline = make_pipeline(StandardScaler(copy=False), quick(image_shape=(2, 4))).fit(X.copy())
+    before = pipeline[-1].archetypes_.copy()
+    describe_archetypes(pipeline, X), plot.archetype_images(pipeline), plot.hull(pipeline, X)
+    plot.archetype_profiles(pipeline, X), plot.class_weights(pipeline, X[0])
+    plt.close("all")
+    assert_allclose(pipeline[-1].archetypes_, before)
+    assert_allclose(X, FRAME)

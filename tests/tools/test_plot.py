@@ -80,3 +80,12 @@ def test_search_marks_the_elbow():
 def test_images_need_a_shape():
     with pytest.raises(ValueError, match="image_shape"):
         plot.archetype_images(quick(hull="flat").fit(X))
+
+
+def test_a_prediction_is_shown_by_its_archetypes_and_their_point():
+    model, row = quick(2).fit(FRAME, LABELS), FRAME.iloc[:1]
+    ax, (weights,) = plot.class_weights(model, row), model.transform(row)
+    assert_allclose(ax.lines[0].get_ydata(), weights.reshape(3, 2).sum(axis=1))
+    shown = texts(ax)
+    assert f"{weights.max():.2f} ×\n{model.archetype_classes_[weights.argmax()]}" in shown
+    assert all(f"{value:.3g}" in shown for value in np.r_[X[0], model.project(row)[0]])

@@ -50,10 +50,10 @@ def straighten(
         targets = _Targets(unbent, skeleton, rows, sample, schedule)
         optimiser = Adam([*flow.parameters(), ends.requires_grad_()])
 
-        def loss(random: np.random.Generator, progress: float) -> Tensor:
+        def loss(random: np.random.Generator, step: int) -> Tensor:
             return targets.error(flow, ends, random) / rows.unit**2
 
-        run_steps(workspace.stage("Straightening", inputs), schedule, optimiser, loss).report()
+        run_steps(workspace.stage("Straightening", inputs), optimiser, loss, schedule)
     return as_array(ends)
 
 

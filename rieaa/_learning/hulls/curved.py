@@ -8,7 +8,6 @@ archetypes stay mixtures of encoded rows throughout.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -21,18 +20,18 @@ from rieaa._learning.training.adam import Adam
 from rieaa._learning.training.augmentation import shifted
 from rieaa._learning.training.batches import Pool
 from rieaa._learning.training.loop import Schedule, run_steps
+from rieaa._learning.training.weights import inner_products, simplex_weights
 from rieaa._learning.training.workspace import Workspace
-from rieaa._numerics.arrays import Array, Indices, normalise, spaced
+from rieaa._numerics.arrays import Indices, normalise, spaced
 from rieaa._numerics.mixtures import Mixtures
-from rieaa._numerics.simplex import minimise_quadratic, response
 from rieaa._numerics.tensors import as_array, as_tensor
 from rieaa.flows import Flow
 from rieaa.flows._base import is_trainable
 
 # Shares must move faster than network weights to go anywhere in a few hundred steps.
 _LOGIT_GAIN = 3.0
-# A slight preference for near archetypes, as in the final projection.
-_TIE_BREAK = 1e-3
+# Decoding ends at the columns' limits. This share of an excess still counts, to keep a gradient.
+_LEAK = 0.2
 _TOWARDS_BLEND = 0.15
 _MOST_ANCHORS, _N_NEIGHBOURS = 4096, 4
 
@@ -48,6 +47,7 @@ class RefinementSettings:
     distortion_penalty: float
     class_separation: float
     max_sources: int
+    limited: bool
 
 
 def refine(
@@ -64,13 +64,27 @@ def refine(
         return vertices
     stage = workspace.stage("Refinement", (flow, vertices, rows, sample, settings, schedule))
     vertices = replace(vertices, mixtures=vertices.mixtures.largest(settings.max_sources))
-    objective = Objective(flow, vertices, rows, sample, settings, schedule)
-    run_steps(stage, schedule, Adam([*flow.parameters(), objective.logits]), objective).report()
-    shares = normalise(as_array(objective.shares()))
-    return replace(vertices, mixtures=Mixtures(vertices.mixtures.rows, shares))
+    objective = Refinement(flow, vertices, rows, sample, settings, schedule)
+    run_steps(stage, Adam(objective.parameters()), objective, schedule)
+    return objective.vertices()
 
 
-class Objective:
+@dataclass(frozen=True)
+class Batch:
+    """Noisy rows and the archetypes, before and after the flow.
+
+    ``blends`` are the archetypes' sources mixed as data, and ``own`` marks each row's class.
+    """
+
+    rows: Tensor
+    latent: Tensor
+    blends: Tensor
+    corners: Tensor
+    distances: Tensor
+    own: Tensor
+
+
+class Refinement:
     """The loss of one batch: error, straying, distortion and, with labels, confusion."""
 
     def __init__(
@@ -82,28 +96,29 @@ class Objective:
         settings: RefinementSettings,
         schedule: Schedule,
     ) -> None:
-        self.flow, self.rows, self.settings = flow, rows, settings
+        self.flow, self.rows, self.sample, self.settings = flow, rows, sample, settings
         self.X, random = rows.take(sample), np.random.default_rng([schedule.seed, 2])
         size, reach = min(schedule.batch_size, len(sample)), settings.image_shift
         self.batches = Pool.of_rows(rows.mass[sample], size, self.X, random)
         self.noise = Pool.of_noise(size * rows.width, self.X, random)
         self.moves = Pool(random.integers(-reach, reach + 1, (16 * size, 2)), size, self.X)
-        self.edges = Pool(
-            _on_edges(len(vertices.classes), 128 * size, random), size // 2 + 1, self.X
-        )
+        edges = _on_edges(vertices.classes, max(2**14, size), random)
+        self.edges = Pool(edges, size // 2 + 1, self.X)
         self.row_classes = as_tensor(rows.classes[sample], self.X)
         self.classes = as_tensor(vertices.classes, self.X)
         anchors = spaced(len(sample), _MOST_ANCHORS)
         self.anchors = self.X.index_select(0, as_tensor(anchors, self.X))
-        self.kinship = as_tensor(
-            1.0 * (vertices.classes[:, None] == rows.classes[sample[anchors]]), self.X
-        )
+        one_hot = np.eye(rows.n_classes)
+        self.membership = as_tensor(one_hot[vertices.classes], self.X)
+        self.anchor_classes = as_tensor(one_hot[:, rows.classes[sample[anchors]]], self.X)
+        ranges = rows.units(torch.from_numpy(np.stack([rows.summary.low, rows.summary.high])))
+        self.low, self.high = (end.to(self.X) for end in ranges)
         self.directions = as_tensor(rows.directions.T, self.X)
         self.centre = self.anchors.mean(dim=0)
         self.anchor_places = (self.anchors - self.centre) @ self.directions
         self.anchor_sizes = self.anchor_places.square().sum(dim=1)
 
-        mixtures = vertices.mixtures
+        self.start, mixtures = vertices, vertices.mixtures
         used = mixtures.shares > 0
         self.sources = vertices.sources(rows)
         # Products with fixed matrices, as adding by index is not repeatable on a GPU.
@@ -115,39 +130,52 @@ class Objective:
         self.logits.requires_grad_()
         with torch.no_grad():
             # Distortion is measured against the scale at which the flow starts.
-            batch = as_tensor(spaced(len(sample), 256), self.X)
-            x, own, mixing = self.X.index_select(0, batch), self._own(batch), self._mixing()
-            latent, corners = self._encode(x, mixing)
-            self.latent_unit = float(latent.var(dim=0, correction=0).mean()) or 1.0
-            stretch = self._log_stretch(latent, corners, self._distances(x, mixing @ self.sources))
-            self.usual_stretch = float((stretch * own).sum() / own.sum())
+            picks = as_tensor(spaced(len(sample), 256), self.X)
+            batch = self._encoded(self.X.index_select(0, picks), picks)
+            self.latent_unit = float(batch.latent.var(dim=0, correction=0).mean()) or 1.0
+            stretch = self._log_stretch(batch)
+            self.usual_stretch = float((stretch * batch.own).sum() / batch.own.sum())
 
-    def shares(self) -> Tensor:
-        """Return the current share of each source row."""
-        return functional.softmax(_LOGIT_GAIN * self.logits, dim=1)
+    def parameters(self) -> list[Tensor]:
+        """Return what is trained: the flow, and the shares of the archetypes' sources."""
+        return [*self.flow.parameters(), self.logits]
 
-    def __call__(self, random: np.random.Generator, progress: float) -> Tensor:
-        settings, batch = self.settings, self.batches.take(random)
-        x, size = self.X.index_select(0, batch), len(batch)
+    def vertices(self) -> Vertices:
+        """Return the archetypes as they are now."""
+        shares = normalise(as_array(self._shares()))
+        return replace(self.start, mixtures=Mixtures(self.start.mixtures.rows, shares))
+
+    def __call__(self, random: np.random.Generator, step: int) -> Tensor:
+        batch = self.draw(self.batches.take(random), random)
+        products = inner_products(batch.latent, batch.corners)
+        weights = simplex_weights(products[None], batch.distances)[0]
+        return self.loss(batch, weights, weights, random)
+
+    def draw(self, picks: Tensor, random: np.random.Generator) -> Batch:
+        """Move these rows a little, and encode them."""
+        x, settings = self.X.index_select(0, picks), self.settings
         if settings.image_shift:
             x = shifted(x, settings.image_shape, self.moves.take(random))
         x = x.add(self.noise.take(random).view_as(x), alpha=settings.jitter * self.rows.unit)
-        own, mixing = self._own(batch), self._mixing()
-        blends, edges = mixing.detach() @ self.sources, self.edges.take(random)
-        distances = self._distances(x, blends)
-        latent, corners = self._encode(x, mixing)
-        weights = self._weigh(latent, corners, distances)
+        return self._encoded(x, picks)
 
-        decoded = self.flow.inverse(torch.cat([weights, edges]) @ corners)
-        wanted = torch.cat([x, self._rows_around(decoded[size:].detach(), edges, blends)])
-        misses = (decoded - wanted).square().mean(dim=1).double() / self.rows.unit**2
-        stretch = self._log_stretch(latent, corners, distances) - self.usual_stretch
-        distortion = (stretch.square() * own).sum() / own.sum()
-        loss = misses[:size].mean() + settings.pull * misses[size:].mean()
+    def loss(
+        self, batch: Batch, weights: Tensor, nearest: Tensor, random: np.random.Generator
+    ) -> Tensor:
+        """Judge the points of ``weights``, and the classes of the ``nearest`` latent mixtures."""
+        settings, size, edges = self.settings, len(weights), self.edges.take(random)
+        decoded = self.flow.inverse(torch.cat([weights.to(edges.dtype), edges]) @ batch.corners)
+        around = self._rows_around(decoded[size:].detach(), edges, batch.blends.detach())
+        if settings.limited:
+            decoded = torch.lerp(decoded.clamp(self.low, self.high), decoded, _LEAK)
+        misses = (decoded - torch.cat([batch.rows, around])).square().mean(dim=1).double()
+        loss = (misses[:size].mean() + settings.pull * misses[size:].mean()) / self.rows.unit**2
+        stretch = self._log_stretch(batch) - self.usual_stretch
+        distortion = (stretch.square() * batch.own).sum() / batch.own.sum()
         loss = loss + settings.distortion_penalty * distortion
         if not settings.class_separation:
             return loss
-        confusion = (1 - (weights.double() * own).sum(dim=1)).square().mean()
+        confusion = (1 - (nearest * batch.own).sum(dim=1)).square().mean()
         return loss + settings.class_separation * confusion
 
     def _rows_around(self, points: Tensor, weights: Tensor, blends: Tensor) -> Tensor:
@@ -161,69 +189,39 @@ class Objective:
         ) @ self.directions
         distances = torch.addmm(self.anchor_sizes, places, self.anchor_places.T, alpha=-2)
         if self.rows.n_classes > 1:
-            distances = distances.masked_fill(weights @ self.kinship == 0, torch.inf)
+            foreign = 1 - (weights @ self.membership).sign()
+            distances.addmm_(foreign, self.anchor_classes, alpha=1e30)
         count = min(_N_NEIGHBOURS, len(self.anchors))
         nearest = distances.topk(count, largest=False, sorted=False).indices
         return self.anchors.index_select(0, nearest.flatten()).unflatten(0, (-1, count)).mean(dim=1)
 
-    def _mixing(self) -> Tensor:
-        return self.owners * self.shares().flatten().index_select(0, self.slots)
+    def _shares(self) -> Tensor:
+        return functional.softmax(_LOGIT_GAIN * self.logits, dim=1)
 
-    def _encode(self, x: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor]:
-        latent = self.flow(torch.cat([x, self.sources]))
-        return latent[: len(x)], mixing @ latent[len(x) :]
+    def _encoded(self, x: Tensor, picks: Tensor) -> Batch:
+        mixing = self.owners * self._shares().flatten().index_select(0, self.slots)
+        latent, blends = self.flow(torch.cat([x, self.sources])), mixing @ self.sources
+        distances = _mean_squared_gaps(x, blends.detach()) / self.rows.unit**2
+        own = (self.row_classes.index_select(0, picks)[:, None] == self.classes).double()
+        return Batch(x, latent[: len(x)], blends, mixing @ latent[len(x) :], distances, own)
 
-    def _own(self, batch: Tensor) -> Tensor:
-        return (self.row_classes.index_select(0, batch)[:, None] == self.classes).double()
-
-    def _distances(self, x: Tensor, blends: Tensor) -> Tensor:
-        return _mean_squared_gaps(x, blends) / self.rows.unit**2
-
-    def _log_stretch(self, latent: Tensor, corners: Tensor, distances: Tensor) -> Tensor:
-        latent_distances = _mean_squared_gaps(latent, corners) / self.latent_unit
-        return ((latent_distances + 0.01) / (distances + 0.01)).log().double() / 2
-
-    def _weigh(self, latent: Tensor, corners: Tensor, distances: Tensor) -> Tensor:
-        centre = corners.detach().mean(dim=0)
-        latent, corners = latent - centre, corners - centre
-        with torch.no_grad():
-            products = torch.cat([corners, latent]).double() @ corners.double().T
-            on_host = _finite(torch.cat([products, distances.double()]))
-        hessian, linear, costs = np.split(on_host, [len(corners), len(products)])
-        weights = minimise_quadratic(
-            hessian, linear - _TIE_BREAK * hessian.diagonal().mean() * costs
-        )
-        solved = as_tensor(weights, latent)
-        return _Minimiser.apply((latent - solved @ corners) @ corners.T, solved, weights, hessian)
+    def _log_stretch(self, batch: Batch) -> Tensor:
+        latent_distances = _mean_squared_gaps(batch.latent, batch.corners) / self.latent_unit
+        return ((latent_distances + 0.01) / (batch.distances + 0.01)).log().double() / 2
 
 
-class _Minimiser(torch.autograd.Function):
-    """Weights solved on the host, differentiated through their optimality conditions."""
+def _on_edges(classes: Indices, count: int, random: np.random.Generator) -> np.ndarray:
+    """Draw the weights of points between two archetypes, mostly near the middle.
 
-    @staticmethod
-    def forward(
-        context: Any, downhill: Tensor, solved: Tensor, weights: Array, hessian: Array
-    ) -> Tensor:
-        context.problem = hessian, weights
-        return solved.clone()
-
-    @staticmethod
-    def backward(context: Any, *outer: Tensor) -> tuple[Tensor, None, None, None]:
-        hessian, weights = context.problem
-        # Near-duplicate corners would give gradients without bound.
-        damped = hessian + (1e-4 * hessian.diagonal().mean() + 1e-12) * np.eye(len(hessian))
-        return as_tensor(response(damped, weights, _finite(outer[0])), outer[0]), None, None, None
-
-
-def _on_edges(n_archetypes: int, count: int, random: np.random.Generator) -> np.ndarray:
-    """Draw the weights of points between two archetypes, mostly near the middle."""
+    Pairs within a class are drawn as often as pairs between classes, though they are fewer.
+    """
+    first, second = np.triu_indices(len(classes), min(len(classes) - 1, 1))
+    within = 1 * (classes[first] == classes[second])
+    pairs = random.choice(len(first), count, p=normalise(1 / np.bincount(within)[within]))
     each, times = np.arange(count), random.beta(2, 2, count)
-    first, onward = random.integers(
-        [[0], [1]], [[n_archetypes], [max(n_archetypes, 2)]], (2, count)
-    )
-    weights = np.zeros((count, n_archetypes), dtype=np.float32)
-    weights[each, first] = times
-    weights[each, (first + onward) % n_archetypes] += 1 - times
+    weights = np.zeros((count, len(classes)), dtype=np.float32)
+    weights[each, first[pairs]] = times
+    weights[each, second[pairs]] += 1 - times
     return weights
 
 
@@ -232,10 +230,3 @@ def _mean_squared_gaps(first: Tensor, second: Tensor) -> Tensor:
     first, second = first - centre, second - centre
     sizes = first.square().sum(dim=1, keepdim=True) + second.square().sum(dim=1)
     return torch.addmm(sizes, first, second.T, alpha=-2).clamp_min(0) / first.shape[1]
-
-
-def _finite(values: Tensor) -> Array:
-    array = as_array(values)
-    if not np.isfinite(array).all():
-        raise FloatingPointError
-    return array

@@ -7,44 +7,32 @@ import torch
 from scipy.optimize import minimize
 
 from rieaa._fitted.lift import Calibration
-from rieaa._fitted.model import Model, Solver
+from rieaa._fitted.model import Model
+from rieaa._fitted.projector import Solver
 from rieaa._inputs.rows import Rows
-from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.arrays import Array, Indices, spaced
 from rieaa._numerics.tensors import as_array
 
-# The least and the greatest floor and power.
-_BOUNDS = np.log([(1e-5, 3), (0.1, 6)])
-_MOST_JUDGES = 300
-_PRIOR_WIDTHS = np.array([3, 0.4])
+# The logarithms of the least and the greatest floor and power, and the widths of their prior.
+_BOUNDS, _PRIOR_WIDTHS = np.log([(1e-5, 3), (0.1, 6)]), np.array([3, 0.4])
+_MOST_ROWS = 300
 
 
-def calibrate(sums: Array, classes: Indices, kind: str = "relaxed") -> tuple[float, Calibration]:
-    """Return the least log loss and its calibration, under a weak prior for when rows are few."""
-    usual = np.log([Calibration.floor, Calibration.power])
+def calibrate(sums: Array, rows: Rows, chosen: Indices) -> Calibration:
+    """Minimise the log loss of the sums of some rows, under a weak prior for when they are few."""
+    usual, mass = np.log([Calibration.floor, Calibration.power]), rows.mass[chosen]
 
     def loss(logs: Array) -> float:
-        chances = Calibration(*np.exp(logs))(sums)[np.arange(len(sums)), classes]
-        return -np.log(chances).sum() + np.square((logs - usual) / _PRIOR_WIDTHS).sum() / 2
+        chances = Calibration(*np.exp(logs))(sums)[np.arange(len(sums)), rows.classes[chosen]]
+        return -mass @ np.log(chances) + np.square((logs - usual) / _PRIOR_WIDTHS).sum() / 2
 
     best = minimize(loss, usual, method="L-BFGS-B", bounds=_BOUNDS, tol=1e-5)
-    floor, power = map(float, np.exp(best.x))
-    return best.fun, Calibration(floor, power, kind)
+    return Calibration(*map(float, np.exp(best.x)))
 
 
-@torch.no_grad()
-def calibrate_without_lift(model: Model, owners: Indices, rows: Rows) -> Calibration:
-    """Calibrate whichever kind of weights classifies some training rows better.
-
-    ``owners`` has the class of each archetype.
-    """
-    judges = rows.typical(np.arange(len(rows)), _MOST_JUDGES)
-    X, mapping = torch.from_numpy(rows.values(judges)), model.mapping(Solver(rows.device, tol=1e-3))
-    solutions = {"relaxed": mapping.solve_relaxed(X), "ram": mapping.solve(X, warn=False)}
-    fits = (
-        calibrate(
-            as_array(solution.weights) @ np.eye(rows.n_classes)[owners], rows.classes[judges], kind
-        )
-        for kind, solution in solutions.items()
-    )
-    # Where the kinds are the same, the first is far cheaper.
-    return min(fits, key=lambda fit: round(fit[0], 3))[1]
+def calibrate_without_lift(model: Model, classes: Indices, rows: Rows) -> Calibration:
+    """Calibrate β on some training rows. ``classes`` has the class of each archetype."""
+    chosen = spaced(len(rows), _MOST_ROWS)
+    mapping = model.mapping(Solver(rows.device, tol=1e-3))
+    weights = as_array(mapping.solve(torch.from_numpy(rows.values(chosen)), warn=False).weights)
+    return calibrate(weights @ np.eye(rows.n_classes)[classes], rows, chosen)

@@ -1,0 +1,33 @@
+"""The node types that only formats 1 and 2 wrote, and what their estimators lack."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from rieaa._legacy.model import OldCalibration, OldModel
+from rieaa._legacy.vote import Forest, Vote
+
+TYPES: dict[str, tuple[type, str]] = {
+    "model": (OldModel, "units chart archetypes density mean limits factors lift calibration"),
+    "lift": (Vote, "clip stem deep linear forest blend"),
+    "forest": (Forest, "roots nodes thresholds"),
+    "calibration": (OldCalibration, "floor power kind"),
+}
+
+
+def upgraded_params(params: dict[str, Any]) -> dict[str, Any]:
+    """Add the parameters that format 1 lacks, at the values that say what it did."""
+    return {"archetypes": None, "outliers": "keep"} | params
+
+
+def upgraded_state(state: dict[str, Any]) -> dict[str, Any]:
+    """Add the fitted attributes that came later."""
+    if "_model" not in state:
+        return state
+    model = state["_model"]
+    if not isinstance(model, OldModel):  # Pickles of version 0.1.0 name today's class.
+        model = OldModel(model.units, model.chart, model.archetypes, model.density, model.mean)
+    added = {"hull_scores_": {}, "outliers_": np.empty(0, dtype=np.intp)}
+    return added | state | {"_model": model}

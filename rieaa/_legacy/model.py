@@ -1,0 +1,72 @@
+"""A model of version 0.1.0 or 0.2.0, which gives the results that it gave then."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rieaa._fitted.lift import Calibration
+from rieaa._fitted.model import Model
+from rieaa._fitted.projector import Projector
+from rieaa._inputs.validation import finite
+from rieaa._legacy.vote import weights_with_sums
+from rieaa._numerics.arrays import Array
+from rieaa._numerics.tensors import as_array, in_batches
+from rieaa.ram._ties import Preference
+
+
+@dataclass(frozen=True)
+class OldCalibration(Calibration):
+    """``kind`` names the weights that classify by default, which ``transform`` need not give."""
+
+    kind: str = "ram"
+
+
+@dataclass(frozen=True)
+class OldModel(Model):
+    """Its ``lift`` is a vote, and its limits act only after the solver."""
+
+    lift: Any = None
+    calibration: OldCalibration = OldCalibration()
+
+    @property
+    def solver_limits(self) -> None:
+        """The solver knows of no limits."""
+
+    def projector(self, *settings: Any) -> Projector:
+        """Return the model, ready for use."""
+        return _OldProjector(self, *settings)
+
+    def complete(self, X: Array, projections: Array | None = None) -> Array:
+        """Fill gaps within the training range. Version 0.1.0 stored no covariance."""
+        if self.factors is None:
+            return np.where(np.isnan(X), self.mean if projections is None else projections, X)
+        return super().complete(X, projections)
+
+
+@dataclass(frozen=True)
+class _OldProjector(Projector):
+    model: OldModel
+
+    def class_weights(self, X: Any) -> Array:
+        kind = self.model.calibration.kind if self.kind == "auto" else self.kind
+        if kind == "relaxed" and self.model.lift is not None:
+            return replace(self, n_jobs=1)._run(self._shares, X, self.membership.shape[1])
+        return Projector.class_weights(replace(self, kind=kind), X)
+
+    def _weights(self, X: Array) -> tuple[Array, Any]:
+        if self.model.lift is None:
+            return super()._weights(X)
+        if self.kind != "relaxed":
+            flat = np.zeros((len(self.membership),) * 2)
+            return self._nearest(
+                X, lambda: Preference(flat, self._shares(X)[0] @ self.membership.T)
+            )
+        points = self._placed(X), self._mapping.archetypes
+        in_chart, corners = (finite(as_array(in_batches(self._chart, x))) for x in points)
+        return weights_with_sums(in_chart, corners, self._shares(X)[0], self.membership), True
+
+    def _shares(self, X: Array) -> tuple[Array, bool]:
+        return self.model.placed("lift", self.solver.device).shares(self._placed(X)), True

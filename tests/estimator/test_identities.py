@@ -1,0 +1,59 @@
+"""A row has one set of weights, and every method speaks of those."""
+
+import copy
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import load_digits
+
+from tests.helpers import assert_on_simplex, quick
+
+# Most pixels have a wall at 0, which a bent hull runs into.
+X, y = (part[:150] for part in load_digits(n_class=3, return_X_y=True))
+FITS = {
+    "labelled": {},
+    "labelled images": {"image_shape": (8, 8)},
+    "labelled flat": {"hull": "flat"},
+    "labelled star": {"hull": "star"},
+    "labelled paper": {"recipe": "paper"},
+    **{hull: {"hull": hull, "use_labels": False} for hull in ("flat", "curved", "arms", "star")},
+}
+
+
+def assert_identities(model, X, tolerance=1e-4):
+    weights, points = model.transform(X), model.project(X)
+    assert_on_simplex(weights)
+    sums = weights @ (model.archetype_classes_[:, None] == model.classes_)
+    assert_array_equal(model.predict(X), model.classes_[sums.argmax(axis=1)])
+    labelled = model._labelled
+    if model.use_labels and model.weights == "auto" and labelled:
+        ordered = np.take_along_axis(model.predict_proba(X), sums.argsort(axis=1), axis=1)
+        assert (np.diff(ordered) >= 0).all()
+    elif model.use_labels:
+        assert_allclose(model.predict_proba(X), sums, atol=1e-12)
+    corrected = model.weights == "iso" or (model.weights, model.hull_) == ("auto", "arms")
+    # The iso-correction has a tolerance of its own.
+    allowed = 50 * tolerance if corrected else tolerance
+    if corrected and model.hull_ == "star":
+        # Around the paper's star, two points can have the same iso weights.
+        assert_allclose(model.transform(model.inverse_transform(weights)), weights, atol=allowed)
+    else:
+        assert_allclose(model.inverse_transform(weights), points, atol=allowed)
+    archetypes = model.archetypes_
+    if np.linalg.matrix_rank(archetypes - archetypes[0], tol=1e-3) == len(archetypes) - 1:
+        assert_allclose(model.transform(archetypes), np.eye(len(archetypes)), atol=tolerance)
+    if model.weights in ("ram", "iso") or (model.weights == "auto" and not labelled):
+        assert_allclose(model.project(points), points, atol=tolerance)
+
+
+@pytest.fixture(scope="module", params=FITS)
+def fitted(request):
+    return quick(2 + (request.param == "arms"), refine_steps=40, **FITS[request.param]).fit(X, y)
+
+
+@pytest.mark.parametrize("weights", ["auto", "ram", "iso", "relaxed"])
+def test_the_identities_hold(fitted, weights):
+    rows = X[:40].copy()
+    rows[:8, ::3] = np.nan
+    assert_identities(copy.copy(fitted).set_params(weights=weights), rows)

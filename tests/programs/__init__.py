@@ -1,0 +1,1 @@
+"""A small program for each release, which uses only what that release offered."""
