@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from rieaa._numerics.arrays import Array, normalise
-from rieaa._numerics.simplex import minimise_quadratic, response
+from rieaa._numerics.arrays import Array
+from rieaa._numerics.simplex import minimise_quadratic
 from rieaa._numerics.tensors import as_array
 from rieaa.ram._hull import Hull
 
-_PENALTY, _NEARNESS = 1e-6, 0.1
+_PENALTY, _NEARNESS = 1e-5, 0.1
 
 
 class Preference(NamedTuple):
@@ -48,8 +48,7 @@ def prefer_near_archetypes(
     if preference is not None:
         curvature, favour = preference()
         penalised, costs = hessian + _PENALTY * curvature, _NEARNESS * costs - favour
-    # The penalty picks the face. A second solve on that face takes its pull out again.
-    linear = weights @ hessian
-    nearly = minimise_quadratic(penalised, linear - _PENALTY * costs)
-    on_face = nearly + response(penalised, nearly, linear - nearly @ hessian)
-    return minimise_quadratic(hessian, linear, normalise(on_face.clip(min=0)))
+    # The method of multipliers: the second solve takes the penalty's pull on p out again.
+    linear = weights @ hessian - _PENALTY * costs
+    nearly = minimise_quadratic(penalised, linear)
+    return minimise_quadratic(penalised, linear + (weights - nearly) @ hessian, nearly)
