@@ -124,9 +124,9 @@ def images(args):
             found = [
                 (
                     for_images(count, shape, shift).fit(X, y).score(unseen, truth),
-                    SVC()
-                    .fit(*(with_shifts(X, y, shape) if shift else (X, y)))
-                    .score(unseen, truth),
+                    SVC().fit(*(with_shifts(X, y, shape) if shift else (X, y))).score(unseen, truth)
+                    if "SVC" in args.models
+                    else np.nan,
                 )
                 for X, unseen, y, truth in folds
             ]

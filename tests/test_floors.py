@@ -48,3 +48,15 @@ def test_imports_only_point_down():
 def test_importing_the_package_does_not_load(library):
     script = f"import sys, rieaa; sys.exit({library!r} in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_a_new_model_needs_no_legacy_code(tmp_path):
+    script = f"""
+import pickle, sys, rieaa
+from tests.helpers import blobs, quick
+X, y = blobs()
+pickle.loads(pickle.dumps(quick().fit(X, y))).save({str(tmp_path / "model")!r})
+rieaa.load({str(tmp_path / "model")!r}).predict(X)
+sys.exit("rieaa._legacy" in sys.modules)
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
