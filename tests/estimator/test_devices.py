@@ -62,7 +62,7 @@ def compare_with_cpu(device, name):
     # Only the CPU would train in bfloat16, and might then choose other rows as archetypes.
     with (
         mock.patch("rieaa._learning.settings.STEPS_PER_EPOCH", 1),
-        mock.patch("rieaa.flows._parity.has_fast_bfloat16", lambda: False),
+        mock.patch("rieaa.flows._parity.has_fast_bfloat16", return_value=False),
     ):
         here, there = (
             quick(1, device=d, **params, **FLOWS[name]).fit(X, y) for d in ("cpu", device)
