@@ -176,11 +176,12 @@ class Projector:
                 return self._mapping._relaxed_weights(self._placed(X)), True
             return self._nearest(X)
         lifted = self.model.lifted_mapping(self.solver)
+        if self.kind in ("ram", "iso"):
+            return self._nearest(X, lambda: lifted.preference(self._lifts(X, self._placed(X))))
+        rows = self._placed(X)
         if self.kind == "relaxed":
-            return lifted.relaxed_weights(self._placed(X), self._lifts(X)), True
-        if self.kind != "auto":
-            return self._nearest(X, lambda: lifted.preference(self._lifts(X)))
-        descent = lifted.descend(self._placed(X), self._gaps(X), self._lifts(X))
+            return lifted.relaxed_weights(rows, self._lifts(X, rows)), True
+        descent = lifted.descend(rows, self._gaps(X), self._lifts(X, rows))
         return descent.weights, descent.converged
 
     def _nearest(
@@ -193,10 +194,10 @@ class Projector:
         gaps = np.isnan(X)
         return torch.from_numpy(gaps).to(self.solver.device) if gaps.any() else None
 
-    def _lifts(self, X: Array) -> Tensor:
+    def _lifts(self, X: Array, placed: Tensor) -> Tensor:
         """Return each row's lift. With gaps, it is that of the mean weights of their fillings."""
         lift, gappy = self.model.placed("lift", self.solver.device), np.isnan(X).any(axis=1)
-        lifts = in_batches(lift, self._placed(X))
+        lifts = in_batches(lift, placed)
         if gappy.any():
             lifted = self.model.lifted_mapping(self.solver)
             fillings = map(self._placed, self.model.completions(X[gappy]))

@@ -105,7 +105,6 @@ class Refinement:
         edges = _on_edges(vertices.classes, max(2**14, size), random)
         self.edges = Pool(edges, size // 2 + 1, self.X)
         self.row_classes = as_tensor(rows.classes[sample], self.X)
-        self.classes = as_tensor(vertices.classes, self.X)
         anchors = spaced(len(sample), _MOST_ANCHORS)
         self.anchors = self.X.index_select(0, as_tensor(anchors, self.X))
         one_hot = np.eye(rows.n_classes)
@@ -202,7 +201,7 @@ class Refinement:
         mixing = self.owners * self._shares().flatten().index_select(0, self.slots)
         latent, blends = self.flow(torch.cat([x, self.sources])), mixing @ self.sources
         distances = _mean_squared_gaps(x, blends.detach()) / self.rows.unit**2
-        own = (self.row_classes.index_select(0, picks)[:, None] == self.classes).double()
+        own = self.membership.T.index_select(0, self.row_classes.index_select(0, picks)).double()
         return Batch(x, latent[: len(x)], blends, mixing @ latent[len(x) :], distances, own)
 
     def _log_stretch(self, batch: Batch) -> Tensor:
