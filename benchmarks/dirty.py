@@ -94,23 +94,27 @@ def corruption(args):
 
 
 def honesty(args):
-    def p_value(X, seed, n_permutations):
+    def p_value(X, seed, n_permutations, count=3):
         options = {"n_permutations": n_permutations, "random_state": seed, "verbose": False}
-        return significance(fit(3, X, hull="flat"), X, **options).p_value
+        return significance(fit(count, X, hull="flat"), X, **options).p_value
 
-    corners, unrelated = [], []
+    corners, tails, unrelated = [], [], []
     X = simplex(300)[0]
     model = fit(4, X)
     for seed in range(N_NULLS):
         random = np.random.default_rng(seed)
-        corners.append(p_value(random.normal(size=(200, 6)) @ random.normal(size=(6, 6)), seed, 39))
+        cloud, count = random.normal(size=(200, 6)) @ random.normal(size=(6, 6)), 3 + seed % 4
+        corners.append(p_value(cloud, seed, 19, count))
+        freedom = random.choice([3, 5])
+        tails.append(p_value(cloud / random.chisquare(freedom, (200, 1)) ** 0.5, seed, 19, count))
         annotations = {
             "number": random.lognormal(size=len(X)),
             "group": random.choice(list("abcd"), len(X), p=[0.6, 0.3, 0.08, 0.02]),
         }
         unrelated.append(enrichment(model, X, annotations).p_values.min())
     header("test", "share of null data sets with p ≤ 0.05")
-    row("significance", np.mean(np.array(corners) <= 0.05))
+    row("significance, Gaussian", np.mean(np.array(corners) <= 0.05))
+    row("significance, Student's t", np.mean(np.array(tails) <= 0.05))
     row("enrichment, its least p-value", np.mean(np.array(unrelated) <= 0.05))
     found = [p_value(simplex(300, seed, count=3)[0], seed, 199) for seed in range(10)]
     print(f"\nThe largest p-value over 10 noisy simplices of 300 rows: {max(found)}")

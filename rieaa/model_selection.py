@@ -3,13 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from sklearn.utils import check_consistent_length
 
+from rieaa._inputs.containers import untensored
+from rieaa._inputs.rows import Rows
+from rieaa._inputs.training import TrainingSet
+from rieaa._learning.hulls.criterion import Criterion, bending_penalties
+from rieaa._learning.hulls.skeleton import Skeleton
 from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.tensors import as_array, in_batches, without_gradients
+from rieaa.inspection._view import View
 
-__all__ = ["elbow"]
+__all__ = ["elbow", "hull_likelihood"]
 
 # Errors below this share of the largest one count as equally small.
 _NEGLIGIBLE = 0.02
@@ -17,13 +28,85 @@ _NEGLIGIBLE = 0.02
 _CLEARLY_LOWER = 0.9
 
 
+def hull_likelihood(estimator: Any, X: ArrayLike, y: ArrayLike | None = None) -> float:
+    """Score a fit by how likely the rows are under its hull; pass it as ``scoring``.
+
+    A row is taken for a random point of the hull plus Gaussian noise, and each archetype costs
+    something. So unlike ``score``, this is highest at the right number of archetypes. It compares
+    counts and hulls on the same rows, but not different preprocessing.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted model, Pipeline or search.
+    X : array-like of shape (n_samples, n_features)
+        Rows that the fit has not seen. Gaps and outliers are treated as in ``fit``.
+    y : array-like of shape (n_samples,) or None
+        For a labelled model, each row is scored under the archetypes of its class, which is
+        predicted if ``y`` is None. Otherwise it is ignored.
+
+    Returns
+    -------
+    float
+        The penalised log-likelihood, in nats a row.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from rieaa import RiemannianArchetypalAnalysis
+    >>> from rieaa.datasets import make_tree
+    >>> from rieaa.model_selection import hull_likelihood
+    >>> model = RiemannianArchetypalAnalysis(hull="flat", random_state=0)
+    >>> search = GridSearchCV(model, {"n_archetypes": [3, 4, 5]}, scoring=hull_likelihood, cv=2)
+    >>> search.fit(make_tree(400, random_state=0).data).best_params_
+    {'n_archetypes': 4}
+    """
+    view = View.of(estimator)
+    model, rows = view.model, view.rows(X)
+    if not model._labelled:
+        return _score_part(model, rows, np.arange(model.n_archetypes_))
+    labels = model.predict(view.inputs(X)) if y is None else np.ravel(untensored(y))
+    check_consistent_length(rows, labels)
+    owners = model.archetype_classes_
+    present = [label for label in np.unique(owners) if (labels == label).any()]
+    if not present:
+        raise ValueError("y holds none of the classes that the model was fitted on.")
+    scores = [_score_part(model, rows[labels == c], np.flatnonzero(owners == c)) for c in present]
+    return float(np.average(scores, weights=[(labels == label).sum() for label in present]))
+
+
+@without_gradients()
+def _score_part(model: Any, X: Any, chosen: Indices) -> float:
+    """Score the hull of some archetypes. All that is not the hull comes from X alone."""
+    if isinstance(X, np.ndarray) and (unseen := np.isnan(X).all(axis=0)).any():
+        X = np.where(unseen, model._model.mean, X)
+    names, mass = list(range(X.shape[1])), np.ones(X.shape[0])
+    data = TrainingSet.of(X, None, mass, names, drop_outliers=model.outliers == "auto")
+    rows = Rows(data.table, data.summary, False, torch.float64, "cpu")
+    shape = model.archetype_sources_.shape[1], X.shape[1]
+    penalties = bending_penalties(
+        shape, model.image_shape is not None, model.archetypes is not None
+    )
+    criterion = Criterion(rows, np.arange(len(rows)), penalties)
+
+    chart: Any = model._model.geometry().diffeomorphism
+    archetypes = torch.from_numpy(model.archetypes_[chosen])
+    if model.hull_ != "arms":
+        hull = "flat" if model.hull_ == "flat" else "curved"
+        return criterion.of_simplex(hull, chart, as_array(in_batches(chart, archetypes)))
+    # Arms are the rays from the latent origin to the archetypes.
+    rays = chart.flow(archetypes)[:, None] * torch.linspace(0, 1, 40)[:, None]
+    arms = in_batches(chart.flow.inverse, rays.flatten(0, 1)).view_as(rays)
+    return criterion.of_arms(Skeleton(as_array(arms)))
+
+
 def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:
     """Pick the count after which more archetypes stop paying; pass it as ``refit``.
 
-    Held-out error keeps falling as archetypes are added, so the best score belongs to the
-    largest count. This rule takes the logarithm of the error, and picks the count that lies
-    furthest below the straight line between the first count and the last. The grid should
-    therefore reach past the count you expect on both sides.
+    Prefer :func:`hull_likelihood`, which finds the count more often. This rule is for a score
+    that keeps rising as archetypes are added, as explained variance does. It takes the logarithm
+    of the error, and picks the count that lies furthest below the straight line between the first
+    count and the last. The grid should therefore reach past the count you expect on both sides.
 
     A curved hull can come near all rows with too few archetypes. So if the error more than
     doubles at some count, and the next count beats all earlier ones by a tenth, those earlier
@@ -79,7 +162,8 @@ def _best_per_count(cv_results: Mapping[str, Any], scorer: str) -> tuple[Indices
     if f"mean_test_{scorer}" not in cv_results:
         raise ValueError(f"The search has no metric {scorer!r}. Name one with scorer=.")
     (name,) = names
-    counts = np.array([params.get(name, 0) for params in cv_results["params"]])
+    given = (params.get(name) for params in cv_results["params"])
+    counts = np.array([count if isinstance(count, Integral) else 0 for count in given])
     scores = np.asarray(cv_results[f"mean_test_{scorer}"], dtype=np.float64)
     order = np.lexsort((-scores, counts))
     order = order[np.isfinite(scores[order]) & (counts[order] > 0)]

@@ -2,7 +2,8 @@
 How many archetypes?
 ====================
 
-Search over the count in a Pipeline, pick the elbow, and check that the answer is stable.
+Let the fit choose, or search over the count in a Pipeline. Both use the likelihood of the hull.
+Explained variance cannot choose, as it rises with every archetype.
 """
 
 from sklearn.decomposition import PCA
@@ -12,16 +13,20 @@ from sklearn.pipeline import Pipeline
 from rieaa import RiemannianArchetypalAnalysis, plot
 from rieaa.datasets import make_curved_tree
 from rieaa.inspection import bootstrap_stability
-from rieaa.model_selection import elbow
+from rieaa.model_selection import hull_likelihood
 
 X = make_curved_tree(300, n_arms=3, random_state=0).data
-model = RiemannianArchetypalAnalysis(random_state=0)
-pipeline = Pipeline([("reduce", PCA(6)), ("model", model)])
+model = RiemannianArchetypalAnalysis("auto", random_state=0).fit(X)
+print(model.n_archetypes_, {count: round(s, 2) for count, s in model.count_scores_.items()})
+
+# %%
+# A search can try any counts, and fits the preprocessing anew in each fold.
+
 search = GridSearchCV(
-    pipeline,
-    {"model__n_archetypes": [1, 2, 3, 4, 5]},
+    Pipeline([("reduce", PCA(6)), ("model", model)]),
+    {"model__n_archetypes": [2, 3, 4, 5]},
+    scoring=hull_likelihood,
     cv=ShuffleSplit(1, test_size=0.25, random_state=0),
-    refit=elbow,
 ).fit(X)
 plot.search(search)
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from joblib import effective_n_jobs
+from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 from torch import Tensor
 
@@ -127,6 +128,14 @@ class Projector:
     def _chunk_rows(self, iso: bool) -> int:
         return chunk_rows(self._width, len(self.membership), iso, self.solver.device)
 
+    def _n_workers(self) -> int:
+        # Each process would open a context of its own on a GPU, only to wait for the others.
+        if self.solver.device != "cpu":
+            return 1
+        # Inside a search, Dask would take None for the whole cluster, which is busy already.
+        nested = self.n_jobs is None and get_active_backend()[0].nesting_level
+        return 1 if nested else effective_n_jobs(self.n_jobs)
+
     def _run(
         self,
         task: Task,
@@ -137,8 +146,7 @@ class Projector:
         out: Array | None = None,
     ) -> Array:
         n_rows, device = X.shape[0], self.solver.device
-        # Each process would open a context of its own on a GPU, only to wait for the others.
-        n_jobs = effective_n_jobs(self.n_jobs) if device == "cpu" else 1
+        n_jobs = self._n_workers()
         check_result_fits(n_rows, width)
         size = self._chunk_rows(iso)
         n_chunks = n_jobs * math.ceil(n_rows / size / n_jobs)

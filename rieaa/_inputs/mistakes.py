@@ -14,6 +14,14 @@ from rieaa._numerics.arrays import Indices, spaced
 _MOST_NAMED = 10
 
 
+class DataWarning(UserWarning):
+    """A remark about the data. One filter on this class silences them all."""
+
+
+class _FewRowsWarning(DataWarning, ConvergenceWarning):
+    """Programs may filter this remark as scikit-learn's ``KMeans`` taught them to."""
+
+
 def listed(items: Any) -> str:
     """Name the first few of some rows or columns."""
     return ", ".join(map(repr, list(items)[:_MOST_NAMED])) + ", ..." * (len(items) > _MOST_NAMED)
@@ -36,7 +44,23 @@ def mention_few_rows(n_distinct: int, n_archetypes: int) -> None:
         _warn(
             f"X has only {n_distinct} distinct rows, so some of the {n_archetypes} archetypes "
             "are the same. Lower n_archetypes.",
-            ConvergenceWarning,
+            _FewRowsWarning,
+        )
+
+
+def mention_largest_count(scores: dict[Any, dict[int, float]]) -> None:
+    """Say where the largest count tried has won. ``scores`` are by class, or under None."""
+    capped = {
+        label: max(tried)
+        for label, tried in scores.items()
+        if len(tried) > 1 and tried[max(tried)] == max(tried.values())
+    }
+    if capped:
+        where = "" if None in capped else f" for the class {listed(capped)}"
+        _warn(
+            f"n_archetypes='auto' chose the largest count that it tried{where}: "
+            f"{listed(capped.values())}. The data may call for more. To compare larger counts, "
+            "use GridSearchCV with scoring=hull_likelihood."
         )
 
 
@@ -85,6 +109,6 @@ def _depth_ratio(table: Table, summary: Summary) -> float:
     return deep / max(shallow, 1) if (sample == sample.round()).all() else 1.0
 
 
-def _warn(message: str, kind: type[Warning] = UserWarning) -> None:
+def _warn(message: str, kind: type[Warning] = DataWarning) -> None:
     # The frames are this one, a mention, the preparation of the table, and two of the fit.
     warnings.warn(message, kind, stacklevel=6)

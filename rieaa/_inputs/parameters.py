@@ -32,7 +32,7 @@ _POSITIVE = Interval(Real, 0, None, closed="neither")
 _NON_NEGATIVE = Interval(Real, 0, None, closed="left")
 
 CONSTRAINTS: dict[str, list[Any]] = {
-    "n_archetypes": [_COUNT],
+    "n_archetypes": [_AUTO, _COUNT],
     "use_labels": ["boolean"],
     "weights": [StrOptions({"auto", "ram", "iso", "relaxed"})],
     "archetypes": ["array-like", None],
@@ -111,9 +111,10 @@ def check_combination(params: Mapping[str, Any], shape: tuple[int, int], labelle
     n_rows, width = shape
     if params["archetypes"] is not None and labelled:
         raise ValueError("Known archetypes have no classes. Leave y out, or set use_labels=False.")
-    if params["archetypes"] is None and params["n_archetypes"] > n_rows:
+    least = 2 if params["n_archetypes"] == "auto" else params["n_archetypes"]
+    if params["archetypes"] is None and least > n_rows:
         raise ValueError(
-            f"n_archetypes={params['n_archetypes']} is more than the number of rows, "
+            f"n_archetypes={params['n_archetypes']!r} is more than the number of rows, "
             f"n_samples={n_rows}. Ask for fewer archetypes, or give more rows."
         )
     if (sides := params["image_shape"]) is not None:

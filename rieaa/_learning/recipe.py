@@ -6,7 +6,6 @@ import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import nn
 
 from rieaa._fitted.model import Model
@@ -15,7 +14,7 @@ from rieaa._inputs.rows import Rows
 from rieaa._learning.assembly import Sketch, assemble
 from rieaa._learning.flow import Split, negative_log_likelihood, train_flow
 from rieaa._learning.hulls.arms import as_mixtures, straighten
-from rieaa._learning.hulls.criterion import Criterion
+from rieaa._learning.hulls.criterion import Criterion, bending_penalties
 from rieaa._learning.hulls.curved import Refinement, refine
 from rieaa._learning.hulls.flat import Cloud, find_archetypes
 from rieaa._learning.hulls.skeleton import Skeleton, fit_skeleton
@@ -24,11 +23,9 @@ from rieaa._learning.labels.calibration import calibrate_without_lift
 from rieaa._learning.labels.joint import LiftSettings, train_jointly, with_sources
 from rieaa._learning.settings import Settings
 from rieaa._learning.training.workspace import Workspace
-from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.arrays import Indices
 from rieaa._numerics.lazy import lazy
 from rieaa._numerics.mixtures import Mixtures
-from rieaa._numerics.simplex import convex_weights
-from rieaa._numerics.tensors import as_array, as_tensor, gradients, in_batches
 from rieaa.flows import Flow
 from rieaa.flows._base import Chain
 
@@ -47,23 +44,8 @@ class Outcome:
     losses: list[float]
 
 
-def learn(rows: Rows, settings: Settings, workspace: Workspace) -> Outcome:
-    """Fit a model."""
-    fit = _Fit(rows, settings, workspace)
-    with gradients():
-        scores = fit.score_hulls()
-        hull = max(scores, key=scores.__getitem__) if scores else fit.candidates[0]
-        sketch = fit.sketch(hull)
-        model, vertices = assemble(sketch, rows, fit.sample, settings)
-        if sketch.lift is None and rows.n_classes > 1:
-            calibration = calibrate_without_lift(model, vertices.classes, rows)
-            model = replace(model, calibration=calibration)
-    workspace.finish()
-    return Outcome(model, hull, scores, vertices, sketch.losses)
-
-
-class _Fit:
-    """One fit, with its split of the rows. Each hull is built on request."""
+class Groundwork:
+    """The part of a fit that does not depend on the number of archetypes."""
 
     def __init__(self, rows: Rows, settings: Settings, workspace: Workspace) -> None:
         self.rows, self.settings, self.workspace = rows, settings, workspace
@@ -73,7 +55,45 @@ class _Fit:
         for group in rows.by_class(order):
             held[group[: int(share * len(group))]] = True
         self.split = Split(order[~held[order]], order[held[order]])
-        self.sample = self._thinned(order, settings.max_samples)
+        self.validated = held.sum() >= _LEAST_HELD_OUT
+
+    @lazy
+    def start(self) -> tuple[Flow, list[float]]:
+        """The flow as likelihood training leaves it, with its losses."""
+        settings = self.settings
+        return train_flow(self.rows, self.split, settings.flow, settings.seed, self.workspace)
+
+    @lazy
+    def criterion(self) -> Criterion:
+        """The score on the held-out rows, or on all if too few are held out."""
+        rows, settings = self.rows, self.settings
+        images, known = bool(settings.flow.image_shape), settings.known is not None
+        penalties = bending_penalties((len(rows), rows.width), images, known)
+        return Criterion(rows, self.split.held_out if self.validated else self.order, penalties)
+
+
+class Fit:
+    """One fit, with a given count for each class. Each hull is built on request."""
+
+    def __init__(self, groundwork: Groundwork, settings: Settings) -> None:
+        self.groundwork, self.settings = groundwork, settings
+        self.rows, self.workspace = groundwork.rows, groundwork.workspace
+        self.split, self.count = groundwork.split, max(settings.counts)
+        self.sample = self._thinned(groundwork.order, settings.max_samples)
+        self._scores: dict[str, float] = {}
+
+    def finish(self) -> Outcome:
+        """Choose the hull, fit it to the whole sample, and make a model of it."""
+        hulls, rows = self.candidates, self.rows
+        scores = {hull: self.score(hull) for hull in hulls} if len(hulls) > 1 else {}
+        hull = max(scores, key=scores.__getitem__, default=hulls[0])
+        sketch = self.sketch(hull)
+        model, vertices = assemble(sketch, rows, self.sample, self.settings)
+        if sketch.lift is None and rows.n_classes > 1:
+            calibration = calibrate_without_lift(model, vertices.classes, rows)
+            model = replace(model, calibration=calibration)
+        self.workspace.finish()
+        return Outcome(model, hull, scores, vertices, sketch.losses)
 
     @lazy
     def candidates(self) -> list[str]:
@@ -87,8 +107,8 @@ class _Fit:
             return ["curved"]
         hulls = ["curved"] if isinstance(kind, nn.Module) else ["flat", "curved"]
         hulls += [] if settings.labelled else ["arms"]
-        judged = len(self.split.held_out) >= _LEAST_HELD_OUT and self.rows.width > 1
-        return hulls if judged and 1 < settings.n_archetypes <= len(self.split.train) else hulls[:1]
+        comparable = self.groundwork.validated and self.rows.width > 1
+        return hulls if comparable and 1 < self.count <= len(self.split.train) else hulls[:1]
 
     @lazy
     def trial_sample(self) -> list[Indices]:
@@ -99,21 +119,20 @@ class _Fit:
     def trial(self) -> Sketch:
         """A briefly refined curved hull. Both bent hulls go on from its flow."""
         settings, sample = self.settings, self.trial_sample
-        n_steps = min(settings.refining.n_steps, max(_TRIAL_STEPS, 12 * settings.n_archetypes))
+        n_steps = min(settings.refining.n_steps, max(_TRIAL_STEPS, 12 * self.count))
         return self._refined(self._started("curved", sample), sample, n_steps)
 
-    def score_hulls(self) -> dict[str, float]:
-        """Try each candidate on a bounded sample, and score it on the held-out rows."""
-        if len(self.candidates) == 1:
-            return {}
-        criterion = Criterion(self.rows, self.split, self.settings)
-        sample, scores = self.trial_sample, {}
-        if "flat" in self.candidates:
-            scores["flat"] = self._score(criterion, self._flat(sample), sample[0])
-        scores["curved"] = self._score(criterion, self.trial, sample[0])
-        if "arms" in self.candidates:
-            scores["arms"] = criterion.of_skeleton(self._skeleton(sample[0]))
-        return scores
+    def score(self, hull: str) -> float:
+        """Try a hull on a bounded sample, and score it."""
+        if hull not in self._scores:
+            criterion, sample = self.groundwork.criterion, self.trial_sample
+            if hull == "arms":
+                self._scores[hull] = criterion.of_arms(self._skeleton(sample[0]))
+            else:
+                sketch = self._flat(sample) if hull == "flat" else self.trial
+                corners = sketch.vertices.encode(sketch.flow, self.rows)
+                self._scores[hull] = criterion.of_simplex(hull, sketch.flow, corners)
+        return self._scores[hull]
 
     def sketch(self, hull: str) -> Sketch:
         """Fit a hull to the whole sample."""
@@ -135,7 +154,7 @@ class _Fit:
         """Fit a skeleton, and a flow that straightens it."""
         (sample,) = self.sample
         flow = self.trial.flow
-        unbent, losses = self._start
+        unbent, losses = self.groundwork.start
         skeleton, schedule = self._skeleton(sample), self.settings.straightening
         ends = straighten(flow, unbent, skeleton, self.rows, sample, schedule, self.workspace)
         if self.settings.known is not None:
@@ -148,7 +167,8 @@ class _Fit:
     def _lifted(self, sketch: Sketch, settings: LiftSettings) -> Sketch:
         """Train the hull together with a lift, on as many rows as memory holds."""
         rows, refining = self.rows, self.settings.refining
-        sample = np.sort(np.concatenate(rows.thinned(self.order, resident_rows(rows.table.X), 1)))
+        groups = rows.thinned(self.groundwork.order, resident_rows(rows.table.X), 1)
+        sample = np.sort(np.concatenate(groups))
         vertices, n_sources = sketch.vertices, self.settings.refinement.max_sources
         if refining.n_steps:
             vertices = with_sources(vertices, n_sources, rows, self.settings.seed)
@@ -160,14 +180,8 @@ class _Fit:
             sketch.hull, sketch.flow, refinement.vertices(), losses, None, lift, calibration
         )
 
-    @lazy
-    def _start(self) -> tuple[Flow, list[float]]:
-        return train_flow(
-            self.rows, self.split, self.settings.flow, self.settings.seed, self.workspace
-        )
-
     def _started(self, hull: str, sample: list[Indices]) -> Sketch:
-        flow, losses = copy.deepcopy(self._start)
+        flow, losses = copy.deepcopy(self.groundwork.start)
         return Sketch(hull, flow, self._vertices(flow, sample), losses)
 
     def _refined(self, sketch: Sketch, sample: list[Indices], n_steps: int) -> Sketch:
@@ -177,9 +191,7 @@ class _Fit:
 
     def _skeleton(self, sample: Indices) -> Skeleton:
         X = self.rows.values(self.rows.typical(sample, _SKELETON_ROWS))
-        return fit_skeleton(
-            X, self.rows.directions, self.settings.n_archetypes, self.settings.known
-        )
+        return fit_skeleton(X, self.rows.directions, self.count, self.settings.known)
 
     def _vertices(self, flow: Flow, sample: list[Indices]) -> Vertices:
         rows, settings = self.rows, self.settings
@@ -187,30 +199,14 @@ class _Fit:
             return Vertices.at(settings.known)
         clouds = [Cloud(rows.encode(flow, group), rows.mass[group]) for group in sample]
         found = find_archetypes(
-            clouds, settings.n_archetypes, settings.n_init, settings.seed, self.workspace.n_jobs
+            clouds, settings.counts, settings.n_init, settings.seed, self.workspace.n_jobs
         )
         parts = [part.renumbered(group) for part, group in zip(found, sample, strict=True)]
         if not settings.labelled:
             # Even too few distinct rows give as many columns of weights as were asked for.
-            parts = [parts[0][np.arange(settings.n_archetypes) % len(parts[0].rows)]]
+            parts = [parts[0][np.arange(self.count) % len(parts[0].rows)]]
         classes = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
         return Vertices(Mixtures.stack(parts), classes)
 
-    @torch.no_grad()
-    def _score(self, criterion: Criterion, sketch: Sketch, sample: Indices) -> float:
-        rows, like = self.rows, self.rows.take(sample[:1])
-        corners = sketch.vertices.encode(sketch.flow, rows)
-        weights = convex_weights(rows.encode(sketch.flow, rows.typical(sample, 500)), corners)
-
-        def decode(drawn: Array) -> Array:
-            if sketch.hull == "flat":
-                return drawn @ criterion.reduced(corners)
-            latent = as_tensor(drawn, like) @ as_tensor(corners, like)
-            return criterion.reduced(as_array(in_batches(sketch.flow.inverse, latent)))
-
-        return criterion.of_simplex(sketch.hull, decode, weights.mean(axis=0))
-
     def _thinned(self, indices: Indices, count: int) -> list[Indices]:
-        return self.rows.thinned(
-            indices, min(count, self.settings.max_samples), self.settings.n_archetypes
-        )
+        return self.rows.thinned(indices, min(count, self.settings.max_samples), self.count)

@@ -27,7 +27,7 @@ from rieaa._numerics.tensors import as_array
 class Settings:
     """Everything that decides what a fit learns."""
 
-    n_archetypes: int
+    counts: tuple[int, ...]
     known: Array | None
     labelled: bool
     published: bool
@@ -55,15 +55,17 @@ def prepare_rows(params: Mapping[str, Any], data: TrainingSet, device: str) -> R
     return Rows(data.table, data.summary, standardise, dtype, device)
 
 
-def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) -> Settings:
-    """Replace each "auto" among the estimator's parameters."""
+def resolve(
+    params: Mapping[str, Any], labelled: bool, seed: int, rows: Rows, counts: tuple[int, ...]
+) -> Settings:
+    """Replace each "auto" among the estimator's parameters, given the count of each class."""
     recipe = _Recipe(params, rows, seed)
     choose, flow, refining = recipe.choose, recipe.flow(), recipe.refining()
     hull, known = choose("hull", "star", "auto"), params["archetypes"]
     flat = hull == "flat" or (hull == "auto" and flow.kind == "identity")
     tuned = hull == "star" and 1 < rows.width <= 10 and len(rows) >= 200
     return Settings(
-        n_archetypes=params["n_archetypes"],
+        counts=counts,
         known=None if known is None else as_array(rows.units(torch.from_numpy(known))),
         labelled=labelled,
         published=recipe.paper,
@@ -73,7 +75,7 @@ def resolve(params: Mapping[str, Any], rows: Rows, labelled: bool, seed: int) ->
         validation_fraction=choose("validation_fraction", 0.2, 0.2),
         contraction=choose("contraction", None, None),
         flow=flow,
-        refinement=recipe.refinement(flow),
+        refinement=recipe.refinement(flow, max(counts)),
         refining=refining,
         straightening=replace(
             refining,
@@ -155,9 +157,9 @@ class _Recipe:
         n_steps = self.choose("refine_steps", 0, int(n_steps))
         return Schedule(n_steps, flow.batch_size, flow.learning_rate, self.backs_off, self.seed)
 
-    def refinement(self, flow: FlowSettings) -> RefinementSettings:
+    def refinement(self, flow: FlowSettings, count: int) -> RefinementSettings:
         # Every source row passes through the flow at every step.
-        sources = min(max(128 // self.params["n_archetypes"], 3), 20)
+        sources = min(max(128 // count, 3), 20)
         pull, distortion_penalty = 0.5, self.params["distortion_penalty"]
         if self.rows.n_classes > 1:
             # A mixture of images from one class is a blur, and so is every path from it.

@@ -29,5 +29,5 @@ def upgraded_state(state: dict[str, Any]) -> dict[str, Any]:
     model = state["_model"]
     if not isinstance(model, OldModel):  # Pickles of version 0.1.0 name today's class.
         model = OldModel(model.units, model.chart, model.archetypes, model.density, model.mean)
-    added = {"hull_scores_": {}, "outliers_": np.empty(0, dtype=np.intp)}
+    added = {"count_scores_": {}, "hull_scores_": {}, "outliers_": np.empty(0, dtype=np.intp)}
     return added | state | {"_model": model}

@@ -28,6 +28,7 @@ FITTED = _OPTIONAL | {
     "archetype_classes_",
     "archetype_sources_",
     "classes_",
+    "count_scores_",
     "hull_",
     "hull_scores_",
     "outliers_",
@@ -74,6 +75,9 @@ def _check_attributes(state: dict[str, Any], count: int, width: int) -> None:
     require(outliers.ndim == 1 and outliers.dtype.kind == "i", "outliers_")
     require(((outliers >= 0) & (outliers < sources.shape[1])).all(), "outliers_")
     require(all(isinstance(score, float) for score in scores.values()), "hull_scores_")
+    for tried in state["count_scores_"].values():
+        scores = tried.values() if state["_labelled"] else [tried]
+        require(all(isinstance(score, float) for score in scores), "count_scores_")
     require(len(state.get("_column_labels", range(width))) == width, "the columns' names")
     _check_lift(state["_model"], len(classes))
 

@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
 from sklearn.utils import check_scalar
 from sklearn.utils.parallel import Parallel, delayed
@@ -15,12 +16,14 @@ from tqdm import tqdm
 from rieaa._inputs.parameters import own_random_state
 from rieaa._inputs.training import TrainingSet
 from rieaa._learning.hulls.flat import Cloud, find_archetypes
-from rieaa._numerics.arrays import Array, spaced
+from rieaa._numerics.arrays import Array, slices, spaced
 from rieaa._numerics.principal import leading_subspace
 from rieaa._numerics.simplex import convex_weights
 from rieaa.inspection._view import View
 
 _MOST_ROWS = 2000
+# Permutations between two steps of the progress bar. Not every back end yields single results.
+_WAVE = 20
 
 
 @dataclass(frozen=True)
@@ -28,11 +31,11 @@ class Significance:
     """How well a simplex holds the rows, beside how well it holds shuffled ones."""
 
     p_value: float
-    """The chance of so small an error, if the principal components were independent."""
+    """The chance of so small an error in a cloud without corners."""
     error: float
     """The share of the components' variance that lies outside the best simplex."""
     shuffled_errors: Array
-    """The same for each permutation."""
+    """The same for each permutation, of the kind that came closest."""
 
 
 def significance(
@@ -47,8 +50,13 @@ def significance(
     """Test whether a simplex fits the rows better than it fits a cloud without corners.
 
     For k archetypes, the test takes the leading k − 1 principal components of up to 2,000
-    distinct rows, at equal variance. Shuffling each component on its own keeps its spread and
-    its tails, but destroys the corners. A flat hull is fitted to each, whatever the model's is.
+    distinct rows, at equal variance, and fits a flat hull, whatever the model's is. The rows
+    must beat two kinds of permutation, and the larger p-value is returned:
+
+    - Shuffling each component on its own keeps its skew and its tails.
+    - Mirroring a random half of the rows through the mean keeps tails that the components
+      share, as in an elliptical cloud. So a shape that is its own mirror image, such as a
+      square, does not count as having the corners of a simplex.
 
     Parameters
     ----------
@@ -82,21 +90,30 @@ def significance(
         )
 
     first, *seeds = own_random_state(random_state).randint(2**31 - 1, size=n_permutations + 1)
-    jobs = (delayed(_error)(scores, count, seed, shuffle=True) for seed in seeds)
-    results = Parallel(n_jobs=n_jobs, return_as="generator")(jobs)
-    shuffled = np.array(list(tqdm(results, "Permutations", n_permutations, disable=not verbose)))
-    error = _error(scores, count, first, shuffle=False)
+    permuted: list[tuple[float, float]] = []
+    bar = tqdm(desc="Permutations", total=n_permutations, disable=not verbose)
+    with bar, Parallel(n_jobs=n_jobs) as parallel:
+        for wave in slices(n_permutations, _WAVE * effective_n_jobs(n_jobs)):
+            permuted += parallel(delayed(_permuted_errors)(scores, count, s) for s in seeds[wave])
+            bar.update(len(seeds[wave]))
+    error = _error(scores, count, first)
+    shuffled = max(np.transpose(permuted), key=lambda errors: (errors <= error).sum())
     return Significance(
         float(1 + (shuffled <= error).sum()) / (1 + n_permutations), error, shuffled
     )
 
 
-def _error(scores: Array, count: int, seed: int, shuffle: bool) -> float:
-    if shuffle:
-        scores = np.random.default_rng(seed).permuted(scores, axis=0)
-    # True components are exactly uncorrelated, so shuffled ones are made so too.
-    white = np.linalg.qr(scores).Q
-    corners = find_archetypes([Cloud(white, np.ones(len(white)))], count, 1, seed)[0].of(white)
+def _permuted_errors(scores: Array, count: int, seed: int) -> tuple[float, float]:
+    random = np.random.default_rng(seed)
+    shuffled = random.permuted(scores, axis=0)
+    mirrored = scores * random.choice([-1, 1], (len(scores), 1))
+    return _error(shuffled, count, seed), _error(mirrored, count, seed)
+
+
+def _error(scores: Array, count: int, seed: int) -> float:
+    # True components are exactly centred and uncorrelated, so permuted ones are made so too.
+    white = np.linalg.qr(scores - scores.mean(axis=0)).Q
+    corners = find_archetypes([Cloud(white, np.ones(len(white)))], [count], 1, seed)[0].of(white)
     misses = white - convex_weights(white, corners) @ corners
     # Errors at the level of rounding are ties.
     return round(float(np.square(misses).sum()) / white.shape[1], 6)

@@ -56,7 +56,8 @@ def bootstrap_stability(
     """Refit on resampled rows with fresh seeds, and match the archetypes to the model's.
 
     Rows are resampled, and archetypes matched, within each class. The refits keep the
-    model's ``hull_``, and the fitted steps of a Pipeline.
+    model's ``hull_``, and the fitted steps of a Pipeline. Without labels they keep a count
+    that "auto" chose.
 
     Parameters
     ----------
@@ -84,6 +85,8 @@ def bootstrap_stability(
 
     random = own_random_state(random_state)
     template = clone(model).set_params(hull=model.hull_, memory=None, checkpoint=None, verbose=0)
+    if model.n_archetypes == "auto" and not model._labelled:
+        template.set_params(n_archetypes=model.n_archetypes_)
     refits = Parallel(n_jobs=n_jobs)(
         delayed(_refit)(template, rows, labels, groups, seed)
         for seed in random.randint(2**31 - 1, size=n_resamples)

@@ -8,23 +8,30 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from sklearn.utils.validation import check_is_fitted
 
-from rieaa.model_selection import _best_per_count, elbow
+from rieaa.model_selection import _best_per_count, elbow, hull_likelihood
 from rieaa.plot._style import AS_TYPED, BLUE, RED, axes_or_new
 
 
 def search(fitted_search: Any, *, scorer: str = "score", ax: Axes | None = None) -> Axes:
-    """Draw the held-out score against the count, with its spread over folds and the elbow.
+    """Draw the held-out score against the count, with its spread over folds.
 
+    The best count is marked under ``hull_likelihood``, and the elbow under other scores.
     ``fitted_search`` is a GridSearchCV or the like; ``scorer`` names one of several metrics.
     """
     check_is_fitted(fitted_search)
     results = fitted_search.cv_results_
     counts, scores, candidates = _best_per_count(results, scorer)
-    chosen = counts[candidates == elbow(results, scorer)][0]
+    scoring = fitted_search.scoring
+    used = scoring[scorer] if isinstance(scoring, dict) else scoring
+    # No score that has an elbow exceeds 1.
+    if used is hull_likelihood or scores.max() > 1 + 1e-9:
+        kind, chosen = "best", counts[scores.argmax()]
+    else:
+        kind, chosen = "elbow", counts[candidates == elbow(results, scorer)][0]
     ax = axes_or_new(ax)
     spread = results[f"std_test_{scorer}"][candidates]
     ax.errorbar(counts, scores, spread, color=BLUE, marker="o", capsize=3)
-    ax.axvline(chosen, color=RED, linestyle="--", label=f"elbow at {chosen}")
+    ax.axvline(chosen, color=RED, linestyle="--", label=f"{kind} at {chosen}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_xlabel("number of archetypes")
     ax.set_ylabel(f"held-out {scorer}", **AS_TYPED)

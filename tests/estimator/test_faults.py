@@ -1,11 +1,9 @@
 import random
 from concurrent.futures import ThreadPoolExecutor
 
-import joblib
 import numpy as np
 import pytest
 import torch
-from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.model_selection import GridSearchCV
@@ -171,19 +169,3 @@ def test_threads_share_one_model():
     with ThreadPoolExecutor(4) as pool:
         parts = list(pool.map(model.transform, np.split(X, 9)))
     assert_allclose(np.vstack(parts), model.transform(X), atol=1e-7)
-
-
-def test_a_dask_cluster_gives_the_same_results():
-    def work(n_jobs):
-        search = GridSearchCV(quick(), {"n_archetypes": [1, 2]}, cv=2, n_jobs=n_jobs).fit(X, y)
-        return search.cv_results_["mean_test_score"], model.set_params(n_jobs=n_jobs).transform(X)
-
-    model = quick().fit(X, y)
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
-    with cluster, Client(cluster), joblib.parallel_config(backend="dask"):
-        remote = work(2)
-        assert cluster.scheduler.n_tasks >= 3
-    for found, expected in zip(remote, work(1), strict=True):
-        assert_allclose(found, expected, atol=1e-7)

@@ -22,14 +22,14 @@ def test_the_corners_of_a_simplex_are_recovered(count):
     random = np.random.default_rng(0)
     corners = random.normal(size=(count, 12))
     X = np.r_[random.dirichlet([0.5] * count, 300) @ corners, corners]
-    (found,) = find_archetypes([Cloud(X, np.ones(len(X)))], count, n_init=3, seed=0)
+    (found,) = find_archetypes([Cloud(X, np.ones(len(X)))], [count], n_init=3, seed=0)
     assert_on_simplex(found.shares)
     assert cdist(corners, found.of(X)).min(axis=1).max() < 0.02
 
 
 def test_scipy_cannot_improve_the_result():
     X = np.random.default_rng(0).normal(size=(15, 4))
-    (found,) = find_archetypes([Cloud(X, np.ones(len(X)))], 3, n_init=3, seed=0)
+    (found,) = find_archetypes([Cloud(X, np.ones(len(X)))], [3], n_init=3, seed=0)
     polished = minimize(
         lambda shares: objective(X, shares.reshape(3, 15) @ X),
         found.as_matrix(15).toarray().ravel(),
@@ -42,14 +42,16 @@ def test_scipy_cannot_improve_the_result():
 def test_one_archetype_is_the_mean():
     X = np.random.default_rng(0).normal(size=(50, 3))
     assert_allclose(
-        find_archetypes([Cloud(X, np.ones(len(X)))], 1, 1, 0)[0].of(X)[0], X.mean(axis=0), atol=1e-3
+        find_archetypes([Cloud(X, np.ones(len(X)))], [1], 1, 0)[0].of(X)[0],
+        X.mean(axis=0),
+        atol=1e-3,
     )
 
 
 def test_no_matrix_has_a_row_and_a_column_for_each_sample():
     X = make_tree(10_000, random_state=0).data
     tracemalloc.start()
-    find_archetypes([Cloud(X, np.ones(len(X)))], 4, 1, 0)
+    find_archetypes([Cloud(X, np.ones(len(X)))], [4], 1, 0)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < len(X) ** 2 / 4

@@ -1,3 +1,4 @@
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,13 +57,26 @@ def test_bad_annotations_are_named(annotations, message):
         enrichment(MODEL, pd.DataFrame(X), annotations)
 
 
-def test_a_simplex_is_significant_with_any_number_of_workers(capsys):
-    serial, parallel = (
-        significance(MODEL, X, n_permutations=39, n_jobs=n, random_state=0) for n in (1, 2)
-    )
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing"])
+def test_a_simplex_is_significant_with_any_number_of_workers(backend, capsys):
+    with joblib.parallel_config(backend=backend):
+        serial, parallel = (
+            significance(MODEL, X, n_permutations=39, n_jobs=n, random_state=0) for n in (1, 2)
+        )
     assert serial.p_value == 1 / 40
     assert_array_equal(serial.shuffled_errors, parallel.shuffled_errors)
     assert "Permutations" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("tails", ["shared", "skewed"])
+def test_heavy_tails_are_not_corners(tails):
+    random, model = np.random.default_rng(0), quick(4, hull="flat").fit(X)
+    shape = 8, 200, X.shape[1]
+    clouds = random.lognormal(size=shape) * 2.0 ** -np.arange(X.shape[1])
+    if tails == "shared":
+        clouds = random.normal(size=shape) / np.sqrt(random.chisquare(3, (8, 200, 1)))
+    options = {"n_permutations": 9, "random_state": 0, "verbose": False}
+    assert np.median([significance(model, cloud, **options).p_value for cloud in clouds]) > 0.2
 
 
 def test_correlated_gaussian_clouds_are_not_significant():

@@ -1,4 +1,4 @@
-"""The one criterion that chooses a hull: the likelihood of held-out rows.
+"""The one likelihood that chooses both the hull and the number of archetypes.
 
 A row is taken for a random point of the hull plus Gaussian noise. So a hull loses both by
 missing rows, and by spreading over places where there are none.
@@ -7,110 +7,131 @@ missing rows, and by spreading over places where there are none.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+import torch
 
 from rieaa._inputs.rows import Rows
-from rieaa._learning.flow import Split
 from rieaa._learning.hulls.skeleton import Skeleton
-from rieaa._learning.settings import Settings
-from rieaa._numerics.arrays import Array, normalise, posterior, slices, squared_distances
+from rieaa._numerics.arrays import Array, Indices, normalise, posterior, slices, squared_distances
+from rieaa._numerics.simplex import convex_weights
+from rieaa._numerics.tensors import as_array, as_tensor, batch_rows
 
-_N_POINTS, _MOST_ROWS, _N_SWEEPS = 1024, 400, 3
-_LEAST_CONCENTRATION = 0.4
-# The noise is round but for this many directions, so that no hull gains by folding into one.
-_N_NUISANCES = 2
-# The least noise, as a share of the largest deviation. Finer detail, such as the replicates
-# of a designed experiment, says nothing about the shape of a hull.
-_RESOLUTION = 0.2
+# Bounds on the cost: points of a hull, rows scored, rows that fit the noise, and its EM steps.
+_N_POINTS, _MOST_ROWS, _NOISE_ROWS, _N_EM_STEPS = 2048, 1200, 400, 3
+# The least noise, as a share of the two leading deviations' geometric mean. Finer detail, such
+# as the replicates of a designed experiment, says nothing about the shape of a hull.
+_RESOLUTION = 0.3
+# In nats a row. A spare archetype gains up to about 0.1, by making up for a hull's small misfits.
+_ARCHETYPE_PENALTY = 0.125
 # Weights on a bent hull are harder to read as proportions, so bending has to earn this many
-# nats a row: a constant and, for a table, a multiple of the covariances per row.
-_CHARGES = {"flat": (0.0, 0), "arms": (0.2, 1.0), "curved": (0.7, 1.75)}
-_CHARGED_FEATURES = 20
+# nats a row: a constant, and a multiple of the table's covariances per training row.
+_BENDING_PENALTIES = {"flat": (0.0, 0.0), "arms": (0.1, 1.0), "curved": (0.7, 1.75)}
+_COUNTED_FEATURES = 20
+
+
+def bending_penalties(shape: tuple[int, int], images: bool, known: bool) -> dict[str, float]:
+    """Return what each hull must earn, for training data of this shape."""
+    n_rows, width = shape
+    crowding = 0 if images else min(width, _COUNTED_FEATURES) ** 2 / n_rows
+    # Whoever has measured the archetypes is after proportions.
+    return {
+        hull: (1 + known) * (constant + multiple * crowding)
+        for hull, (constant, multiple) in _BENDING_PENALTIES.items()
+    }
 
 
 class Criterion:
-    """Scores hulls along the leading principal directions, in nats a row."""
+    """Scores hulls on the rows at ``scored``, along the leading principal directions.
 
-    def __init__(self, rows: Rows, split: Split, settings: Settings) -> None:
-        self.rows, self.seed = rows, settings.seed
-        # Whoever has measured the archetypes is after proportions.
-        self.caution = 1 if settings.known is None else 2
-        self.crowding = (
-            0 if settings.flow.image_shape else min(rows.width, _CHARGED_FEATURES) ** 2 / len(rows)
-        )
-        self.seen, self.unseen = (
-            self.reduced(rows.values(rows.typical(part, count))).astype(np.float32)
-            for part, count in ((split.train, _MOST_ROWS), (split.held_out, len(rows)))
-        )
-        # Between two archetypes there is no interior for a winding arm to imitate.
-        resolution = _RESOLUTION / 4 if settings.n_archetypes == 2 else _RESOLUTION
-        self.floor = (resolution * rows.largest_deviation) ** 2
+    A score is the mean log-likelihood, less the penalties for bending and for archetypes.
+    """
 
-    def reduced(self, points: Array) -> Array:
-        """Return the coordinates in which hulls are compared."""
+    def __init__(self, rows: Rows, scored: Indices, penalties: dict[str, float]) -> None:
+        self.rows, self.scored, self.penalties = rows, rows.typical(scored, _MOST_ROWS), penalties
+        self.X = self._reduced(rows.values(self.scored))
+        first, *others = (rows.overview.numpy() @ rows.directions[:2].T).std(axis=0)
+        # Rows on one line have no second deviation, and equal rows have no first.
+        self.floor = _RESOLUTION**2 * (first * max([*others, first / 25]) or 1.0)
+
+    def of_arms(self, skeleton: Skeleton) -> float:
+        """Score arms. Each has the share of the rows that lie nearest to it."""
+        nodes = self._reduced(skeleton.arms)
+        count, n_nodes, width = nodes.shape
+        nearest = squared_distances(self.X, nodes.reshape(-1, width)).argmin(axis=1) // n_nodes
+        shares = (np.bincount(nearest, minlength=count) + 1) / (len(nearest) + count)
+        ends, marks = shares.cumsum(), (np.arange(_N_POINTS // 2) + 0.5) / (_N_POINTS // 2)
+        arms = np.searchsorted(ends[:-1], marks)
+        to_tips = ((ends[arms] - marks) / shares[arms]).clip(0, 1)
+        # The rows either fill an arm evenly, or thin out in a straight line towards its tip.
+        laws = (Skeleton(nodes).points(arms, 1 - to_tips**power) for power in (1, 0.5))
+        # One arm can wind out to several tips, so it counts by its length.
+        length = np.linalg.norm(np.diff(nodes, axis=1), axis=2).sum()
+        count = max(count, length / (np.linalg.norm(nodes, axis=2).max() or 1.0))
+        return max(map(self._likelihood, laws)) - self._penalty("arms", count)
+
+    @torch.no_grad()
+    def of_simplex(self, hull: str, chart: Any, corners: Array) -> float:
+        """Score the mixtures of corners in a chart, with Dirichlet weights like the rows' own."""
+        rows, count = self.rows, len(corners)
+        weights = convex_weights(rows.encode(chart, self.scored), corners)
+        # Too few points leave holes in a hull of many dimensions.
+        n_points = int(_N_POINTS * np.clip(count / 5, 1, 3) ** 2)
+        drawn = np.random.default_rng(0).dirichlet(_dirichlet_parameters(weights), n_points)
+        like, points = rows.take(self.scored[:1]), []
+        for part in slices(n_points, batch_rows(rows.width, rows.device)):
+            latent = as_tensor(drawn[part], like) @ as_tensor(corners, like)
+            points.append(self._reduced(as_array(chart.inverse(latent))))
+        return self._likelihood(np.vstack(points)) - self._penalty(hull, count)
+
+    def _reduced(self, points: Array) -> Array:
         centre = 0 if self.rows.standardise else self.rows.summary.mean
         return (points - centre) @ self.rows.directions.T / self.rows.unit
 
-    def of_skeleton(self, skeleton: Skeleton) -> float:
-        """Score arms, with each arm's share of the rows spread evenly along it."""
-        marks = (np.arange(_N_POINTS) + 0.5) / (_N_POINTS)
-        ends = skeleton.shares.cumsum()
-        arms = np.searchsorted(ends[:-1], marks)
-        times = 1 - (ends[arms] - marks) / skeleton.shares[arms]
-        return self._likelihood(self.reduced(skeleton.points(arms, times))) - self._charge("arms")
-
-    def of_simplex(self, hull: str, decode: Callable[[Array], Array], mean_weights: Array) -> float:
-        """Score a hull whose weights follow the Dirichlet law that suits it best.
-
-        ``decode`` turns weights into reduced coordinates.
-        """
-        random, shape = np.random.default_rng(self.seed), normalise(mean_weights + 0.01)
-
-        def likelihood(concentration: float, count: int = _N_POINTS) -> float:
-            return self._likelihood(decode(random.dirichlet(concentration * shape, count)))
-
-        concentration, best = _LEAST_CONCENTRATION, likelihood(_LEAST_CONCENTRATION)
-        while concentration < 100 and (found := likelihood(3 * concentration)) > best:
-            concentration, best = 3 * concentration, found
-        if len(shape) > 5:
-            # Too few points leave holes in a hull of many dimensions.
-            best = likelihood(concentration, int(_N_POINTS * min(len(shape) / 5, 4) ** 2))
-        return best - self._charge(hull)
-
     def _likelihood(self, points: Array) -> float:
-        blurred = _Blurred(points.astype(np.float32), self.seen, self.floor)
-        parts = slices(len(self.unseen), _MOST_ROWS)
-        return float(np.concatenate([blurred.place(self.unseen[part])[1] for part in parts]).mean())
+        blurred = _Blurred(points, self.X[:: math.ceil(len(self.X) / _NOISE_ROWS)], self.floor)
+        parts = slices(len(self.X), _NOISE_ROWS)
+        logs = np.concatenate([blurred.e_step(self.X[part])[1] for part in parts])
+        # A prior for round noise. Else the free direction would stand in for a missing archetype.
+        return float(logs.mean() - np.log(blurred.variances[-1] / blurred.variances[0]) / 4)
 
-    def _charge(self, hull: str) -> float:
-        constant, multiple = _CHARGES[hull]
-        return self.caution * (constant + multiple * self.crowding)
+    def _penalty(self, hull: str, count: float) -> float:
+        return self.penalties[hull] + _ARCHETYPE_PENALTY * float(count)
+
+
+def _dirichlet_parameters(weights: Array) -> Array:
+    """Match the means and the total variance of some weights."""
+    means, squares = weights.mean(axis=0), np.square(weights).sum(axis=1).mean()
+    concentration = (1 - squares) / max(squares - means @ means, 1e-9)
+    return np.clip(concentration, 0.1, 100) * normalise(means + 0.01)
 
 
 class _Blurred:
-    """Equally likely points under one Gaussian blur, which is fitted to rows."""
+    """Equally likely points under one Gaussian blur, which is fitted to rows.
 
-    def __init__(self, points: np.ndarray, X: np.ndarray, floor: float) -> None:
-        self.points, width = points, X.shape[1]
-        nearest = squared_distances(X, points).min(axis=1)
-        self.axes, self.variances = (
-            np.eye(width),
-            np.full(width, max(nearest.mean() / width, floor)),
-        )
-        for _ in range(_N_SWEEPS):
-            shares = self.place(X)[0]
-            mixed = X.T @ (shares @ points)
+    The blur is round but for one direction, so that no hull gains by folding into a nuisance
+    such as brightness. In a plane, that direction would leave the hull nothing to explain.
+    """
+
+    def __init__(self, points: Array, X: Array, floor: float) -> None:
+        self.points, width = points.astype(np.float32), X.shape[1]
+        nearest = squared_distances(X.astype(np.float32), self.points).min(axis=1)
+        self.axes = np.eye(width)
+        self.variances = np.full(width, max(nearest.mean() / width, floor))
+        n_round = max(width - 1, 2)
+        for _ in range(_N_EM_STEPS):
+            shares = self.e_step(X)[0]
+            mixed = X.T @ (shares @ self.points)
             noise = X.T @ X + points.T * shares.sum(axis=0) @ points - mixed - mixed.T
-            variances, self.axes = np.linalg.eigh(noise.astype(np.float64) / len(X))
-            n_round = max(width - _N_NUISANCES, 1)
+            variances, self.axes = np.linalg.eigh(noise / len(X))
             variances[:n_round] = variances[:n_round].mean()
             self.variances = np.maximum(variances, floor)
 
-    def place(self, X: np.ndarray) -> tuple[np.ndarray, Array]:
-        """Return each row's shares among the points, and its log-density."""
+    def e_step(self, X: Array) -> tuple[np.ndarray, Array]:
+        """Return each row's responsibilities among the points, and its log-density."""
         whiten = (self.axes / np.sqrt(2 * self.variances)).astype(np.float32)
-        shares, logs = posterior(-squared_distances(X @ whiten, self.points @ whiten))
+        distances = squared_distances(X.astype(np.float32) @ whiten, self.points @ whiten)
+        shares, logs = posterior(np.negative(distances, out=distances))
         volume = np.log(2 * math.pi * self.variances).sum() / 2
         return shares, logs - volume - math.log(len(self.points))

@@ -6,6 +6,7 @@ sweep offers it a few more.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,19 +63,20 @@ class Fit:
 
 
 def find_archetypes(
-    groups: list[Cloud], count: int, n_init: int, seed: int, n_jobs: int | None = None
+    groups: list[Cloud], counts: Sequence[int], n_init: int, seed: int, n_jobs: int | None = None
 ) -> list[Mixtures]:
-    """Find ``count`` archetypes in each group of rows; a smaller group has one per row.
+    """Find each group's count of archetypes; a group with fewer rows has one per row.
 
     Restarts and swaps compete on a small sketch of the group, and the winner is polished on
     the group itself.
     """
-    # Threads share the caller's BLAS settings, so n_jobs cannot change the rounding.
-    parallel = Parallel(n_jobs=n_jobs, prefer="threads")
+    # Threads share the caller's BLAS settings, so n_jobs cannot change the rounding. A mere
+    # preference for them would give way to a back end such as Dask.
+    parallel = Parallel(n_jobs=n_jobs, require="sharedmem")
     sketches = [cloud.sketch(np.random.default_rng(seed)) for cloud in groups]
     starts = parallel(
         delayed(_restart)(sketch, min(count, len(sketch)), np.random.default_rng([seed, restart]))
-        for _, sketch in sketches
+        for (_, sketch), count in zip(sketches, counts, strict=True)
         for restart in range(n_init)
     )
     return parallel(

@@ -24,18 +24,15 @@ _LEAST_STIFFNESS = 0.2
 
 @dataclass(frozen=True)
 class Skeleton:
-    """Arms as evenly spaced nodes from the root, of shape (k, n_nodes, d).
-
-    ``shares`` holds the part of the rows that each arm has.
-    """
+    """Arms as evenly spaced nodes from the root, of shape (k, n_nodes, d)."""
 
     arms: Array
-    shares: Array
 
     def points(self, arms: Indices, times: Array) -> Array:
         """Return the points at these shares of the way along these arms."""
-        places = times * (_N_NODES - 1)
-        before = np.minimum(places.astype(np.intp), _N_NODES - 2)
+        last = self.arms.shape[1] - 1
+        places = times * last
+        before = np.minimum(places.astype(np.intp), last - 1)
         ahead = (places - before)[:, None]
         return (1 - ahead) * self.arms[arms, before] + ahead * self.arms[arms, before + 1]
 
@@ -57,7 +54,7 @@ def fit_skeleton(X: Array, directions: Array, count: int, known: Array | None = 
         mixture.move_arms()
     smooth = mixture.smoothed(X) + centre
     arms = map(_evened, smooth, mixture.reach()) if known is None else map(_led_to, smooth, known)
-    return Skeleton(np.stack(list(arms)), mixture.shares.sum(axis=1))
+    return Skeleton(np.stack(list(arms)))
 
 
 def _near(X: np.ndarray, points: Array) -> np.ndarray:

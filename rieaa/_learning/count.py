@@ -1,0 +1,81 @@
+"""Settle the number of archetypes: the user's, or the one that the hull's likelihood prefers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rieaa._inputs.mistakes import mention_largest_count
+from rieaa._inputs.rows import Rows
+from rieaa._learning.recipe import Fit, Groundwork
+from rieaa._learning.settings import Settings
+from rieaa._learning.training.workspace import Workspace
+
+MOST_ARCHETYPES = 10
+_LEAST_ROWS_EACH = 3
+
+# Given rows and the count of each of their classes, the settings of a fit.
+Plan = Callable[[Rows, tuple[int, ...]], Settings]
+Scores = dict[int, float]
+
+
+def prepare_fit(
+    count: int | str, rows: Rows, labels: np.ndarray | None, plan: Plan, workspace: Workspace
+) -> tuple[Fit, dict[Any, Any]]:
+    """Return the fit to finish, and the scores of any counts tried: with labels, by class."""
+    scores: dict[Any, Any] = {}
+    if isinstance(count, int):
+        counts = (count,) * rows.n_classes
+    elif labels is None:
+        fits = _fits(rows, 2, plan, workspace)
+        scores = _score_counts(fits)
+        mention_largest_count({None: scores})
+        return fits[_best(scores)], scores
+    else:
+        for label, members in zip(
+            labels.tolist(), rows.by_class(np.arange(len(rows))), strict=True
+        ):
+            table = replace(rows.table[members], classes=np.zeros(len(members), np.intp))
+            fits = _fits(replace(rows, table=table, summary=table.summary()), 1, plan, workspace)
+            scores[label] = {count: _quick_score(fit) for count, fit in fits.items()}
+        mention_largest_count(scores)
+        counts = tuple(map(_best, scores.values()))
+    settings = plan(rows, counts)
+    return Fit(Groundwork(rows, settings, workspace), settings), scores
+
+
+def _fits(rows: Rows, least: int, plan: Plan, workspace: Workspace) -> dict[int, Fit]:
+    most = min(max(len(rows) // _LEAST_ROWS_EACH, least), MOST_ARCHETYPES)
+    groundwork = Groundwork(rows, plan(rows, (least,)), workspace)
+    return {count: Fit(groundwork, plan(rows, (count,))) for count in range(least, most + 1)}
+
+
+def _score_counts(fits: dict[int, Fit]) -> Scores:
+    """Score the quick hulls at every count, and the curved one around the best."""
+    if fits[2].candidates == ["curved"]:
+        return {count: fit.score("curved") for count, fit in fits.items()}
+    scores = {count: _quick_score(fit) for count, fit in fits.items()}
+    waiting = [_best(scores)]
+    while waiting:
+        count = waiting.pop()
+        if "curved" in fits[count].candidates:
+            curved = fits[count].score("curved")
+            if curved > max(scores.values()):
+                waiting += [other for other in (count - 1, count + 1) if other in fits]
+            scores[count] = max(scores[count], curved)
+    return scores
+
+
+def _quick_score(fit: Fit) -> float:
+    """Score without training a flow. Flat and arms stand in for a class's hull, and the star."""
+    hulls = [hull for hull in fit.candidates if hull != "curved"]
+    if fit.settings.hull == "star" or (fit.settings.labelled and "curved" in fit.candidates):
+        hulls = ["flat", "arms"] if fit.count > 1 else ["flat"]
+    return max(map(fit.score, hulls or ["arms"]))
+
+
+def _best(scores: Scores) -> int:
+    return max(scores, key=scores.__getitem__)

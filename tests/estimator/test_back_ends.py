@@ -1,0 +1,62 @@
+"""Default fits in a search, under each of joblib's back ends. A hang ends at a time limit."""
+
+import faulthandler
+import subprocess
+import sys
+
+import joblib
+import numpy as np
+from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV, ShuffleSplit
+
+from rieaa import RiemannianArchetypalAnalysis
+from rieaa.datasets import make_curved_tree
+from rieaa.model_selection import hull_likelihood
+
+
+def test_searches_end_with_the_serial_results():
+    subprocess.run([sys.executable, __file__], check=True, timeout=400)
+
+
+def search(X, y, scoring, n_jobs):
+    model, grid = RiemannianArchetypalAnalysis(random_state=0), {"n_archetypes": [2, 3]}
+    found = GridSearchCV(
+        model,
+        grid,
+        scoring=scoring,
+        cv=ShuffleSplit(1, test_size=0.2, random_state=0),
+        n_jobs=n_jobs,
+        refit=False,
+    )
+    return found.set_params(error_score="raise").fit(X, y).cv_results_["mean_test_score"]
+
+
+def work(n_jobs):
+    tree = make_curved_tree(110, n_arms=3, n_features=4, random_state=0)
+    model = RiemannianArchetypalAnalysis(hull="flat", n_jobs=n_jobs, random_state=0)
+    return np.r_[
+        search(tree.data, None, hull_likelihood, n_jobs),
+        search(tree.data, tree.target, "neg_log_loss", n_jobs),
+        model.fit(tree.data).transform(tree.data).ravel(),
+    ]
+
+
+def compare(backend, expected):
+    faulthandler.dump_traceback_later(120, exit=True)
+    with joblib.parallel_config(backend=backend):
+        assert_allclose(work(2), expected, atol=1e-6, err_msg=backend)
+
+
+if __name__ == "__main__":
+    from distributed import Client
+
+    serial = work(1)
+    compare("threading", serial)
+    compare("loky", serial)
+    options = {"host": "127.0.0.1", "dashboard_address": None}
+    with Client(n_workers=2, threads_per_worker=1, **options) as client:
+        compare("dask", serial)
+        tasks = " ".join(client.cluster.scheduler.task_prefixes)
+    # The searches' fits went to the cluster, but their restarts were not sent back to it.
+    assert "_fit_and_score" in tasks
+    assert "_restart" not in tasks
