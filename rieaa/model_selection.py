@@ -14,6 +14,7 @@ from sklearn.utils import check_consistent_length
 from rieaa._inputs.containers import untensored
 from rieaa._inputs.rows import Rows
 from rieaa._inputs.training import TrainingSet
+from rieaa._learning.flow import Split
 from rieaa._learning.hulls.criterion import Criterion, bending_penalties
 from rieaa._learning.hulls.skeleton import Skeleton
 from rieaa._numerics.arrays import Array, Indices
@@ -87,7 +88,7 @@ def _score_part(model: Any, X: Any, chosen: Indices) -> float:
     penalties = bending_penalties(
         shape, model.image_shape is not None, model.archetypes is not None
     )
-    criterion = Criterion(rows, np.arange(len(rows)), penalties)
+    criterion = Criterion(rows, Split(np.arange(len(rows)), np.arange(len(rows))), penalties)
 
     chart: Any = model._model.geometry().diffeomorphism
     archetypes = torch.from_numpy(model.archetypes_[chosen])

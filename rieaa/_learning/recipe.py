@@ -69,7 +69,9 @@ class Groundwork:
         rows, settings = self.rows, self.settings
         images, known = bool(settings.flow.image_shape), settings.known is not None
         penalties = bending_penalties((len(rows), rows.width), images, known)
-        return Criterion(rows, self.split.held_out if self.validated else self.order, penalties)
+        return Criterion(
+            rows, self.split if self.validated else Split(self.order, self.order), penalties
+        )
 
 
 class Fit:

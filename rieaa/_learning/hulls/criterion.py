@@ -13,13 +13,14 @@ import numpy as np
 import torch
 
 from rieaa._inputs.rows import Rows
+from rieaa._learning.flow import Split
 from rieaa._learning.hulls.skeleton import Skeleton
-from rieaa._numerics.arrays import Array, Indices, normalise, posterior, slices, squared_distances
+from rieaa._numerics.arrays import Array, normalise, posterior, slices, squared_distances
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, as_tensor, batch_rows
 
 # Bounds on the cost: points of a hull, rows scored, rows that fit the noise, and its EM steps.
-_N_POINTS, _MOST_ROWS, _NOISE_ROWS, _N_EM_STEPS = 2048, 1200, 400, 3
+_N_POINTS, _MOST_ROWS, _TRAINING_ROWS, _N_EM_STEPS = 2048, 1200, 400, 3
 # The least noise, as a share of the two leading deviations' geometric mean. Finer detail, such
 # as the replicates of a designed experiment, says nothing about the shape of a hull.
 _RESOLUTION = 0.3
@@ -43,14 +44,16 @@ def bending_penalties(shape: tuple[int, int], images: bool, known: bool) -> dict
 
 
 class Criterion:
-    """Scores hulls on the rows at ``scored``, along the leading principal directions.
+    """Scores hulls on held-out rows, under noise that is fitted to the training rows.
 
     A score is the mean log-likelihood, less the penalties for bending and for archetypes.
     """
 
-    def __init__(self, rows: Rows, scored: Indices, penalties: dict[str, float]) -> None:
-        self.rows, self.scored, self.penalties = rows, rows.typical(scored, _MOST_ROWS), penalties
-        self.X = self._reduced(rows.values(self.scored))
+    def __init__(self, rows: Rows, split: Split, penalties: dict[str, float]) -> None:
+        self.rows, self.penalties = rows, penalties
+        self.train = rows.typical(split.train, _TRAINING_ROWS)
+        self.X = self._reduced(rows.values(self.train))
+        self.held_out = self._reduced(rows.values(rows.typical(split.held_out, _MOST_ROWS)))
         first, *others = (rows.overview.numpy() @ rows.directions[:2].T).std(axis=0)
         # Rows on one line have no second deviation, and equal rows have no first.
         self.floor = _RESOLUTION**2 * (first * max([*others, first / 25]) or 1.0)
@@ -66,8 +69,8 @@ class Criterion:
         to_tips = ((ends[arms] - marks) / shares[arms]).clip(0, 1)
         # The rows either fill an arm evenly, or thin out in a straight line towards its tip.
         laws = (Skeleton(nodes).points(arms, 1 - to_tips**power) for power in (1, 0.5))
-        # One arm can wind out to several tips, so it counts by its length.
-        length = np.linalg.norm(np.diff(nodes, axis=1), axis=2).sum()
+        # An arm can wind out to several tips, so it counts by its length. Bends may add a quarter.
+        length = np.linalg.norm(np.diff(nodes, axis=1), axis=2).sum() / 1.25
         count = max(count, length / (np.linalg.norm(nodes, axis=2).max() or 1.0))
         return max(map(self._likelihood, laws)) - self._penalty("arms", count)
 
@@ -75,26 +78,27 @@ class Criterion:
     def of_simplex(self, hull: str, chart: Any, corners: Array) -> float:
         """Score the mixtures of corners in a chart, with Dirichlet weights like the rows' own."""
         rows, count = self.rows, len(corners)
-        weights = convex_weights(rows.encode(chart, self.scored), corners)
+        weights = convex_weights(rows.encode(chart, self.train), corners)
         # Too few points leave holes in a hull of many dimensions.
         n_points = int(_N_POINTS * np.clip(count / 5, 1, 3) ** 2)
         drawn = np.random.default_rng(0).dirichlet(_dirichlet_parameters(weights), n_points)
-        like, points = rows.take(self.scored[:1]), []
+        like, points = rows.take(self.train[:1]), []
         for part in slices(n_points, batch_rows(rows.width, rows.device)):
             latent = as_tensor(drawn[part], like) @ as_tensor(corners, like)
             points.append(self._reduced(as_array(chart.inverse(latent))))
         return self._likelihood(np.vstack(points)) - self._penalty(hull, count)
 
     def _reduced(self, points: Array) -> Array:
+        """Return the coordinates along the leading principal directions."""
         centre = 0 if self.rows.standardise else self.rows.summary.mean
         return (points - centre) @ self.rows.directions.T / self.rows.unit
 
     def _likelihood(self, points: Array) -> float:
-        blurred = _Blurred(points, self.X[:: math.ceil(len(self.X) / _NOISE_ROWS)], self.floor)
-        parts = slices(len(self.X), _NOISE_ROWS)
-        logs = np.concatenate([blurred.e_step(self.X[part])[1] for part in parts])
+        blurred = _Blurred(points, self.X, self.floor)
+        parts = slices(len(self.held_out), _TRAINING_ROWS)
+        logs = np.concatenate([blurred.e_step(self.held_out[part])[1] for part in parts])
         # A prior for round noise. Else the free direction would stand in for a missing archetype.
-        return float(logs.mean() - np.log(blurred.variances[-1] / blurred.variances[0]) / 4)
+        return float(logs.mean() - np.log(blurred.variances[-1] / blurred.variances[0]) / 8)
 
     def _penalty(self, hull: str, count: float) -> float:
         return self.penalties[hull] + _ARCHETYPE_PENALTY * float(count)
