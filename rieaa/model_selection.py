@@ -82,7 +82,7 @@ def _score_part(model: Any, X: Any, chosen: Indices) -> float:
     if isinstance(X, np.ndarray) and (unseen := np.isnan(X).all(axis=0)).any():
         X = np.where(unseen, model._model.mean, X)
     names, mass = list(range(X.shape[1])), np.ones(X.shape[0])
-    data = TrainingSet.of(X, None, mass, names, drop_outliers=model.outliers == "auto")
+    data = TrainingSet.of(X, None, mass, names, vars(model))
     rows = Rows(data.table, data.summary, False, torch.float64, "cpu")
     shape = model.archetype_sources_.shape[1], X.shape[1]
     penalties = bending_penalties(

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from rieaa._numerics.arrays import Array, normalise
+from rieaa._numerics.devices import convolve
 from rieaa.flows._base import layers_of, parameters
 
 
@@ -52,7 +53,7 @@ class Convolutions(nn.Module):
         for depth, (weight, bias) in enumerate(layers_of(self)):
             stride = self.stride(depth, max(self.shape[1:]))
             weight = weight.contiguous(memory_format=torch.channels_last)
-            x = functional.conv2d(x, weight, bias, stride, weight.shape[-1] // 2).relu_()
+            x = convolve(x, weight, bias, stride, weight.shape[-1] // 2).relu_()
         return x.permute(0, 2, 3, 1).flatten(1)
 
 

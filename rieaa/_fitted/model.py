@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rieaa._fitted.constraints import Constraints
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.lift import Calibration, Lift
 from rieaa._fitted.projector import N_COMPLETIONS, Projector, Solver
@@ -45,6 +46,7 @@ class Model:
     factors: Factors | None = None
     lift: Lift | None = None
     calibration: Calibration = Calibration()
+    constraints: Constraints | None = None
 
     def geometry(self) -> PullbackGeometry:
         """Return the geometry of data in their own units."""
@@ -116,14 +118,31 @@ class Model:
         allowed = self.limits if given is None else np.vstack([self.limits, given])
         return points.clip(allowed.min(axis=0), allowed.max(axis=0))
 
-    def complete(self, X: Array, projections: Array | None = None) -> Array:
-        """Fill the gaps of rows, starting from their projections or else from the mean."""
-        gaps, guesses = np.isnan(X), self.mean if projections is None else projections
-        if self.factors is None or not gaps.any():
-            return X
-        return (self.factors if projections is None else self.factors.cautious()).complete(
-            X, guesses
+    def complete(self, X: Array) -> Array:
+        """Put a first guess in each gap, from the covariance and within the training range."""
+        assert self.factors is not None
+        return self.factors.complete(X, self.mean) if np.isnan(X).any() else X
+
+    def impute(self, X: Array, projections: Array) -> Array:
+        """Fill gaps from the projections, corrected by how the observed entries miss theirs."""
+        assert self.factors is not None
+        assert self.constraints is not None
+        factors = self.factors.unbounded()
+        filled = factors.cautious().complete(X, projections)
+        # Where the range is what keeps a projection from its row, the correction has all to do.
+        excess, misses = (
+            np.nansum(np.square(X - near), axis=1)
+            for near in (X.clip(*self.factors.ranges), projections)
         )
+        beyond = excess > misses / 4
+        filled[beyond] = factors.complete(X[beyond], projections[beyond])
+        return self.constraints.enforce(filled, np.isnan(X), beyond, factors.deviations())
+
+    def sample(self, n_samples: int, random: np.random.RandomState, device: str = "cpu") -> Array:
+        """Draw latent rows from the density, and decode them."""
+        latent = self.density.sample(n_samples, random).to(device)
+        rows = self.restore(in_batches(self.placed("chart", device).flow.inverse, latent))
+        return rows if self.solver_limits is None else self.within_limits(rows)
 
     def completions(self, X: Array) -> Iterator[Array]:
         """Yield several plausible fillings of the gaps, which do not depend on the batch.
@@ -139,8 +158,7 @@ class Model:
     @lazy
     def _donors(self) -> Array:
         """Draw rows. The first few, which an empty row gets, are spread evenly over the rest."""
-        latent = self.density.sample(16 * N_COMPLETIONS, np.random.RandomState(0))
-        rows = self.within_limits(self.restore(in_batches(self.chart.flow.inverse, latent)))
+        rows = self.sample(16 * N_COMPLETIONS, np.random.RandomState(0))
         order = np.argsort(rows @ leading_subspace((rows - self.mean) / self.units.scale, 1)[0])
         return rows[order.reshape(N_COMPLETIONS, -1).T.ravel()]
 

@@ -19,7 +19,7 @@ from rieaa._inputs.limits import check_result_fits, chunk_rows
 from rieaa._inputs.table import dense
 from rieaa._inputs.validation import finite
 from rieaa._numerics.arrays import Array, slices
-from rieaa._numerics.devices import exactly_on
+from rieaa._numerics.devices import repeatably_on
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
 from rieaa.ram import RiemannianArchetypalMapping
 from rieaa.ram._mapping import warn_unconverged
@@ -97,17 +97,16 @@ class Projector:
         """Draw rows from the density."""
         check_result_fits(n_samples, self._width)
         drawn = np.empty((n_samples, self._width))
-        with without_gradients(), exactly_on(self.solver.device):
+        with without_gradients(), repeatably_on(self.solver.device):
             # A fixed size, so that the draw does not depend on the memory limit.
             for chunk in slices(n_samples, max(2**19 // self._width, 1)):
-                latent = self.model.density.sample(len(drawn[chunk]), random).to(self.solver.device)
-                drawn[chunk] = self.model.restore(in_batches(self._chart.flow.inverse, latent))
+                drawn[chunk] = self.model.sample(len(drawn[chunk]), random, self.solver.device)
         return drawn
 
     def geodesic(self, ends: Array, n_points: int, iso: bool) -> Array:
         """Return points along the geodesic between two rows."""
         check_result_fits(n_points, self._width)
-        with without_gradients(), exactly_on(self.solver.device):
+        with without_gradients(), repeatably_on(self.solver.device):
             geometry, points = self._mapping.geometry, self._placed(ends)
             curve = geometry.iso_geodesic if iso else geometry.geodesic
             found = curve(points[0], points[1], torch.linspace(0, 1, n_points, dtype=torch.float64))
@@ -227,7 +226,7 @@ class Projector:
         gappy, converged = np.isnan(X).any(axis=1), np.ones(len(X), dtype=bool)
         if gappy.any():
             projections, converged[gappy] = self._projections(X[gappy])
-            X[gappy] = self.model.complete(X[gappy], projections)
+            X[gappy] = self.model.impute(X[gappy], projections)
         return X, converged
 
     def _squared_errors(self, X: Array) -> tuple[Array, np.ndarray]:
@@ -253,5 +252,5 @@ def _call_each(task: Task, chunks: list[Any], device: str) -> list[tuple[Array, 
 
 
 def _call(task: Task, rows: Any, device: str) -> tuple[Array, Any]:
-    with without_gradients(), exactly_on(device):
+    with without_gradients(), repeatably_on(device):
         return task(dense(rows))

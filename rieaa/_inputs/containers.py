@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import math
 from typing import Any
@@ -41,6 +42,8 @@ def readable(X: Any, image_shape: Any) -> Any:
         X = np.stack([untensored(image) for image in X])
     if isinstance(X, np.ndarray) and X.dtype.kind in "mM":
         raise ValueError("X holds dates or times. Turn them into numbers, such as days.")
+    if isinstance(X, list) or getattr(X, "dtype", None) == np.dtype(object):
+        X = _without_na(X)
     return _flattened(X, image_shape) if getattr(X, "ndim", 2) > 2 else X
 
 
@@ -76,6 +79,15 @@ def _plain_frame(X: Any) -> Any:
         )
     # Among other objects, pandas' NA does not convert to a float.
     return X.astype(object).where(X.notna(), np.nan) if mixed and hasattr(X, "notna") else X
+
+
+def _without_na(X: Any) -> Any:
+    """Turn pandas' NA, which does not convert to a float, into NaN."""
+    with contextlib.suppress(ValueError):  # Rows of unequal length get scikit-learn's message.
+        if (values := np.asarray(X)).dtype == object:
+            gaps = [type(value).__name__ == "NAType" for value in values.flat]
+            return np.where(np.reshape(gaps, values.shape), np.nan, values) if any(gaps) else X
+    return X
 
 
 def _flattened(X: Any, image_shape: Any) -> Any:

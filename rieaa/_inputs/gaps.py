@@ -19,7 +19,8 @@ def with_gaps_filled(table: Table, summary: Summary) -> Table:
     """Guess each gap from the most similar rows, and correct that by the covariance."""
     width, unit = len(summary.mean), float(summary.variances.mean()) ** 0.5 or 1.0
     ranges = (np.stack([summary.low, summary.high]) - summary.mean) / unit
-    sample = table.read(resampled(table.mass, max(min(2048, 2**22 // width), 256)))
+    count = min(max(min(2048, 2**22 // width), 256), len(table))
+    sample = table.read(resampled(table.mass, count))
     sample = (sample - summary.mean) / unit
     # Stochastic EM: filling in means instead of draws would shrink the covariance.
     drawn, random = np.nan_to_num(sample), np.random.default_rng(0)

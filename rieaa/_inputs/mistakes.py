@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from rieaa._inputs.table import Summary, Table
 from rieaa._numerics.arrays import Indices, spaced
 
-_MOST_NAMED = 10
+_MOST_NAMED, _MOST_PAIRED = 10, 1024
 
 
 class DataWarning(UserWarning):
@@ -22,20 +22,61 @@ class _FewRowsWarning(DataWarning, ConvergenceWarning):
     """Programs may filter this remark as scikit-learn's ``KMeans`` taught them to."""
 
 
+class Outliers(NamedTuple):
+    """The positions of three kinds of row, and the columns in which cells became gaps."""
+
+    left_out: Indices
+    mended: Indices
+    doubtful: Indices
+    columns: Indices
+
+
 def listed(items: Any) -> str:
     """Name the first few of some rows or columns."""
     return ", ".join(map(repr, list(items)[:_MOST_NAMED])) + ", ..." * (len(items) > _MOST_NAMED)
 
 
-def mention_outliers(outliers: Indices, n_rows: int) -> None:
-    """Name the rows that were left out."""
-    if len(outliers):
+def mention_outliers(outliers: Outliers, n_rows: int, names: list[Any]) -> None:
+    """Name the rows that were left out, that lost a cell, and that were kept in doubt."""
+    columns = listed([names[j] for j in outliers.columns])
+    remarks = (
+        f"Left out {len(outliers.left_out)} of {n_rows} rows, as nothing else is near them",
+        f"Took a no-data code or a slip in column {columns} for a gap",
+        "Kept rows that lie far from the rest, but may be real",
+    )
+    said = [
+        f"{remark}: row{'s' * (len(rows) > 1)} {listed(rows.tolist())}."
+        for remark, rows in zip(remarks, outliers, strict=False)
+        if len(rows)
+    ]
+    if said:
         _warn(
-            f"Left out {len(outliers)} of {n_rows} rows as gross outliers: "
-            f"row{'s' * (len(outliers) > 1)} {listed(outliers.tolist())}. Check them for typos, "
-            "and for no-data codes, which should be NaN. outliers_ lists them, and "
-            "outliers='keep' uses every row."
+            f"{' '.join(said)} Check them for typos, and for no-data codes, which should be NaN. "
+            "outliers_ lists the rows that were left out or changed, and outliers='keep' uses "
+            "every row as it is."
         )
+
+
+def mention_unpaired_columns(table: Table, names: list[Any]) -> None:
+    """Notice columns that no row has both of."""
+    n_seen = np.sum([(~np.isnan(chunk)).sum(axis=0) for _, chunk in table.chunks()], axis=0)
+    # Two columns meet if they have more entries than there are rows.
+    scarce = np.flatnonzero(n_seen + n_seen.min() <= len(table))
+    scarce = scarce[spaced(len(scarce), _MOST_PAIRED)]
+    together = np.zeros((len(scarce), len(scarce)), dtype=np.float32)
+    for _, chunk in table.chunks():
+        seen = (~np.isnan(chunk[:, scarce])).astype(np.float32)
+        together += seen.T @ seen
+        if together.all():
+            return
+    second = together[(together == 0).sum(axis=1).argmax()] == 0
+    first = ~together[:, second].any(axis=1)
+    one, other = (listed([names[j] for j in scarce[group]]) for group in (first, second))
+    _warn(
+        f"Column {one} and column {other} are never observed together, so nothing shows how they "
+        "are related. The archetypes may pair them wrongly, and so may impute. Add rows that have "
+        "both, or fit them separately."
+    )
 
 
 def mention_few_rows(n_distinct: int, n_archetypes: int) -> None:

@@ -1,119 +1,194 @@
-"""Find gross outliers: rows far from all others, and rows with a no-data code or a typo."""
+"""Find the cells and rows that nothing else in the data supports.
+
+Something is *far* if it lies beyond a leap: a gap in the sorted distances that is much longer than
+the trail of distances before it would explain. What is far needs support.
+
+- A far cell of an ordinary row becomes a gap, unless its value is a level of its column, or the
+  rows that are far there differ in other columns too.
+- A row that is far from its nearest neighbour is left out, unless another lies in its direction.
+
+Rows of a rare class support each other, and nothing supports a conventional no-data code.
+"""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse, stats
 
 from rieaa._inputs.table import Table
-from rieaa._numerics.arrays import Array, Indices, spaced, squared_distances
+from rieaa._numerics.arrays import Array, Indices, slices, spaced, squared_distances
 
-_LEAST_ROWS = 20
-_REFERENCE_ROWS, _PROBE_ROWS, _SCREEN_ROWS, _MOST_SUSPECTS = 1024, 128, 24, 4096
-# A row with this many others nearby belongs to a group, however far off that group lies.
-_COMPANY = 4
-# How many times farther out than all ordinary ones a row, a typo and a code must be.
-_ROW_LEAP, _TYPO_LEAP, _CODE_LEAP = 2.5, 2.0, 10.0
-_MOST_TYPOS, _MOST_CODED = 0.025, 0.2
+_LEAST_ROWS, _SAMPLE_ROWS = 20, 1024
+# A leap is judged by this many distances before it. A power-law tail makes one by chance with
+# a probability of exp(−_SURPRISE).
+_TRAIL, _SURPRISE = 20, 12
+# A leap at least doubles the distance. The excess keeps whole numbers off the boundary.
+_LEAP = np.log(2.01)
+_MOST_LEVELS = 12
+# The cosine between two rows that lie in one direction.
+_ALIKE = 0.8
+# Slips are rarer than this share of the rows.
+_MOST_SLIPS = 0.05
+# 77, 88, 97, 98, 99 and their longer forms; 99.9 and the like; and the ends of number types.
+_CODES = np.array(
+    [
+        *(digit * (10**length - 1) / 9 for digit in (7, 8) for length in range(2, 6)),
+        *(10**length - less for less in (3, 2, 1, 0.1, 0.01) for length in range(2, 10)),
+        *(2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31),
+    ]
+)
 
 
-def find_outliers(table: Table) -> np.ndarray:
-    """Mark the outliers among distinct rows. No class loses half of its rows."""
-    marked = np.zeros(len(table), dtype=bool)
-    if len(table) < _LEAST_ROWS or (survey := _Survey(table)).radius == 0:
-        return marked
-    marked = survey.miswritten()
-    if marked.any() and (~marked).sum() >= _LEAST_ROWS:
-        survey = _Survey(table[~marked])
-        marked[~marked] = survey.isolated()
-    else:
-        marked |= survey.isolated()
-    lost = np.bincount(table.classes, marked) / np.bincount(table.classes)
-    return marked & (lost < 0.5)[table.classes]
+@dataclass(frozen=True)
+class Findings:
+    """Cells to treat as gaps; rows to leave out; and far rows that are kept on slight support."""
+
+    cells: sparse.csr_array
+    unsupported: np.ndarray
+    doubtful: np.ndarray
+
+
+def find_outliers(table: Table) -> Findings:
+    """Examine distinct rows. The cells are numbered as in X, and the rows as in the table."""
+    if len(table) < _LEAST_ROWS:
+        return Findings(_cells(table, []), *np.zeros((2, len(table)), dtype=bool))
+    survey = _Survey(table)
+    if cells := list(survey.codes()):
+        survey = _Survey(table.without(_cells(table, cells)))
+    if slips := list(survey.slips()):
+        doubtful, cells = survey.doubtful, cells + slips
+        survey = _Survey(table.without(_cells(table, cells)))
+        survey.doubtful = doubtful
+    unsupported = survey.isolated()
+    return Findings(_cells(table, cells), unsupported, survey.doubtful & ~unsupported)
+
+
+def beyond_leaps(distances: Array) -> list[Indices]:
+    """Return the runs of distances that follow each leap, in the largest quarter."""
+    order = np.argsort(distances, kind="stable")[-len(distances) // 4 - _TRAIL :]
+    order = order[distances[order] > 0]
+    logs = np.log(distances[order])
+    steps, starts = np.diff(logs), [0]
+    for place in np.flatnonzero(steps > _LEAP).tolist():
+        trail = logs[: place + 1]
+        # Hill's estimate of the tail: its ith largest step in logarithms is about this over i.
+        heaviness = (trail[-_TRAIL:] - trail[-_TRAIL:][0]).mean()
+        chance = _SURPRISE * heaviness / (len(steps) - place)
+        # A ladder of doses climbs by long steps, and so may a column that has made none yet.
+        levels = np.unique(distances[(distances > 0) & (distances <= distances[order[place]])])
+        longest = np.diff(np.log(levels[-_TRAIL:])).max(initial=0)
+        longest = longest if longest > 1e-6 else _LEAP
+        if len(trail) >= _TRAIL / 2 and steps[place] > max(_LEAP + longest, chance):
+            starts.append(place + 1)
+    return np.split(order, starts[1:])[1:]
 
 
 class _Survey:
-    """One pass over a table, which compares its rows and cells with a bounded sample."""
+    """A table's rows and columns, measured from the median."""
 
     def __init__(self, table: Table) -> None:
-        self.table = table
-        sample = table.read(
-            spaced(len(table), max(min(_REFERENCE_ROWS, 2**21 // table.X.shape[1]), 128))
-        )
-        probes = spaced(len(sample), _PROBE_ROWS)
+        self.table, self.doubtful = table, np.zeros(len(table), dtype=bool)
+        self.sampled = spaced(len(table), max(min(_SAMPLE_ROWS, 2**21 // table.X.shape[1]), 128))
         # Sorting puts gaps last, so the median of the rest is easy to pick.
-        ordered = np.sort(sample[probes], axis=0)
+        ordered = np.sort(table.read(self.sampled), axis=0)
         middles = np.maximum((~np.isnan(ordered)).sum(axis=0) - 1, 0) // 2
         self.centre = np.nan_to_num(ordered[middles, np.arange(len(middles))])
-        self.reference = self._centred(sample)
-        probed = self.reference[probes]
-        self.radius = float(np.median(np.linalg.norm(probed, axis=1)))
-        self.limit = max(self._tail_limit(np.sort(_reach(probed, self.reference))), self.radius)
-
-        # Most rows find company among a few, which spares comparing them with all.
-        screen = self.reference[spaced(len(sample), _SCREEN_ROWS)]
-        self.reach, self.largest = np.zeros(len(table)), np.zeros(len(self.centre))
+        self.low, self.high = table.ranges()
+        self.radii, self.flags = np.empty(len(table)), np.ones(len(self.centre), dtype=bool)
         for part, chunk in table.chunks():
-            rows = self._centred(chunk)
-            doubtful = (squared_distances(rows, screen) <= self.limit**2).sum(axis=1) <= _COMPANY
-            self.reach[part][doubtful] = _reach(rows[doubtful], self.reference)
-            np.maximum(self.largest, np.abs(rows, out=rows).max(axis=0), out=self.largest)
+            self.flags &= ~((chunk > self.low) & (chunk < self.high)).any(axis=0)
+            self.radii[part] = np.linalg.norm(self._centred(chunk), axis=1)
+        # Nothing that is nearer than a typical row can mislead a fit.
+        self.radius, usual = np.quantile(self.radii, [0.5, 1 - _MOST_SLIPS])
+        self.ordinary = 1.5 * usual
+        sizes = np.bincount(table.classes)
+        self.rare = (sizes < sizes.mean() / 2)[table.classes]
+        # Weights that are whole multiples of the least one count as copies.
+        copies = table.mass / table.mass.min()
+        self.copies = copies if np.allclose(copies, copies.round()) else np.ones(len(table))
+
+    def codes(self) -> Iterator[tuple[Indices, int]]:
+        """Yield conventional codes that lie farther from the other values than those span."""
+        for column in np.flatnonzero(_is_code(self.low) | _is_code(self.high)).tolist():
+            values = self.table.column(column)
+            coded = _is_code(values)
+            if not len(others := values[~coded & ~np.isnan(values)]):
+                continue
+            distances = np.maximum(others.min() - values, values - others.max())
+            coded &= distances > np.ptp(others)
+            # One 99 in a faint pixel is chance, and a column of 0 and 99 is a flag.
+            if (coded.sum() > 1 and np.ptp(others)) or (distances[coded] > 3 * self.radius).any():
+                yield np.flatnonzero(coded), column
+
+    def slips(self) -> Iterator[tuple[Indices, int]]:
+        """Yield far cells that have no support, in rows that are ordinary without them."""
+        reaches = np.maximum(self.high - self.centre, self.centre - self.low)
+        for column in np.flatnonzero((reaches > self.radius) & ~self.flags).tolist():
+            values = self.table.column(column)
+            distances = np.nan_to_num(np.abs(values - self.centre[column]))
+            for run in beyond_leaps(distances):
+                run = run[distances[run] > self.radius]
+                if not len(run) or self._supported(run, column, values):
+                    continue
+                rows = self._centred(self.table.read(run))
+                rows[:, column] = 0
+                run = run[np.linalg.norm(rows, axis=1) <= self.ordinary]
+                # A compact or common group may be real, though it differs in nothing else.
+                common = len(run) > _MOST_SLIPS * len(values)
+                near = values[distances < distances[run].min(initial=np.inf)]
+                varied = len(np.unique(values[run])) > 2
+                if varied and (common or values[run].std() < 1.5 * np.nanstd(near)):
+                    self.doubtful[run] = True
+                elif len(run := run[~self.rare[run]]):
+                    yield run, column
 
     def isolated(self) -> np.ndarray:
-        """Mark rows whose neighbours are farther off than the tail of the others explains."""
-        table, marked = self.table, self.reach > self.limit
-        # A rare group may be missing from the sample, but its rows keep each other company.
-        suspects = np.flatnonzero(marked)
-        suspects = suspects[np.argsort(self.reach[suspects], kind="stable")[:_MOST_SUSPECTS]]
-        if len(suspects) > _COMPANY:
-            rows = self._centred(table.read(suspects))
-            marked[suspects] = _reach(rows, rows) > self.limit
-        # So does a row that is often repeated, unless it is one code throughout.
-        heavy = np.flatnonzero(marked & (table.mass > _COMPANY * np.median(table.mass)))
-        marked[heavy] = np.ptp(table.read(heavy), axis=1) == 0
+        """Mark rows that are far from their nearest neighbours, with no row in their direction."""
+        radii, table, marked = self.radii, self.table, np.zeros(len(self.table), dtype=bool)
+        peers = np.union1d(self.sampled, np.argsort(radii, kind="stable")[-len(self.sampled) :])
+        judged = np.union1d(peers, np.flatnonzero(radii > 2 * self.radius))
+        others, gaps = self._places(peers), np.zeros(len(table))
+        for part in slices(len(judged), min(table.chunk_size, _SAMPLE_ROWS)):
+            squares = squared_distances(self._places(judged[part]), others)
+            squares[judged[part, None] == peers] = np.inf
+            gaps[judged[part]] = np.sqrt(squares.min(axis=1))
+        far = judged[np.concatenate([judged[:0], *beyond_leaps(gaps[judged])])]
+        far = far[(gaps[far] > self.radius) & ~self.rare[far] & (self.copies[far] < 2)]
+        sizes = np.linalg.norm(others, axis=1)
+        for row in far:
+            (place,) = self._places(row[None])
+            size = np.linalg.norm(place)
+            alike = (others @ place > _ALIKE * sizes * size) & (sizes > size / 2) & (peers != row)
+            # If one cell is all that sets a row apart, its column has had the say.
+            rest = np.linalg.norm(np.sort(np.abs(place))[:-1])
+            marked[row] = not alike.any() and rest > self.ordinary
+        # Rows with no leap between them and the centre are on a trail, and in no doubt.
+        self.doubtful[np.intersect1d(far, np.concatenate([far[:0], *beyond_leaps(radii)]))] = True
         return marked
 
-    def miswritten(self) -> np.ndarray:
-        """Mark rows that keep each other company only because they have the same fault."""
-        marked = np.zeros(len(self.table), dtype=bool)
-        columns = np.flatnonzero(self.largest > self.radius)
-        usual = np.quantile(
-            np.abs(self.reference[:, columns]), [1 - _MOST_CODED, 1 - _MOST_TYPOS], axis=0
+    def _places(self, rows: Indices) -> Array:
+        """Return centred rows without their flags, which are never errors."""
+        return self._centred(self.table.read(rows)) * ~self.flags
+
+    def _supported(self, run: Indices, column: int, values: Array) -> bool:
+        """Tell whether far cells are a level, or belong to a group that differs elsewhere too."""
+        n_levels = len(np.unique(values[~np.isnan(values)]))
+        repeated = self.copies[run].sum() > len(np.unique(values[run]))
+        if n_levels <= _MOST_LEVELS and repeated:
+            return True
+        groups = run[spaced(len(run), _SAMPLE_ROWS // 4)], np.setdiff1d(self.sampled, run)
+        inside, outside = (
+            np.c_[
+                np.delete(self._centred(self.table.read(group)), column, axis=1),
+                self.table.classes[group, None] == np.unique(self.table.classes[run]),
+            ]
+            for group in groups
         )
-        far = self.largest[columns] > np.minimum(_CODE_LEAP * usual[0], _TYPO_LEAP * usual[1])
-        for column in columns[far & (usual[1] > 0)]:
-            sizes = np.nan_to_num(np.abs(self.table.column(column) - self.centre[column]))
-            if len(coded := self._beyond_a_leap(sizes, _CODE_LEAP, _MOST_CODED)):
-                # A column may have a few codes, such as 97, 98 and 99, but not a spread of them.
-                marked[coded] |= len(np.unique(sizes[coded])) <= min(3, len(coded) / 2)
-            if len(far_rows := self._beyond_a_leap(sizes, _TYPO_LEAP, _MOST_TYPOS)) > _COMPANY:
-                marked[far_rows] |= self._are_typos(far_rows, column, sizes)
-        return marked
-
-    def _beyond_a_leap(self, sizes: Array, leap: float, most: float) -> Indices:
-        """Return at most a share of the rows, which are all ``leap`` times as far as the rest."""
-        top = np.argsort(sizes, kind="stable")[-int(most * len(sizes)) - 2 :]
-        lower, upper = sizes[top[:-1]], sizes[top[1:]]
-        leaps = (upper > leap * lower) & (lower > 0) & (upper > self.radius)
-        return top[leaps.argmax() + 1 :] if leaps.any() else top[:0]
-
-    def _are_typos(self, far_rows: Indices, column: int, sizes: Array) -> bool:
-        """Tell a group from slips of the decimal point, which scatter one cell of normal rows."""
-        rows = self._centred(self.table.read(far_rows[spaced(len(far_rows), _PROBE_ROWS)]))
-        scatter = rows[:, column].std()
-        rows[:, column] = 0
-        spread = np.linalg.norm(rows - np.median(rows, axis=0), axis=1).mean()
-        ordinary = (
-            self.radius / 2 < spread and np.linalg.norm(rows, axis=1).mean() < 2 * self.radius
-        )
-        return bool(ordinary and scatter > np.delete(sizes, far_rows).max())
-
-    def _tail_limit(self, usual: Array) -> float:
-        middle, high = usual[len(usual) // 2], usual[-max(len(usual) // 20, 3)]
-        # In a power-law tail, each tenfold rarer row lies this many times farther out.
-        growth = min(high / middle, 1e6) if middle > 0 else 1.0
-        return high * max(growth ** (math.log10(len(self.table) / 20) + 1.5), _ROW_LEAP)
+        # The rank-sum test, which no single wild cell can sway.
+        return bool(stats.ranksums(inside, outside).pvalue.min() * inside.shape[1] < 1e-3)
 
     def _centred(self, rows: Array) -> Array:
         """Centre rows in place, and put their gaps at the centre."""
@@ -122,7 +197,15 @@ class _Survey:
         return np.clip(rows, -1e100, 1e100, out=rows)
 
 
-def _reach(rows: Array, others: Array) -> Array:
-    """Return the radius within which each row has company, beside itself."""
-    distances = squared_distances(rows, others)
-    return np.sqrt(np.partition(distances, _COMPANY, axis=1)[:, _COMPANY])
+def _is_code(values: Array) -> np.ndarray:
+    sizes, codes = np.abs(values), np.sort(_CODES)
+    nearest = codes[np.searchsorted((codes[1:] + codes[:-1]) / 2, sizes)]
+    # The tolerance is that of float32.
+    return np.isclose(sizes, nearest, rtol=2e-7, atol=0)
+
+
+def _cells(table: Table, found: list[tuple[Indices, int]]) -> sparse.csr_array:
+    rows = np.concatenate([table.positions[:0], *(table.positions[run] for run, _ in found)])
+    columns = np.array([column for run, column in found for _ in run])
+    marks = np.ones(len(rows), dtype=bool)
+    return sparse.csr_array((marks, (rows, columns.astype(np.intp))), table.X.shape)

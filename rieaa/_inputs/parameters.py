@@ -94,16 +94,19 @@ def own_random_state(seed: Any) -> np.random.RandomState:
 
 def check_device(device: str | torch.device) -> str:
     """Return the name of a device that can compute in float64."""
-    if device in ("auto", "cpu"):
-        return "cuda" if device == "auto" and torch.cuda.is_available() else "cpu"
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    if device == "cpu":
+        return "cpu"
     try:
-        torch.ones(1, dtype=torch.float64, device=device).cpu()
+        (probe := torch.ones(1, dtype=torch.float64, device=device)).cpu()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         reason = str(error).splitlines()[0][:200]
         raise ValueError(
             f"device={str(device)!r} is not available ({reason}). Use device='cpu' or 'auto'."
         ) from error
-    return "cpu" if torch.device(device).type == "cpu" else str(device)
+    # "cuda" means whichever GPU is current. The full name keeps each one's cached chart apart.
+    return "cpu" if probe.is_cpu else str(probe.device)
 
 
 def check_combination(params: Mapping[str, Any], shape: tuple[int, int], labelled: bool) -> None:

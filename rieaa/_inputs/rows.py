@@ -115,12 +115,27 @@ class Rows:
 
     def typical(self, indices: Indices, count: int) -> Indices:
         """Pick at most ``count`` of these rows, each in proportion to its weight."""
-        return indices[resampled(self.mass[indices], count)]
+        return indices[resampled(self.mass[indices], min(count, len(indices)))]
+
+    def repeated(self, indices: Indices, count: int) -> Indices:
+        """Pick as ``typical`` does, but more often than there are rows, to reach light ones too."""
+        mass = self.mass[indices]
+        return indices[resampled(mass, round(min(count, mass.sum() / mass.min())))]
+
+    def weighted(self, indices: Indices, count: int) -> tuple[Indices, Array]:
+        """Pick at most ``count`` distinct rows, with weights that stand for all of them."""
+        mass = self.mass[indices]
+        if len(indices) <= count:
+            return indices, mass
+        # Half of the picks go by mass and half evenly, so that neither kind of row is missed.
+        chances = mass + mass.mean()
+        picks, times = np.unique(resampled(chances, count), return_counts=True)
+        return indices[picks], times * (mass / chances)[picks]
 
     @lazy
     def overview(self) -> Tensor:
         """A bounded selection of rows, standardised and on the CPU."""
-        chosen = self.typical(np.arange(len(self)), max(min(4096, 2**22 // self.width), 256))
+        chosen = self.repeated(np.arange(len(self)), max(min(4096, 2**22 // self.width), 256))
         # Rounding to float32 hides the last digits, in which changes of unit differ.
         return replace(self, standardise=True, dtype=torch.float32, device="cpu").take(chosen)
 

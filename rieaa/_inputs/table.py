@@ -13,7 +13,8 @@ from scipy import sparse
 from rieaa._numerics.arrays import Array, Indices, slices
 
 _CHUNK_VALUES = 2**17
-# Any number serves for a gap while rows are sorted, if real entries are unlikely to equal it.
+# While rows are sorted, a gap stands at this share of its column's range, which real entries
+# are unlikely to equal.
 _GAP = 0.7390851332151607
 
 
@@ -43,12 +44,16 @@ class Summary:
 
 @dataclass(frozen=True)
 class Table:
-    """Some rows of X, which is not copied. ``fills`` holds values for X's gaps."""
+    """Some rows of X, which is not copied.
+
+    ``blanks`` marks cells of X that count as gaps, and ``fills`` holds values for all gaps.
+    """
 
     X: Any
     positions: Indices
     mass: Array
     classes: Indices
+    blanks: sparse.csr_array | None = None
     fills: sparse.csr_array | None = None
 
     @classmethod
@@ -74,17 +79,38 @@ class Table:
         positions = self.positions[indices]
         values = self.X[positions]
         values = dense(values) if sparse.issparse(values) else np.asarray(values, np.float64, "C")
+        if self.blanks is not None:
+            values[self.blanks[positions].nonzero()] = np.nan
         if self.fills is not None:
             np.copyto(values, self.fills[positions].toarray(), where=np.isnan(values))
         return values
 
     def column(self, number: int) -> Array:
         """Return one column of X, gaps included."""
-        return dense(self.X[:, number : number + 1])[self.positions, 0]
+        values = dense(self.X[:, number : number + 1])[:, 0]
+        if self.blanks is not None:
+            values[self.blanks[:, [number]].nonzero()[0]] = np.nan
+        return values[self.positions]
+
+    def without(self, cells: sparse.csr_array) -> Table:
+        """Treat these cells of X as gaps."""
+        return replace(self, blanks=cells)
+
+    def gap_counts(self) -> Indices:
+        """Return the number of gaps in each row."""
+        return np.concatenate([np.isnan(chunk).sum(axis=1) for _, chunk in self.chunks()])
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         """Yield all rows, a small dense block at a time."""
         return ((part, self.read(part)) for part in slices(len(self), self.chunk_size))
+
+    def ranges(self) -> Array:
+        """Return each column's least and greatest observed value, as two rows."""
+        low, high = ranges = np.full((2, self.X.shape[1]), np.nan)
+        for _, chunk in self.chunks():
+            np.fmin(low, np.fmin.reduce(chunk), out=low)
+            np.fmax(high, np.fmax.reduce(chunk), out=high)
+        return ranges
 
     def summary(self) -> Summary:
         """Describe the columns in one pass. One with nothing observed has a mean of NaN."""
@@ -118,7 +144,7 @@ def merge_duplicates(table: Table) -> tuple[Table, Indices]:
 
     Also return the new number of each row. A change of unit or offset keeps the order.
     """
-    keys = _keys(table.X)[table.positions]
+    keys = _keys(table)
     _, groups, sizes = np.unique(keys, return_inverse=True, return_counts=True)
     tied, digests = np.flatnonzero(sizes[groups] > 1), np.zeros(len(table), dtype=np.uint64)
     for part, chunk in table[tied].chunks():
@@ -135,11 +161,15 @@ def merge_duplicates(table: Table) -> tuple[Table, Indices]:
     return replace(table[order[starts]], mass=mass), numbers
 
 
-def _keys(X: Any) -> Array:
-    direction = np.random.default_rng(0).standard_normal(X.shape[1]) / X.shape[1]
-    keys = []
-    for chunk in chunks_of(X):
-        chunk[np.isnan(chunk)] = _GAP
+def _keys(table: Table) -> Array:
+    width = table.X.shape[1]
+    direction, keys, stand_ins = np.random.default_rng(0).standard_normal(width) / width, [], None
+    for _, chunk in table.chunks():
+        if (gaps := np.isnan(chunk)).any():
+            if stand_ins is None:
+                low, high = table.ranges()
+                stand_ins = np.nan_to_num((1 - _GAP) * low + _GAP * high)
+            np.copyto(chunk, stand_ins, where=gaps)
         # A matrix product could round two equal rows differently.
         keys.append(np.multiply(chunk, direction, out=chunk).sum(axis=1))
     return np.concatenate(keys)

@@ -10,32 +10,34 @@ import numpy as np
 
 from rieaa._inputs import mistakes
 from rieaa._inputs.gaps import with_gaps_filled
+from rieaa._inputs.mistakes import Outliers
 from rieaa._inputs.outliers import find_outliers
 from rieaa._inputs.table import Summary, Table, merge_duplicates
-from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.arrays import Array
 
 
 @dataclass(frozen=True)
 class TrainingSet:
-    """The distinct rows that count, the distinct labels, and the positions of the outliers."""
+    """The distinct rows that count, the distinct labels, and what became of outliers."""
 
     table: Table
     summary: Summary
     labels: np.ndarray | None
-    outliers: Indices
+    outliers: Outliers
 
     @classmethod
     def of(
-        cls, X: Any, y: np.ndarray | None, mass: Array, names: list[Any], drop_outliers: bool
+        cls, X: Any, y: np.ndarray | None, mass: Array, names: list[Any], params: Mapping[str, Any]
     ) -> TrainingSet:
-        """Merge duplicates, leave out outliers, and fill gaps."""
-        given, labels = replace(Table.whole(X), mass=mass)[mass > 0], None
+        """Merge duplicates, deal with outliers, and fill gaps."""
+        given = _observed(replace(Table.whole(X), mass=mass)[mass > 0])
         if y is not None:
-            labels, classes = np.unique(y[given.positions], return_inverse=True)
-            given = replace(given, classes=classes)
-        table, numbers = merge_duplicates(given)
-        marked = find_outliers(table) if drop_outliers else np.zeros(len(table), dtype=bool)
-        table = table[~marked]
+            given = replace(given, classes=np.unique(y[given.positions], return_inverse=True)[1])
+        table, outliers = _distinct(given, params["outliers"] == params["recipe"] == "auto")
+        labels = None
+        if y is not None:
+            labels, classes = np.unique(y[table.positions], return_inverse=True)
+            table = replace(table, classes=classes)
         summary = table.summary()
         if len(empty := np.flatnonzero(np.isnan(summary.mean))):
             raise ValueError(
@@ -44,14 +46,41 @@ class TrainingSet:
             )
         if summary.has_gaps:
             table = with_gaps_filled(table, summary)
-        return cls(table, summary, labels, given.positions[marked[numbers]])
+        return cls(table, summary, labels, outliers)
 
     def mention_mistakes(self, params: Mapping[str, Any], names: list[Any]) -> None:
         """Warn once of each thing that the user probably did not mean."""
-        mistakes.mention_outliers(self.outliers, self.table.X.shape[0])
+        mistakes.mention_outliers(self.outliers, self.table.X.shape[0], names)
+        if self.summary.has_gaps:
+            mistakes.mention_unpaired_columns(replace(self.table, fills=None), names)
         if params["image_shape"] is None:
             mistakes.mention_scales(self.table, self.summary, names)
         if self.labels is not None:
             mistakes.mention_regression_target(self.labels, self.table)
         if params["archetypes"] is None and params["n_archetypes"] != "auto":
             mistakes.mention_few_rows(len(self.table), params["n_archetypes"])
+
+
+def _observed(table: Table) -> Table:
+    """Keep the rows in which something is observed."""
+    if not (kept := table.gap_counts() < table.X.shape[1]).any():
+        raise ValueError("X has nothing observed: every row that counts is NaN throughout.")
+    return table[kept]
+
+
+def _distinct(given: Table, screen: bool) -> tuple[Table, Outliers]:
+    """Merge equal rows; with ``screen``, as if the outliers had not been there."""
+    table, numbers = merge_duplicates(given)
+    if not screen:
+        return table, Outliers(*[given.positions[:0]] * 4)
+    found = find_outliers(table)
+    # Duplicates share the marks of the row that stands for them.
+    rows, columns = found.cells[table.positions[numbers]].nonzero()
+    n_cells, left_out = np.bincount(rows, minlength=len(given)), found.unsupported[numbers]
+    if len(rows) or left_out.any():
+        table = table.without(found.cells)
+        dropped = found.unsupported | (table.gap_counts() == table.X.shape[1])
+        table, left_out = merge_duplicates(table[~dropped])[0], dropped[numbers]
+    kinds = left_out, (n_cells > 0) & ~left_out, found.doubtful[numbers] & (n_cells == 0)
+    columns = np.unique(columns[~left_out[rows]])
+    return table, Outliers(*[*(given.positions[kind] for kind in kinds), columns])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from rieaa._numerics.arrays import Array
 
 # These are read as they are, and converted a chunk at a time.
 _KEPT_DTYPES = [np.float64, np.float32, np.int64, np.int32, np.int16, np.uint16, np.uint8]
+_NOT_LABELS = "y must hold class labels; set use_labels=False to ignore it, as before a regressor."
 
 
 def check_data(estimator: Any, X: Any, y: Any = "no_validation", *, reset: bool) -> Any:
@@ -60,6 +62,7 @@ def check_training_data(
     if y is None:
         X = check_data(estimator, X, reset=True)
     else:
+        _refuse_several_targets(untensored(y))
         _refuse_missing_labels(untensored(y))
         X, y = check_data(estimator, X, y, reset=True)
         try:
@@ -67,10 +70,7 @@ def check_training_data(
         except TypeError as error:
             raise ValueError("y has labels of mixed types.") from error
         if kind not in ("binary", "multiclass"):
-            raise ValueError(
-                f"Unknown label type: {kind}. y must hold class labels; set use_labels=False to "
-                "ignore it, as before a regressor."
-            )
+            raise ValueError(f"Unknown label type: {kind}. {_NOT_LABELS}")
     mass = _check_sample_weight(untensored(sample_weight), X, dtype=np.float64)
     if mass.min() < 0 or not mass.any():
         raise ValueError("sample_weight must not be negative, and not every weight may be zero.")
@@ -137,6 +137,12 @@ def _refuse_infinity(estimator: Any, X: Any) -> None:
             f"X contains infinity in column {listed([names[j] for j in columns])}. Replace it "
             "with a number, or with NaN if the value is unknown."
         )
+
+
+def _refuse_several_targets(y: Any) -> None:
+    shape = y.shape if sparse.issparse(y) else np.asarray(y).shape
+    if math.prod(shape[1:]) > 1:
+        raise ValueError(f"y should be a 1d array, but has the shape {shape}. {_NOT_LABELS}")
 
 
 def _refuse_missing_labels(y: Any) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from rieaa._fitted.constraints import Constraints
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.lift import Calibration, Lift
 from rieaa._fitted.model import Model
@@ -17,7 +18,7 @@ from rieaa._learning.hulls.arms import nearest_arms
 from rieaa._learning.hulls.star import fit_star, tune_star
 from rieaa._learning.hulls.vertices import Vertices
 from rieaa._learning.settings import Settings
-from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.arrays import Array, Indices, spaced
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, in_batches
@@ -59,8 +60,11 @@ def assemble(
     corners = vertices.encode(flow, exact)
     archetypes = in_batches(flow.inverse, torch.from_numpy(corners).to(rows.device)).cpu()
     starred = settings.published or sketch.hull == "star"
-    count = len(rows) if starred else _DENSITY_ROWS
-    chosen = rows.typical(np.concatenate(sample), count)
+    if starred:
+        chosen = rows.repeated(np.concatenate(sample), max(sum(map(len, sample)), _DENSITY_ROWS))
+        mass = np.ones(len(chosen))
+    else:
+        chosen, mass = rows.weighted(np.concatenate(sample), _DENSITY_ROWS)
     latent = exact.encode(flow, chosen)
     if not (archetypes.isfinite().all() and np.isfinite(latent).all()):
         raise ValueError("The flow gives NaN or infinity on the training rows.")
@@ -80,7 +84,7 @@ def assemble(
         branches = convex_weights(latent, corners).argmax(axis=1)
     else:
         branches = nearest_arms(latent, corners)
-    radial, density = _radial_maps_and_density(sketch.hull, latent, branches, settings)
+    radial, density = _radial_maps_and_density(sketch.hull, latent, mass, branches, settings)
     if vertices.known is None:
         # By class, then along the data's first principal direction, which no seed moves.
         order = np.lexsort((as_array(archetypes) @ rows.directions[0], vertices.classes))
@@ -90,30 +94,31 @@ def assemble(
         )
     else:
         archetypes = torch.from_numpy(vertices.known)
-    ranges = np.stack([rows.summary.low, rows.summary.high])
+    # Known archetypes may lie outside the data.
+    known = [] if settings.known is None else [as_array(rows.units.inverse(archetypes))]
+    ranges = np.quantile(np.vstack([rows.summary.low, rows.summary.high, *known]), [0, 1], axis=0)
     factors = Factors.of(rows.overview.numpy(), rows.directions, ranges, rows.deviation)
-    limits = None
+    observed = replace(rows.table, fills=None).read(spaced(len(rows), max(2**19 // rows.width, 64)))
     if not starred:
-        known = [] if vertices.known is None else [as_array(rows.units.inverse(archetypes))]
-        limits = np.quantile(np.vstack([ranges, *known]), [0, 1], axis=0)
         # An archetype is decoded like any point, so that it is exactly a corner of its hull.
-        archetypes = archetypes.clamp(*rows.units(torch.from_numpy(limits)))
-    parts = StarChart(flow, radial), archetypes, density, rows.summary.mean, limits, factors
-    return Model(rows.units, *parts, sketch.lift, sketch.calibration), vertices
+        archetypes = archetypes.clamp(*rows.units(torch.from_numpy(ranges)))
+    parts = StarChart(flow, radial), archetypes, density, rows.summary.mean
+    extras = factors, sketch.lift, sketch.calibration, Constraints.of(observed, ranges)
+    return Model(rows.units, *parts, None if starred else ranges, *extras), vertices
 
 
 def _radial_maps_and_density(
-    hull: str, latent: Array, branches: Indices, settings: Settings
+    hull: str, latent: Array, mass: Array, branches: Indices, settings: Settings
 ) -> tuple[RadialMaps, StarDensity | Gaussians]:
     contraction = (
         _CONTRACTIONS.get(hull, 0.0) if settings.contraction is None else settings.contraction
     )
     if hull not in _CONTRACTIONS and not settings.published:
-        return RadialMaps(None, float(contraction)), fit_gaussians(latent, branches)
+        return RadialMaps(None, float(contraction)), fit_gaussians(latent, mass, branches)
     star = fit_star((latent[branches == branch] for branch in np.unique(branches)), settings.star)
     if settings.star.n_tuning_steps:
         star = tune_star(star, latent, settings.star.n_tuning_steps)
     radial = RadialMaps(star if hull in _CONTRACTIONS else None, float(contraction))
     if hull == "star" or settings.published:
         return radial, StarDensity.fit(star, latent)
-    return radial, fit_gaussians(latent, branches)
+    return radial, fit_gaussians(latent, mass, branches)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,8 @@ from rieaa._learning.training.workspace import Workspace
 
 MOST_ARCHETYPES = 10
 _LEAST_ROWS_EACH = 3
+# Fewer held-out rows than this leave the count to chance, so then a few folds are averaged.
+_STEADY_ROWS, _MOST_FOLDS = 200, 3
 
 # Given rows and the count of each of their classes, the settings of a fit.
 Plan = Callable[[Rows, tuple[int, ...]], Settings]
@@ -31,7 +35,7 @@ def prepare_fit(
         counts = (count,) * rows.n_classes
     elif labels is None:
         fits = _fits(rows, 2, plan, workspace)
-        scores = _score_counts(fits)
+        scores = _score_counts(fits, plan)
         mention_largest_count({None: scores})
         return fits[_best(scores)], scores
     else:
@@ -47,25 +51,33 @@ def prepare_fit(
     return Fit(Groundwork(rows, settings, workspace), settings), scores
 
 
-def _fits(rows: Rows, least: int, plan: Plan, workspace: Workspace) -> dict[int, Fit]:
+def _fits(
+    rows: Rows, least: int, plan: Plan, workspace: Workspace, fold: int = 0
+) -> dict[int, Fit]:
     most = min(max(len(rows) // _LEAST_ROWS_EACH, least), MOST_ARCHETYPES)
-    groundwork = Groundwork(rows, plan(rows, (least,)), workspace)
+    groundwork = Groundwork(rows, plan(rows, (least,)), workspace, fold)
     return {count: Fit(groundwork, plan(rows, (count,))) for count in range(least, most + 1)}
 
 
-def _score_counts(fits: dict[int, Fit]) -> Scores:
-    """Score the quick hulls at every count, and the curved one around the best."""
-    if fits[2].candidates == ["curved"]:
+def _score_counts(fits: dict[int, Fit], plan: Plan) -> Scores:
+    """Score the quick hulls at every count, and add what a curved one gains around the best."""
+    first = fits[2]
+    if first.candidates == ["curved"]:
         return {count: fit.score("curved") for count, fit in fits.items()}
-    scores = {count: _quick_score(fit) for count, fit in fits.items()}
-    waiting = [_best(scores)]
+    n_folds = (
+        math.ceil(_STEADY_ROWS / len(first.split.held_out)) if first.groundwork.validated else 1
+    )
+    others = range(1, min(n_folds, _MOST_FOLDS))
+    folds = [fits, *(_fits(first.rows, 2, plan, first.workspace, fold) for fold in others)]
+    quick = {count: fmean(_quick_score(fold[count]) for fold in folds) for count in fits}
+    scores, waiting = dict(quick), [_best(quick)]
     while waiting:
         count = waiting.pop()
-        if "curved" in fits[count].candidates:
-            curved = fits[count].score("curved")
-            if curved > max(scores.values()):
+        if "curved" in (fit := fits[count]).candidates:
+            score = quick[count] + max(fit.score("curved") - _quick_score(fit), 0)
+            if score > max(scores.values()):
                 waiting += [other for other in (count - 1, count + 1) if other in fits]
-            scores[count] = max(scores[count], curved)
+            scores[count] = score
     return scores
 
 

@@ -13,9 +13,9 @@ _MOST_DIRECTIONS, _MOST_PARTS = 32, 6
 _MOST_SWEEPS, _BUDGET = 20, 3e7
 
 
-def fit_gaussians(latent: Array, branches: Indices) -> Gaussians:
+def fit_gaussians(latent: Array, mass: Array, branches: Indices) -> Gaussians:
     """Cut each branch along its longest direction, and improve the parts by likelihood."""
-    centre = latent.mean(axis=0)
+    centre, mass = latent.mean(axis=0), mass / mass.mean()
     rows = latent - centre
     sizes = np.einsum("nd,nd->n", rows, rows)
     directions = leading_subspace(rows, _MOST_DIRECTIONS)
@@ -23,18 +23,18 @@ def fit_gaussians(latent: Array, branches: Indices) -> Gaussians:
     parts = _parts(along, branches)
     belonging = 1.0 * (parts[:, None] == np.unique(parts))
     for _ in range(min(int(_BUDGET / (belonging.size * len(directions) ** 2)), _MOST_SWEEPS)):
-        counts, means, whitening = _moments(along, belonging, floor)
-        belonging = posterior(np.log(counts) + log_gaussians(along, means, whitening))[0]
-    counts, along_means, whitening = _moments(along, belonging, floor)
+        masses, means, whitening = _moments(along, mass, belonging, floor)
+        belonging = posterior(np.log(masses) + log_gaussians(along, means, whitening))[0]
+    masses, along_means, whitening = _moments(along, mass, belonging, floor)
 
     # Across the directions, a part's own mean would be mostly noise.
     rank, width = directions.shape
     rests = np.maximum(sizes - np.square(along).sum(axis=1), 0) / max(width - rank, 1)
     # With no more rows than directions, nothing shows how wide the remaining ones are.
     usual = rests.mean() if len(rows) > rank + 1 else sizes.mean() / width
-    rest_variances = (rests @ belonging + 4 * usual) / (counts + 4) + floor
+    rest_variances = (mass * rests @ belonging + 4 * usual) / (masses + 4) + floor
     means = centre + along_means @ directions
-    return Gaussians(normalise(counts), means, directions, whitening, rest_variances)
+    return Gaussians(normalise(masses), means, directions, whitening, rest_variances)
 
 
 def _parts(X: Array, branches: Indices) -> Indices:
@@ -49,17 +49,19 @@ def _parts(X: Array, branches: Indices) -> Indices:
     return parts
 
 
-def _moments(X: Array, belonging: Array, floor: float) -> tuple[Array, Array, Array]:
-    """Return each part's count, mean and whitening."""
-    counts = belonging.sum(axis=0) + 1e-12
-    means, identity = belonging.T @ X / counts[:, None], np.eye(X.shape[1])
+def _moments(X: Array, mass: Array, belonging: Array, floor: float) -> tuple[Array, Array, Array]:
+    """Return each part's mass, mean and whitening."""
+    # A part's evidence is its number of distinct rows, however heavy they are.
+    counts, masses = belonging.sum(axis=0) + 1e-12, mass @ belonging + 1e-300
+    weights = belonging.T * mass / masses[:, None]
+    means, identity = weights @ X, np.eye(X.shape[1])
     covariances, errors = np.empty((len(means), *identity.shape)), np.empty(len(means))
-    for part, shares in enumerate(belonging.T):
-        gaps, shares = X[shares > 1e-6] - means[part], shares[shares > 1e-6] / counts[part]
+    for part, members in enumerate(belonging.T > 1e-6):
+        gaps, shares = X[members] - means[part], weights[part, members]
         covariances[part] = gaps.T * shares @ gaps
         fourth = shares @ np.square(gaps).sum(axis=1) ** 2
         errors[part] = (fourth - np.square(covariances[part]).sum()) / counts[part]
-    pooled = np.tensordot(normalise(counts), covariances, 1)
+    pooled = np.tensordot(normalise(masses), covariances, 1)
     doubt = len(identity) / (len(identity) + len(X))
     # Pooling few rows leaves directions that they do not span.
     spread = np.trace(pooled) / len(identity) or 1e6 * floor
@@ -68,4 +70,4 @@ def _moments(X: Array, belonging: Array, floor: float) -> tuple[Array, Array, Ar
     pulls = errors / (np.square(covariances - pooled).sum(axis=(1, 2)) + 1e-300)
     pulls = pulls.clip(len(identity) / (len(identity) + counts), 1)[:, None, None]
     factors = np.linalg.cholesky((1 - pulls) * covariances + pulls * pooled)
-    return counts, means, np.triu(np.linalg.inv(factors).transpose(0, 2, 1))
+    return masses, means, np.triu(np.linalg.inv(factors).transpose(0, 2, 1))

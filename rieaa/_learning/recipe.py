@@ -45,15 +45,19 @@ class Outcome:
 
 
 class Groundwork:
-    """The part of a fit that does not depend on the number of archetypes."""
+    """The part of a fit that does not depend on the number of archetypes.
 
-    def __init__(self, rows: Rows, settings: Settings, workspace: Workspace) -> None:
+    Each ``fold`` holds other rows out.
+    """
+
+    def __init__(self, rows: Rows, settings: Settings, workspace: Workspace, fold: int = 0) -> None:
         self.rows, self.settings, self.workspace = rows, settings, workspace
         self.order = order = np.random.default_rng(settings.seed).permutation(len(rows))
         share = min(settings.validation_fraction, _MAX_HELD_OUT / len(rows))
         held = np.zeros(len(rows), dtype=bool)
         for group in rows.by_class(order):
-            held[group[: int(share * len(group))]] = True
+            size = int(share * len(group))
+            held[np.roll(group, -fold * size)[:size]] = True
         self.split = Split(order[~held[order]], order[held[order]])
         self.validated = held.sum() >= _LEAST_HELD_OUT
 

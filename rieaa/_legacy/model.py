@@ -39,11 +39,15 @@ class OldModel(Model):
         """Return the model, ready for use."""
         return _OldProjector(self, *settings)
 
-    def complete(self, X: Array, projections: Array | None = None) -> Array:
-        """Fill gaps within the training range. Version 0.1.0 stored no covariance."""
+    def complete(self, X: Array) -> Array:
+        """Guess each gap. Version 0.1.0 stored no covariance."""
+        return np.where(np.isnan(X), self.mean, X) if self.factors is None else super().complete(X)
+
+    def impute(self, X: Array, projections: Array) -> Array:
+        """Fill gaps within the training range."""
         if self.factors is None:
-            return np.where(np.isnan(X), self.mean if projections is None else projections, X)
-        return super().complete(X, projections)
+            return np.where(np.isnan(X), projections, X)
+        return self.factors.cautious().complete(X, projections)
 
 
 @dataclass(frozen=True)

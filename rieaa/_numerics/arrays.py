@@ -25,8 +25,7 @@ def spaced(total: int, count: int) -> Indices:
 
 
 def resampled(mass: Array, count: int, offset: float = 0.4813) -> Indices:
-    """Spread at most ``count`` picks over rows by their mass. Equal masses repeat no row."""
-    count = min(count, len(mass))
+    """Spread ``count`` picks evenly over the rows' total mass."""
     return np.searchsorted(mass.cumsum()[:-1], (np.arange(count) + offset) / count * mass.sum())
 
 

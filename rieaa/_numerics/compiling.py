@@ -3,9 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+
+
+class _ForgivingCache(FunctionCache):
+    """A damaged file or a full disk costs a compilation, and not the fit."""
+
+    def load_overload(self, *args: Any) -> Any:
+        try:
+            return super().load_overload(*args)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *args: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*args)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -18,7 +36,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         # Counting references to the arrays would cost more than a small problem does.
         "_nrt": False,
     }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return numba.njit(**options)(function)
+    dispatcher: Any = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # Neither the package's folder nor the user's can be written.
+        dispatcher._cache = _ForgivingCache(function)
+    return dispatcher

@@ -1,35 +1,32 @@
-"""Settings of torch's back ends, changed only for as long as a call needs them."""
+"""Repeatable, full-precision convolutions on a GPU."""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import torch
+from torch import Tensor
+from torch.nn import functional
 
 _lock = threading.Lock()
 # The calls under way, and the settings that the first of them found.
 _calls: list[object] = []
-_found: list[Any] = []
+_found: list[bool] = []
 
 
 @contextmanager
-def exactly_on(device: str | torch.device) -> Iterator[None]:
-    """Ask a GPU for full float32 precision and for repeatable convolutions.
-
-    By default CUDA convolutions round to TF32, which keeps projections from converging.
-    """
+def repeatably_on(device: str | torch.device) -> Iterator[None]:
+    """Ask cuDNN for repeatable algorithms, for as long as any call needs them."""
     if str(device) == "cpu":
         yield
         return
-    flags = _flags()
+    cudnn = torch.backends.cudnn
     with _lock:
         if not _calls:
-            _found[:] = [getattr(owner, name) for owner, name, _ in flags]
-            for owner, name, value in flags:
-                setattr(owner, name, value)
+            _found[:] = cudnn.deterministic, cudnn.benchmark
+            cudnn.deterministic, cudnn.benchmark = True, False
         _calls.append(device)
     try:
         yield
@@ -37,18 +34,28 @@ def exactly_on(device: str | torch.device) -> Iterator[None]:
         with _lock:
             _calls.pop()
             if not _calls:
-                for (owner, name, _), value in zip(flags, _found, strict=True):
-                    setattr(owner, name, value)
+                cudnn.deterministic, cudnn.benchmark = _found
 
 
-def _flags() -> list[tuple[Any, str, Any]]:
-    cudnn: Any = torch.backends.cudnn
-    products = torch.backends.cuda.matmul
-    repeatable = [(cudnn, "deterministic", True), (cudnn, "benchmark", False)]
-    # Newer versions refuse to read the old switches once the new ones have been used.
-    if hasattr(cudnn, "conv"):
-        return [
-            *repeatable,
-            *((owner, "fp32_precision", "ieee") for owner in (cudnn.conv, cudnn.rnn, products)),
-        ]
-    return [*repeatable, *((owner, "allow_tf32", False) for owner in (cudnn, products))]
+def convolve(x: Tensor, weight: Tensor, bias: Tensor, stride: int = 1, padding: int = 1) -> Tensor:
+    """Convolve images without rounding to TF32, which keeps projections from converging.
+
+    torch's global switch for that cannot be put back as it was, so each call says it.
+    """
+    if x.is_cpu:
+        return functional.conv2d(x, weight, bias, stride, padding)
+    return torch._convolution(
+        x,
+        weight,
+        bias,
+        stride=[stride] * 2,
+        padding=[padding] * 2,
+        dilation=[1, 1],
+        transposed=False,
+        output_padding=[0, 0],
+        groups=1,
+        benchmark=False,
+        deterministic=True,
+        cudnn_enabled=torch.backends.cudnn.enabled,
+        allow_tf32=False,
+    )

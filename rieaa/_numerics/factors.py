@@ -37,10 +37,18 @@ class Factors:
         noise += _OWN_SHARE * variances + 1e-4 * (variances.mean() or 1.0)
         return cls(loadings * unit, np.sqrt(noise) * unit, ranges)
 
+    def deviations(self) -> Array:
+        """Return each column's standard deviation."""
+        return np.sqrt(np.square(self.loadings).sum(axis=0) + self.noise**2)
+
     def cautious(self) -> Factors:
         """Return the same with more noise, to correct guesses that are already good."""
         spread = np.sqrt(_CAUTION * np.square(self.loadings).sum(axis=0).mean())
         return replace(self, noise=np.hypot(self.noise, spread))
+
+    def unbounded(self) -> Factors:
+        """Return the same, free to predict beyond the columns' ranges."""
+        return replace(self, ranges=np.array([[-np.inf], [np.inf]]))
 
     def complete(
         self, X: Array, guesses: Array, random: np.random.Generator | None = None

@@ -9,6 +9,7 @@ import torch
 from scipy import sparse
 from sklearn.utils._param_validation import validate_parameter_constraints
 
+from rieaa._fitted.constraints import Constraints
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.lift import Lift
 from rieaa._fitted.model import Model
@@ -115,10 +116,23 @@ def _check_model(model: Model) -> None:
         floats(model.factors.noise, (width,), "the factors", np.ndarray)
         require((model.factors.noise > 0).all(), "the factors")
         _check_ranges(model.factors.ranges, width)
+    if type(model) is Model:
+        require(model.factors is not None, "the factors")
+        _check_constraints(model.constraints, width)
     require(
         is_positive(model.calibration.floor) and is_positive(model.calibration.power),
         "the calibration",
     )
+
+
+def _check_constraints(constraints: Any, width: int) -> None:
+    require(isinstance(constraints, Constraints), "the constraints")
+    _check_ranges(constraints.bounds, width)
+    count = len(constraints.relations)
+    floats(constraints.relations, (count, width), "the relations", np.ndarray)
+    for values in (constraints.totals, constraints.slack):
+        floats(values, (count,), "the relations", np.ndarray)
+    require((constraints.slack > 0).all(), "the relations")
 
 
 def _check_ranges(ranges: Any, width: int) -> None:

@@ -17,6 +17,7 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
+from rieaa._fitted.constraints import Constraints
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.lift import Calibration, Convolutions, Ensemble, Lift, SoftClip
 from rieaa._fitted.model import Model
@@ -32,7 +33,11 @@ from rieaa.radial import RadialMaps, Star, StarChart
 
 # Each type's name in the file, and the attributes that its constructor takes back.
 _TYPES: dict[str, tuple[type, str]] = {
-    "model_3": (Model, "units chart archetypes density mean limits factors lift calibration"),
+    "model_3": (
+        Model,
+        "units chart archetypes density mean limits factors lift calibration constraints",
+    ),
+    "constraints": (Constraints, "bounds relations totals slack"),
     "factors": (Factors, "loadings noise ranges"),
     "lift_3": (Lift, "clip stem ensemble radii"),
     "softened": (SoftClip, "centre reach gain"),

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from rieaa._numerics.devices import convolve
 from rieaa.flows._base import Flow, parameters
 
 
@@ -40,7 +41,7 @@ class ParityCoupling(Flow):
             return self._network(x * (1 - moves)) * moves
         # Around a moving pixel, the four taps of a cross read the other colour and no more.
         cross = self.weights[0] * _checkerboard(3, 3, 1, x)
-        shift = functional.conv2d(x.permute(0, 3, 1, 2), cross, self.biases[0], padding=1)
+        shift = convolve(x.permute(0, 3, 1, 2), cross, self.biases[0], padding=1)
         return shift.permute(0, 2, 3, 1) * moves
 
     def _network(self, x: Tensor) -> Tensor:
@@ -54,7 +55,7 @@ class ParityCoupling(Flow):
         gain = 1
         for inner_weight, inner_bias in inner:
             doubled = (2 * gain * inner_weight).to(dtype), (2 * inner_bias).to(dtype)
-            hidden, gain = functional.conv2d(hidden, *doubled, padding=1).sigmoid_() - 0.5, 2
+            hidden, gain = convolve(hidden, *doubled, padding=1).sigmoid_() - 0.5, 2
 
         # Two pixels of each 2×2 block move. A strided 4×4 kernel computes just those.
         upper = functional.pad(weight, (self.parity, 1 - self.parity, 0, 1))
@@ -62,7 +63,7 @@ class ParityCoupling(Flow):
         if height % 2 or width % 2:
             hidden = functional.pad(hidden, (0, width % 2, 0, height % 2))
         last = (gain * torch.cat([upper, lower])).to(dtype), bias.repeat(2).to(dtype)
-        blocks = functional.conv2d(hidden, *last, stride=2, padding=1).to(x.dtype)
+        blocks = convolve(hidden, *last, stride=2, padding=1).to(x.dtype)
         by_row = blocks.unflatten(1, (2, channels)).permute(0, 3, 1, 4, 2)
         pairs = torch.cat([by_row, by_row], dim=4)
         return pairs.reshape(n_images, 2 * blocks.shape[2], -1, channels)[:, :height, :width]

@@ -76,8 +76,7 @@ def significance(
     view = View.of(model)
     check_scalar(n_permutations, "n_permutations", Integral, min_val=1)
     rows, count = view.rows(X), len(view.model.archetypes_)
-    drop_outliers = view.model.outliers == "auto"
-    table = TrainingSet.of(rows, None, np.ones(rows.shape[0]), view.names(), drop_outliers).table
+    table = TrainingSet.of(rows, None, np.ones(rows.shape[0]), view.names(), vars(view.model)).table
     sample = table.read(spaced(len(table), _MOST_ROWS))
     sample -= sample.mean(axis=0)
     sample /= np.abs(sample).max() or 1.0

@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from rieaa._numerics.arrays import Array, normalise
-from rieaa._numerics.devices import exactly_on
+from rieaa._numerics.devices import repeatably_on
 from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
 from rieaa.geometry import PullbackGeometry
@@ -41,12 +41,12 @@ class Solution(NamedTuple):
     """Whether the stopping rule was met."""
 
 
-def _exactly(method: Method) -> Method:
-    """Run a method without autograd, and at the full precision of the mapping's device."""
+def _repeatably(method: Method) -> Method:
+    """Run a method without autograd, and repeatably on the mapping's device."""
 
     @wraps(method)
     def run(self: RiemannianArchetypalMapping, *args: Any, **kwargs: Any) -> Any:
-        with without_gradients(), exactly_on(self.archetypes.device):
+        with without_gradients(), repeatably_on(self.archetypes.device):
             return method(self, *args, **kwargs)
 
     return cast(Method, run)
@@ -101,7 +101,7 @@ class RiemannianArchetypalMapping:
             archetypes = archetypes.double()
         self.geometry, self.archetypes = geometry, archetypes
         self.solver, self.max_iter = solver, max_iter
-        with exactly_on(archetypes.device):
+        with repeatably_on(archetypes.device):
             self._hull = Hull(geometry.diffeomorphism, archetypes)
         default_tol = 1e-5 if solver == "pgd" else 1e-7
         self.tol = default_tol if tol is None else tol
@@ -109,7 +109,7 @@ class RiemannianArchetypalMapping:
         float32_tol = 4e-3 if archetypes.shape[1] >= 64 else 2e-4
         self._iso_tol = float32_tol if self._hull.coarse else 1e-4
 
-    @_exactly
+    @_repeatably
     def solve(self, X: Tensor, *, warn: bool = True) -> Solution:
         """Project rows of shape (n, d), and warn of those that did not converge."""
         solution = self._solution(self._descend(X))
@@ -117,19 +117,19 @@ class RiemannianArchetypalMapping:
             warn_unconverged(solution.converged.cpu().numpy(), "projection")
         return solution
 
-    @_exactly
+    @_repeatably
     def solve_relaxed(self, X: Tensor) -> Solution:
         """Minimise ``‖φ(x) − Σ βⱼ φ(aⱼ)‖²`` instead. This is convex, and solved exactly."""
         weights = self._relaxed_weights(X)
         once = np.ones(len(weights), dtype=np.int64)
         return self._solution(Descent(weights, once, once > 0))
 
-    @_exactly
+    @_repeatably
     def decode(self, weights: Tensor) -> Tensor:
         """Return the points ``φ⁻¹(Σ βⱼ φ(aⱼ))`` for weights of shape (n, k)."""
         return self._hull.decode(self._weights(weights))
 
-    @_exactly
+    @_repeatably
     def iso_correct(self, weights: Tensor, *, tol: float | None = None) -> Tensor:
         """Turn β into β̃, the weights that balance the iso-logs to the archetypes.
 
@@ -140,7 +140,7 @@ class RiemannianArchetypalMapping:
         factors = iso_factors(self._hull, plain, tol or self._iso_tol)
         return as_tensor(normalise(plain * factors), self.archetypes)
 
-    @_exactly
+    @_repeatably
     def undo_iso_correction(self, weights: Tensor, *, warn: bool = True) -> Solution:
         """Find the β, and its point, whose correction is the given β̃."""
         descent = undo_iso_correction(self._hull, self._weights(weights), self._iso_tol)

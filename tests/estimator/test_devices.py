@@ -12,9 +12,10 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from rieaa._inputs.parameters import check_device
 from rieaa._learning.flow import negative_log_likelihood
 from rieaa._learning.training.adam import Adam
-from rieaa._numerics.devices import exactly_on
+from rieaa._numerics.devices import repeatably_on
 from rieaa.flows import mlp_flow, multiscale_flow
 from tests.helpers import blobs, quick
 
@@ -147,17 +148,27 @@ def test_a_fitted_chart_goes_to_a_device_once():
     assert {tensor.device.type for tensor in fitted.chart.buffers()} == {"cpu"}
 
 
-def test_precision_flags_hold_only_during_a_call():
-    def flags():
-        cudnn = torch.backends.cudnn
-        return cudnn.deterministic, cudnn.allow_tf32 if not hasattr(
-            cudnn, "conv"
-        ) else cudnn.conv.fp32_precision == "tf32"
-
-    before = flags()
-    with pytest.raises(KeyboardInterrupt), exactly_on("cuda"):  # noqa: PT012
-        with exactly_on("cuda"):
+def test_repeatability_holds_only_during_a_call():
+    cudnn = torch.backends.cudnn
+    with pytest.raises(KeyboardInterrupt), repeatably_on("cuda"):  # noqa: PT012
+        with repeatably_on("cuda"):
             pass
-        assert flags() == (True, False) != before
+        assert cudnn.deterministic
         raise KeyboardInterrupt
-    assert flags() == before
+    assert not cudnn.deterministic
+
+
+def test_a_call_leaves_the_precision_readable_and_inherited():
+    with repeatably_on("cuda"):
+        assert torch.backends.cudnn.allow_tf32
+    torch.backends.fp32_precision = "ieee"
+    try:
+        assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+    finally:
+        torch.backends.fp32_precision = "none"
+
+
+def test_a_gpu_is_named_by_its_number():
+    probe = mock.Mock(is_cpu=False, device=torch.device("cuda", 1))
+    with mock.patch("torch.ones", return_value=probe), mock.patch("torch.cuda.is_available"):
+        assert check_device("cuda") == check_device("auto") == "cuda:1"

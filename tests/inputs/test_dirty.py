@@ -1,4 +1,4 @@
-"""Gaps, outliers, weights, duplicates and known archetypes."""
+"""Gaps, weights, duplicates and known archetypes."""
 
 import pickle
 
@@ -38,7 +38,7 @@ def test_weights_fit_the_observed_entries_alone():
     assert model.score(asked) == pytest.approx(1 - next(misses) / next(misses))
 
 
-def test_impute_beats_neighbours_keeps_what_is_observed_and_stays_in_range():
+def test_impute_beats_neighbours_and_keeps_what_is_observed():
     train, asked = with_gaps(X[:800], seed=1), with_gaps(X[800:])
     model, seen = flat().fit(train), ~np.isnan(asked)
     filled = model.impute(asked)
@@ -47,12 +47,78 @@ def test_impute_beats_neighbours_keeps_what_is_observed_and_stays_in_range():
         np.square(filled - X[800:]).sum()
         < np.square(KNNImputer().fit(train).transform(asked) - X[800:]).sum()
     )
-    far = np.where(seen, np.nanmax(train, axis=0), model.impute(100 * asked))
-    assert (far <= np.nanmax(train, axis=0)).all()
     errors = [
         cdist(CORNERS, m.archetypes_).min(axis=1).mean() for m in (model, flat().fit(X[:800]))
     ]
     assert errors[0] < 2 * errors[1]
+
+
+def test_a_row_beyond_the_training_range_is_not_cut_back():
+    random = np.random.default_rng(0)
+    line = random.uniform(1, 10, (200, 1)) * [1, 2, 3] + 0.05 * random.normal(size=(200, 3))
+    filled = flat(2).fit(line).impute([[15, np.nan, 45], [-5, np.nan, -15]])
+    assert filled[:, 1] == pytest.approx([30, -10], abs=0.2)
+
+
+def test_a_known_archetype_is_imputed_as_itself():
+    inner = np.random.default_rng(0).dirichlet([5] * 3, 300) @ CORNERS
+    asked = np.where(np.eye(3, 8), np.nan, CORNERS)
+    assert_allclose(flat(archetypes=CORNERS).fit(inner).impute(asked), CORNERS, atol=1e-4)
+
+
+def test_imputed_and_sampled_counts_stay_non_negative_and_ratings_on_their_scale():
+    counts = np.random.default_rng(0).poisson((X - 1).clip(min=0) ** 2).astype(float)
+    model = flat().fit(counts)
+    assert model.sample(500).min() == model.impute(with_gaps(3 * counts)).min() == 0
+    ratings = (2 * X - 3).round().clip(1, 5)
+    filled = flat().fit(ratings).impute(with_gaps(ratings))
+    assert (filled.min(), filled.max()) == (1, 5)
+
+
+@pytest.mark.parametrize(("width", "n_rows", "share"), [(6, 300, 0.2), (60, 40, 0.05)])
+@pytest.mark.parametrize("unit", ["same", "mixed"])
+def test_imputation_respects_a_total(width, n_rows, share, unit):
+    random = np.random.default_rng(0)
+    parts = random.gamma(300 * random.dirichlet([0.5] * 3, n_rows) @ random.random((3, width)) ** 4)
+    units = random.uniform(0.5, 2, width) if unit == "mixed" and n_rows > width else np.ones(width)
+    table = 100 * parts / parts.sum(axis=1, keepdims=True) * units
+    asked = np.where(random.random(table.shape) < share, np.nan, table)
+    filled = flat().fit(np.r_[table[: n_rows // 2], asked[n_rows // 2 :]]).impute(asked)
+    assert_allclose((filled / units).sum(axis=1), 100, atol=1e-4)
+    assert filled.min() >= 0
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+def test_blank_rows_change_no_fit(labelled):
+    data, y = blobs()
+    padded, more = np.r_[np.full((300, 5), np.nan), data], np.r_[np.arange(300) % 3, y]
+    plain, model = (
+        quick(use_labels=labelled).fit(data, y),
+        quick(use_labels=labelled).fit(padded, more),
+    )
+    for method in ("transform", "score_samples"):
+        assert_array_equal(getattr(model, method)(data), getattr(plain, method)(data))
+    with pytest.raises(ValueError, match="nothing observed"):
+        model.fit(padded[:300], more[:300])
+
+
+def test_columns_that_are_never_observed_together_are_named():
+    halves = X[:300].copy()
+    halves[:120, :3] = halves[120:240, 3:] = np.nan
+    with pytest.warns(rieaa.DataWarning, match="3, 4, 5, 6, 7 are never|0, 1, 2 are never"):
+        flat().fit(halves[:240])
+    assert cdist(CORNERS, flat().fit(halves).archetypes_).min(axis=1).max() < 0.5
+
+
+@pytest.mark.parametrize(("n_rows", "heaviest"), [(12, 25), (300, 1e5)])
+@pytest.mark.parametrize("hull", ["flat", "curved"])
+def test_the_density_weighs_rows_by_their_mass(n_rows, heaviest, hull):
+    rows, mass = X[:n_rows], np.r_[heaviest, np.ones(n_rows - 1)]
+    scores = quick(hull=hull).fit(rows, sample_weight=mass).score_samples(rows)
+    covariance = np.cov(rows.T, aweights=mass, ddof=0)
+    one_gaussian = -np.linalg.slogdet(2 * np.pi * np.e * covariance)[1] / 2
+    # Twelve rows overfit one Gaussian, against which the density is regularised.
+    assert np.average(scores, weights=mass) > one_gaussian - (8 if n_rows == 12 else 0)
 
 
 def test_factors_give_the_gaussian_conditional_mean():
@@ -74,9 +140,11 @@ def test_factors_give_the_gaussian_conditional_mean():
     [
         lambda X: pd.DataFrame(X).astype("Float64"),
         lambda X: pd.DataFrame(X).astype("Float64").astype(object),
+        lambda X: pd.DataFrame(X).astype("Float64").astype(object).to_numpy(),
+        lambda X: pd.DataFrame(X).astype("Float64").astype(object).to_numpy().tolist(),
         sparse.csr_array,
     ],
-    ids=["NA", "NA among objects", "sparse"],
+    ids=["NA", "NA among objects", "NA in an array", "NA in lists", "sparse"],
 )
 def test_every_kind_of_gap_is_nan(form):
     data, y = blobs()
@@ -86,42 +154,6 @@ def test_every_kind_of_gap_is_nan(form):
     for method in ("transform", "predict_proba", "impute", "score_samples"):
         assert_allclose(getattr(model, method)(form(data)), getattr(expected, method)(data))
     assert model.score(form(data), y) > 0.8
-
-
-@pytest.mark.parametrize("columns", [2, np.arange(30) % 8, slice(None)], ids=["one", "any", "all"])
-@pytest.mark.parametrize("fault", [lambda x: -9999, lambda x: 20 * x], ids=["code", "typo"])
-def test_corrupted_rows_are_left_out_named_once_and_ranked_lowest(fault, columns):
-    spoilt, bad = simplex(3000)[0], np.arange(7, 3000, 100)
-    clean = np.delete(spoilt, bad, axis=0)
-    spoilt[bad, columns] = fault(spoilt[bad, columns])
-    with pytest.warns(UserWarning, match="rows 7, 107, .*outliers='keep'") as caught:
-        model = flat().fit(spoilt)
-    assert len(caught) == 1
-    assert_array_equal(model.outliers_, bad)
-    assert_array_equal(model.archetypes_, flat().fit(clean).archetypes_)
-    assert set(model.score_samples(spoilt).argsort()[:30]) == set(bad)
-
-
-def test_outliers_can_be_kept():
-    model = flat(outliers="keep").fit(np.r_[X, X[:1] + 50])
-    assert not len(model.outliers_)
-    assert model.archetypes_.max() > 50
-
-
-@pytest.mark.parametrize("noise", [0, 0.1])
-def test_a_rare_group_keeps_its_archetype(noise):
-    group = np.arange(8) + 10 + noise * np.random.default_rng(0).normal(size=(10, 8))
-    assert cdist(group, flat(4).fit(np.r_[X, group]).archetypes_).min() < 0.5
-
-
-def test_a_small_far_class_is_no_outlier():
-    model = quick().fit(np.r_[X[:200], 30 * X[:2]], [0] * 200 + [1] * 2)
-    assert_array_equal(model.predict(30 * X[:2]), [1, 1])
-
-
-@pytest.mark.parametrize("law", ["normal", "exponential", "lognormal"])
-def test_clean_tails_are_no_outliers(law):
-    assert not len(flat().fit(getattr(np.random.default_rng(0), law)(size=(2000, 5))).outliers_)
 
 
 @pytest.mark.parametrize("params", [{}, {"use_labels": False}, {"recipe": "paper"}], ids=str)

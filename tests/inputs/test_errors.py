@@ -29,7 +29,9 @@ class VaryingDeterminant(Identity):
 
 @pytest.fixture
 def no_training(monkeypatch):
-    monkeypatch.setattr("rieaa._estimator.learn", lambda *_: pytest.fail("Training started."))
+    monkeypatch.setattr(
+        "rieaa._learning.count.Groundwork", lambda *_: pytest.fail("Training started.")
+    )
 
 
 @pytest.mark.usefixtures("no_training")

@@ -4,7 +4,9 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,6 +15,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 import rieaa
+from rieaa._numerics.compiling import compiled
 from rieaa._numerics.simplex import (
     convex_weights,
     minimise_quadratic,
@@ -127,3 +130,21 @@ def test_the_solver_runs_where_no_cache_can_be_written(tmp_path):
     command, environment = [sys.executable, "-c", script], os.environ | folders
     printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
     assert printed.strip() == "[[0.5 0.5]]"
+
+
+@pytest.mark.parametrize("trouble", ["damaged", "full"])
+def test_a_cache_that_fails_only_costs_a_compilation(trouble, tmp_path, monkeypatch):
+    def double(x):
+        return 2 * x
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    if trouble == "full":
+        failing = mock.Mock(side_effect=OSError("No space left on device"))
+        monkeypatch.setattr("numba.core.caching.IndexDataCacheFile._open_for_write", failing)
+    assert compiled(double)(2) == 4
+    files = list(tmp_path.rglob("*.nb?"))
+    assert bool(files) == (trouble == "damaged")
+    for path in files:
+        path.write_bytes(b"")
+    assert compiled(double)(3) == 6
+    assert all(path.stat().st_size for path in files)

@@ -91,7 +91,7 @@ def test_auto_gives_the_fit_of_the_count_that_it_finds(tmp_path):
     auto = RiemannianArchetypalAnalysis("auto", random_state=0).fit(tree)
     assert (auto.n_archetypes_, auto.hull_, auto.n_archetypes) == (5, "arms", "auto")
     assert list(auto.count_scores_) == list(range(2, 11))
-    assert max(auto.count_scores_.values()) == auto.hull_scores_["arms"]
+    assert max(auto.count_scores_.values()) == auto.count_scores_[5]
     plain = RiemannianArchetypalAnalysis(5, random_state=0).fit(tree)
     assert_array_equal(auto.archetypes_, plain.archetypes_)
     assert plain.count_scores_ == {}

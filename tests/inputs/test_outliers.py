@@ -1,0 +1,129 @@
+"""A row is left out only when nothing else in the data supports it."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy import sparse
+from scipy.spatial.distance import cdist
+from sklearn.preprocessing import scale
+
+from rieaa import DataWarning
+from tests.helpers import quick, simplex
+
+X = simplex(1000)[0]
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def flat(count=3, **params):
+    return quick(count, hull="flat", **params)
+
+
+def with_column(values, probabilities):
+    return np.c_[X, np.random.default_rng(0).choice(values, len(X), p=probabilities)]
+
+
+@pytest.mark.parametrize("columns", [2, np.arange(30) % 4], ids=["one", "any"])
+@pytest.mark.parametrize("fault", [lambda x: -9999, lambda x: 20 * x], ids=["code", "slip"])
+def test_a_spoilt_cell_becomes_a_gap_and_its_row_is_named_once_and_ranked_lowest(fault, columns):
+    spoilt, bad = simplex(3000)[0], np.arange(7, 3000, 100)
+    gappy = spoilt.copy()
+    spoilt[bad, columns], gappy[bad, columns] = fault(spoilt[bad, columns]), np.nan
+    given = spoilt.copy()
+    with pytest.warns(DataWarning, match="gap: rows 7, 107, .*outliers='keep'") as caught:
+        model = flat().fit(given)
+    assert len(caught) == 1
+    assert_array_equal(given, spoilt)
+    assert_array_equal(model.outliers_, bad)
+    assert_array_equal(model.archetypes_, flat().fit(gappy).archetypes_)
+    assert set(model.score_samples(spoilt).argsort()[:30]) == set(bad)
+
+
+@pytest.mark.parametrize(
+    "wild",
+    [np.full((10, 8), -9999.0), 30 * np.random.default_rng(0).normal(size=(10, 8))],
+    ids=["codes", "scattered"],
+)
+def test_rows_without_support_are_left_out(wild):
+    with pytest.warns(DataWarning, match="Left out 10 of 1010 rows"):
+        model = flat().fit(np.r_[X, wild])
+    assert_array_equal(model.outliers_, 1000 + np.arange(10))
+    assert_array_equal(model.archetypes_, flat().fit(X).archetypes_)
+
+
+@pytest.mark.parametrize("form", [np.array, np.int32, np.float32, sparse.csr_array])
+@pytest.mark.parametrize(("code", "share"), [(99, 0.02), (-999, 0.6), (44, 0.001)])
+def test_a_code_among_answers_is_no_level(code, share, form):
+    answers = X.round().clip(1, 5)
+    bad = np.arange(round(share * len(X)))
+    answers[bad, 1] = code
+    with pytest.warns(DataWarning, match="in column 1 for a gap"):
+        model = flat().fit(form(answers))
+    assert_array_equal(model.outliers_, bad)
+    assert 1 <= model.archetypes_.min() <= model.archetypes_.max() <= 5
+
+
+def saturated():
+    table = X.copy()
+    table[:100, 0] = 60
+    table[:100, 3] += 1
+    return table
+
+
+def on_a_trail():
+    return np.r_[X, X[:10] + np.linspace(0.1, 1, 10)[:, None] * np.arange(-12, 12, 3)]
+
+
+REAL = {
+    "top dose": with_column([0, 1, 10, 100, 1000], [0.3, 0.3, 0.3, 0.08, 0.02]) / ([1] * 8 + [40]),
+    "far level": with_column([1, 2, 3, 50], [0.33, 0.33, 0.33, 0.01]),
+    "rare flags": np.c_[X, 20 * np.eye(1000, 3)],
+    "saturated group": saturated(),
+    "trail": on_a_trail(),
+    "pair": np.r_[X, X[0] + 20 + 0.1 * np.eye(2, 8)],
+    "copies": np.r_[X, np.tile(np.arange(8) + 10, (10, 1))],
+    **{
+        law: getattr(np.random.default_rng(0), law)(size=(2000, 5))
+        for law in ("normal", "exponential", "lognormal")
+    },
+}
+
+
+@pytest.mark.parametrize("prepare", [np.array, scale])
+@pytest.mark.parametrize("name", REAL)
+def test_real_extremes_are_kept_without_a_word(name, prepare):
+    table = prepare(REAL[name])
+    assert not len((model := flat(4).fit(table)).outliers_)
+    assert_array_equal(model.archetypes_, flat(4, outliers="keep").fit(table).archetypes_)
+
+
+def test_a_rare_group_keeps_its_archetype():
+    group = np.arange(8) + 10 + 0.1 * np.random.default_rng(0).normal(size=(10, 8))
+    assert cdist(group, flat(4).fit(np.r_[X, group]).archetypes_).min() < 0.5
+
+
+@pytest.mark.parametrize("change", [lambda x: 20 * x, lambda x: x + 50 * np.eye(8)[2]])
+def test_a_doubtful_group_is_kept_and_named(change):
+    with pytest.warns(DataWarning, match="Kept rows .* may be real: rows 0, 1, 2, "):
+        model = flat().fit(np.r_[change(X[:12]), X[12:]])
+    assert not len(model.outliers_)
+    assert model.archetypes_.max() > 40
+
+
+def test_a_single_top_dose_is_on_the_ladder():
+    with pytest.warns(DataWarning, match="may be real: row 0"):
+        model = flat().fit(np.c_[X, np.r_[1000, np.resize([0, 1, 10, 100], 999)] / 20])
+    assert not len(model.outliers_)
+
+
+def test_a_rare_class_loses_no_row():
+    rare = np.r_[30 * np.random.default_rng(0).normal(size=(3, 8)), X[:1] + 50 * np.eye(1, 8)]
+    model = quick().fit(np.r_[X[1:200], rare], [0] * 199 + [1] * 4)
+    assert not len(model.outliers_)
+    assert_array_equal(model.predict(rare), [1] * 4)
+
+
+@pytest.mark.parametrize("params", [{"outliers": "keep"}, {"recipe": "paper"}], ids=str)
+def test_every_row_can_be_kept(params):
+    model = flat(**params).fit(np.r_[X[:200], X[:1] + 50])
+    assert not len(model.outliers_)
+    assert model.archetypes_.max() > 50
