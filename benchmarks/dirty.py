@@ -8,11 +8,11 @@ from scipy.spatial.distance import cdist
 from sklearn.datasets import load_digits, load_wine
 from sklearn.impute import KNNImputer
 from sklearn.model_selection import train_test_split
-from sklearn.preprocessing import scale
+from sklearn.preprocessing import StandardScaler, scale
 
 from benchmarks import data
 from benchmarks.common import header, options, row
-from rieaa import RiemannianArchetypalAnalysis
+from rieaa import DataWarning, RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree
 from rieaa.inspection import enrichment, significance
 
@@ -93,6 +93,21 @@ def corruption(args):
             row(name, kind, *np.array(ratios) / least / np.square(clean - X.mean(axis=0)).sum())
 
 
+def real_rows(args):
+    sets = {"digits": load_digits(return_X_y=True)}
+    for folder in ("classify", "branching", "mixtures", "tables"):
+        for path in sorted((args.data / folder).glob("*.npz")):
+            table = data.arrays(path.parent, path.stem)
+            sets[path.stem] = table.X.astype(float), table.get("y")
+    header(f"outliers_ in {len(sets)} real sets", "columns", "labels", "rows")
+    for name, (X, y) in sets.items():
+        for kind, rows in (("raw", X), ("standardised", StandardScaler().fit_transform(X))):
+            for labels in [None] if y is None else [None, y]:
+                model = RiemannianArchetypalAnalysis(1, hull="flat", random_state=0)
+                if len(found := model.fit(rows, labels).outliers_):
+                    row(name, kind, labels is not None, found.tolist())
+
+
 def honesty(args):
     def p_value(X, seed, n_permutations, count=3):
         options = {"n_permutations": n_permutations, "random_state": seed, "verbose": False}
@@ -121,9 +136,11 @@ def honesty(args):
 
 
 def main():
-    parts = {part.__name__: part for part in (imputation, archetypes, corruption, honesty)}
+    parts = {
+        part.__name__: part for part in (imputation, archetypes, corruption, real_rows, honesty)
+    }
     args = options(__doc__, parts).parse_args()
-    warnings.filterwarnings("ignore", "Left out")
+    warnings.simplefilter("ignore", DataWarning)
     for name in args.only:
         parts[name](args)
 

@@ -14,7 +14,7 @@ from sklearn.model_selection import train_test_split
 
 from benchmarks import data, measures
 from benchmarks.common import header, options, row, timed
-from rieaa import RiemannianArchetypalAnalysis, plot
+from rieaa import DataWarning, RiemannianArchetypalAnalysis, plot
 from rieaa.datasets import make_curved_tree, make_river_cross
 
 VARIANTS = {"default": {}, "flat": {"hull": "flat"}, "paper": {"recipe": "paper", "flow": "mlp"}}
@@ -29,10 +29,12 @@ def fitted(args, count, seed, X, y=None, **params):
 
 def on_star(args, X, unseen, tips, skeleton, seed):
     model, figures = fitted(args, len(tips), seed, X)
-    peer = GaussianMixture(len(tips), random_state=seed).fit(X)
+    n_parts = len(getattr(model.density_, "shares", tips))
+    peer = GaussianMixture(n_parts, random_state=seed).fit(X)
     return model, figures | {
         "tip": measures.tip_error(model, tips),
         "path": measures.path_error(model, skeleton),
+        "Gaussians": n_parts,
         "log-density over GaussianMixture": model.score_samples(unseen).mean() - peer.score(unseen),
     }
 
@@ -129,6 +131,20 @@ def mnist(folder, kept=range(10)):
     )
 
 
+def turning_objects(args, seed):
+    """Fit each object of COIL-20 alone, and return the medians over them."""
+    coil, hulls, ratios = data.arrays(args.data, "coil20"), [], []
+    for label in np.unique(coil.labels):
+        X = coil.images[coil.labels == label].reshape(-1, 1024) / 255
+        model, figures = fitted(args, 4, seed, X, image_shape=(32, 32))
+        curves = measures.geodesics(model, 11)
+        lines = np.linspace(curves[:, 0], curves[:, -1], 11, axis=1)
+        ratios.append(np.divide(*(measures.strayness(p[:, 3:8], X) for p in (curves, lines))))
+        hulls.append(model.hull_)
+    figures |= {"over the line's": np.median(ratios), "worst": max(ratios)}
+    return model, figures | {"flat hulls": hulls.count("flat")}
+
+
 def mixture(read, args, seed):
     X, truth = read(args.data)
     (model, figures), flat = (
@@ -163,6 +179,7 @@ TASKS = {
     "digits": partial(images, "digits", 10, False),
     "faces": partial(images, "faces", 8, False),
     "threes": partial(images, "threes", 6, False),
+    "coil20": turning_objects,
     "labelled_digits": partial(images, "digits", 5, True),
     "labelled_mnist": partial(images, "mnist", 10, True),
     **{name: partial(mixture, partial(measured_mixture, name)) for name in MIXED},
@@ -178,7 +195,7 @@ def main():
     parser.add_argument("--variant", choices=list(VARIANTS), default="default")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
-    warnings.filterwarnings("ignore", "Left out")
+    warnings.simplefilter("ignore", DataWarning)
     header("data", "hulls", "figures")
     for name in args.only:
         models, runs = zip(*(TASKS[name](args, seed) for seed in range(args.seeds)), strict=True)

@@ -26,6 +26,8 @@ _N_POINTS, _MOST_ROWS, _TRAINING_ROWS, _N_EM_STEPS = 2048, 1200, 400, 3
 _RESOLUTION = 0.3
 # In nats a row. A spare archetype gains up to about 0.1, by making up for a hull's small misfits.
 _ARCHETYPE_PENALTY = 0.125
+# The length of a bent or forked arm, over the skeleton's greatest distance from the mean.
+_USUAL_ARM = 1.3
 # Weights on a bent hull are harder to read as proportions, so bending has to earn this many
 # nats a row: a constant, and a multiple of the table's covariances per training row.
 _BENDING_PENALTIES = {"flat": (0.0, 0.0), "arms": (0.1, 1.0), "curved": (0.7, 1.75)}
@@ -69,9 +71,10 @@ class Criterion:
         to_tips = ((ends[arms] - marks) / shares[arms]).clip(0, 1)
         # The rows either fill an arm evenly, or thin out in a straight line towards its tip.
         laws = (Skeleton(nodes).points(arms, 1 - to_tips**power) for power in (1, 0.5))
-        # An arm can wind out to several tips, so it counts by its length. Bends may add a quarter.
-        length = np.linalg.norm(np.diff(nodes, axis=1), axis=2).sum() / 1.25
-        count = max(count, length / (np.linalg.norm(nodes, axis=2).max() or 1.0))
+        # One arm can wind out to several tips, so a long arm counts as several.
+        lengths = np.linalg.norm(np.diff(nodes, axis=1), axis=2).sum(axis=1)
+        usual = _USUAL_ARM * np.linalg.norm(nodes, axis=2).max() or 1.0
+        count = max(count, np.square(lengths / usual).sum())
         return max(map(self._likelihood, laws)) - self._penalty("arms", count)
 
     @torch.no_grad()
