@@ -94,7 +94,9 @@ def _score_part(model: Any, X: Any, chosen: Indices) -> float:
     archetypes = torch.from_numpy(model.archetypes_[chosen])
     if model.hull_ != "arms":
         hull = "flat" if model.hull_ == "flat" else "curved"
-        return criterion.of_simplex(hull, chart, as_array(in_batches(chart, archetypes)))
+        limits = [-np.inf, np.inf] if model._model.limits is None else model._model.limits
+        corners = as_array(in_batches(chart, archetypes))
+        return criterion.of_simplex(hull, chart, corners, np.array(limits))
     # Arms are the rays from the latent origin to the archetypes.
     rays = chart.flow(archetypes)[:, None] * torch.linspace(0, 1, 40)[:, None]
     arms = in_batches(chart.flow.inverse, rays.flatten(0, 1)).view_as(rays)

@@ -73,6 +73,13 @@ class Rows:
         """The data's deviation, as the flow sees it."""
         return 1.0 if self.standardise else self.deviation
 
+    @lazy
+    def ranges(self) -> Array:
+        """Each column's least and greatest value, in the flow's units."""
+        return as_array(
+            self.units(torch.from_numpy(np.stack([self.summary.low, self.summary.high])))
+        )
+
     def values(self, indices: Indices) -> Array:
         """Return these rows in the flow's units, on the host."""
         values = self.table.read(indices)

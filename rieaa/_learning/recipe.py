@@ -137,7 +137,9 @@ class Fit:
             else:
                 sketch = self._flat(sample) if hull == "flat" else self.trial
                 corners = sketch.vertices.encode(sketch.flow, self.rows)
-                self._scores[hull] = criterion.of_simplex(hull, sketch.flow, corners)
+                known = [] if self.settings.known is None else [self.settings.known]
+                limits = np.quantile(np.vstack([self.rows.ranges, *known]), [0, 1], axis=0)
+                self._scores[hull] = criterion.of_simplex(hull, sketch.flow, corners, limits)
         return self._scores[hull]
 
     def sketch(self, hull: str) -> Sketch:

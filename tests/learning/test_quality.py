@@ -109,6 +109,11 @@ def test_digits_are_fitted_well_along_geodesics_that_stay_near_them():
         assert 0 <= points.min() <= points.max() <= 16.8
 
 
+def test_many_archetypes_do_not_hide_that_digits_are_curved():
+    scores = fit(16, load_digits().data, refine_steps=150).hull_scores_
+    assert scores["curved"] > max(scores["flat"], scores["arms"])
+
+
 def test_geodesics_between_classes_stay_near_the_data_and_the_archetypes_in_their_class():
     X, y = load_digits(n_class=4, return_X_y=True)
     model = fit(2, X, y)

@@ -20,9 +20,9 @@ from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, as_tensor, batch_rows
 
 # Bounds on the cost: points of a hull, rows scored, rows that fit the noise, and its EM steps.
-_N_POINTS, _MOST_ROWS, _TRAINING_ROWS, _N_EM_STEPS = 2048, 1200, 400, 3
-# The least noise, as a share of the two leading deviations' geometric mean. Finer detail, such
-# as the replicates of a designed experiment, says nothing about the shape of a hull.
+_N_POINTS, _MOST_ROWS, _TRAINING_ROWS, _N_EM_STEPS = 1024, 1200, 400, 3
+# Detail finer than this share of a plane's deviation, such as the replicates of a designed
+# experiment, says nothing about the shape of a hull.
 _RESOLUTION = 0.3
 # In nats a row. A spare archetype gains up to about 0.1, by making up for a hull's small misfits.
 _ARCHETYPE_PENALTY = 0.125
@@ -56,9 +56,7 @@ class Criterion:
         self.train = rows.typical(split.train, _TRAINING_ROWS)
         self.X = self._reduced(rows.values(self.train))
         self.held_out = self._reduced(rows.values(rows.typical(split.held_out, _MOST_ROWS)))
-        first, *others = (rows.overview.numpy() @ rows.directions[:2].T).std(axis=0)
-        # Rows on one line have no second deviation, and equal rows have no first.
-        self.floor = _RESOLUTION**2 * (first * max([*others, first / 25]) or 1.0)
+        self.floor = _least_variance((rows.overview.numpy() @ rows.directions.T).var(axis=0))
 
     def of_arms(self, skeleton: Skeleton) -> float:
         """Score arms. Each has the share of the rows that lie nearest to it."""
@@ -66,7 +64,7 @@ class Criterion:
         count, n_nodes, width = nodes.shape
         nearest = squared_distances(self.X, nodes.reshape(-1, width)).argmin(axis=1) // n_nodes
         shares = (np.bincount(nearest, minlength=count) + 1) / (len(nearest) + count)
-        ends, marks = shares.cumsum(), (np.arange(_N_POINTS // 2) + 0.5) / (_N_POINTS // 2)
+        ends, marks = shares.cumsum(), (np.arange(_N_POINTS) + 0.5) / _N_POINTS
         arms = np.searchsorted(ends[:-1], marks)
         to_tips = ((ends[arms] - marks) / shares[arms]).clip(0, 1)
         # The rows either fill an arm evenly, or thin out in a straight line towards its tip.
@@ -78,18 +76,26 @@ class Criterion:
         return max(map(self._likelihood, laws)) - self._penalty("arms", count)
 
     @torch.no_grad()
-    def of_simplex(self, hull: str, chart: Any, corners: Array) -> float:
-        """Score the mixtures of corners in a chart, with Dirichlet weights like the rows' own."""
-        rows, count = self.rows, len(corners)
-        weights = convex_weights(rows.encode(chart, self.train), corners)
-        # Too few points leave holes in a hull of many dimensions.
-        n_points = int(_N_POINTS * np.clip(count / 5, 1, 3) ** 2)
-        drawn = np.random.default_rng(0).dirichlet(_dirichlet_parameters(weights), n_points)
-        like, points = rows.take(self.train[:1]), []
-        for part in slices(n_points, batch_rows(rows.width, rows.device)):
-            latent = as_tensor(drawn[part], like) @ as_tensor(corners, like)
-            points.append(self._reduced(as_array(chart.inverse(latent))))
-        return self._likelihood(np.vstack(points)) - self._penalty(hull, count)
+    def of_simplex(self, hull: str, chart: Any, corners: Array, limits: Array) -> float:
+        """Score Dirichlet mixtures of corners in a chart, decoded within the columns' limits."""
+        rows, count, like = self.rows, len(corners), self.rows.take(self.train[:1])
+
+        def likelihood(parameters: Array, n_points: int = _N_POINTS) -> float:
+            drawn, points = np.random.default_rng(0).dirichlet(parameters, n_points), []
+            for part in slices(n_points, batch_rows(rows.width, rows.device)):
+                latent = as_tensor(drawn[part], like) @ as_tensor(corners, like)
+                points.append(self._reduced(as_array(chart.inverse(latent)).clip(*limits)))
+            return self._likelihood(np.vstack(points))
+
+        parameters = _dirichlet_parameters(convex_weights(rows.encode(chart, self.train), corners))
+        best = likelihood(parameters)
+        # Noise draws the rows' weights inwards, so sparser ones may be likelier.
+        while parameters.sum() > 0.3 and (sparser := likelihood(parameters / 3)) > best:
+            parameters, best = parameters / 3, sparser
+        if count > 3:
+            # Too few points leave holes in a hull of many dimensions.
+            best = likelihood(parameters, int(_N_POINTS * min(count / 3, 4) ** 2))
+        return best - self._penalty(hull, count)
 
     def _reduced(self, points: Array) -> Array:
         """Return the coordinates along the leading principal directions."""
@@ -105,6 +111,18 @@ class Criterion:
 
     def _penalty(self, hull: str, count: float) -> float:
         return self.penalties[hull] + _ARCHETYPE_PENALTY * float(count)
+
+
+def _least_variance(variances: Array) -> float:
+    """Return the floor of the noise, given the principal variances."""
+    first, second = np.append(variances, 0)[:2]
+    if not first:
+        return 1.0
+    # Rows on one line have no second direction.
+    plane = math.sqrt(first * max(second, first / 25**2))
+    # Noise adds up over directions, so data that fill many need less in each.
+    n_filled = variances.sum() ** 2 / np.square(variances).sum()
+    return _RESOLUTION**2 * plane * min(math.sqrt(2 / n_filled), 1)
 
 
 def _dirichlet_parameters(weights: Array) -> Array:

@@ -110,8 +110,7 @@ class Refinement:
         one_hot = np.eye(rows.n_classes)
         self.membership = as_tensor(one_hot[vertices.classes], self.X)
         self.anchor_classes = as_tensor(one_hot[:, rows.classes[sample[anchors]]], self.X)
-        ranges = rows.units(torch.from_numpy(np.stack([rows.summary.low, rows.summary.high])))
-        self.low, self.high = (end.to(self.X) for end in ranges)
+        self.low, self.high = (as_tensor(end, self.X) for end in rows.ranges)
         self.directions = as_tensor(rows.directions.T, self.X)
         self.centre = self.anchors.mean(dim=0)
         self.anchor_places = (self.anchors - self.centre) @ self.directions
