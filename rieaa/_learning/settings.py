@@ -174,7 +174,8 @@ class _Recipe:
             distortion_penalty=distortion_penalty,
             class_separation=flow.class_separation,
             max_sources=max(sources // 4, 1) if self.convolutional else sources,
-            limited=not self.paper and self.params["hull"] != "star",
+            # Paths between classes need this freedom. Elsewhere it makes imputation worse.
+            limited=self.rows.n_classes > 1 and not self.paper and self.params["hull"] != "star",
         )
 
     def lift(self, refining: Schedule) -> LiftSettings:
