@@ -53,7 +53,7 @@ def measure(
     The curves are images of the straight segments whose ends are ``in_chart``. No piece is
     left longer than the share ``longest`` of its curve.
     """
-    nearest, clearance = _approach(*in_chart)
+    nearest, clearance = approach(*in_chart)
     n_curves = len(starts)
     ids, begin, width = np.arange(n_curves), np.zeros(n_curves), 1.0
     chords = _distances(starts, ends)
@@ -97,7 +97,7 @@ def measure(
     return Pieces(*(np.concatenate(column) for column in zip(*finished, strict=True)))
 
 
-def _approach(starts: Array, ends: Array) -> tuple[Array, Array]:
+def approach(starts: Array, ends: Array) -> tuple[Array, Array]:
     """Return when each line passes nearest the origin, and how near, in segment lengths."""
     headings = ends - starts
     squares = np.maximum(np.square(headings).sum(axis=1), 1e-300)

@@ -31,9 +31,9 @@ def batch_rows(width: int, device: str | torch.device) -> int:
     return min(max(values // width, 64), values // 16)
 
 
-def in_batches(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+def in_batches(function: Callable[[Tensor], Tensor], rows: Tensor, size: int = 0) -> Tensor:
     """Apply a function of rows a batch at a time."""
-    size = batch_rows(rows.shape[-1], rows.device)
+    size = size or batch_rows(rows.shape[-1], rows.device)
     if len(rows) <= size:
         return function(rows)
     return torch.cat([function(rows[part]) for part in slices(len(rows), size)])

@@ -16,6 +16,7 @@ from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array, as_tensor, batch_rows, gradients, in_batches
 from rieaa.flows._base import precision
 from rieaa.radial import RadialMaps, StarChart
+from rieaa.ram._decoder import BLOCK, Decoder
 
 _FEW_ARCHETYPES, _N_PROBES = 16, 15
 
@@ -53,6 +54,7 @@ class Hull:
 
     limits: Tensor | None = None
     lifts: Tensor | None = None
+    decoder: Decoder | None = None
 
     def __init__(self, chart: nn.Module, archetypes: Tensor) -> None:
         if not isinstance(chart, StarChart):
@@ -84,6 +86,18 @@ class Hull:
         mean = sum(as_array(jacobian @ jacobian.T) for jacobian in jacobians) / len(jacobians)
         return as_array(self.span_corners) @ mean @ as_array(self.span_corners).T
 
+    def quick(self) -> Hull:
+        """Return the hull that decodes in float32, where that is faster."""
+        if self._decoder is None:
+            return self
+        twin = copy.copy(self)
+        twin.decoder, twin.usual_curvature = self._decoder, self.usual_curvature
+        return twin
+
+    @lazy
+    def _decoder(self) -> Decoder | None:
+        return Decoder.of(self.flow, self.corners)
+
     def linearised(self) -> tuple[Hull, Callable[[Tensor], Tensor]]:
         """Return a cheap hull that has the flow's tangent at the centre, and its view of rows."""
         latent, point, jacobian = self._central_tangent
@@ -107,22 +121,28 @@ class Hull:
 
     def _tangent(self, weights: Array) -> tuple[Tensor, Tensor, Tensor]:
         """Return a latent point, its image, and the flow's slopes there along the basis."""
-        latent = self.to_latent(as_tensor(weights[None], self.corners))
+        latent = self._coefficients(as_tensor(weights[None], self.corners)) @ self.corners
         # A long difference averages over the flow's ripples, as the solver's steps will.
         step = 0.05 * float(self.latent.std(dim=0, correction=0).norm()) or 1.0
         moved = in_batches(self.flow.inverse, torch.cat([latent, latent + step * self.basis]))
         return latent, moved[:1], (moved[1:] - moved[:1]) / step
 
-    def to_latent(self, weights: Tensor) -> Tensor:
+    def _coefficients(self, weights: Tensor) -> Tensor:
         """Undo C and B for the mixtures of corners."""
-        if not self.radial.is_identity:
-            weights = weights * self._span_radial.inverse_factor(weights @ self.span_corners)
-        return weights @ self.corners
+        if self.radial.is_identity:
+            return weights
+        return weights * self._span_radial.inverse_factor(weights @ self.span_corners)
+
+    def flow_inverse(self, coefficients: Tensor) -> Tensor:
+        """Decode the latent points ``coefficients @ corners``."""
+        if self.decoder is not None:
+            return self.decoder(coefficients)
+        return self.flow.inverse(coefficients @ self.corners)
 
     def decode(self, weights: Array) -> Tensor:
         """Return the points that have these weights."""
-        mixtures, parts = as_tensor(weights, self.corners), self._batches(weights)
-        return torch.cat([self.flow.inverse(self.to_latent(mixtures[part])) for part in parts])
+        coefficients = in_batches(self._coefficients, as_tensor(weights, self.corners))
+        return in_batches(self.flow_inverse, coefficients, self.batch_size)
 
     def errors(self, X: Tensor, weights: Array) -> Array:
         """Return half the squared distance from each row to its decoded weights."""
@@ -137,7 +157,7 @@ class Hull:
         return (points - rows).masked_fill(rows.isnan(), 0).square().sum(dim=1) / 2
 
     def _errors(self, X: Tensor, weights: Tensor) -> Tensor:
-        points = self.flow.inverse(self.to_latent(weights))
+        points = self.flow_inverse(self._coefficients(weights))
         errors = self.half_squared_misses(X[:, : points.shape[1]], points)
         if self.lifts is None:
             return errors
@@ -164,5 +184,11 @@ class Hull:
             (slope,) = torch.autograd.grad(stretch.log().sum(), mixtures)
         return as_array(stretch), as_array(slope)
 
+    @property
+    def batch_size(self) -> int:
+        """How many points to decode at once."""
+        size = batch_rows(self.corners.shape[1], self.corners.device)
+        return size if self.decoder is None else size + -size % BLOCK
+
     def _batches(self, weights: Array) -> list[slice]:
-        return slices(len(weights), batch_rows(self.corners.shape[1], self.corners.device))
+        return slices(len(weights), self.batch_size)

@@ -6,12 +6,14 @@ import numpy as np
 from scipy.special import softmax
 from torch import Tensor
 
-from rieaa._numerics.arcs import measure
 from rieaa._numerics.arrays import Array, Indices, normalise
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
+from rieaa.ram._arcs import arc_lengths
 from rieaa.ram._hull import Descent, Hull
 
 _MAX_INVERSE_ITER = 60
+# Under this tolerance, the rounding of the quick decoder would show.
+_FINEST_QUICK = 5e-5
 # A guess is right to about a fifth, so arcs that together weigh this many tolerances can
 # do without the flow. Float32 flows only: they are dear, and their tolerance is loose.
 _GUESSED_SHARE = 5
@@ -27,6 +29,7 @@ def iso_factors(hull: Hull, weights: Array, tol: float) -> Array:
     mixed = (weights > 0) & (weights < 1)
     if not mixed.any():
         return np.ones_like(weights)
+    hull = hull.quick() if tol >= _FINEST_QUICK else hull
     points = hull.decode(weights)
     if not hull.coarse:
         return _measured_factors(hull, weights, points, mixed, tol)
@@ -74,7 +77,6 @@ def _measured_factors(
     if not len(rows):
         return factors
     bases = weights[rows]
-    headings = np.eye(weights.shape[1])[columns] - bases
     starts = points[as_tensor(rows, points)]
     ends = hull.archetypes[as_tensor(columns, starts)]
     speeds = _initial_speeds(hull, *_velocities(hull, weights, rows, columns), starts)
@@ -86,18 +88,16 @@ def _measured_factors(
     shares = sizes / np.bincount(rows, sizes)[rows]
     tolerances = np.where(apart, tol / np.maximum(shares, tol), np.inf).clip(max=1e3)
 
-    def curves(ids: Indices, times: Array) -> Tensor:
-        return hull.decode(bases[ids] + times[:, None] * headings[ids])
-
-    corners = as_array(hull.span_corners)
-    arcs = measure(curves, starts, ends, (bases @ corners, corners[columns]), tolerances).totals()
+    arcs = arc_lengths(hull, bases, columns, starts, tolerances)
     factors[rows[apart], columns[apart]] = speeds[apart] / arcs[apart]
     return factors
 
 
 def _are_apart(hull: Hull, chords: Array, speeds: Array) -> np.ndarray:
     """Tell which arcs exist: an archetype that coincides with the point keeps the factor 1."""
-    return (chords > np.sqrt(hull.spread) * (1e-4 if hull.coarse else 1e-8)) & (speeds > 0)
+    return (chords > np.sqrt(hull.spread) * (1e-4 if hull.coarse or hull.decoder else 1e-8)) & (
+        speeds > 0
+    )
 
 
 def _velocities(hull: Hull, weights: Array, rows: Indices, columns: Indices) -> tuple[Array, Array]:
@@ -112,10 +112,17 @@ def _velocities(hull: Hull, weights: Array, rows: Indices, columns: Indices) -> 
 def _initial_speeds(hull: Hull, origins: Array, velocities: Array, starts: Tensor) -> Array:
     """Return ‖log‖: exact through the radial maps, by one short step through the flow."""
     latent_speeds = np.linalg.norm(velocities @ as_array(hull.span_corners), axis=1)
-    step = float(hull.latent.std(dim=0).norm()) * (2e-3 if hull.coarse else 1e-7)
+    share = 5e-3 if hull.decoder else 2e-3 if hull.coarse else 1e-7
+    step = float(hull.latent.std(dim=0).norm()) * share
     rates = np.maximum(latent_speeds / (step or 1.0), 1e-30)
-    nudged = as_tensor(origins + velocities / rates[:, None], starts) @ hull.corners
-    return as_array((in_batches(hull.flow.inverse, nudged) - starts).norm(dim=1)) * rates
+
+    def moved(steps: float) -> Tensor:
+        nudged = as_tensor(origins + steps * velocities / rates[:, None], starts)
+        return in_batches(hull.flow_inverse, nudged, hull.batch_size)
+
+    # In float32 the step must be long, and is then far more exact if it is central.
+    gaps = moved(0.5) - moved(-0.5) if hull.decoder else moved(1) - starts
+    return as_array(gaps.norm(dim=1)) * rates
 
 
 def undo_iso_correction(hull: Hull, corrected: Array, tol: float) -> Descent:
@@ -140,7 +147,9 @@ def undo_iso_correction(hull: Hull, corrected: Array, tol: float) -> Descent:
     best, best_misses = logits.copy(), _misses(corrected, gaps)
     inverse_jacobian = np.tile(np.eye(size), (n_rows, 1, 1))
     n_iter = np.zeros(n_rows, dtype=np.int64)
-    goal = tol / (10 if hull.coarse else 1000)
+    goal = tol / (
+        10 if hull.coarse else 50 if hull.quick().decoder and tol >= _FINEST_QUICK else 1000
+    )
     for _ in range(_MAX_INVERSE_ITER):
         rows = np.flatnonzero(best_misses > goal)
         if not len(rows):

@@ -20,7 +20,7 @@ from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gra
 from rieaa.geometry import PullbackGeometry
 from rieaa.ram._hull import Descent, Hull
 from rieaa.ram._iso import iso_factors, undo_iso_correction
-from rieaa.ram._newton import quasi_newton
+from rieaa.ram._newton import DEFAULT_TOL, quasi_newton
 from rieaa.ram._pgd import projected_gradient, relaxed_descent
 from rieaa.ram._starts import Starts, linear_weights
 from rieaa.ram._ties import Preference, prefer_near_archetypes
@@ -103,7 +103,7 @@ class RiemannianArchetypalMapping:
         self.solver, self.max_iter = solver, max_iter
         with repeatably_on(archetypes.device):
             self._hull = Hull(geometry.diffeomorphism, archetypes)
-        default_tol = 1e-5 if solver == "pgd" else 1e-7
+        default_tol = 1e-5 if solver == "pgd" else DEFAULT_TOL
         self.tol = default_tol if tol is None else tol
         # In few dimensions a bend can hide from a coarse grid, but a fine one is cheap.
         float32_tol = 4e-3 if archetypes.shape[1] >= 64 else 2e-4

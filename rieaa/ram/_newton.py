@@ -28,6 +28,11 @@ _SCOUTING_TOL = 1e-2
 _SAME_BASIN = 0.6
 # Rounding in a float32 flow can hide a gain below this share of the error.
 _FLOAT32_NOISE = 1e-6
+# The same for the quick decoder, as a share of the residual's length times the hull's radius.
+_DECODER_NOISE = 1e-8
+# The last step may promise this many tolerances.
+_LAST_STEP = 50
+DEFAULT_TOL, _ON_THE_HULL = 1e-7, 1e-6
 
 
 @dataclass
@@ -80,8 +85,33 @@ def quasi_newton(
     """Descend until the quadratic model promises less than ``tol`` of the row's error.
 
     Each row scouts from its start and from what ``rivals`` gives for its number, and goes on in
-    the deeper basin.
+    the deeper basin. It does so in float32 if that is faster and ``tol`` allows.
     """
+    quick = hull.quick() if tol >= DEFAULT_TOL else hull
+    if quick is hull or not hull.radial.is_identity:
+        state = _search(quick, X, start, rivals, max_iter, tol)
+    else:
+        # Without the radial maps, the model ends so exact that its last step needs no check.
+        state = _search(quick, X, start, rivals, max_iter, _LAST_STEP * tol)
+        state.weights[state.converged] = normalise(state.target[state.converged])
+    # Only float64 can tell a row that lies on the hull from one that nearly does.
+    unfinished = (state.errors < _ON_THE_HULL * hull.spread) | ~state.converged
+    if quick is not hull and len(rows := np.flatnonzero(unfinished)):
+        finish = _Iterates.at(hull, X, rows, state.weights[rows])
+        finish.n_iter, finish.curvature = state.n_iter[rows], state.curvature[rows]
+        _descend(finish, hull, X, max_iter, tol)
+        state.overwrite(rows, finish)
+    return Descent(state.weights, state.n_iter, state.converged)
+
+
+def _search(
+    hull: Hull,
+    X: Tensor,
+    start: Array,
+    rivals: Callable[[np.ndarray], Array] | None,
+    max_iter: int,
+    tol: float,
+) -> _Iterates:
     state = _Iterates.at(hull, X, np.arange(len(X)), start)
     scouting_tol = max(tol, _SCOUTING_TOL)
     _descend(state, hull, X, max_iter, scouting_tol)
@@ -100,7 +130,7 @@ def quasi_newton(
         state.overwrite(rows[deeper], rival.select(deeper))
 
     _descend(state, hull, X, max_iter, tol)
-    return Descent(state.weights, state.n_iter, state.converged)
+    return state
 
 
 def _descend(
@@ -113,7 +143,11 @@ def _descend(
         # A very distant row's error hardly depends on its weights.
         size = np.minimum(active.errors, np.sqrt(active.errors * hull.spread) * 10)
         share = np.where(active.failed & hull.coarse, max(tol, _FLOAT32_NOISE), tol)
-        active.converged = active.promised <= share * size + _negligible(hull)
+        least = share * size + _negligible(hull)
+        if hull.decoder is not None:
+            noise = _DECODER_NOISE * np.sqrt(active.errors * hull.spread)
+            least += np.where(active.failed, 30 * noise, noise)
+        active.converged = active.promised <= least
         done = active.converged | (active.reach <= _SHORTEST_REACH) | (active.n_iter >= max_iter)
         if known is not None:
             done |= _share_basin(active.weights, known[active.rows])
@@ -127,10 +161,11 @@ def _descend(
 
 def _negligible(hull: Hull) -> float:
     """Return the error that counts as none: rows inside the hull have none to be relative to."""
-    return hull.spread * (1e-9 if hull.coarse else 1e-14)
+    return hull.spread * (1e-9 if hull.coarse or hull.decoder else 1e-14)
 
 
 def _share_basin(first: Array, second: Array) -> np.ndarray:
+    """Tell for each row whether two weights are near enough to lead to one optimum."""
     return np.abs(first - second).sum(axis=1) < _SAME_BASIN
 
 

@@ -80,7 +80,7 @@ class Starts:
         ]
         if not hull.radial.is_identity:
             guesses.append(normalise(linear_weights(latent, hull.latent) * self.shrinkage))
-        errors = [hull.errors(observed, guess) for guess in guesses]
+        errors = [hull.quick().errors(observed, guess) for guess in guesses]
         nearest = in_batches(self._nearest_landmark, X)
         guesses.append(self.landmark_weights[nearest.cpu().numpy()])
         landmarks = self.centre + self.landmarks.index_select(0, nearest)
@@ -89,7 +89,11 @@ class Starts:
 
     def _nearest_landmark(self, X: Tensor) -> Tensor:
         sizes = self.landmarks.square().sum(dim=1)
-        return torch.addmm(sizes, X - self.centre, self.landmarks.T, alpha=-2).argmin(dim=1)
+        distances = torch.addmm(sizes, X - self.centre, self.landmarks.T, alpha=-2)
+        # NumPy's is five times as fast.
+        return (
+            as_tensor(distances.numpy().argmin(axis=1), X) if X.is_cpu else distances.argmin(dim=1)
+        )
 
 
 def _landmark_weights(n_archetypes: int, n_features: int) -> Array:

@@ -65,6 +65,10 @@ def parameters(function):
     return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
 
 
+def has_signature(value):
+    return callable(value) and Warning not in getattr(value, "__mro__", ())
+
+
 def public_names():
     """Map each public name, and each public member of a class, to its parameters or None."""
     names = {}
@@ -72,7 +76,7 @@ def public_names():
         module = importlib.import_module(path)
         for name in module.__all__:
             value = getattr(module, name)
-            names[f"{path}.{name}"] = parameters(value) if callable(value) else None
+            names[f"{path}.{name}"] = parameters(value) if has_signature(value) else None
             own = [c for c in getattr(value, "__mro__", ()) if c.__module__.startswith("rieaa")]
             for member, item in (pair for kind in own[::-1] for pair in vars(kind).items()):
                 if not member.startswith(("_", "set_")):
