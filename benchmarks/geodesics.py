@@ -84,11 +84,9 @@ def images(name, count, labelled, args, seed):
     model, figures = fitted(args, count, seed, X, y if labelled else None, image_shape=shape)
     curves = measures.geodesics(model, 11)
     lines = np.linspace(curves[:, 0], curves[:, -1], 11, axis=1)
-    ours, straight = (measures.strayness(points[:, 3:8], X) for points in (curves, lines))
     if labelled:
         within = measures.geodesics(model, 11, within_classes=True)
-        pair = within, np.linspace(within[:, 0], within[:, -1], 11, axis=1)
-        figures["within a class"] = np.divide(*(measures.strayness(p[:, 3:8], X) for p in pair))
+        figures["within a class"] = measures.over_the_line(within, X)
     if seed == 0:
         shown = {
             f"{kind} {i}": rows[i]
@@ -101,10 +99,10 @@ def images(name, count, labelled, args, seed):
     ends = torch.tensor(curves[:, [0, -1]])
     free = model.geometry_.geodesic(ends[:, 0], ends[:, 1], torch.linspace(0, 1, 11)).numpy()
     return model, figures | {
-        "middle strayness": ours,
+        "middle strayness": measures.strayness(curves[:, 3:8], X),
         "ends' distance over the rows'": np.linalg.norm(curves[:, 0] - curves[:, -1], axis=1).mean()
         / (2 * X.var(axis=0).sum()) ** 0.5,
-        "over the line's": ours / straight,
+        "over the line's": measures.over_the_line(curves, X),
         "overshoot": max(X.min() - curves.min(), curves.max() - X.max(), 0) / np.ptp(X),
         "the chart's overshoot": max(X.min() - free.min(), free.max() - X.max(), 0) / np.ptp(X),
         "relative error": 1 - model.score(unseen[:400]),
@@ -137,9 +135,7 @@ def turning_objects(args, seed):
     for label in np.unique(coil.labels):
         X = coil.images[coil.labels == label].reshape(-1, 1024) / 255
         model, figures = fitted(args, 4, seed, X, image_shape=(32, 32))
-        curves = measures.geodesics(model, 11)
-        lines = np.linspace(curves[:, 0], curves[:, -1], 11, axis=1)
-        ratios.append(np.divide(*(measures.strayness(p[:, 3:8], X) for p in (curves, lines))))
+        ratios.append(measures.over_the_line(measures.geodesics(model, 11), X))
         hulls.append(model.hull_)
     figures |= {"over the line's": np.median(ratios), "worst": max(ratios)}
     return model, figures | {"flat hulls": hulls.count("flat")}

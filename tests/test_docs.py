@@ -16,6 +16,9 @@ tree = make_curved_tree(120, n_arms=6, random_state=0)
 answers = pandas.DataFrame(tree.data).mask(numpy.eye(120, 10, dtype=bool))
 people = pandas.DataFrame({"arm": pandas.Categorical(tree.target)})
 adata = anndata.AnnData(obs=people.rename(index=str), obsm={"X_pca": tree.data})
+proportions = numpy.random.default_rng(0).dirichlet([3] * 3, 100)
+spectra = proportions @ tree.archetypes[:3]
+known_proportions, known_rows = proportions[:15], spectra[:15]
 """
 
 

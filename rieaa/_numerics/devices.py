@@ -42,7 +42,7 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor, stride: int = 1, padding: 
 
     torch's global switch for that cannot be put back as it was, so each call says it.
     """
-    if x.is_cpu:
+    if not x.is_cuda:
         return functional.conv2d(x, weight, bias, stride, padding)
     return torch._convolution(
         x,
