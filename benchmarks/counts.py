@@ -4,7 +4,7 @@ import warnings
 from collections import defaultdict
 
 import numpy as np
-from sklearn.model_selection import GridSearchCV, ShuffleSplit
+from sklearn.model_selection import GridSearchCV, KFold
 
 from benchmarks import data
 from benchmarks.common import header, options, row, timed
@@ -22,12 +22,11 @@ def automatic(X):
 
 
 def searched(X):
-    # One split keeps the run short; more folds give the scorer more to go on.
     search = GridSearchCV(
         RiemannianArchetypalAnalysis(random_state=0),
         {"n_archetypes": range(2, 11)},
         scoring=hull_likelihood,
-        cv=ShuffleSplit(1, test_size=0.25, random_state=0),
+        cv=KFold(3, shuffle=True, random_state=0),
         refit=False,
         error_score="raise",
     )

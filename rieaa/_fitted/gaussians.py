@@ -16,9 +16,9 @@ from rieaa._numerics.tensors import as_array
 
 @dataclass(frozen=True)
 class Gaussians:
-    """Each part has a full covariance along shared directions, and one variance across them.
+    """Each component has a full covariance along shared directions, and one variance across them.
 
-    ``whitening`` holds a triangular W for each part, with the covariance (W Wᵀ)⁻¹.
+    ``whitening`` holds a triangular W for each component, with the covariance (W Wᵀ)⁻¹.
     """
 
     shares: Array
@@ -49,13 +49,15 @@ class Gaussians:
 
     def sample(self, n_samples: int, random: np.random.RandomState) -> Tensor:
         """Draw latent rows."""
-        parts = random.choice(len(self.shares), n_samples, p=self.shares)
+        components = random.choice(len(self.shares), n_samples, p=self.shares)
         noise = random.standard_normal((n_samples, self.means.shape[1]))
         along = noise @ self.directions.T
-        rest = (noise - along @ self.directions) * np.sqrt(self.rest_variances[parts, None])
-        for part in np.unique(parts):
-            along[parts == part] = along[parts == part] @ np.linalg.inv(self.whitening[part])
-        return torch.from_numpy(self.means[parts] + along @ self.directions + rest)
+        rest = (noise - along @ self.directions) * np.sqrt(self.rest_variances[components, None])
+        for component in np.unique(components):
+            along[components == component] = along[components == component] @ np.linalg.inv(
+                self.whitening[component]
+            )
+        return torch.from_numpy(self.means[components] + along @ self.directions + rest)
 
 
 def log_gaussians(X: np.ndarray, means: np.ndarray, whitening: np.ndarray) -> np.ndarray:

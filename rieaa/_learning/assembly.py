@@ -36,7 +36,7 @@ _DENSITY_ROWS = 4096
 
 
 @dataclass(frozen=True)
-class Sketch:
+class FittedHull:
     """A flow and its archetypes, before they are a model. Arms have a latent ``root``."""
 
     hull: str
@@ -50,16 +50,16 @@ class Sketch:
 
 @torch.no_grad()
 def assemble(
-    sketch: Sketch, rows: Rows, sample: list[Indices], settings: Settings
+    fitted: FittedHull, rows: Rows, sample: list[Indices], settings: Settings
 ) -> tuple[Model, Vertices]:
     """Return the model and its archetypes' sources, in order. ``sample`` has rows by class."""
-    coarse = settings.flow.convolutional and sketch.hull != "flat"
-    flow = frozen(sketch.flow.cpu(), torch.float32 if coarse else torch.float64).to(rows.device)
+    coarse = settings.flow.convolutional and fitted.hull != "flat"
+    flow = frozen(fitted.flow.cpu(), torch.float32 if coarse else torch.float64).to(rows.device)
     exact = replace(rows, dtype=torch.float64)
-    vertices = sketch.vertices
+    vertices = fitted.vertices
     corners = vertices.encode(flow, exact)
     archetypes = in_batches(flow.inverse, torch.from_numpy(corners).to(rows.device)).cpu()
-    starred = settings.published or sketch.hull == "star"
+    starred = settings.published or fitted.hull == "star"
     if starred:
         chosen = rows.repeated(np.concatenate(sample), max(sum(map(len, sample)), _DENSITY_ROWS))
         mass = np.ones(len(chosen))
@@ -70,8 +70,8 @@ def assemble(
         raise ValueError("The flow gives NaN or infinity on the training rows.")
     flow = flow.cpu()
 
-    if not settings.published or sketch.root is not None:
-        origin = latent.mean(axis=0) if sketch.root is None else sketch.root
+    if not settings.published or fitted.root is not None:
+        origin = latent.mean(axis=0) if fitted.root is None else fitted.root
         latent -= origin
         unit = float(np.linalg.norm(latent)) / len(latent) ** 0.5 / _LATENT_RADIUS or 1.0
         latent /= unit
@@ -80,11 +80,11 @@ def assemble(
 
     if settings.labelled:
         branches = rows.classes[chosen]
-    elif sketch.root is None:
+    elif fitted.root is None:
         branches = convex_weights(latent, corners).argmax(axis=1)
     else:
         branches = nearest_arms(latent, corners)
-    radial, density = _radial_maps_and_density(sketch.hull, latent, mass, branches, settings)
+    radial, density = _radial_maps_and_density(fitted.hull, latent, mass, branches, settings)
     if vertices.known is None:
         # By class, then along the data's first principal direction, which no seed moves.
         order = np.lexsort((as_array(archetypes) @ rows.directions[0], vertices.classes))
@@ -94,16 +94,14 @@ def assemble(
         )
     else:
         archetypes = torch.from_numpy(vertices.known)
-    # Known archetypes may lie outside the data.
-    known = [] if settings.known is None else [as_array(rows.units.inverse(archetypes))]
-    ranges = np.quantile(np.vstack([rows.summary.low, rows.summary.high, *known]), [0, 1], axis=0)
+    ranges = settings.ranges
     factors = Factors.of(rows.overview.numpy(), rows.directions, ranges, rows.deviation)
     observed = replace(rows.table, fills=None).read(spaced(len(rows), max(2**19 // rows.width, 64)))
     if not starred:
         # An archetype is decoded like any point, so that it is exactly a corner of its hull.
         archetypes = archetypes.clamp(*rows.units(torch.from_numpy(ranges)))
     parts = StarChart(flow, radial), archetypes, density, rows.summary.mean
-    extras = factors, sketch.lift, sketch.calibration, Constraints.of(observed, ranges)
+    extras = factors, fitted.lift, fitted.calibration, Constraints.of(observed, ranges)
     return Model(rows.units, *parts, None if starred else ranges, *extras), vertices
 
 

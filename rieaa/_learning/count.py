@@ -12,7 +12,7 @@ import numpy as np
 
 from rieaa._inputs.mistakes import mention_largest_count
 from rieaa._inputs.rows import Rows
-from rieaa._learning.recipe import Fit, Groundwork
+from rieaa._learning.recipe import Fit, SharedSteps
 from rieaa._learning.settings import Settings
 from rieaa._learning.training.workspace import Workspace
 
@@ -48,15 +48,15 @@ def prepare_fit(
         mention_largest_count(scores)
         counts = tuple(map(_best, scores.values()))
     settings = plan(rows, counts)
-    return Fit(Groundwork(rows, settings, workspace), settings), scores
+    return Fit(SharedSteps(rows, settings, workspace), settings), scores
 
 
 def _fits(
     rows: Rows, least: int, plan: Plan, workspace: Workspace, fold: int = 0
 ) -> dict[int, Fit]:
     most = min(max(len(rows) // _LEAST_ROWS_EACH, least), MOST_ARCHETYPES)
-    groundwork = Groundwork(rows, plan(rows, (least,)), workspace, fold)
-    return {count: Fit(groundwork, plan(rows, (count,))) for count in range(least, most + 1)}
+    shared = SharedSteps(rows, plan(rows, (least,)), workspace, fold)
+    return {count: Fit(shared, plan(rows, (count,))) for count in range(least, most + 1)}
 
 
 def _score_counts(fits: dict[int, Fit], plan: Plan) -> Scores:
@@ -64,9 +64,7 @@ def _score_counts(fits: dict[int, Fit], plan: Plan) -> Scores:
     first = fits[2]
     if first.candidates == ["curved"]:
         return {count: fit.score("curved") for count, fit in fits.items()}
-    n_folds = (
-        math.ceil(_STEADY_ROWS / len(first.split.held_out)) if first.groundwork.validated else 1
-    )
+    n_folds = math.ceil(_STEADY_ROWS / len(first.split.validation)) if first.shared.validated else 1
     others = range(1, min(n_folds, _MOST_FOLDS))
     folds = [fits, *(_fits(first.rows, 2, plan, first.workspace, fold) for fold in others)]
     quick = {count: fmean(_quick_score(fold[count]) for fold in folds) for count in fits}

@@ -53,7 +53,7 @@ class Split:
     """Row numbers, in random order."""
 
     train: Indices
-    held_out: Indices
+    validation: Indices
 
 
 def train_flow(
@@ -79,13 +79,13 @@ def train_flow(
         latent = flow(x)
         if centres is None:
             return negative_log_likelihood(latent, flow, mass)
-        confusion = -(_closeness(latent, centres).log_softmax(dim=1) * own).sum(dim=1)
+        cross_entropy = -(_closeness(latent, centres).log_softmax(dim=1) * own).sum(dim=1)
         fit = negative_log_likelihood(latent - own @ centres, flow, mass)
-        return fit + settings.class_separation * (mass * confusion).double().mean()
+        return fit + settings.class_separation * (mass * cross_entropy).double().mean()
 
     @torch.no_grad()
-    def held_out_loss() -> float:
-        watched = split.held_out if len(split.held_out) else split.train[:1000]
+    def validation_loss() -> float:
+        watched = split.validation if len(split.validation) else split.train[:1000]
         random = np.random.default_rng(seed)
         losses = (
             len(batch[0]) * loss_of(batch, random)
@@ -94,17 +94,17 @@ def train_flow(
         return float(sum(losses)) / len(watched)
 
     if not settings.n_epochs or not is_trainable(flow):
-        return flow, [held_out_loss()]
+        return flow, [validation_loss()]
     optimiser = Adam([*flow.parameters(), *([] if centres is None else [centres])])
     n_batches = max(len(split.train) // settings.batch_size, 1)
 
-    def train(epoch: int, pace: float) -> float:
+    def train(epoch: int, rate_factor: float) -> float:
         random = np.random.default_rng([seed, epoch])
         total: Tensor | float = 0.0
         for step, batch in enumerate(
             _batches(rows, random.permutation(split.train), settings.batch_size)
         ):
-            rate = pace * settings.learning_rate
+            rate = rate_factor * settings.learning_rate
             if settings.anneal:
                 rate *= annealing(epoch * n_batches + step, settings.n_epochs * n_batches)
             with mixed_precision(flow):
@@ -115,7 +115,7 @@ def train_flow(
 
     stage = workspace.stage("Flow training", (rows, split, settings, seed))
     stopping = Stopping(settings.n_epochs, settings.patience, settings.backs_off)
-    history = run_epochs(stage, stopping, optimiser, train, held_out_loss)
+    history = run_epochs(stage, stopping, optimiser, train, validation_loss)
     return flow, history.losses or history.monitored
 
 

@@ -6,17 +6,18 @@ import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import nn
 
 from rieaa._fitted.model import Model
 from rieaa._inputs.limits import resident_rows
 from rieaa._inputs.rows import Rows
-from rieaa._learning.assembly import Sketch, assemble
+from rieaa._learning.assembly import FittedHull, assemble
 from rieaa._learning.flow import Split, negative_log_likelihood, train_flow
 from rieaa._learning.hulls.arms import as_mixtures, straighten
 from rieaa._learning.hulls.criterion import Criterion, bending_penalties
 from rieaa._learning.hulls.curved import Refinement, refine
-from rieaa._learning.hulls.flat import Cloud, find_archetypes
+from rieaa._learning.hulls.flat import WeightedRows, find_archetypes
 from rieaa._learning.hulls.skeleton import Skeleton, fit_skeleton
 from rieaa._learning.hulls.vertices import Vertices
 from rieaa._learning.labels.calibration import calibrate_without_lift
@@ -26,6 +27,7 @@ from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Indices
 from rieaa._numerics.lazy import lazy
 from rieaa._numerics.mixtures import Mixtures
+from rieaa._numerics.tensors import as_array
 from rieaa.flows import Flow
 from rieaa.flows._base import Chain
 
@@ -44,7 +46,7 @@ class Outcome:
     losses: list[float]
 
 
-class Groundwork:
+class SharedSteps:
     """The part of a fit that does not depend on the number of archetypes.
 
     Each ``fold`` holds other rows out.
@@ -81,11 +83,11 @@ class Groundwork:
 class Fit:
     """One fit, with a given count for each class. Each hull is built on request."""
 
-    def __init__(self, groundwork: Groundwork, settings: Settings) -> None:
-        self.groundwork, self.settings = groundwork, settings
-        self.rows, self.workspace = groundwork.rows, groundwork.workspace
-        self.split, self.count = groundwork.split, max(settings.counts)
-        self.sample = self._thinned(groundwork.order, settings.max_samples)
+    def __init__(self, shared: SharedSteps, settings: Settings) -> None:
+        self.shared, self.settings = shared, settings
+        self.rows, self.workspace = shared.rows, shared.workspace
+        self.split, self.count = shared.split, max(settings.counts)
+        self.sample = self._thinned(shared.order, settings.max_samples)
         self._scores: dict[str, float] = {}
 
     def finish(self) -> Outcome:
@@ -93,13 +95,13 @@ class Fit:
         hulls, rows = self.candidates, self.rows
         scores = {hull: self.score(hull) for hull in hulls} if len(hulls) > 1 else {}
         hull = max(scores, key=scores.__getitem__, default=hulls[0])
-        sketch = self.sketch(hull)
-        model, vertices = assemble(sketch, rows, self.sample, self.settings)
-        if sketch.lift is None and rows.n_classes > 1:
+        fitted = self.train(hull)
+        model, vertices = assemble(fitted, rows, self.sample, self.settings)
+        if fitted.lift is None and rows.n_classes > 1:
             calibration = calibrate_without_lift(model, vertices.classes, rows)
             model = replace(model, calibration=calibration)
         self.workspace.finish()
-        return Outcome(model, hull, scores, vertices, sketch.losses)
+        return Outcome(model, hull, scores, vertices, fitted.losses)
 
     @lazy
     def candidates(self) -> list[str]:
@@ -113,7 +115,7 @@ class Fit:
             return ["curved"]
         hulls = ["curved"] if isinstance(kind, nn.Module) else ["flat", "curved"]
         hulls += [] if settings.labelled else ["arms"]
-        comparable = self.groundwork.validated and self.rows.width > 1
+        comparable = self.shared.validated and self.rows.width > 1
         return hulls if comparable and 1 < self.count <= len(self.split.train) else hulls[:1]
 
     @lazy
@@ -122,7 +124,7 @@ class Fit:
         return self._thinned(self.split.train, _TRIAL_ROWS)
 
     @lazy
-    def trial(self) -> Sketch:
+    def trial(self) -> FittedHull:
         """A briefly refined curved hull. Both bent hulls go on from its flow."""
         settings, sample = self.settings, self.trial_sample
         n_steps = min(settings.refining.n_steps, max(_TRIAL_STEPS, 12 * self.count))
@@ -131,71 +133,70 @@ class Fit:
     def score(self, hull: str) -> float:
         """Try a hull on a bounded sample, and score it."""
         if hull not in self._scores:
-            criterion, sample = self.groundwork.criterion, self.trial_sample
+            criterion, sample = self.shared.criterion, self.trial_sample
             if hull == "arms":
                 self._scores[hull] = criterion.of_arms(self._skeleton(sample[0]))
             else:
-                sketch = self._flat(sample) if hull == "flat" else self.trial
-                corners = sketch.vertices.encode(sketch.flow, self.rows)
-                known = [] if self.settings.known is None else [self.settings.known]
-                limits = np.quantile(np.vstack([self.rows.ranges, *known]), [0, 1], axis=0)
-                self._scores[hull] = criterion.of_simplex(hull, sketch.flow, corners, limits)
+                fitted = self._flat(sample) if hull == "flat" else self.trial
+                corners = fitted.vertices.encode(fitted.flow, self.rows)
+                limits = as_array(self.rows.units(torch.from_numpy(self.settings.ranges)))
+                self._scores[hull] = criterion.of_simplex(hull, fitted.flow, corners, limits)
         return self._scores[hull]
 
-    def sketch(self, hull: str) -> Sketch:
+    def train(self, hull: str) -> FittedHull:
         """Fit a hull to the whole sample."""
         if hull == "flat":
             return self._flat(self.sample)
         if hull == "arms":
             return self._arms()
-        sketch = self.trial if len(self.candidates) > 1 else self._started(hull, self.sample)
+        fitted = self.trial if len(self.candidates) > 1 else self._started(hull, self.sample)
         if self.settings.lift is not None:
-            return self._lifted(sketch, self.settings.lift)
-        return self._refined(sketch, self.sample, self.settings.refining.n_steps)
+            return self._lifted(fitted, self.settings.lift)
+        return self._refined(fitted, self.sample, self.settings.refining.n_steps)
 
-    def _flat(self, sample: list[Indices]) -> Sketch:
+    def _flat(self, sample: list[Indices]) -> FittedHull:
         """Run classical archetypal analysis."""
         loss = negative_log_likelihood(self.rows.take(self.split.train[:500]), Chain())
-        return Sketch("flat", Chain(), self._vertices(Chain(), sample), [float(loss)])
+        return FittedHull("flat", Chain(), self._vertices(Chain(), sample), [float(loss)])
 
-    def _arms(self) -> Sketch:
+    def _arms(self) -> FittedHull:
         """Fit a skeleton, and a flow that straightens it."""
         (sample,) = self.sample
         flow = self.trial.flow
-        unbent, losses = self.groundwork.start
+        unbent, losses = self.shared.start
         skeleton, schedule = self._skeleton(sample), self.settings.straightening
         ends = straighten(flow, unbent, skeleton, self.rows, sample, schedule, self.workspace)
         if self.settings.known is not None:
-            return Sketch("arms", flow, Vertices.at(self.settings.known), losses, ends[-1])
+            return FittedHull("arms", flow, Vertices.at(self.settings.known), losses, ends[-1])
         tips = as_mixtures(ends[:-1], self.rows.encode(flow, sample)).renumbered(sample)
-        return Sketch(
+        return FittedHull(
             "arms", flow, Vertices(tips, np.zeros(len(tips.rows), np.intp)), losses, ends[-1]
         )
 
-    def _lifted(self, sketch: Sketch, settings: LiftSettings) -> Sketch:
+    def _lifted(self, fitted: FittedHull, settings: LiftSettings) -> FittedHull:
         """Train the hull together with a lift, on as many rows as memory holds."""
         rows, refining = self.rows, self.settings.refining
-        groups = rows.thinned(self.groundwork.order, resident_rows(rows.table.X), 1)
+        groups = rows.thinned(self.shared.order, resident_rows(rows.table.X), 1)
         sample = np.sort(np.concatenate(groups))
-        vertices, n_sources = sketch.vertices, self.settings.refinement.max_sources
+        vertices, n_sources = fitted.vertices, self.settings.refinement.max_sources
         if refining.n_steps:
             vertices = with_sources(vertices, n_sources, rows, self.settings.seed)
-        problem = sketch.flow, vertices, rows, sample, self.settings.refinement, refining
+        problem = fitted.flow, vertices, rows, sample, self.settings.refinement, refining
         stage = self.workspace.stage("Training", (problem, settings))
         refinement = Refinement(*problem)
         lift, calibration, losses = train_jointly(refinement, refining, settings, stage)
-        return Sketch(
-            sketch.hull, sketch.flow, refinement.vertices(), losses, None, lift, calibration
+        return FittedHull(
+            fitted.hull, fitted.flow, refinement.vertices(), losses, None, lift, calibration
         )
 
-    def _started(self, hull: str, sample: list[Indices]) -> Sketch:
-        flow, losses = copy.deepcopy(self.groundwork.start)
-        return Sketch(hull, flow, self._vertices(flow, sample), losses)
+    def _started(self, hull: str, sample: list[Indices]) -> FittedHull:
+        flow, losses = copy.deepcopy(self.shared.start)
+        return FittedHull(hull, flow, self._vertices(flow, sample), losses)
 
-    def _refined(self, sketch: Sketch, sample: list[Indices], n_steps: int) -> Sketch:
+    def _refined(self, fitted: FittedHull, sample: list[Indices], n_steps: int) -> FittedHull:
         settings = self.settings.refinement, replace(self.settings.refining, n_steps=n_steps)
-        problem = sketch.flow, sketch.vertices, self.rows, np.concatenate(sample)
-        return replace(sketch, vertices=refine(*problem, *settings, self.workspace))
+        problem = fitted.flow, fitted.vertices, self.rows, np.concatenate(sample)
+        return replace(fitted, vertices=refine(*problem, *settings, self.workspace))
 
     def _skeleton(self, sample: Indices) -> Skeleton:
         X = self.rows.values(self.rows.typical(sample, _SKELETON_ROWS))
@@ -205,7 +206,7 @@ class Fit:
         rows, settings = self.rows, self.settings
         if settings.known is not None:
             return Vertices.at(settings.known)
-        clouds = [Cloud(rows.encode(flow, group), rows.mass[group]) for group in sample]
+        clouds = [WeightedRows(rows.encode(flow, group), rows.mass[group]) for group in sample]
         found = find_archetypes(
             clouds, settings.counts, settings.n_init, settings.seed, self.workspace.n_jobs
         )

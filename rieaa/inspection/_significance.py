@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from rieaa._inputs.parameters import own_random_state
 from rieaa._inputs.training import TrainingSet
-from rieaa._learning.hulls.flat import Cloud, find_archetypes
+from rieaa._learning.hulls.flat import WeightedRows, find_archetypes
 from rieaa._numerics.arrays import Array, slices, spaced
 from rieaa._numerics.principal import leading_subspace
 from rieaa._numerics.simplex import convex_weights
@@ -112,7 +112,9 @@ def _permuted_errors(scores: Array, count: int, seed: int) -> tuple[float, float
 def _error(scores: Array, count: int, seed: int) -> float:
     # True components are exactly centred and uncorrelated, so permuted ones are made so too.
     white = np.linalg.qr(scores - scores.mean(axis=0)).Q
-    corners = find_archetypes([Cloud(white, np.ones(len(white)))], [count], 1, seed)[0].of(white)
+    corners = find_archetypes([WeightedRows(white, np.ones(len(white)))], [count], 1, seed)[0].of(
+        white
+    )
     misses = white - convex_weights(white, corners) @ corners
     # Errors at the level of rounding are ties.
     return round(float(np.square(misses).sum()) / white.shape[1], 6)

@@ -23,7 +23,7 @@ from rieaa.ram._hull import Descent, Hull
 _MODEL_STEPS, _LARGE_MODEL_STEPS = 4, 8
 _SHORTEST_REACH = 1e-9
 # A row this near its optimum has shown roughly how deep its basin is.
-_SCOUTING_TOL = 1e-2
+_ROUGH_TOL = 1e-2
 # Weights that differ by less than this in total are taken to share a basin.
 _SAME_BASIN = 0.6
 # Rounding in a float32 flow can hide a gain below this share of the error.
@@ -78,21 +78,21 @@ def quasi_newton(
     hull: Hull,
     X: Tensor,
     start: Array,
-    rivals: Callable[[np.ndarray], Array] | None,
+    second_starts: Callable[[np.ndarray], Array] | None,
     max_iter: int,
     tol: float,
 ) -> Descent:
     """Descend until the quadratic model promises less than ``tol`` of the row's error.
 
-    Each row scouts from its start and from what ``rivals`` gives for its number, and goes on in
-    the deeper basin. It does so in float32 if that is faster and ``tol`` allows.
+    Each row first descends roughly, from its start and from what ``second_starts`` gives for its
+    number. It goes on in the deeper basin, in float32 if that is faster and ``tol`` allows.
     """
     quick = hull.quick() if tol >= DEFAULT_TOL else hull
     if quick is hull or not hull.radial.is_identity:
-        state = _search(quick, X, start, rivals, max_iter, tol)
+        state = _search(quick, X, start, second_starts, max_iter, tol)
     else:
         # Without the radial maps, the model ends so exact that its last step needs no check.
-        state = _search(quick, X, start, rivals, max_iter, _LAST_STEP * tol)
+        state = _search(quick, X, start, second_starts, max_iter, _LAST_STEP * tol)
         state.weights[state.converged] = normalise(state.target[state.converged])
     # Only float64 can tell a row that lies on the hull from one that nearly does.
     unfinished = (state.errors < _ON_THE_HULL * hull.spread) | ~state.converged
@@ -108,26 +108,26 @@ def _search(
     hull: Hull,
     X: Tensor,
     start: Array,
-    rivals: Callable[[np.ndarray], Array] | None,
+    second_starts: Callable[[np.ndarray], Array] | None,
     max_iter: int,
     tol: float,
 ) -> _Iterates:
     state = _Iterates.at(hull, X, np.arange(len(X)), start)
-    scouting_tol = max(tol, _SCOUTING_TOL)
-    _descend(state, hull, X, max_iter, scouting_tol)
+    rough_tol = max(tol, _ROUGH_TOL)
+    _descend(state, hull, X, max_iter, rough_tol)
 
     # A row that is short of iterations needs them to finish.
     worthwhile = (4 * (state.n_iter + 1) <= max_iter) & (state.errors > _negligible(hull))
     others = state.weights.copy()
-    if rivals is not None and worthwhile.any():
-        others[worthwhile] = rivals(np.flatnonzero(worthwhile))
+    if second_starts is not None and worthwhile.any():
+        others[worthwhile] = second_starts(np.flatnonzero(worthwhile))
     if len(rows := np.flatnonzero(~_share_basin(others, state.weights))):
-        rival = _Iterates.at(hull, X, rows, others[rows])
-        rival.n_iter += state.n_iter[rows] + 1
-        _descend(rival, hull, X, max_iter // 2, scouting_tol, known=state.weights)
-        state.n_iter[rows] = rival.n_iter
-        deeper = rival.errors < state.errors[rows]
-        state.overwrite(rows[deeper], rival.select(deeper))
+        second = _Iterates.at(hull, X, rows, others[rows])
+        second.n_iter += state.n_iter[rows] + 1
+        _descend(second, hull, X, max_iter // 2, rough_tol, known=state.weights)
+        state.n_iter[rows] = second.n_iter
+        deeper = second.errors < state.errors[rows]
+        state.overwrite(rows[deeper], second.select(deeper))
 
     _descend(state, hull, X, max_iter, tol)
     return state
@@ -201,24 +201,24 @@ def _iterate(state: _Iterates, hull: Hull, X: Tensor) -> None:
 
 def _follow_model(state: _Iterates, hull: Hull) -> Array:
     """Return where a few steps lead that need the radial maps, but not the flow."""
-    scout = replace(state, **{f.name: getattr(state, f.name).copy() for f in fields(Point)})
+    inner = replace(state, **{f.name: getattr(state, f.name).copy() for f in fields(Point)})
     resting = np.zeros(len(state.rows), dtype=bool)
     for step in range(_LARGE_MODEL_STEPS if hull.large else _MODEL_STEPS):
         if step:
-            _aim(scout, hull)
+            _aim(inner, hull)
         # Smaller gains would be decided by rounding, which differs between batches.
-        resting |= scout.promised < 1e-2 * state.promised
+        resting |= inner.promised < 1e-2 * state.promised
         if resting.all():
             break
-        weights = np.where(resting[:, None], scout.weights, _towards_target(scout))
-        reach = scout.reach
-        _consider(scout, state.predict(state.flow_curvature, weights, *hull.stretch(weights)))
-        scout.reach[resting] = reach[resting]
+        weights = np.where(resting[:, None], inner.weights, _towards_target(inner))
+        reach = inner.reach
+        _consider(inner, state.predict(state.flow_curvature, weights, *hull.stretch(weights)))
+        inner.reach[resting] = reach[resting]
     # A row that the model has just misled falls back on ever shorter straight steps.
     trusting = ~state.failed
-    state.target[trusting], state.reach[trusting] = scout.target[trusting], scout.reach[trusting]
-    moved = trusting & (scout.errors < state.errors)
-    return np.where(moved[:, None], scout.weights, _towards_target(state))
+    state.target[trusting], state.reach[trusting] = inner.target[trusting], inner.reach[trusting]
+    moved = trusting & (inner.errors < state.errors)
+    return np.where(moved[:, None], inner.weights, _towards_target(state))
 
 
 def _towards_target(state: _Iterates) -> Array:

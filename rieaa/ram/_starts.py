@@ -49,13 +49,14 @@ class Starts:
             first, second = self._best_guesses(X, observed)
             return first, second.__getitem__
 
-        def rivals(rows: np.ndarray) -> Array:
+        def second_starts(rows: np.ndarray) -> Array:
             chosen = as_tensor(rows, X)
             return self._best_guesses(X[chosen], observed[chosen])[0]
 
         # In a large hull all guesses are poor, and a float32 flow makes them dear to judge.
         tangent, view = self._linearised
-        return quasi_newton(tangent, view(X), self._in_data_space(X), None, 3, 1e-3).weights, rivals
+        first = quasi_newton(tangent, view(X), self._in_data_space(X), None, 3, 1e-3).weights
+        return first, second_starts
 
     @lazy
     def landmarks(self) -> Tensor:

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 from rieaa import RiemannianArchetypalAnalysis
-from rieaa._learning.training.augmentation import shifted
+from rieaa._learning.training.augmentation import warped
 from rieaa.datasets import make_tree
 from tests.helpers import Shear, assert_on_simplex, blobs, quick
 
@@ -81,11 +81,17 @@ def test_images_go_through_the_multiscale_flow(shape, recipe):
 def test_image_shift_moves_whole_images_and_repeats_their_edges():
     image = np.arange(40.0).reshape(2, 4, 5)
     moves = list(itertools.product([0], [-1, 0, 1], [-1, 0, 1]))
-    moved = shifted(
-        torch.tensor(image).flatten().repeat(9, 1), image.shape, -torch.tensor(moves)[:, 1:]
-    )
+    changes = torch.zeros(9, 2, 3, dtype=torch.float64)
+    changes[:, :, 2] = -2 * torch.tensor(moves)[:, [2, 1]].double() / torch.tensor([5, 4])
+    moved = warped(torch.tensor(image).flatten().repeat(9, 1), image.shape, changes)
     expected = [ndimage.shift(image, move, order=0, mode="nearest").ravel() for move in moves]
-    assert_array_equal(moved, expected)
+    assert_allclose(moved, expected, atol=1e-12)
+
+
+def test_image_shift_changes_a_fit_without_labels():
+    images = blobs(60, 36)[0]
+    fits = (quick(hull="curved", image_shape=(6, 6), image_shift=n).fit(images) for n in (0, 1))
+    assert not np.allclose(*(model.project(images) for model in fits))
 
 
 def test_own_flow_is_trained_on_a_copy():

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.ensemble import AdaBoostClassifier
 from sklearn.impute import KNNImputer
+from sklearn.svm import SVC
 
 import rieaa
 from rieaa._numerics.factors import Factors
@@ -180,10 +181,9 @@ def test_weights_move_the_fit_but_their_scale_does_not():
 
 def test_boosting_and_fit_predict():
     data, y = blobs(n_features=2)
-    assert (
-        AdaBoostClassifier(quick(), n_estimators=2, random_state=0).fit(data, y).score(data, y)
-        > 0.8
-    )
+    boosted = AdaBoostClassifier(quick(), n_estimators=2, random_state=0).fit(data, y)
+    assert len(boosted.estimators_) == 2
+    assert boosted.score(data, y) > SVC().fit(data, y).score(data, y) - 0.05
     assert_array_equal(quick().fit_predict(data), quick().fit(data).predict(data))
 
 

@@ -30,7 +30,7 @@ class VaryingDeterminant(Identity):
 @pytest.fixture
 def no_training(monkeypatch):
     monkeypatch.setattr(
-        "rieaa._learning.count.Groundwork", lambda *_: pytest.fail("Training started.")
+        "rieaa._learning.count.SharedSteps", lambda *_: pytest.fail("Training started.")
     )
 
 

@@ -75,29 +75,20 @@ class _Targets:
 
     @torch.no_grad()
     def __init__(
-        self,
-        flow: Flow,
-        skeleton: Skeleton,
-        rows: Rows,
-        sample: Indices,
-        schedule: Schedule,
+        self, flow: Flow, skeleton: Skeleton, rows: Rows, sample: Indices, schedule: Schedule
     ) -> None:
         random = np.random.default_rng([schedule.seed, 2])
         count, n_nodes, width = skeleton.arms.shape
         n_targets = max(min(_N_TARGETS, 2**22 // width), 512)
-        arms, times = random.integers(count, size=n_targets), random.uniform(-0.03, 1.03, n_targets)
-        on_arms = skeleton.points(arms, times.clip(0, 1))
+        arms, times = random.integers(count, size=n_targets), random.random(n_targets)
+        on_arms = skeleton.points(arms, times)
 
         # The other half of the targets are rows, each with its offset from the nearest node.
-        X, nodes = (
-            rows.values(random.choice(rows.typical(sample, n_targets), n_targets)),
-            skeleton.arms.reshape(-1, width),
-        )
+        X = rows.values(random.choice(rows.typical(sample, n_targets), n_targets))
+        nodes = skeleton.arms.reshape(-1, width)
         nearest = squared_distances(X - nodes[0], nodes - nodes[0]).argmin(axis=1)
-        arms, times = (
-            np.r_[arms, nearest // n_nodes],
-            np.r_[times.clip(0, 1), nearest % n_nodes / (n_nodes - 1)],
-        )
+        arms = np.r_[arms, nearest // n_nodes]
+        times = np.r_[times, nearest % n_nodes / (n_nodes - 1)]
         like = rows.take(sample[:1])
         self.points = as_tensor(np.r_[on_arms, X], like)
         offsets = (

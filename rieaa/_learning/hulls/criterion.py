@@ -37,10 +37,10 @@ _COUNTED_FEATURES = 20
 def bending_penalties(shape: tuple[int, int], images: bool, known: bool) -> dict[str, float]:
     """Return what each hull must earn, for training data of this shape."""
     n_rows, width = shape
-    crowding = 0 if images else min(width, _COUNTED_FEATURES) ** 2 / n_rows
+    covariances_per_row = 0 if images else min(width, _COUNTED_FEATURES) ** 2 / n_rows
     # Whoever has measured the archetypes is after proportions.
     return {
-        hull: (1 + known) * (constant + multiple * crowding)
+        hull: (1 + known) * (constant + multiple * covariances_per_row)
         for hull, (constant, multiple) in _BENDING_PENALTIES.items()
     }
 
@@ -55,7 +55,7 @@ class Criterion:
         self.rows, self.penalties = rows, penalties
         self.train = rows.typical(split.train, _TRAINING_ROWS)
         self.X = self._reduced(rows.values(self.train))
-        self.held_out = self._reduced(rows.values(rows.typical(split.held_out, _MOST_ROWS)))
+        self.validation = self._reduced(rows.values(rows.typical(split.validation, _MOST_ROWS)))
         self.floor = _least_variance((rows.overview.numpy() @ rows.directions.T).var(axis=0))
 
     def of_arms(self, skeleton: Skeleton) -> float:
@@ -68,12 +68,12 @@ class Criterion:
         arms = np.searchsorted(ends[:-1], marks)
         to_tips = ((ends[arms] - marks) / shares[arms]).clip(0, 1)
         # The rows either fill an arm evenly, or thin out in a straight line towards its tip.
-        laws = (Skeleton(nodes).points(arms, 1 - to_tips**power) for power in (1, 0.5))
+        densities = (Skeleton(nodes).points(arms, 1 - to_tips**power) for power in (1, 0.5))
         # One arm can wind out to several tips, so a long arm counts as several.
         lengths = np.linalg.norm(np.diff(nodes, axis=1), axis=2).sum(axis=1)
         usual = _USUAL_ARM * np.linalg.norm(nodes, axis=2).max() or 1.0
         count = max(count, np.square(lengths / usual).sum())
-        return max(map(self._likelihood, laws)) - self._penalty("arms", count)
+        return max(map(self._likelihood, densities)) - self._penalty("arms", count)
 
     @torch.no_grad()
     def of_simplex(self, hull: str, chart: Any, corners: Array, limits: Array) -> float:
@@ -103,11 +103,13 @@ class Criterion:
         return (points - centre) @ self.rows.directions.T / self.rows.unit
 
     def _likelihood(self, points: Array) -> float:
-        blurred = _Blurred(points, self.X, self.floor)
-        parts = slices(len(self.held_out), _TRAINING_ROWS)
-        logs = np.concatenate([blurred.e_step(self.held_out[part])[1] for part in parts])
+        kernel_density = _KernelDensity(points, self.X, self.floor)
+        parts = slices(len(self.validation), _TRAINING_ROWS)
+        logs = np.concatenate([kernel_density.e_step(self.validation[part])[1] for part in parts])
         # A prior for round noise. Else the free direction would stand in for a missing archetype.
-        return float(logs.mean() - np.log(blurred.variances[-1] / blurred.variances[0]) / 8)
+        return float(
+            logs.mean() - np.log(kernel_density.variances[-1] / kernel_density.variances[0]) / 8
+        )
 
     def _penalty(self, hull: str, count: float) -> float:
         return self.penalties[hull] + _ARCHETYPE_PENALTY * float(count)
@@ -132,10 +134,10 @@ def _dirichlet_parameters(weights: Array) -> Array:
     return np.clip(concentration, 0.1, 100) * normalise(means + 0.01)
 
 
-class _Blurred:
-    """Equally likely points under one Gaussian blur, which is fitted to rows.
+class _KernelDensity:
+    """A Gaussian kernel on each of some points, whose covariance is fitted to rows by EM.
 
-    The blur is round but for one direction, so that no hull gains by folding into a nuisance
+    It is round but for one direction, so that no hull gains by folding into a nuisance
     such as brightness. In a plane, that direction would leave the hull nothing to explain.
     """
 

@@ -17,7 +17,7 @@ from torch.nn import functional
 from rieaa._inputs.rows import Rows
 from rieaa._learning.hulls.vertices import Vertices
 from rieaa._learning.training.adam import Adam
-from rieaa._learning.training.augmentation import shifted
+from rieaa._learning.training.augmentation import warped
 from rieaa._learning.training.batches import Pool
 from rieaa._learning.training.loop import Schedule, run_steps
 from rieaa._learning.training.weights import inner_products, simplex_weights
@@ -32,8 +32,7 @@ from rieaa.flows._base import is_trainable
 _LOGIT_GAIN = 3.0
 # Decoding ends at the columns' limits. This share of an excess still counts, to keep a gradient.
 _LEAK = 0.2
-_TOWARDS_BLEND = 0.15
-_MOST_ANCHORS, _N_NEIGHBOURS = 4096, 4
+_MOST_REFERENCES, _N_NEIGHBOURS = 4096, 4
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class RefinementSettings:
 
     jitter: float
     image_shape: tuple[int, ...]
-    image_shift: int
+    warp: float
     pull: float
     distortion_penalty: float
     class_separation: float
@@ -85,7 +84,7 @@ class Batch:
 
 
 class Refinement:
-    """The loss of one batch: error, straying, distortion and, with labels, confusion."""
+    """The loss of one batch: error, straying, distortion and, with labels, misclassification."""
 
     def __init__(
         self,
@@ -98,23 +97,23 @@ class Refinement:
     ) -> None:
         self.flow, self.rows, self.sample, self.settings = flow, rows, sample, settings
         self.X, random = rows.take(sample), np.random.default_rng([schedule.seed, 2])
-        size, reach = min(schedule.batch_size, len(sample)), settings.image_shift
+        size = min(schedule.batch_size, len(sample))
         self.batches = Pool.of_rows(rows.mass[sample], size, self.X, random)
         self.noise = Pool.of_noise(size * rows.width, self.X, random)
-        self.moves = Pool(random.integers(-reach, reach + 1, (16 * size, 2)), size, self.X)
+        self.warps = Pool.of_noise(6 * size, self.X, random)
         edges = _on_edges(vertices.classes, max(2**14, size), random)
         self.edges = Pool(edges, size // 2 + 1, self.X)
         self.row_classes = as_tensor(rows.classes[sample], self.X)
-        anchors = spaced(len(sample), _MOST_ANCHORS)
-        self.anchors = self.X.index_select(0, as_tensor(anchors, self.X))
+        references = spaced(len(sample), _MOST_REFERENCES)
+        self.references = self.X.index_select(0, as_tensor(references, self.X))
         one_hot = np.eye(rows.n_classes)
         self.membership = as_tensor(one_hot[vertices.classes], self.X)
-        self.anchor_classes = as_tensor(one_hot[:, rows.classes[sample[anchors]]], self.X)
+        self.reference_classes = as_tensor(one_hot[:, rows.classes[sample[references]]], self.X)
         self.low, self.high = (as_tensor(end, self.X) for end in rows.ranges)
         self.directions = as_tensor(rows.directions.T, self.X)
-        self.centre = self.anchors.mean(dim=0)
-        self.anchor_places = (self.anchors - self.centre) @ self.directions
-        self.anchor_sizes = self.anchor_places.square().sum(dim=1)
+        self.centre = self.references.mean(dim=0)
+        self.reference_scores = (self.references - self.centre) @ self.directions
+        self.reference_sizes = self.reference_scores.square().sum(dim=1)
 
         self.start, mixtures = vertices, vertices.mixtures
         used = mixtures.shares > 0
@@ -146,14 +145,15 @@ class Refinement:
     def __call__(self, random: np.random.Generator, step: int) -> Tensor:
         batch = self.draw(self.batches.take(random), random)
         products = inner_products(batch.latent, batch.corners)
-        weights = simplex_weights(products[None], batch.distances)[0]
+        weights = simplex_weights(products[None])[0]
         return self.loss(batch, weights, weights, random)
 
     def draw(self, picks: Tensor, random: np.random.Generator) -> Batch:
         """Move these rows a little, and encode them."""
         x, settings = self.X.index_select(0, picks), self.settings
-        if settings.image_shift:
-            x = shifted(x, settings.image_shape, self.moves.take(random))
+        if settings.warp:
+            changes = settings.warp * self.warps.take(random).view(-1, 2, 3)
+            x = warped(x, settings.image_shape, changes)
         x = x.add(self.noise.take(random).view_as(x), alpha=settings.jitter * self.rows.unit)
         return self._encoded(x, picks)
 
@@ -163,7 +163,7 @@ class Refinement:
         """Judge the points of ``weights``, and the classes of the ``nearest`` latent mixtures."""
         settings, size, edges = self.settings, len(weights), self.edges.take(random)
         decoded = self.flow.inverse(torch.cat([weights.to(edges.dtype), edges]) @ batch.corners)
-        around = self._rows_around(decoded[size:].detach(), edges, batch.blends.detach())
+        around = self._rows_around(decoded[size:].detach(), edges)
         if settings.limited:
             decoded = torch.lerp(decoded.clamp(self.low, self.high), decoded, _LEAK)
         misses = (decoded - torch.cat([batch.rows, around])).square().mean(dim=1).double()
@@ -173,25 +173,24 @@ class Refinement:
         loss = loss + settings.distortion_penalty * distortion
         if not settings.class_separation:
             return loss
-        confusion = (1 - (nearest * batch.own).sum(dim=1)).square().mean()
-        return loss + settings.class_separation * confusion
+        misclassification = (1 - (nearest * batch.own).sum(dim=1)).square().mean()
+        return loss + settings.class_separation * misclassification
 
-    def _rows_around(self, points: Tensor, weights: Tensor, blends: Tensor) -> Tensor:
-        """Return the mean of the rows near each point, among the classes of its archetypes.
+    def _rows_around(self, points: Tensor, weights: Tensor) -> Tensor:
+        """Return the mean of each point's nearest rows, among the classes of its archetypes.
 
-        The search starts part of the way to the straight blend. Otherwise all edges would
-        drift to wherever rows lie densest.
+        Otherwise all edges would drift to the class whose rows lie densest.
         """
-        places = (
-            torch.lerp(points, weights @ blends, _TOWARDS_BLEND) - self.centre
-        ) @ self.directions
-        distances = torch.addmm(self.anchor_sizes, places, self.anchor_places.T, alpha=-2)
+        places = (points - self.centre) @ self.directions
+        distances = torch.addmm(self.reference_sizes, places, self.reference_scores.T, alpha=-2)
         if self.rows.n_classes > 1:
             foreign = 1 - (weights @ self.membership).sign()
-            distances.addmm_(foreign, self.anchor_classes, alpha=1e30)
-        count = min(_N_NEIGHBOURS, len(self.anchors))
+            distances.addmm_(foreign, self.reference_classes, alpha=1e30)
+        count = min(_N_NEIGHBOURS, len(self.references))
         nearest = distances.topk(count, largest=False, sorted=False).indices
-        return self.anchors.index_select(0, nearest.flatten()).unflatten(0, (-1, count)).mean(dim=1)
+        return (
+            self.references.index_select(0, nearest.flatten()).unflatten(0, (-1, count)).mean(dim=1)
+        )
 
     def _shares(self) -> Tensor:
         return functional.softmax(_LOGIT_GAIN * self.logits, dim=1)

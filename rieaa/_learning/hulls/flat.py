@@ -24,7 +24,7 @@ _SKETCH_ROWS = 2000
 _SKETCH_COLUMNS = 192
 
 
-class Cloud:
+class WeightedRows:
     """Weighted rows, centred and scaled so that the products with them can be in float32."""
 
     def __init__(self, X: np.ndarray, mass: Array) -> None:
@@ -40,7 +40,7 @@ class Cloud:
         """Return the inner product of each row with each vector."""
         return self.rows @ vectors.astype(np.float32).T
 
-    def sketch(self, random: np.random.Generator) -> tuple[Indices, Cloud]:
+    def sketch(self, random: np.random.Generator) -> tuple[Indices, WeightedRows]:
         """Keep a bounded number of rows, and of leading directions."""
         chosen = np.sort(random.permutation(len(self))[:_SKETCH_ROWS])
         X = self.rows[chosen]
@@ -50,11 +50,11 @@ class Cloud:
             sizes, turn = eigh(spanning.T @ spanning, driver="evd")
             kept = sizes >= 1e-12 * sizes[-1]
             X = X @ (spanning @ (turn[:, kept] / np.sqrt(sizes[kept] + 1e-300))).astype(np.float32)
-        return chosen, Cloud(X, self.mass[chosen])
+        return chosen, WeightedRows(X, self.mass[chosen])
 
 
 @dataclass(frozen=True)
-class Fit:
+class Solution:
     """Archetypes, with each row's weights and its part of the squared error."""
 
     mixtures: Mixtures
@@ -63,7 +63,11 @@ class Fit:
 
 
 def find_archetypes(
-    groups: list[Cloud], counts: Sequence[int], n_init: int, seed: int, n_jobs: int | None = None
+    groups: list[WeightedRows],
+    counts: Sequence[int],
+    n_init: int,
+    seed: int,
+    n_jobs: int | None = None,
 ) -> list[Mixtures]:
     """Find each group's count of archetypes; a group with fewer rows has one per row.
 
@@ -73,53 +77,53 @@ def find_archetypes(
     # Threads share the caller's BLAS settings, so n_jobs cannot change the rounding. A mere
     # preference for them would give way to a back end such as Dask.
     parallel = Parallel(n_jobs=n_jobs, require="sharedmem")
-    sketches = [cloud.sketch(np.random.default_rng(seed)) for cloud in groups]
+    sketches = [data.sketch(np.random.default_rng(seed)) for data in groups]
     starts = parallel(
         delayed(_restart)(sketch, min(count, len(sketch)), np.random.default_rng([seed, restart]))
         for (_, sketch), count in zip(sketches, counts, strict=True)
         for restart in range(n_init)
     )
     return parallel(
-        delayed(_finish)(cloud, *sketches[i], starts[i * n_init : (i + 1) * n_init])
-        for i, cloud in enumerate(groups)
+        delayed(_finish)(data, *sketches[i], starts[i * n_init : (i + 1) * n_init])
+        for i, data in enumerate(groups)
     )
 
 
 def _descend(
-    cloud: Cloud, mixtures: Mixtures, n_sweeps: int, tol: float, weights: Array | None = None
-) -> Fit:
+    data: WeightedRows, mixtures: Mixtures, n_sweeps: int, tol: float, weights: Array | None = None
+) -> Solution:
     """Improve mixtures by accelerated projected gradient steps."""
-    total = float(cloud.mass @ cloud.sizes)
-    vertices = ahead = mixtures.of(cloud.rows)
+    total = float(data.mass @ data.sizes)
+    vertices = ahead = mixtures.of(data.rows)
     errors, momentum = [np.inf] * 2, 0
     for _ in range(n_sweeps):
-        weights = minimise_quadratic(ahead @ ahead.T, cloud.products(ahead), weights)
-        heavy = (weights * cloud.mass[:, None]).T
-        overlap, pulled = heavy @ weights, heavy.astype(np.float32) @ cloud.rows
+        weights = minimise_quadratic(ahead @ ahead.T, data.products(ahead), weights)
+        heavy = (weights * data.mass[:, None]).T
+        overlap, pulled = heavy @ weights, heavy.astype(np.float32) @ data.rows
         pull = pulled - overlap @ ahead
         errors.append(total - float(np.vdot(pulled + pull, ahead)))
         # The row sums of WᵀW bound it from above, so all archetypes can step at once. A step
         # still descends if it is less than twice as long as that bound allows.
         inertia = np.maximum((overlap.sum(axis=1) + overlap.diagonal()) / 2, 1e-12)[:, None]
         previous = vertices
-        mixtures, vertices = _towards(cloud, mixtures, vertices, ahead + pull / inertia)
+        mixtures, vertices = _towards(data, mixtures, vertices, ahead + pull / inertia)
         if max(errors[-3:]) - min(errors[-3:]) <= tol * errors[-1] + 2e-7 * total:
             break
         overshot = np.vdot(inertia * (ahead - vertices), vertices - previous) > 0
         momentum = 0 if overshot else momentum + 1
         ahead = vertices + momentum / (momentum + 3) * (vertices - previous)
-    gram, linear = vertices @ vertices.T, cloud.products(vertices)
+    gram, linear = vertices @ vertices.T, data.products(vertices)
     weights = minimise_quadratic(gram, linear, weights)
     gains = np.einsum("nk,nk->n", weights, 2 * linear - weights @ gram)
-    return Fit(mixtures, weights, cloud.mass * np.maximum(cloud.sizes - gains, 0))
+    return Solution(mixtures, weights, data.mass * np.maximum(data.sizes - gains, 0))
 
 
 def _towards(
-    cloud: Cloud, mixtures: Mixtures, vertices: Array, targets: Array
+    data: WeightedRows, mixtures: Mixtures, vertices: Array, targets: Array
 ) -> tuple[Mixtures, Array]:
     """Move each mixture towards its target, within the hull of its rows and a few more."""
     each = np.arange(len(targets))
-    promise = cloud.products(targets - vertices).T.copy()
+    promise = data.products(targets - vertices).T.copy()
     promise[each[:, None], mixtures.rows] = -np.inf
     offered = np.empty((len(each), _N_CANDIDATES), dtype=np.intp)
     for column in offered.T:
@@ -127,7 +131,7 @@ def _towards(
         promise[each, column] = -np.inf
     rows = np.concatenate([mixtures.rows, offered], axis=1)
     start = np.concatenate([mixtures.shares, np.zeros(offered.shape)], axis=1)
-    spokes = cloud.rows[rows] - targets[:, None, :]
+    spokes = data.rows[rows] - targets[:, None, :]
     shares = minimise_quadratic(spokes @ spokes.transpose(0, 2, 1), np.zeros(start.shape), start)
     moved = targets + (shares[:, None, :] @ spokes)[:, 0]
     order = np.argsort(-shares, axis=1, kind="stable")[:, : (shares > 0).sum(axis=1).max()]
@@ -136,64 +140,68 @@ def _towards(
     return Mixtures(np.where(shares > 0, rows, rows[:, :1]), shares), moved
 
 
-def _restart(cloud: Cloud, count: int, random: np.random.Generator) -> Fit:
+def _restart(data: WeightedRows, count: int, random: np.random.Generator) -> Solution:
     """Start from a few rows too many, spread as greedy k-means++ spreads them."""
-    chosen, nearest = [], cloud.sizes + 1e-30
+    chosen, nearest = [], data.sizes + 1e-30
     for _ in range(count + _N_SPARE):
-        offered = random.choice(len(cloud), size=4, p=normalise(cloud.mass * nearest))
-        products = cloud.products(cloud.rows[offered]).T
-        distances = (cloud.sizes + cloud.sizes[offered, None] - 2 * products).clip(1e-30, nearest)
-        best = (distances @ cloud.mass).argmin()
+        offered = random.choice(len(data), size=4, p=normalise(data.mass * nearest))
+        products = data.products(data.rows[offered]).T
+        distances = (data.sizes + data.sizes[offered, None] - 2 * products).clip(1e-30, nearest)
+        best = (distances @ data.mass).argmin()
         chosen.append(offered[best])
         nearest = distances[best]
-    return _whittle(cloud, Mixtures.of_single(np.array(chosen)), count)
+    return _prune(data, Mixtures.of_single(np.array(chosen)), count)
 
 
-def _swap(cloud: Cloud, fit: Fit) -> Fit:
+def _swap(data: WeightedRows, solution: Solution) -> Solution:
     """Move the weakest archetype to the row that is fitted worst, which may be a rare extreme."""
-    newcomer = Mixtures.of_single(np.array([fit.errors.argmax()]))
-    rest, weights = _without_weakest(cloud, fit)
-    return _trial(cloud, Mixtures.stack([rest, newcomer]), np.pad(weights, ((0, 0), (0, 1))))
+    newcomer = Mixtures.of_single(np.array([solution.errors.argmax()]))
+    rest, weights = _without_weakest(data, solution)
+    return _trial(data, Mixtures.stack([rest, newcomer]), np.pad(weights, ((0, 0), (0, 1))))
 
 
-def _whittle(cloud: Cloud, mixtures: Mixtures, count: int) -> Fit:
+def _prune(data: WeightedRows, mixtures: Mixtures, count: int) -> Solution:
     """Descend while dropping spare archetypes, which finds good optima far more often."""
     n_sweeps, weights = 8, None
     while len(mixtures.rows) > count:
-        fit = _descend(cloud, mixtures, n_sweeps, 1e-3, weights)
-        (mixtures, weights), n_sweeps = _without_weakest(cloud, fit), 4
-    return _trial(cloud, mixtures, weights)
+        solution = _descend(data, mixtures, n_sweeps, 1e-3, weights)
+        (mixtures, weights), n_sweeps = _without_weakest(data, solution), 4
+    return _trial(data, mixtures, weights)
 
 
-def _trial(cloud: Cloud, mixtures: Mixtures, weights: Array | None) -> Fit:
+def _trial(data: WeightedRows, mixtures: Mixtures, weights: Array | None) -> Solution:
     # In many directions, local optima lie close together and take longer to tell apart.
-    n_sweeps, tol = (36, 2e-4) if cloud.rows.shape[1] >= 96 else (12, 1e-3)
-    return _descend(cloud, mixtures, n_sweeps, tol, weights)
+    n_sweeps, tol = (36, 2e-4) if data.rows.shape[1] >= 96 else (12, 1e-3)
+    return _descend(data, mixtures, n_sweeps, tol, weights)
 
 
-def _without_weakest(cloud: Cloud, fit: Fit) -> tuple[Mixtures, Array]:
+def _without_weakest(data: WeightedRows, solution: Solution) -> tuple[Mixtures, Array]:
     """Drop the archetype that the others can best stand in for, and hand them its weights."""
-    vertices = fit.mixtures.of(cloud.rows)
+    vertices = solution.mixtures.of(data.rows)
     slots = np.arange(len(vertices) - 1)
     others = slots + (slots >= np.arange(len(vertices))[:, None])
     gram = vertices @ vertices.T
     hessians = gram[others[:, :, None], others[:, None, :]]
     stand_ins = minimise_quadratic(hessians, np.take_along_axis(gram, others, axis=1))
     gaps = vertices - (stand_ins[:, None, :] @ vertices[others])[:, 0]
-    weakest = ((gaps**2).sum(axis=1) * (cloud.mass @ fit.weights**2)).argmin()
-    weights = fit.weights[:, others[weakest]] + fit.weights[:, [weakest]] * stand_ins[weakest]
-    return fit.mixtures[others[weakest]], weights
+    weakest = ((gaps**2).sum(axis=1) * (data.mass @ solution.weights**2)).argmin()
+    weights = (
+        solution.weights[:, others[weakest]] + solution.weights[:, [weakest]] * stand_ins[weakest]
+    )
+    return solution.mixtures[others[weakest]], weights
 
 
-def _finish(cloud: Cloud, sketch_rows: Indices, sketch: Cloud, starts: list[Fit]) -> Mixtures:
-    best = min(starts, key=lambda fit: fit.errors.sum())
+def _finish(
+    data: WeightedRows, sketch_rows: Indices, sketch: WeightedRows, starts: list[Solution]
+) -> Mixtures:
+    best = min(starts, key=lambda solution: solution.errors.sum())
     count = len(best.mixtures.rows)
-    if count >= len(cloud):
-        return Mixtures.of_single(np.arange(len(cloud)))
+    if count >= len(data):
+        return Mixtures.of_single(np.arange(len(data)))
     while count > 1 and (swapped := _swap(sketch, best)).errors.sum() < 0.999 * best.errors.sum():
         best = swapped
     best = _descend(sketch, best.mixtures, 150, 3e-5, best.weights)
-    if sketch.rows.shape == cloud.rows.shape:
+    if sketch.rows.shape == data.rows.shape:
         return best.mixtures
-    weights = best.weights if len(sketch) == len(cloud) else None
-    return _descend(cloud, best.mixtures.renumbered(sketch_rows), 200, 1e-4, weights).mixtures
+    weights = best.weights if len(sketch) == len(data) else None
+    return _descend(data, best.mixtures.renumbered(sketch_rows), 200, 1e-4, weights).mixtures

@@ -62,9 +62,8 @@ def _far_ends(graph: sparse.csr_matrix, first: int, count: int) -> Indices:
 
 
 def _tree_from_root(graph: sparse.csr_matrix, tips: Indices) -> tuple[Array, Indices]:
-    """Return each point's distance and parent, seen from the point nearest to all tips."""
-    # Between two forks the plain sum is level; a slight power picks the middle.
-    root = (csgraph.dijkstra(graph, False, tips) ** 1.2).sum(axis=0).argmin()
+    """Return each point's distance and parent, seen from the tips' Fréchet mean."""
+    root = np.square(csgraph.dijkstra(graph, False, tips)).sum(axis=0).argmin()
     return csgraph.dijkstra(graph, False, root, True)
 
 

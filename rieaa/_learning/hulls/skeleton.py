@@ -50,8 +50,8 @@ def fit_skeleton(X: Array, directions: Array, count: int, known: Array | None = 
     near = _near(reduced, np.vstack(paths))
     X, mixture = X[near], _Mixture(reduced[near], np.stack([_evened(path) for path in paths]))
     for _ in range(_N_SWEEPS):
-        mixture.place_rows()
-        mixture.move_arms()
+        mixture.e_step()
+        mixture.m_step()
     smooth = mixture.smoothed(X) + centre
     arms = map(_evened, smooth, mixture.reach()) if known is None else map(_led_to, smooth, known)
     return Skeleton(np.stack(list(arms)))
@@ -97,31 +97,31 @@ class _Mixture:
             len(self.design), self._distances().min(axis=1).mean() / X.shape[1]
         )
 
-    def place_rows(self) -> None:
+    def e_step(self) -> None:
         """Share each row among the Gaussians, and update their masses and variances."""
         distances, width = self._distances(), self.X.shape[1]
         variances = self.variances + 1e-6
         offsets = np.log(self.shares.ravel()) - width / 2 * np.log(variances)
         logs = distances * (-0.5 / variances).astype(np.float32) + offsets.astype(np.float32)
-        self.belonging = posterior(logs)[0]
-        self.counts = self.belonging.sum(axis=0, dtype=np.float64)
-        errors = np.einsum("nm,nm->m", self.belonging, distances) / width
+        self.responsibilities = posterior(logs)[0]
+        self.counts = self.responsibilities.sum(axis=0, dtype=np.float64)
+        errors = np.einsum("nm,nm->m", self.responsibilities, distances) / width
         self.variance = float(errors.sum() / len(self.X)) + 1e-6
         # A fifth of an average row keeps empty stretches defined.
         counts = self._blurred(self.counts + 0.2)
         self.variances = (self._blurred(errors + 0.2 * self.variance) / counts).ravel()
         self.shares = counts / counts.sum()
 
-    def move_arms(self) -> None:
+    def m_step(self) -> None:
         """Solve for the nodes, then for the stiffness under which their bends are typical."""
         count, _, width = self.arms.shape
         step = np.linalg.norm(self.arms - self.arms[0, 0], axis=2).max(axis=1).mean() / _N_NODES
         least = _LEAST_STIFFNESS * (self.variance * width / (step**2 + 1e-12)) ** 2
         stiffness = np.clip(max(self.stiffness, least), 1e-2, 1e4 * len(self.X))
-        trusted = self.design.T * (self.variance / self.variances)
-        evidence = trusted * self.counts @ self.design
+        weighted = self.design.T * (self.variance / self.variances)
+        evidence = weighted * self.counts @ self.design
         ridge = 1e-6 * np.eye(len(evidence))
-        self.smoother = np.linalg.solve(evidence + stiffness * self.bending + ridge, trusted)
+        self.smoother = np.linalg.solve(evidence + stiffness * self.bending + ridge, weighted)
         arms = self.smoothed(self.X)
         # MacKay's rule. Straight arms have one free node each, and the root.
         n_bends = max(np.vdot(self.smoother.T, self.counts[:, None] * self.design) - count - 1, 0.1)
@@ -131,7 +131,7 @@ class _Mixture:
 
     def smoothed(self, values: np.ndarray) -> Array:
         """Return the smooth arms that best fit any values given for the rows."""
-        return (self.smoother @ (self.belonging.T @ values))[self.numbers]
+        return (self.smoother @ (self.responsibilities.T @ values))[self.numbers]
 
     def reach(self) -> Array:
         """Return the share of each arm's length at which its rows end.

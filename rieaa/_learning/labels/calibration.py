@@ -23,8 +23,8 @@ def calibrate(sums: Array, rows: Rows, chosen: Indices) -> Calibration:
     usual, mass = np.log([Calibration.floor, Calibration.power]), rows.mass[chosen]
 
     def loss(logs: Array) -> float:
-        chances = Calibration(*np.exp(logs))(sums)[np.arange(len(sums)), rows.classes[chosen]]
-        return -mass @ np.log(chances) + np.square((logs - usual) / _PRIOR_WIDTHS).sum() / 2
+        probabilities = Calibration(*np.exp(logs))(sums)[np.arange(len(sums)), rows.classes[chosen]]
+        return -mass @ np.log(probabilities) + np.square((logs - usual) / _PRIOR_WIDTHS).sum() / 2
 
     best = minimize(loss, usual, method="L-BFGS-B", bounds=_BOUNDS, tol=1e-5)
     return Calibration(*map(float, np.exp(best.x)))
