@@ -8,6 +8,7 @@ from rieaa._fitted.gaussians import Gaussians, log_gaussians
 from rieaa._numerics.arrays import Array, Indices, normalise, posterior
 from rieaa._numerics.principal import leading_subspace
 
+# Bounds on the cost: directions with a full covariance, and Gaussians along a branch.
 _MOST_DIRECTIONS, _MOST_COMPONENTS = 32, 6
 # EM steps stop once they have cost this many products, so that wide data get few.
 _MOST_EM_STEPS, _BUDGET = 20, 3e7
@@ -59,16 +60,19 @@ def _moments(
     counts, masses = responsibilities.sum(axis=0) + 1e-12, mass @ responsibilities + 1e-300
     weights = responsibilities.T * mass / masses[:, None]
     means, identity = weights @ X, np.eye(X.shape[1])
-    covariances = np.empty((len(means), *identity.shape))
+    covariances, errors = np.empty((len(means), *identity.shape)), np.empty(len(means))
     for component, members in enumerate(responsibilities.T > 1e-6):
         gaps, shares = X[members] - means[component], weights[component, members]
         covariances[component] = gaps.T * shares @ gaps
+        fourth = shares @ np.square(gaps).sum(axis=1) ** 2
+        errors[component] = (fourth - np.square(covariances[component]).sum()) / counts[component]
     pooled = np.tensordot(normalise(masses), covariances, 1)
     shrinkage = len(identity) / (len(identity) + len(X))
     # Pooling few rows leaves directions that they do not span.
     spread = np.trace(pooled) / len(identity) or 1e6 * floor
     pooled = (1 - shrinkage) * pooled + (shrinkage * spread + floor) * identity
-    # An inverse-Wishart prior, worth one row for each direction, keeps a component from collapsing.
-    prior_shares = (len(identity) / (len(identity) + counts))[:, None, None]
+    # Ledoit and Wolf's rule, but at least a row for each direction, so that none collapses.
+    prior_shares = errors / (np.square(covariances - pooled).sum(axis=(1, 2)) + 1e-300)
+    prior_shares = prior_shares.clip(len(identity) / (len(identity) + counts), 1)[:, None, None]
     factors = np.linalg.cholesky((1 - prior_shares) * covariances + prior_shares * pooled)
     return masses, means, np.triu(np.linalg.inv(factors).transpose(0, 2, 1))

@@ -31,7 +31,9 @@ from rieaa._numerics.tensors import as_array
 from rieaa.flows import Flow
 from rieaa.flows._base import Chain
 
+# More validation rows than this add nothing to a mean, and fewer leave a choice to chance.
 _MAX_HELD_OUT, _LEAST_HELD_OUT = 2000, 10
+# Bounds on the cost of trying a hull, which most fits do three times.
 _TRIAL_ROWS, _SKELETON_ROWS, _TRIAL_STEPS = 2000, 4000, 100
 
 
@@ -127,6 +129,7 @@ class Fit:
     def trial(self) -> FittedHull:
         """A briefly refined curved hull. Both bent hulls go on from its flow."""
         settings, sample = self.settings, self.trial_sample
+        # Each archetype adds edges to bend; a shorter trial would take digits for flat.
         n_steps = min(settings.refining.n_steps, max(_TRIAL_STEPS, 12 * self.count))
         return self._refined(self._started("curved", sample), sample, n_steps)
 

@@ -33,6 +33,8 @@ class Decoder:
         unwhiten = whitening.inverse_matrix @ flow.directions
         direct[-1] -= whitening.shift @ unwhiten
         self.entry, self.direct, self.exit = (m.T.float() for m in (along, direct, unwhiten))
+        self.flow, self.units, self.white_shift = flow, units, whitening.shift.float()[:, None]
+        self.whiten = (whitening.matrix.T @ flow.directions).float()
         self.pairs = [(pair, _Shift(pair.back), _Shift(pair.there)) for pair in reversed(pairs)]
 
     @classmethod
@@ -50,14 +52,30 @@ class Decoder:
     def __call__(self, coefficients: Tensor) -> Tensor:
         return _Decode.apply(coefficients, self)
 
+    def encode(self, X: Tensor) -> Tensor:
+        """Return ``flow(X)`` in float32's precision, which is enough for a start."""
+        states = []
+        for block in _blocks(X):
+            state = torch.addmm(self.white_shift, self.whiten, block)
+            for pair, back, there in reversed(self.pairs):
+                state = state.index_select(0, pair.order)
+                first, second = state[: pair.cut], state[pair.cut :]
+                there.add(first, second, 1, None)
+                back.add(second, first, 1, None)
+                state = state.index_select(0, pair.restore)
+            states.append(state)
+        directions, rest_scale = self.flow.directions, self.flow.rest_scale
+        change = _rows(states, len(X)) - rest_scale * X @ directions.T
+        return self.units(torch.addmm(X, change, directions, beta=rest_scale))
+
     def forward(self, block: Tensor, tape: list[Tensor] | None) -> Tensor:
         """Decode a block, and leave on the tape what ``backward`` needs."""
         state = self.entry @ block
         for pair, back, there in self.pairs:
             state = state.index_select(0, pair.order)
             first, second = state[: pair.cut], state[pair.cut :]
-            back.subtract(second, first, tape)
-            there.subtract(first, second, tape)
+            back.add(second, first, -1, tape)
+            there.add(first, second, -1, tape)
             state = state.index_select(0, pair.restore)
         return torch.addmm(self.direct @ block, self.exit, state)
 
@@ -80,13 +98,13 @@ class _Shift:
         layers = [(weight.float(), bias.float()[:, None]) for weight, bias in layers_of(perceptron)]
         *self.hidden, (self.weight, self.bias) = layers
 
-    def subtract(self, x: Tensor, target: Tensor, tape: list[Tensor] | None) -> None:
+    def add(self, x: Tensor, target: Tensor, sign: int, tape: list[Tensor] | None) -> None:
         for weight, bias in self.hidden:
             x = torch.addmm(bias, weight, x)
             if tape is not None:
                 tape.append(x)
             x = functional.silu(x, inplace=tape is None)
-        target.addmm_(self.weight, x, alpha=-1).sub_(self.bias)
+        target.addmm_(self.weight, x, alpha=sign).add_(self.bias, alpha=sign)
 
     def pull_back(self, slopes: Tensor, target: Tensor, tape: list[Tensor]) -> None:
         later = self.weight

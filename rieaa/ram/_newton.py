@@ -34,6 +34,9 @@ _DECODER_NOISE = 1e-8
 _LAST_STEP = 50
 DEFAULT_TOL, _ON_THE_HULL = 1e-7, 1e-6
 
+# Given the numbers of some rows, and their errors at their first starts, other starts for them.
+SecondStarts = Callable[[np.ndarray, Array], Array]
+
 
 @dataclass
 class _Iterates(Point):
@@ -78,7 +81,7 @@ def quasi_newton(
     hull: Hull,
     X: Tensor,
     start: Array,
-    second_starts: Callable[[np.ndarray], Array] | None,
+    second_starts: SecondStarts | None,
     max_iter: int,
     tol: float,
 ) -> Descent:
@@ -108,20 +111,20 @@ def _search(
     hull: Hull,
     X: Tensor,
     start: Array,
-    second_starts: Callable[[np.ndarray], Array] | None,
+    second_starts: SecondStarts | None,
     max_iter: int,
     tol: float,
 ) -> _Iterates:
     state = _Iterates.at(hull, X, np.arange(len(X)), start)
-    rough_tol = max(tol, _ROUGH_TOL)
+    first_errors, rough_tol = state.errors.copy(), max(tol, _ROUGH_TOL)
     _descend(state, hull, X, max_iter, rough_tol)
 
     # A row that is short of iterations needs them to finish.
     worthwhile = (4 * (state.n_iter + 1) <= max_iter) & (state.errors > _negligible(hull))
     others = state.weights.copy()
     if second_starts is not None and worthwhile.any():
-        others[worthwhile] = second_starts(np.flatnonzero(worthwhile))
-    if len(rows := np.flatnonzero(~_share_basin(others, state.weights))):
+        others[worthwhile] = second_starts(np.flatnonzero(worthwhile), first_errors[worthwhile])
+    if len(rows := np.flatnonzero(~share_basin(others, state.weights))):
         second = _Iterates.at(hull, X, rows, others[rows])
         second.n_iter += state.n_iter[rows] + 1
         _descend(second, hull, X, max_iter // 2, rough_tol, known=state.weights)
@@ -150,7 +153,7 @@ def _descend(
         active.converged = active.promised <= least
         done = active.converged | (active.reach <= _SHORTEST_REACH) | (active.n_iter >= max_iter)
         if known is not None:
-            done |= _share_basin(active.weights, known[active.rows])
+            done |= share_basin(active.weights, known[active.rows])
         if done.any():
             state.overwrite(positions[done], active.select(done))
             active, positions = active.select(~done), positions[~done]
@@ -164,7 +167,7 @@ def _negligible(hull: Hull) -> float:
     return hull.spread * (1e-9 if hull.coarse or hull.decoder else 1e-14)
 
 
-def _share_basin(first: Array, second: Array) -> np.ndarray:
+def share_basin(first: Array, second: Array) -> np.ndarray:
     """Tell for each row whether two weights are near enough to lead to one optimum."""
     return np.abs(first - second).sum(axis=1) < _SAME_BASIN
 

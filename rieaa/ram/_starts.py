@@ -13,7 +13,7 @@ from rieaa._numerics.lazy import lazy
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 from rieaa.ram._hull import Hull
-from rieaa.ram._newton import quasi_newton
+from rieaa.ram._newton import SecondStarts, quasi_newton, share_basin
 
 _MAX_LANDMARKS = 2048
 _LANDMARK_VALUES = 2**16
@@ -39,17 +39,16 @@ class Starts:
         lengths = as_array(hull.latent.norm(dim=1)), as_array(hull.corners.norm(dim=1))
         self.shrinkage = np.divide(*lengths, out=np.ones(len(lengths[0])), where=lengths[1] > 0)
 
-    def __call__(self, X: Tensor, observed: Tensor) -> tuple[Array, Callable[[np.ndarray], Array]]:
+    def __call__(self, X: Tensor, observed: Tensor) -> tuple[Array, SecondStarts]:
         """Return each row's start, and a function that gives second starts for some rows.
 
         Guesses are made from X, and judged by ``observed``, which has NaN in the gaps.
         """
         hull = self.hull
         if not (hull.coarse and hull.large):
-            first, second = self._best_guesses(X, observed)
-            return first, second.__getitem__
+            return self._best_guesses(X, observed)
 
-        def second_starts(rows: np.ndarray) -> Array:
+        def second_starts(rows: np.ndarray, first_errors: Array) -> Array:
             chosen = as_tensor(rows, X)
             return self._best_guesses(X[chosen], observed[chosen])[0]
 
@@ -70,23 +69,34 @@ class Starts:
     def _in_data_space(self, X: Tensor) -> Array:
         return normalise(linear_weights(X, self.hull.archetypes) * self.shrinkage)
 
-    def _best_guesses(self, X: Tensor, observed: Tensor) -> Array:
-        hull = self.hull
-        latent = in_batches(hull.flow, X)
+    def _best_guesses(self, X: Tensor, observed: Tensor) -> tuple[Array, SecondStarts]:
+        hull = self.hull.quick()
+        encode = hull.flow if hull.decoder is None else hull.decoder.encode
+        latent = in_batches(encode, X, hull.batch_size)
         # A row far outside the data can overflow the flow; its other guesses still stand.
         latent = latent.nan_to_num(0.0).clamp(-1e30, 1e30)
-        guesses = [
-            linear_weights(hull.radial(latent), hull.corners),
-            self._in_data_space(X),
-        ]
+        guesses = [linear_weights(hull.radial(latent), hull.corners), self._in_data_space(X)]
         if not hull.radial.is_identity:
             guesses.append(normalise(linear_weights(latent, hull.latent) * self.shrinkage))
-        errors = [hull.quick().errors(observed, guess) for guess in guesses]
+        # Guesses that agree need not be judged: the descent will tell the first one's error.
+        agree = share_basin(*guesses[:2]) & hull.radial.is_identity
+        errors = np.full((len(guesses) + 1, len(X)), np.inf)
+        errors[0] = -np.inf
+        if len(rest := np.flatnonzero(~agree)):
+            errors[:-1, rest] = [
+                hull.errors(observed[as_tensor(rest, X)], g[rest]) for g in guesses
+            ]
         nearest = in_batches(self._nearest_landmark, X)
         guesses.append(self.landmark_weights[nearest.cpu().numpy()])
         landmarks = self.centre + self.landmarks.index_select(0, nearest)
-        errors.append(as_array(hull.half_squared_misses(observed, landmarks)))
-        return np.stack(guesses)[np.argsort(errors, axis=0, kind="stable")[:2], np.arange(len(X))]
+        errors[-1] = as_array(hull.half_squared_misses(observed, landmarks))
+        first, second = np.stack(guesses)[errors.argsort(0, kind="stable")[:2], np.arange(len(X))]
+
+        def second_starts(rows: np.ndarray, first_errors: Array) -> Array:
+            needless = agree[rows] & (first_errors < errors[-1, rows])
+            return np.where(needless[:, None], first[rows], second[rows])
+
+        return first, second_starts
 
     def _nearest_landmark(self, X: Tensor) -> Tensor:
         sizes = self.landmarks.square().sum(dim=1)

@@ -24,6 +24,7 @@ def test_the_decoder_and_its_gradient_are_the_flows(fitted):
     rows = hull.archetypes[np.arange(300) % 3]
     assert hull.quick().decoder is not None
     assert_close(hull.quick().decode(weights), hull.decode(weights), atol=2e-5, rtol=0)
+    assert_close(hull.quick().decoder.encode(rows), hull.flow(rows), atol=2e-4, rtol=0)
     found, expected = (h.errors_and_gradients(rows, weights)[1] for h in (hull.quick(), hull))
     assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
 

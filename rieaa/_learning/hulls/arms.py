@@ -23,6 +23,7 @@ from rieaa._numerics.tensors import as_array, as_tensor
 from rieaa.flows import Flow
 from rieaa.flows._base import is_trainable
 
+# Bounds on the cost: points to decode, and rows from which a tip may be mixed.
 _N_TARGETS, _MOST_SOURCES = 4096, 200
 # Points beside an arm should follow it, but not at the cost of the arm itself.
 _SIDE_WEIGHT = 0.5

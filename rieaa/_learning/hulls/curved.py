@@ -32,6 +32,7 @@ from rieaa.flows._base import is_trainable
 _LOGIT_GAIN = 3.0
 # Decoding ends at the columns' limits. This share of an excess still counts, to keep a gradient.
 _LEAK = 0.2
+# The mean of a few neighbours has less noise than one row, and is not yet a blur.
 _MOST_REFERENCES, _N_NEIGHBOURS = 4096, 4
 
 

@@ -17,11 +17,10 @@ from rieaa._numerics.arrays import Array, Indices, normalise
 from rieaa._numerics.mixtures import Mixtures
 from rieaa._numerics.simplex import minimise_quadratic
 
-_N_CANDIDATES = 3
-_N_SPARE = 2
-_SKETCH_ROWS = 2000
-# A narrower sketch ranks close optima wrongly.
-_SKETCH_COLUMNS = 192
+# Rows offered to an archetype in a sweep; and archetypes that a restart has too many at first.
+_N_CANDIDATES, _N_SPARE = 3, 2
+# The sketch halves the time on images. A narrower one ranks close optima wrongly.
+_SKETCH_ROWS, _SKETCH_COLUMNS = 2000, 192
 
 
 class WeightedRows:

@@ -8,6 +8,7 @@ from scipy.sparse import csgraph
 
 from rieaa._numerics.arrays import Array, Indices, spaced, squared_distances
 
+# The graph holds all pairs of its points. Ten neighbours are usual, as in Isomap.
 _MOST_POINTS, _N_NEIGHBOURS = 1000, 10
 
 

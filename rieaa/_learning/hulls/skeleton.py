@@ -15,7 +15,8 @@ from scipy.ndimage import gaussian_filter1d
 from rieaa._learning.hulls.graph import paths_to_tips
 from rieaa._numerics.arrays import Array, Indices, normalise, posterior, squared_distances
 
-_N_NODES, _N_SWEEPS = 20, 12
+# Bounds on the cost. The prior against bending, not the nodes, decides how smooth an arm is.
+_N_NODES, _N_EM_STEPS = 20, 12
 # In stretches between nodes, over which the density and the noise are averaged.
 _BLUR = 2.0
 # Keeps an arm from turning within its own thickness, and so from winding through the noise.
@@ -49,7 +50,7 @@ def fit_skeleton(X: Array, directions: Array, count: int, known: Array | None = 
     paths = paths_to_tips(reduced, count, None if known is None else (known - centre) @ axes)
     near = _near(reduced, np.vstack(paths))
     X, mixture = X[near], _Mixture(reduced[near], np.stack([_evened(path) for path in paths]))
-    for _ in range(_N_SWEEPS):
+    for _ in range(_N_EM_STEPS):
         mixture.e_step()
         mixture.m_step()
     smooth = mixture.smoothed(X) + centre
