@@ -163,6 +163,8 @@ def _refinement(params: Mapping[str, Any], rows: Rows, flow: FlowSettings) -> Re
         image_shape=sides,
         warp=_choose(params, "image_shift", 0, 0) / min(sides[-2:], default=1),
         pull=pull,
+        # The strong pull alone would lead all paths through a class's thinnest images.
+        towards_blend=0.15 if classed and sides else 0.0,
         distortion_penalty=params["distortion_penalty"],
         class_separation=flow.class_separation,
         # A mixture of images from one class is a blur, and so is every path from it.

@@ -44,6 +44,7 @@ class RefinementSettings:
     image_shape: tuple[int, ...]
     warp: float
     pull: float
+    towards_blend: float
     distortion_penalty: float
     class_separation: float
     max_sources: int
@@ -164,7 +165,7 @@ class Refinement:
         """Judge the points of ``weights``, and the classes of the ``nearest`` latent mixtures."""
         settings, size, edges = self.settings, len(weights), self.edges.take(random)
         decoded = self.flow.inverse(torch.cat([weights.to(edges.dtype), edges]) @ batch.corners)
-        around = self._rows_around(decoded[size:].detach(), edges)
+        around = self._rows_around(decoded[size:].detach(), edges, batch.blends.detach())
         if settings.limited:
             decoded = torch.lerp(decoded.clamp(self.low, self.high), decoded, _LEAK)
         misses = (decoded - torch.cat([batch.rows, around])).square().mean(dim=1).double()
@@ -177,11 +178,13 @@ class Refinement:
         misclassification = (1 - (nearest * batch.own).sum(dim=1)).square().mean()
         return loss + settings.class_separation * misclassification
 
-    def _rows_around(self, points: Tensor, weights: Tensor) -> Tensor:
-        """Return the mean of each point's nearest rows, among the classes of its archetypes.
+    def _rows_around(self, points: Tensor, weights: Tensor, blends: Tensor) -> Tensor:
+        """Return the mean of the rows near each point, among the classes of its archetypes.
 
-        Otherwise all edges would drift to the class whose rows lie densest.
+        The search may start part of the way to the straight blend. Both rules keep the edges
+        from drifting to wherever rows lie densest.
         """
+        points = torch.lerp(points, weights @ blends, self.settings.towards_blend)
         places = (points - self.centre) @ self.directions
         distances = torch.addmm(self.reference_sizes, places, self.reference_scores.T, alpha=-2)
         if self.rows.n_classes > 1:
