@@ -66,8 +66,11 @@ def trees(args):
         model = RiemannianArchetypalAnalysis(
             4, recipe="paper", flow="identity", random_state=0, **params
         ).fit(truth.data)
-        plot.hull(model, truth.data, projections=False, ax=ax).set(title=title, ylabel="")
-        ax.get_legend().remove()
+        # The first two columns show all four arms.
+        ax.scatter(*truth.data.T[:2], s=6, c=model.predict(truth.data), alpha=0.4, lw=0)
+        ax.scatter(*model.archetypes_.T[:2], color=RED, marker="D", zorder=3)
+        ax.plot(*measures.geodesics(model, 100).T[:2], "k", lw=0.8)
+        ax.set_title(title)
         errors = (
             measures.tip_error(model, truth.archetypes),
             measures.path_error(model, truth.skeleton),
