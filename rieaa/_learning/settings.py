@@ -117,7 +117,8 @@ def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
     width = choose("flow_width", 64, 64 if convolutional else max(min(2 * d, n // 8, 256), 64))
     # A labelled table's run is short, so it takes longer steps on larger batches.
     brief = classed and not sides
-    batch_size = min(choose("batch_size", 128, 192 if brief else 128), n)
+    # With many rows the steps are capped, and small batches would leave the fit short of passes.
+    batch_size = min(choose("batch_size", 128, 256 if n >= 20_000 else 192 if brief else 128), n)
     rate = (2 if brief else 1) / max(width, 64) if kind == "mlp" else 2e-3
     # The table flow starts as the affine map of best likelihood. Others take about 60 steps.
     ready = kind == "mlp" and params["hull"] != "star"

@@ -8,6 +8,8 @@ import numpy as np
 
 from rieaa._numerics.arrays import Array, slices
 
+# Each column keeps this share of its variance to itself, so that no prediction is overbold.
+_OWN_SHARE = 0.003
 # The share of the explained variance that counts as noise, where a guess is already good.
 _CAUTION = 0.25
 
@@ -30,9 +32,10 @@ class Factors:
         rank, width = directions.shape
         # The leading directions hold their part of the noise too; with few rows, far more.
         rest = max(variances.sum() - along.sum(), 0) / max(width - rank, 1)
-        loadings = directions * np.sqrt(np.maximum(along - rest, 0))[:, None]
+        shrinkage = width / (width + 10 * len(centred))
+        loadings = directions * np.sqrt((1 - shrinkage) * np.maximum(along - rest, 0))[:, None]
         noise = np.maximum(variances - np.square(loadings).sum(axis=0), 0)
-        noise += 1e-4 * (variances.mean() or 1.0)
+        noise += _OWN_SHARE * variances + 1e-4 * (variances.mean() or 1.0)
         return cls(loadings * unit, np.sqrt(noise) * unit, ranges)
 
     def deviations(self) -> Array:
