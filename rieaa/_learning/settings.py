@@ -124,6 +124,8 @@ def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
     ready = kind == "mlp" and params["hull"] != "star"
     # At a table's weight, this term raises the error of images and gains them nothing.
     separation = choose("class_separation", 0.0, 0.3 if sides else 1.0)
+    # Sampling alone gives a covariance deviations of up to 1 + √(d/n), which whitening must spare.
+    floor = 1 + math.sqrt(d / n) if d > n else 1.0
     return FlowSettings(
         kind=kind,
         convolutional=convolutional,
@@ -138,7 +140,7 @@ def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
         backs_off=params["learning_rate"] == "auto",
         patience=params["n_iter_no_change"],
         # Some whitening helps to tell classes apart. Without them it only promotes noise.
-        noise_floor=choose("noise_floor", 0.0, 1.0 if classed else 0.7 * rows.largest_deviation),
+        noise_floor=choose("noise_floor", 0.0, floor if classed else 0.7 * rows.largest_deviation),
         class_separation=separation if classed else 0.0,
     )
 
@@ -181,7 +183,8 @@ def _lift(params: Mapping[str, Any], rows: Rows, refining: Schedule) -> LiftSett
         n_steps = min(n_steps, STEPS_PER_EPOCH * params["max_iter"])
     schedule = replace(refining, n_steps=max(n_steps, refining.n_steps))
     if side <= _LARGEST_TABLE_SIDE:
-        noise = math.sqrt(rows.width / _effective_rows(rows))
+        # With less noise, a rare class is learned by heart.
+        noise = 1.1 * math.sqrt(rows.width / _effective_rows(rows))
         return LiftSettings(replace(schedule, learning_rate=0.05), (), noise)
     warp = _choose(params, "image_shift", 0, 0.09 * side) / side
     return LiftSettings(replace(schedule, learning_rate=3e-3), _sides(params), warp)
