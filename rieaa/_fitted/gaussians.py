@@ -54,9 +54,8 @@ class Gaussians:
         along = noise @ self.directions.T
         rest = (noise - along @ self.directions) * np.sqrt(self.rest_variances[components, None])
         for component in np.unique(components):
-            along[components == component] = along[components == component] @ np.linalg.inv(
-                self.whitening[component]
-            )
+            own = components == component
+            along[own] = along[own] @ np.linalg.inv(self.whitening[component])
         return torch.from_numpy(self.means[components] + along @ self.directions + rest)
 
 

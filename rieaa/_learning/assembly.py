@@ -88,10 +88,8 @@ def assemble(
     if vertices.known is None:
         # By class, then along the data's first principal direction, which no seed moves.
         order = np.lexsort((as_array(archetypes) @ rows.directions[0], vertices.classes))
-        archetypes, vertices = (
-            archetypes[order],
-            Vertices(vertices.mixtures[order], vertices.classes[order]),
-        )
+        archetypes = archetypes[order]
+        vertices = Vertices(vertices.mixtures[order], vertices.classes[order])
     else:
         archetypes = torch.from_numpy(vertices.known)
     ranges = settings.ranges
@@ -108,15 +106,14 @@ def assemble(
 def _radial_maps_and_density(
     hull: str, latent: Array, mass: Array, branches: Indices, settings: Settings
 ) -> tuple[RadialMaps, StarDensity | Gaussians]:
-    contraction = (
-        _CONTRACTIONS.get(hull, 0.0) if settings.contraction is None else settings.contraction
-    )
+    usual = _CONTRACTIONS.get(hull, 0.0)
+    contraction = float(usual if settings.contraction is None else settings.contraction)
     if hull not in _CONTRACTIONS and not settings.published:
-        return RadialMaps(None, float(contraction)), fit_gaussians(latent, mass, branches)
+        return RadialMaps(None, contraction), fit_gaussians(latent, mass, branches)
     star = fit_star((latent[branches == branch] for branch in np.unique(branches)), settings.star)
     if settings.star.n_tuning_steps:
         star = tune_star(star, latent, settings.star.n_tuning_steps)
-    radial = RadialMaps(star if hull in _CONTRACTIONS else None, float(contraction))
+    radial = RadialMaps(star if hull in _CONTRACTIONS else None, contraction)
     if hull == "star" or settings.published:
         return radial, StarDensity.fit(star, latent)
     return radial, fit_gaussians(latent, mass, branches)

@@ -39,9 +39,8 @@ def prepare_fit(
         mention_largest_count({None: scores})
         return fits[_best(scores)], scores
     else:
-        for label, members in zip(
-            labels.tolist(), rows.by_class(np.arange(len(rows))), strict=True
-        ):
+        groups = rows.by_class(np.arange(len(rows)))
+        for label, members in zip(labels.tolist(), groups, strict=True):
             table = replace(rows.table[members], classes=np.zeros(len(members), np.intp))
             fits = _fits(replace(rows, table=table, summary=table.summary()), 1, plan, workspace)
             scores[label] = {count: _quick_score(fit) for count, fit in fits.items()}

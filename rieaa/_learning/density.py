@@ -23,9 +23,8 @@ def fit_gaussians(latent: Array, mass: Array, branches: Indices) -> Gaussians:
     along, floor = rows @ directions.T, 1e-6 * (sizes.mean() / rows.shape[1] or 1.0)
     components = _components(along, branches)
     responsibilities = 1.0 * (components[:, None] == np.unique(components))
-    for _ in range(
-        min(int(_BUDGET / (responsibilities.size * len(directions) ** 2)), _MOST_EM_STEPS)
-    ):
+    affordable = int(_BUDGET / (responsibilities.size * len(directions) ** 2))
+    for _ in range(min(affordable, _MOST_EM_STEPS)):
         masses, means, whitening = _moments(along, mass, responsibilities, floor)
         responsibilities = posterior(np.log(masses) + log_gaussians(along, means, whitening))[0]
     masses, along_means, whitening = _moments(along, mass, responsibilities, floor)

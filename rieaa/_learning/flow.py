@@ -61,11 +61,8 @@ def train_flow(
 ) -> tuple[Flow, list[float]]:
     """Return the trained flow, and its training loss in each epoch."""
     flow = _new_flow(rows, settings, seed).to(rows.device)
-    centres = (
-        _class_centres(flow, rows, split)
-        if settings.class_separation and settings.n_epochs
-        else None
-    )
+    separated = settings.class_separation and settings.n_epochs
+    centres = _class_centres(flow, rows, split) if separated else None
 
     like = rows.take(split.train[:1])
     noise = Pool.of_noise(2 * settings.batch_size * rows.width, like, np.random.default_rng(seed))
@@ -73,9 +70,8 @@ def train_flow(
     def loss_of(batch: _Batch, random: np.random.Generator) -> Tensor:
         x, mass, own = batch
         if settings.noise_floor:
-            x = x.add(
-                noise.take(random)[: x.numel()].view_as(x), alpha=settings.noise_floor * rows.unit
-            )
+            draws = noise.take(random)[: x.numel()].view_as(x)
+            x = x.add(draws, alpha=settings.noise_floor * rows.unit)
         latent = flow(x)
         if centres is None:
             return negative_log_likelihood(latent, flow, mass)
@@ -101,9 +97,8 @@ def train_flow(
     def train(epoch: int, rate_factor: float) -> float:
         random = np.random.default_rng([seed, epoch])
         total: Tensor | float = 0.0
-        for step, batch in enumerate(
-            _batches(rows, random.permutation(split.train), settings.batch_size)
-        ):
+        batches = _batches(rows, random.permutation(split.train), settings.batch_size)
+        for step, batch in enumerate(batches):
             rate = rate_factor * settings.learning_rate
             if settings.anneal:
                 rate *= annealing(epoch * n_batches + step, settings.n_epochs * n_batches)
@@ -133,10 +128,9 @@ def _batches(rows: Rows, indices: Indices, size: int) -> Iterator[_Batch]:
 
 def negative_log_likelihood(latent: Tensor, flow: Flow, mass: Tensor | float = 1.0) -> Tensor:
     """Return the mean loss per feature, without the Gaussian's constant."""
+    squares = mass * latent.square().mean(dim=1)
     # Losses are totalled in float64, which torch's lazy device needs for scalars.
-    return (
-        mass * latent.square().mean(dim=1)
-    ).double().mean() / 2 - flow.log_abs_det() / latent.shape[1]
+    return squares.double().mean() / 2 - flow.log_abs_det() / latent.shape[1]
 
 
 def _closeness(latent: Tensor, centres: Tensor) -> Tensor:

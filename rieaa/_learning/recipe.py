@@ -77,9 +77,8 @@ class SharedSteps:
         rows, settings = self.rows, self.settings
         images, known = bool(settings.flow.image_shape), settings.known is not None
         penalties = bending_penalties((len(rows), rows.width), images, known)
-        return Criterion(
-            rows, self.split if self.validated else Split(self.order, self.order), penalties
-        )
+        split = self.split if self.validated else Split(self.order, self.order)
+        return Criterion(rows, split, penalties)
 
 
 class Fit:
@@ -172,9 +171,8 @@ class Fit:
         if self.settings.known is not None:
             return FittedHull("arms", flow, Vertices.at(self.settings.known), losses, ends[-1])
         tips = as_mixtures(ends[:-1], self.rows.encode(flow, sample)).renumbered(sample)
-        return FittedHull(
-            "arms", flow, Vertices(tips, np.zeros(len(tips.rows), np.intp)), losses, ends[-1]
-        )
+        vertices = Vertices(tips, np.zeros(len(tips.rows), np.intp))
+        return FittedHull("arms", flow, vertices, losses, ends[-1])
 
     def _lifted(self, fitted: FittedHull, settings: LiftSettings) -> FittedHull:
         """Train the hull together with a lift, on as many rows as memory holds."""
@@ -209,9 +207,9 @@ class Fit:
         rows, settings = self.rows, self.settings
         if settings.known is not None:
             return Vertices.at(settings.known)
-        clouds = [WeightedRows(rows.encode(flow, group), rows.mass[group]) for group in sample]
+        groups = [WeightedRows(rows.encode(flow, group), rows.mass[group]) for group in sample]
         found = find_archetypes(
-            clouds, settings.counts, settings.n_init, settings.seed, self.workspace.n_jobs
+            groups, settings.counts, settings.n_init, settings.seed, self.workspace.n_jobs
         )
         parts = [part.renumbered(group) for part, group in zip(found, sample, strict=True)]
         if not settings.labelled:

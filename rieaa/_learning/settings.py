@@ -113,24 +113,25 @@ def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
     choose, kind, sides = partial(_choose, params), _flow_kind(params), _sides(params)
     convolutional, classed = _is_convolutional(params), rows.n_classes > 1
     n, d = len(rows), rows.width
-    # A wider network lowers the error only where there are both columns and rows to fill it.
-    width = choose("flow_width", 64, 64 if convolutional else max(min(2 * d, n // 8, 256), 64))
-    # A labelled table's run is short, so it takes longer steps on larger batches.
+    # A labelled table's run is short, so it takes longer steps with a smaller flow.
     brief = classed and not sides
+    # A wider network lowers the error only where there are both columns and rows to fill it.
+    wide = max(min(2 * d, n // 8, 256), 64)
+    width = choose("flow_width", 64, 64 if convolutional or brief else wide)
     # With many rows the steps are capped, and small batches would leave the fit short of passes.
     batch_size = min(choose("batch_size", 128, 256 if n >= 20_000 else 192 if brief else 128), n)
-    rate = (2 if brief else 1) / max(width, 64) if kind == "mlp" else 2e-3
+    rate = (3 if brief else 1) / max(width, 64) if kind == "mlp" else 2e-3
     # The table flow starts as the affine map of best likelihood. Others take about 60 steps.
     ready = kind == "mlp" and params["hull"] != "star"
     # At a table's weight, this term raises the error of images and gains them nothing.
     separation = choose("class_separation", 0.0, 0.3 if sides else 1.0)
-    # Sampling alone gives a covariance deviations of up to 1 + √(d/n), which whitening must spare.
-    floor = 1 + math.sqrt(d / n) if d > n else 1.0
+    # Sampling alone spreads a covariance's deviations over 2√(d/n), which whitening must spare.
+    floor = max(2 * math.sqrt(d / n), 1.0)
     return FlowSettings(
         kind=kind,
         convolutional=convolutional,
         image_shape=sides,
-        n_steps=choose("flow_steps", 3, 3 if convolutional else 2),
+        n_steps=choose("flow_steps", 3, 3 if convolutional else 1 if brief else 2),
         width=width,
         n_scales=params["n_scales"],
         n_epochs=choose("max_iter", 50, 0 if ready else math.ceil(60 / (n // batch_size))),
@@ -150,7 +151,7 @@ def _refining(params: Mapping[str, Any], rows: Rows, flow: FlowSettings, seed: i
     n_steps = min(5 * math.sqrt(len(rows) * rows.width), max(len(rows) / 6, 300), 1000)
     if rows.n_classes > 1:
         n_steps = min(_lift_steps(params, rows), 700)
-    # A step of a convolutional flow costs ten or more of the table flow's.
+    # A bound on the time, as a convolutional flow's steps are far dearer.
     n_steps = min(n_steps, 300) if flow.convolutional else n_steps
     n_steps = _choose(params, "refine_steps", 0, n_steps)
     return Schedule(int(n_steps), flow.batch_size, flow.learning_rate, flow.backs_off, seed)

@@ -24,9 +24,8 @@ def principal_directions(X: Tensor, max_rank: int) -> tuple[Tensor, Tensor]:
     else:
         variances, mixtures = torch.linalg.eigh(X @ X.T / n_rows)
         vectors = torch.linalg.qr(X.T @ mixtures.flip(1)[:, :max_rank]).Q
-    return torch.from_numpy(_signed(vectors.numpy()).T.copy()), variances.flip(0)[
-        :max_rank
-    ].clamp_min(0)
+    directions = torch.from_numpy(_signed(vectors.numpy()).T.copy())
+    return directions, variances.flip(0)[:max_rank].clamp_min(0)
 
 
 def leading_subspace(X: np.ndarray, max_rank: int) -> Array:

@@ -112,9 +112,8 @@ def _permuted_errors(scores: Array, count: int, seed: int) -> tuple[float, float
 def _error(scores: Array, count: int, seed: int) -> float:
     # True components are exactly centred and uncorrelated, so permuted ones are made so too.
     white = np.linalg.qr(scores - scores.mean(axis=0)).Q
-    corners = find_archetypes([WeightedRows(white, np.ones(len(white)))], [count], 1, seed)[0].of(
-        white
-    )
+    (mixtures,) = find_archetypes([WeightedRows(white, np.ones(len(white)))], [count], 1, seed)
+    corners = mixtures.of(white)
     misses = white - convex_weights(white, corners) @ corners
     # Errors at the level of rounding are ties.
     return round(float(np.square(misses).sum()) / white.shape[1], 6)

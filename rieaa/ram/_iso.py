@@ -95,9 +95,8 @@ def _measured_factors(
 
 def _are_apart(hull: Hull, chords: Array, speeds: Array) -> np.ndarray:
     """Tell which arcs exist: an archetype that coincides with the point keeps the factor 1."""
-    return (chords > np.sqrt(hull.spread) * (1e-4 if hull.coarse or hull.decoder else 1e-8)) & (
-        speeds > 0
-    )
+    rounding = np.sqrt(hull.spread) * (1e-4 if hull.coarse or hull.decoder else 1e-8)
+    return (chords > rounding) & (speeds > 0)
 
 
 def _velocities(hull: Hull, weights: Array, rows: Indices, columns: Indices) -> tuple[Array, Array]:
@@ -147,9 +146,9 @@ def undo_iso_correction(hull: Hull, corrected: Array, tol: float) -> Descent:
     best, best_misses = logits.copy(), _misses(corrected, gaps)
     inverse_jacobian = np.tile(np.eye(size), (n_rows, 1, 1))
     n_iter = np.zeros(n_rows, dtype=np.int64)
-    goal = tol / (
-        10 if hull.coarse else 50 if hull.quick().decoder and tol >= _FINEST_QUICK else 1000
-    )
+    # The goal stays above the rounding of whichever decoder measures the arcs.
+    quick = hull.quick().decoder and tol >= _FINEST_QUICK
+    goal = tol / (10 if hull.coarse else 50 if quick else 1000)
     for _ in range(_MAX_INVERSE_ITER):
         rows = np.flatnonzero(best_misses > goal)
         if not len(rows):

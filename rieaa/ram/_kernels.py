@@ -38,10 +38,8 @@ def update(curvatures: Array, steps: Array, changes: Array, spare: Array) -> Non
             continue
         trust = 1.0
         if seen_size < 0.2 * expected_size:
-            trust, seen_size = (
-                0.8 * expected_size / (expected_size - seen_size),
-                0.2 * expected_size,
-            )
+            trust = 0.8 * expected_size / (expected_size - seen_size)
+            seen_size = 0.2 * expected_size
         for j in range(size):
             seen[j] = expected[j] + trust * (change[j] - expected[j])
         for i in range(size):

@@ -107,9 +107,8 @@ class Criterion:
         parts = slices(len(self.validation), _TRAINING_ROWS)
         logs = np.concatenate([kernel_density.e_step(self.validation[part])[1] for part in parts])
         # A prior for round noise. Else the free direction would stand in for a missing archetype.
-        return float(
-            logs.mean() - np.log(kernel_density.variances[-1] / kernel_density.variances[0]) / 8
-        )
+        elongation = kernel_density.variances[-1] / kernel_density.variances[0]
+        return float(logs.mean() - np.log(elongation) / 8)
 
     def _penalty(self, hull: str, count: float) -> float:
         return self.penalties[hull] + _ARCHETYPE_PENALTY * float(count)

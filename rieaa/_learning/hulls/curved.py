@@ -122,9 +122,7 @@ class Refinement:
         self.sources = vertices.sources(rows)
         # Products with fixed matrices, as adding by index is not repeatable on a GPU.
         self.slots = as_tensor(np.flatnonzero(used), self.X)
-        self.owners = as_tensor(
-            1.0 * (np.nonzero(used)[0] == np.arange(len(used))[:, None]), self.X
-        )
+        self.owners = as_tensor(np.eye(len(used))[:, np.nonzero(used)[0]], self.X)
         self.logits = as_tensor(np.log(mixtures.shares + 1e-30) / _LOGIT_GAIN, self.X)
         self.logits.requires_grad_()
         with torch.no_grad():
@@ -184,7 +182,8 @@ class Refinement:
         The search may start part of the way to the straight blend. Both rules keep the edges
         from drifting to wherever rows lie densest.
         """
-        points = torch.lerp(points, weights @ blends, self.settings.towards_blend)
+        if self.settings.towards_blend:
+            points = torch.lerp(points, weights @ blends, self.settings.towards_blend)
         places = (points - self.centre) @ self.directions
         distances = torch.addmm(self.reference_sizes, places, self.reference_scores.T, alpha=-2)
         if self.rows.n_classes > 1:
@@ -192,9 +191,8 @@ class Refinement:
             distances.addmm_(foreign, self.reference_classes, alpha=1e30)
         count = min(_N_NEIGHBOURS, len(self.references))
         nearest = distances.topk(count, largest=False, sorted=False).indices
-        return (
-            self.references.index_select(0, nearest.flatten()).unflatten(0, (-1, count)).mean(dim=1)
-        )
+        neighbours = self.references.index_select(0, nearest.flatten())
+        return neighbours.unflatten(0, (-1, count)).mean(dim=1)
 
     def _shares(self) -> Tensor:
         return functional.softmax(_LOGIT_GAIN * self.logits, dim=1)

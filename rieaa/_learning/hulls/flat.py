@@ -184,10 +184,8 @@ def _without_weakest(data: WeightedRows, solution: Solution) -> tuple[Mixtures, 
     stand_ins = minimise_quadratic(hessians, np.take_along_axis(gram, others, axis=1))
     gaps = vertices - (stand_ins[:, None, :] @ vertices[others])[:, 0]
     weakest = ((gaps**2).sum(axis=1) * (data.mass @ solution.weights**2)).argmin()
-    weights = (
-        solution.weights[:, others[weakest]] + solution.weights[:, [weakest]] * stand_ins[weakest]
-    )
-    return solution.mixtures[others[weakest]], weights
+    kept, handed_on = others[weakest], solution.weights[:, [weakest]] * stand_ins[weakest]
+    return solution.mixtures[kept], solution.weights[:, kept] + handed_on
 
 
 def _finish(
