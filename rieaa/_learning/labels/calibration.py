@@ -14,7 +14,7 @@ from rieaa._numerics.arrays import Array, Indices, spaced
 from rieaa._numerics.tensors import as_array
 
 # The logarithms of the least and the greatest floor and power, and the widths of their prior.
-_BOUNDS, _PRIOR_WIDTHS = np.log([(1e-5, 3), (0.1, 6)]), np.array([3, 0.4])
+_BOUNDS, _PRIOR_WIDTHS = np.log([(1e-5, 3), (0.1, 6)]), np.array([3, 0.7])
 _MOST_ROWS = 300
 
 
