@@ -126,3 +126,8 @@ class Calibration:
     def __call__(self, sums: Array) -> Array:
         """Return the probabilities, none of which is 0."""
         return normalise(np.power(sums + self.floor, self.power))
+
+    def undo(self, probabilities: Array) -> Array:
+        """Return the sums that have these probabilities."""
+        total = 1 + self.floor * probabilities.shape[1]
+        return (total * normalise(np.power(probabilities, 1 / self.power)) - self.floor).clip(min=0)

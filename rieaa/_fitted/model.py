@@ -14,7 +14,7 @@ from torch import Tensor
 from rieaa._fitted.constraints import Constraints
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.lift import Calibration, Lift
-from rieaa._fitted.projector import N_COMPLETIONS, Projector, Solver
+from rieaa._fitted.projector import Projector, Solver
 from rieaa._fitted.star_density import StarDensity
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.factors import Factors
@@ -26,6 +26,9 @@ from rieaa.geometry import PullbackGeometry
 from rieaa.radial import StarChart
 from rieaa.ram import RiemannianArchetypalMapping
 from rieaa.ram._lifted import LiftedMapping
+
+# Fillings of a row with gaps, over which its lift is averaged.
+_N_COMPLETIONS = 32
 
 
 @dataclass(frozen=True)
@@ -152,15 +155,15 @@ class Model:
         assert self.factors is not None
         donors, seen = self._donors - self.mean, ~np.isnan(X)
         distances = seen @ np.square(donors).T - 2 * np.where(seen, X - self.mean, 0) @ donors.T
-        for nearest in distances.argsort(axis=1, kind="stable")[:, :N_COMPLETIONS].T:
+        for nearest in distances.argsort(axis=1, kind="stable")[:, :_N_COMPLETIONS].T:
             yield self.factors.complete(X, self._donors[nearest])
 
     @lazy
     def _donors(self) -> Array:
         """Draw rows. The first few, which an empty row gets, are spread evenly over the rest."""
-        rows = self.sample(16 * N_COMPLETIONS, np.random.RandomState(0))
+        rows = self.sample(16 * _N_COMPLETIONS, np.random.RandomState(0))
         order = np.argsort(rows @ leading_subspace((rows - self.mean) / self.units.scale, 1)[0])
-        return rows[order.reshape(N_COMPLETIONS, -1).T.ravel()]
+        return rows[order.reshape(_N_COMPLETIONS, -1).T.ravel()]
 
     def log_density(self, latent: Tensor) -> Array:
         """Return the log-density, in the data's units, of rows that the flow has encoded."""

@@ -18,7 +18,7 @@ from torch import Tensor
 from rieaa._inputs.limits import check_result_fits, chunk_rows
 from rieaa._inputs.table import dense
 from rieaa._inputs.validation import finite
-from rieaa._numerics.arrays import Array, slices
+from rieaa._numerics.arrays import Array, normalise, slices
 from rieaa._numerics.devices import repeatably_on
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
 from rieaa.ram import RiemannianArchetypalMapping
@@ -28,8 +28,6 @@ from rieaa.ram._ties import Preference
 if TYPE_CHECKING:
     from rieaa._fitted.model import Model
 
-# Completions of a row with gaps, over which its lift is averaged.
-N_COMPLETIONS = 32
 # Given dense rows, their results and whether they converged.
 Task = Callable[[Array], tuple[Array, Any]]
 
@@ -202,18 +200,29 @@ class Projector:
         return torch.from_numpy(gaps).to(self.solver.device) if gaps.any() else None
 
     def _lifts(self, X: Array, placed: Tensor) -> Tensor:
-        """Return each row's lift. With gaps, it is that of the mean weights of their fillings."""
+        """Return each row's lift. With gaps, it is that of the weights expected of the row."""
         lift, gappy = self.model.placed("lift", self.solver.device), np.isnan(X).any(axis=1)
         lifts = in_batches(lift, placed)
         if gappy.any():
             lifted = self.model.lifted_mapping(self.solver)
-            fillings = map(self._placed, self.model.completions(X[gappy]))
-            total = np.zeros((gappy.sum(), len(self.membership)))
-            for rows in fillings:
-                total += lifted.relaxed_weights(rows, in_batches(lift, rows))
-            mean = as_tensor(total / N_COMPLETIONS, lifts) @ lifted.lifts + lifted.centre
+            mean = as_tensor(self._expected_weights(X[gappy]), lifts) @ lifted.lifts + lifted.centre
             lifts[as_tensor(np.flatnonzero(gappy), lifts)] = mean
         return lifts
+
+    def _expected_weights(self, X: Array) -> Array:
+        """Average the weights over fillings of the gaps, with sums that give their mean chances.
+
+        The plain mean would be calibrated as if its doubt were the model's, and come out too sure.
+        """
+        lifted, calibration = self.model.lifted_mapping(self.solver), self.model.calibration
+        lift = self.model.placed("lift", self.solver.device)
+        membership = self.membership[:, self.membership.any(axis=0)]
+        weights, chances = np.zeros((len(X), len(membership))), 0 * membership[0]
+        for rows in map(self._placed, self.model.completions(X)):
+            found = lifted.relaxed_weights(rows, in_batches(lift, rows))
+            weights, chances = weights + found, chances + calibration(found @ membership)
+        gains = calibration.undo(chances) / np.maximum(weights @ membership, 1e-12)
+        return normalise(weights * (gains @ membership.T))
 
     def _corrected(self, weights: Array) -> tuple[Array, bool]:
         return as_array(self._mapping.iso_correct(torch.from_numpy(weights))), True

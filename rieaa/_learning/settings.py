@@ -183,12 +183,14 @@ def _lift(params: Mapping[str, Any], rows: Rows, refining: Schedule) -> LiftSett
     if params["max_iter"] != "auto":
         n_steps = min(n_steps, STEPS_PER_EPOCH * params["max_iter"])
     schedule = replace(refining, n_steps=max(n_steps, refining.n_steps))
+    # A few rows that are weighted up would be learned by heart, and their class missed in new ones.
+    regularisation = min(len(rows) / _effective_rows(rows), 10)
     if side <= _LARGEST_TABLE_SIDE:
         # With less noise, a rare class is learned by heart.
         noise = 1.1 * math.sqrt(rows.width / _effective_rows(rows))
-        return LiftSettings(replace(schedule, learning_rate=0.05), (), noise)
+        return LiftSettings(replace(schedule, learning_rate=0.05), (), noise, regularisation)
     warp = _choose(params, "image_shift", 0, 0.09 * side) / side
-    return LiftSettings(replace(schedule, learning_rate=3e-3), _sides(params), warp)
+    return LiftSettings(replace(schedule, learning_rate=3e-3), _sides(params), warp, regularisation)
 
 
 def _lift_steps(params: Mapping[str, Any], rows: Rows) -> int:

@@ -16,10 +16,6 @@ from rieaa._numerics.arrays import slices
 from rieaa.flows._base import Affine, Chain, Standardise, layers_of
 from rieaa.flows._table import CouplingPair, InSubspace
 
-# Rows always go through in blocks of this size. The rounding of a matrix product depends on its
-# shape, and in float32 that would make a row's weights depend on its batch.
-BLOCK = 256
-
 
 class Decoder:
     """Maps coefficients c to ``flow.inverse(c @ corners)``."""
@@ -36,6 +32,10 @@ class Decoder:
         self.flow, self.units, self.white_shift = flow, units, whitening.shift.float()[:, None]
         self.whiten = (whitening.matrix.T @ flow.directions).float()
         self.pairs = [(pair, _Shift(pair.back), _Shift(pair.there)) for pair in reversed(pairs)]
+        # Rows always go through in blocks of one size. The rounding of a matrix product depends on
+        # its shape, and in float32 that would make a row's weights depend on its batch. A narrow
+        # flow needs long blocks to hide torch's overhead; a wide one would spend more on padding.
+        self.block_size = 256 if self.pairs[0][1].weight.shape[1] < 128 else 64
 
     @classmethod
     def of(cls, flow: Any, corners: Tensor) -> Decoder | None:
@@ -55,7 +55,7 @@ class Decoder:
     def encode(self, X: Tensor) -> Tensor:
         """Return ``flow(X)`` in float32's precision, which is enough for a start."""
         states = []
-        for block in _blocks(X):
+        for block in _blocks(X, self.block_size):
             state = torch.addmm(self.white_shift, self.whiten, block)
             for pair, back, there in reversed(self.pairs):
                 state = state.index_select(0, pair.order)
@@ -116,19 +116,20 @@ class _Shift:
 class _Decode(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, coefficients: Tensor, decoder: Decoder) -> Tensor:
-        blocks = _blocks(functional.pad(coefficients, (0, 1), value=1.0))
+        blocks = _blocks(functional.pad(coefficients, (0, 1), value=1.0), decoder.block_size)
         ctx.decoder, ctx.tapes = decoder, [[] if ctx.needs_input_grad[0] else None for _ in blocks]
         return _rows(list(map(decoder.forward, blocks, ctx.tapes)), len(coefficients))
 
     @staticmethod
     def backward(ctx: Any, *slopes: Tensor) -> tuple[Tensor, None]:
-        found = list(map(ctx.decoder.backward, _blocks(slopes[0]), ctx.tapes))
+        blocks = _blocks(slopes[0], ctx.decoder.block_size)
+        found = list(map(ctx.decoder.backward, blocks, ctx.tapes))
         return _rows(found, len(slopes[0]))[:, :-1], None
 
 
-def _blocks(rows: Tensor) -> list[Tensor]:
-    padded = functional.pad(rows.float(), (0, 0, 0, -len(rows) % BLOCK))
-    return [padded[part].T for part in slices(len(padded), BLOCK)]
+def _blocks(rows: Tensor, size: int) -> list[Tensor]:
+    padded = functional.pad(rows.float(), (0, 0, 0, -len(rows) % size))
+    return [padded[part].T for part in slices(len(padded), size)]
 
 
 def _rows(blocks: list[Tensor], count: int) -> Tensor:

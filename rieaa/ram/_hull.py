@@ -16,7 +16,7 @@ from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array, as_tensor, batch_rows, gradients, in_batches
 from rieaa.flows._base import precision
 from rieaa.radial import RadialMaps, StarChart
-from rieaa.ram._decoder import BLOCK, Decoder
+from rieaa.ram._decoder import Decoder
 
 _FEW_ARCHETYPES, _N_PROBES = 16, 15
 
@@ -188,7 +188,7 @@ class Hull:
     def batch_size(self) -> int:
         """How many points to decode at once."""
         size = batch_rows(self.corners.shape[1], self.corners.device)
-        return size if self.decoder is None else size + -size % BLOCK
+        return size if self.decoder is None else size + -size % self.decoder.block_size
 
     def _batches(self, weights: Array) -> list[slice]:
         return slices(len(weights), self.batch_size)

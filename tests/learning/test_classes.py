@@ -111,13 +111,22 @@ def test_gaps_lower_the_confidence():
     assert_allclose(model.predict_proba(unseen[5:7]), chances[5:7], atol=1e-7)
 
 
+def test_a_row_with_gaps_has_the_chances_of_its_observed_part():
+    random, y = np.random.default_rng(0), np.arange(1000) % 2
+    X = random.normal(size=(1000, 2)) + np.outer(2 * y - 1, [0.5, 4])
+    model = RiemannianArchetypalAnalysis(2, random_state=0).fit(X, y)
+    X[:, 1] = np.nan
+    confidence = model.predict_proba(X[:200]).max(axis=1).mean()
+    assert confidence == pytest.approx(expit(np.abs(X[:200, 0])).mean(), abs=0.05)
+
+
 def test_balanced_weights_balance_the_recalls():
     random, shift = np.random.default_rng(1), np.array([1, 1, 0, 0, 0, 0])
     y, truth = 1 * (np.arange(600) < 30), np.arange(2000) % 2
     X, unseen = (random.normal(size=(len(c), 6)) + c[:, None] * shift for c in (y, truth))
     model = RiemannianArchetypalAnalysis(2, random_state=0)
     model.fit(X, y, compute_sample_weight("balanced", y))
-    assert recall_score(truth, model.predict(unseen), average=None).min() > 0.6
+    assert recall_score(truth, model.predict(unseen), average=None).min() > 0.65
 
 
 def test_a_class_without_weight_keeps_its_column(tmp_path):
