@@ -37,6 +37,7 @@ def elbows():
 def cache():
     header("recipe", "image_shape", "without memory, s", "with memory, s", "saved", "same scores")
     X, y = (part[:900] for part in load_digits(return_X_y=True))
+    RiemannianArchetypalAnalysis(2, random_state=0).fit(X, y)  # A warm-up.
     for recipe, shape in (("auto", None), ("auto", (8, 8)), ("paper", None)):
         runs = []
         with tempfile.TemporaryDirectory() as folder:
