@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -18,11 +19,14 @@ from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Indices, slices
 from rieaa._numerics.tensors import as_tensor
 from rieaa.flows import Flow, mlp_flow, multiscale_flow
-from rieaa.flows._base import Chain, Foreign, is_trainable
+from rieaa.flows._base import Chain, Foreign, LearnedAffine, Standardise, is_trainable
 from rieaa.flows._parity import mixed_precision
 
 _MAX_ROWS_PER_CENTRE = 256
 _BLOCK_VALUES = 2**22
+# The published flow learns two scales a layer, in ActNorm and in the 1×1 convolution. Ours has
+# one, which keeps pace with both at this multiple of the rate.
+_SCALES_GAIN = 1.6
 
 # Rows, their weights, and their classes as one-hot rows.
 _Batch = tuple[Tensor, Tensor, Tensor]
@@ -91,7 +95,8 @@ def train_flow(
 
     if not settings.n_epochs or not is_trainable(flow):
         return flow, [validation_loss()]
-    optimiser = Adam([*flow.parameters(), *([] if centres is None else [centres])])
+    scales, others = _scales_and_others(flow, settings)
+    optimiser = Adam(scales, others + ([] if centres is None else [centres]))
     n_batches = max(len(split.train) // settings.batch_size, 1)
 
     def train(epoch: int, rate_factor: float) -> float:
@@ -104,7 +109,7 @@ def train_flow(
                 rate *= annealing(epoch * n_batches + step, settings.n_epochs * n_batches)
             with mixed_precision(flow):
                 loss = loss_of(batch, random)
-            optimiser.step(loss, rate)
+            optimiser.step(loss, _SCALES_GAIN * rate, rate)
             total = total + loss.detach()
         return float(total) / n_batches
 
@@ -155,4 +160,18 @@ def _new_flow(rows: Rows, settings: FlowSettings, seed: int) -> Flow:
     if settings.kind == "mlp":
         return mlp_flow(X, generator, noise=settings.noise_floor, **size)
     size["n_scales"] = settings.n_scales
-    return multiscale_flow(X, settings.image_shape, generator, noise=settings.noise_floor, **size)
+    # Convolutions are the same at every pixel, so they need the mean image put back to tell
+    # ink from background. Only each channel's mean stays subtracted.
+    means = rows.summary.mean.reshape(math.prod(settings.image_shape[:-2]), -1) / rows.deviation
+    by_channel = Standardise(as_tensor((means.mean(axis=1, keepdims=True) - means).ravel(), X), 1.0)
+    shape, noise = settings.image_shape, settings.noise_floor
+    return Chain(
+        [by_channel, multiscale_flow(by_channel(X), shape, generator, noise=noise, **size)]
+    )
+
+
+def _scales_and_others(flow: Flow, settings: FlowSettings) -> tuple[list[Tensor], list[Tensor]]:
+    """Set apart the image flow's scales, which learn faster than its other parameters."""
+    layers = flow.modules() if settings.kind == "multiscale" else ()
+    scales: list[Tensor] = [layer.log_scale for layer in layers if isinstance(layer, LearnedAffine)]
+    return scales, [part for part in flow.parameters() if all(part is not s for s in scales)]

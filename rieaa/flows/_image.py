@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from rieaa.flows._base import Chain, Flow, LearnedAffine, random_weights, zeros
+from rieaa.flows._base import Chain, Flow, LearnedAffine
 from rieaa.flows._parity import ParityCoupling
+
+_FIRST_BATCH = 128
 
 
 class Level(Flow):
@@ -78,12 +81,13 @@ def multiscale_flow(
     width: int = 64,
     noise: float = 0.0,
 ) -> Flow:
-    """Build the paper's image flow, starting as the map that standardises each channel.
+    """Build the paper's image flow, with random convolutions and ActNorm set from one batch.
 
     Parameters
     ----------
     X : Tensor of shape (n_samples, n_features)
-        Flattened images in float32, on the CPU. They set the ActNorm layers.
+        Flattened images in float32, on the CPU. A random batch of them sets the ActNorm layers.
+        Do not subtract their mean image: a convolution could then not tell ink from background.
     image_shape : (H, W) or (C, H, W)
         How to fold a row into an image.
     generator : torch.Generator
@@ -107,22 +111,22 @@ def multiscale_flow(
         for step in range(n_steps + 1):
             order = torch.randperm(channels, generator=generator)
             layers.append(LearnedAffine(order, n_sites=height * breadth))
-            layers += [_resting_coupling(parity, [channels] * 2, generator) for parity in (0, 1)]
+            layers += [_new_coupling(parity, [channels] * 2, generator) for parity in (0, 1)]
             if step < n_steps:
                 sizes = [channels, width, width, channels]
-                layers.append(_resting_coupling(step % 2, sizes, generator))
+                layers.append(_new_coupling(step % 2, sizes, generator))
         deeper = level((height, breadth, n_passed(channels)), depth + 1)
         return Level(shape, Chain(layers), deeper)
 
     flow = Chain([ChannelsLast(colours), level((*image_shape[-2:], colours), 0)])
-    # All later layers start as permutations, so only the first ActNorm has work to do.
-    first = next(layer for layer in flow.modules() if isinstance(layer, LearnedAffine))
-    pixels = X.unflatten(1, (colours, -1)).transpose(0, 1).flatten(1)
-    variance = pixels.var(dim=1, correction=0)
-    scale = (variance + noise**2 + 1e-6 * (float(variance.max()) or 1.0)).rsqrt()
-    copies = len(first.order) // colours
-    first.log_scale.data.copy_(scale.log().repeat(copies))
-    first.shift.data.copy_((-pixels.mean(dim=1) * scale).repeat(copies)[first.order])
+    batch = X[torch.randperm(len(X), generator=generator)[:_FIRST_BATCH]]
+    batch = batch + noise * torch.randn(batch.shape, generator=generator, dtype=batch.dtype)
+    layers = [layer for layer in flow.modules() if isinstance(layer, LearnedAffine)]
+    hooks = [layer.register_forward_pre_hook(_standardise_channels) for layer in layers]
+    with torch.no_grad():
+        flow(batch.float())
+    for hook in hooks:
+        hook.remove()
     return flow
 
 
@@ -131,10 +135,23 @@ def n_passed(channels: int) -> int:
     return channels - channels // 2
 
 
-def _resting_coupling(
-    parity: int, sizes: Sequence[int], generator: torch.Generator
-) -> ParityCoupling:
-    """Build a coupling through these channel counts whose shift starts at zero."""
-    shapes = [(n_out, n_in, 3, 3) for n_in, n_out in zip(sizes, sizes[1:], strict=False)]
-    weights = [random_weights(shape, generator) for shape in shapes[:-1]] + [zeros(*shapes[-1])]
-    return ParityCoupling(parity, weights, [zeros(size) for size in sizes[1:]])
+def _standardise_channels(layer: LearnedAffine, inputs: tuple[Tensor]) -> None:
+    """Set a layer's ActNorm so that these images leave it with mean 0 and variance 1."""
+    pixels = inputs[0].flatten(0, 2)
+    variance = pixels.var(dim=0, correction=0)
+    # One pixel's worth of the usual variance keeps a blank channel from being blown up.
+    scale = (variance + (float(variance.mean()) or len(pixels)) / len(pixels)).rsqrt()
+    layer.log_scale.copy_(scale.log())
+    layer.shift.copy_((-pixels.mean(dim=0) * scale)[layer.order])
+
+
+def _new_coupling(parity: int, sizes: Sequence[int], generator: torch.Generator) -> ParityCoupling:
+    """Build a coupling through these channel counts, drawn as torch's ``Conv2d`` draws itself."""
+
+    def uniform(n_in: int, *shape: int) -> Tensor:
+        draws = torch.rand(shape, generator=generator, dtype=torch.float32)
+        return (2 * draws - 1) / math.sqrt(9 * n_in)
+
+    pairs = list(pairwise(sizes))
+    weights = [uniform(n_in, n_out, n_in, 3, 3) for n_in, n_out in pairs]
+    return ParityCoupling(parity, weights, [uniform(n_in, n_out) for n_in, n_out in pairs])

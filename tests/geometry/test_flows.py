@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from rieaa.flows import _parity, mlp_flow, multiscale_flow
 from rieaa.flows._base import Foreign, frozen
-from rieaa.flows._image import _resting_coupling
+from rieaa.flows._image import _new_coupling
 from tests.helpers import Shear, shaken
 
 SHAPES = [(1,), (2,), (7,), (150,), (8, 8), (3, 4, 6), (5, 7), (1, 6)]
@@ -47,7 +47,7 @@ def test_28_by_28_images_need_no_resizing():
 @pytest.mark.parametrize("sizes", [[3, 3], [3, 5, 5, 3]], ids=["linear", "non-linear"])
 def test_parity_coupling_equals_plain_masked_convolutions(parity, sides, sizes):
     generator = torch.Generator().manual_seed(0)
-    layer = shaken(_resting_coupling(parity, sizes, generator)).double()
+    layer = shaken(_new_coupling(parity, sizes, generator)).double()
     x = torch.randn(2, 3, *sides, generator=generator).double()
     moves = (torch.arange(sides[0])[:, None] + torch.arange(sides[1])) % 2 == parity
     hidden = x * ~moves
