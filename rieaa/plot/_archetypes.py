@@ -42,7 +42,7 @@ def archetype_images(model: Any, *, n_columns: int = 10, ax: Axes | None = None)
     else:
         count, width = len(model.archetypes_), n_columns
         rows = {first: images[first : first + width] for first in range(0, count, width)}
-    ax = image_rows(rows, shape, ax=ax)
+    ax = draw_images(rows, shape, _data_range(view), ax)
     name_ticks(ax.xaxis, range(max(map(len, rows.values()))), step=1, first=0.5)
     if model._labelled:
         ax.set(xlabel="archetype within its class", ylabel="class")
@@ -66,7 +66,7 @@ def geodesic_strip(
     shape = _image_shape(view.model)
     curve = view.shown(view.model.geodesic(view.point(x), view.point(y), n_points))
     rows = {"linear": np.linspace(curve[0], curve[-1], n_points), "geodesic": curve}
-    ax = image_rows(rows, shape, ax=ax)
+    ax = draw_images(rows, shape, _data_range(view), ax)
     ax.set_xticks([0.5, n_points / 2, n_points - 0.5], ["0", "0.5", "1"])
     ax.set_xlabel("share of the way")
     return ax
@@ -77,11 +77,19 @@ def image_rows(
 ) -> Axes:
     """Draw named rows of flattened images on one scale, such as tests above projections.
 
-    Three channels are shown in colour; any other number is averaged to grey.
+    Larger values are lighter. Three channels are shown in colour; any other number is averaged
+    to grey.
     """
+    return draw_images(rows, image_shape, None, ax)
+
+
+def draw_images(
+    rows: Mapping[Any, ArrayLike], image_shape: Sequence[int], ends: Any, ax: Axes | None
+) -> Axes:
+    """Draw rows of images. ``ends`` are the values of black and of white, if they are known."""
     images = [np.reshape(row, (-1, math.prod(image_shape))) for row in rows.values()]
     # Decoded images overshoot a little, which must not wash out the picture.
-    low, high = np.quantile(np.concatenate(images), [0.05, 0.99])
+    low, high = np.quantile(np.concatenate(images), [0.05, 0.99]) if ends is None else ends
     height, width = image_shape[-2:]
     gap, n_columns = max(width // 12, 1), max(map(len, images))
     canvas = np.ones((len(images), height + 2 * gap, n_columns, width + 2 * gap, 3))
@@ -105,7 +113,15 @@ def image_rows(
 def _rgb(channels: Array) -> Array:
     if len(channels) == 3:
         return channels.transpose(1, 2, 0)
-    return 0.95 * (1 - channels.mean(axis=0))[:, :, None]
+    return channels.mean(axis=0)[:, :, None]
+
+
+def _data_range(view: View) -> tuple[float, float] | None:
+    """Return the least and the greatest value of the training images, if the model holds them."""
+    if (factors := view.model._model.factors) is None:
+        return None
+    ranges = view.shown(factors.ranges)
+    return ranges.min(), ranges.max()
 
 
 def _image_shape(model: RiemannianArchetypalAnalysis) -> Sequence[int]:

@@ -89,3 +89,10 @@ def test_a_prediction_is_shown_by_its_archetypes_and_their_point():
     shown = texts(ax)
     assert f"{weights.max():.2f} ×\n{model.archetype_classes_[weights.argmax()]}" in shown
     assert all(f"{value:.3g}" in shown for value in np.r_[X[0], model.project(row)[0]])
+
+
+def test_images_are_light_on_dark_over_the_range_of_the_data():
+    model = quick(2, hull="flat", image_shape=(2, 2)).fit(X)
+    canvas = plot.archetype_images(model).images[0].get_array()
+    expected = (model.archetypes_[0].reshape(2, 2) - X.min()) / np.ptp(X)
+    assert_allclose(canvas[1:3, 1:3, 0], expected)
