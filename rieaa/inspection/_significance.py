@@ -54,9 +54,8 @@ def significance(
     must beat two kinds of permutation, and the larger p-value is returned:
 
     - Shuffling each component on its own keeps its skew and its tails.
-    - Mirroring a random half of the rows through the mean keeps tails that the components
-      share, as in an elliptical cloud. So a shape that is its own mirror image, such as a
-      square, does not count as having the corners of a simplex.
+    - Turning each row about the mean, to a random direction, keeps tails that the components
+      share, as in an elliptical cloud.
 
     Parameters
     ----------
@@ -105,13 +104,18 @@ def significance(
 def _permuted_errors(scores: Array, count: int, seed: int) -> tuple[float, float]:
     random = np.random.default_rng(seed)
     shuffled = random.permuted(scores, axis=0)
-    mirrored = scores * random.choice([-1, 1], (len(scores), 1))
-    return _error(shuffled, count, seed), _error(mirrored, count, seed)
+    turned = random.standard_normal(scores.shape)
+    turned *= (np.linalg.norm(_white(scores), axis=1) / np.linalg.norm(turned, axis=1))[:, None]
+    return _error(shuffled, count, seed), _error(turned, count, seed)
+
+
+def _white(scores: Array) -> Array:
+    return np.linalg.qr(scores - scores.mean(axis=0)).Q
 
 
 def _error(scores: Array, count: int, seed: int) -> float:
     # True components are exactly centred and uncorrelated, so permuted ones are made so too.
-    white = np.linalg.qr(scores - scores.mean(axis=0)).Q
+    white = _white(scores)
     (mixtures,) = find_archetypes([WeightedRows(white, np.ones(len(white)))], [count], 1, seed)
     corners = mixtures.of(white)
     misses = white - convex_weights(white, corners) @ corners

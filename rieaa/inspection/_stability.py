@@ -1,4 +1,4 @@
-"""Whether other rows would give the same archetypes."""
+"""Whether other rows would give the same archetypes, and the same weights."""
 
 from __future__ import annotations
 
@@ -19,19 +19,28 @@ from rieaa._estimator import RiemannianArchetypalAnalysis
 from rieaa._inputs.containers import untensored
 from rieaa._inputs.parameters import own_random_state
 from rieaa._inputs.table import Table
-from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.arrays import Array, Indices, spaced
 from rieaa.inspection._view import View
+
+_MOST_WATCHED = 1000
 
 
 @dataclass(frozen=True)
 class Stability:
-    """How well each archetype comes back when the rows are resampled."""
+    """How well the archetypes and the weights come back when the rows are resampled.
+
+    A ``mean`` of 0.8 or more is good, and so is a ``weight_drift`` of 0.1 or less. With a mean
+    under 0.6 or a drift over 0.2, read nothing into single archetypes, and try fewer.
+    """
 
     scores: Array
     """Of shape (n_resamples, n_archetypes). A score is 1 for an exact match, and 0 for one
     that is as far off as the nearest other archetype."""
     archetypes: Array
     """The matched refits, of shape (n_resamples, n_archetypes, n_features), in the user's units."""
+    weight_drift: float | None = None
+    """The share of a row's weight that a refit gives to other archetypes, as a mean over rows
+    and refits. It is 0 if no weight moves, and 1 if all of it does."""
 
     @property
     def per_archetype(self) -> Array:
@@ -43,6 +52,19 @@ class Stability:
         """The mean of all scores."""
         return float(self.scores.mean())
 
+    def __str__(self) -> str:
+        each = ", ".join(f"{j}: {score:.2f}" for j, score in enumerate(self.per_archetype))
+        lines = [
+            f"Over {len(self.scores)} refits on resampled rows:",
+            f"- the archetypes come back with a score of {self.mean:.2f}; 0.8 or more is good",
+            f"  ({each})",
+        ]
+        if self.weight_drift is not None:
+            lines.append(f"- {self.weight_drift:.0%} of a row's weight moves; 10% or less is good")
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
 
 def bootstrap_stability(
     model: Any,
@@ -53,11 +75,11 @@ def bootstrap_stability(
     n_jobs: int | None = None,
     random_state: Any = None,
 ) -> Stability:
-    """Refit on resampled rows with fresh seeds, and match the archetypes to the model's.
+    """Refit on resampled rows with fresh seeds, and compare the results with the model's.
 
     Rows are resampled, and archetypes matched, within each class. The refits keep the
     model's ``hull_``, and the fitted steps of a Pipeline. Without labels they keep a count
-    that "auto" chose.
+    that "auto" chose. The weights are compared on up to 1,000 rows of X.
 
     Parameters
     ----------
@@ -87,11 +109,14 @@ def bootstrap_stability(
     template = clone(model).set_params(hull=model.hull_, memory=None, checkpoint=None, verbose=0)
     if model.n_archetypes == "auto" and not model._labelled:
         template.set_params(n_archetypes=model.n_archetypes_)
+    watched = rows[spaced(rows.shape[0], _MOST_WATCHED)]
     refits = Parallel(n_jobs=n_jobs)(
-        delayed(_refit)(template, rows, labels, groups, seed)
+        delayed(_refit)(template, rows, labels, groups, watched, seed)
         for seed in random.randint(2**31 - 1, size=n_resamples)
     )
-    matched = np.stack([_match(model, *refit) for refit in refits])
+    matched = np.stack([_match(model, archetypes, classes) for archetypes, classes, _ in refits])
+    weights = model._projector().weights(watched)
+    drift = np.mean([_drift(model, weights, others, classes) for _, classes, others in refits])
 
     gaps = cdist(model.archetypes_, model.archetypes_)
     np.fill_diagonal(gaps, np.inf)
@@ -100,12 +125,13 @@ def bootstrap_stability(
         gaps.min(axis=1) if len(gaps) > 1 else Table.whole(rows).summary().variances.sum() ** 0.5
     )
     misses = np.linalg.norm(matched - model.archetypes_, axis=2) / np.maximum(spacing, 1e-150)
-    return Stability((1 - misses).clip(min=0), np.stack([view.shown(refit) for refit in matched]))
+    shown = np.stack([view.shown(refit) for refit in matched])
+    return Stability((1 - misses).clip(min=0), shown, float(drift))
 
 
 def _refit(
-    template: Any, X: Any, y: Any, groups: list[Indices], seed: int
-) -> tuple[Array, np.ndarray]:
+    template: Any, X: Any, y: Any, groups: list[Indices], watched: Any, seed: int
+) -> tuple[Array, np.ndarray, Array]:
     random = np.random.RandomState(seed)
     chosen = np.concatenate([random.choice(group, len(group)) for group in groups])
     model = clone(template).set_params(random_state=seed)
@@ -114,7 +140,17 @@ def _refit(
         warnings.simplefilter("ignore", UserWarning)
         # Repeating rows is the same as weighing them, and a subclass's fit may take no weights.
         model.fit(X[chosen], None if y is None else y[chosen])
-    return model.archetypes_, model.archetype_classes_
+    return model.archetypes_, model.archetype_classes_, model._projector().weights(watched)
+
+
+def _drift(
+    model: RiemannianArchetypalAnalysis, weights: Array, others: Array, classes: np.ndarray
+) -> float:
+    """Return the weight that two fits do not share, under the best matching of their columns."""
+    shared = np.stack([np.minimum(own[:, None], others).mean(axis=0) for own in weights.T])
+    if model._labelled:
+        shared *= model.archetype_classes_[:, None] == classes
+    return max(1 - shared[linear_sum_assignment(shared, maximize=True)].sum(), 0.0)
 
 
 def _match(model: RiemannianArchetypalAnalysis, refit: Array, classes: np.ndarray) -> Array:

@@ -58,6 +58,18 @@ def test_elbow_finds_the_arms_of_a_curved_tree_inside_a_pipeline():
     assert search.best_params_ == {"model__n_archetypes": 3}
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_elbow_finds_the_four_arms_of_a_straight_tree(seed):
+    search = GridSearchCV(
+        RiemannianArchetypalAnalysis(random_state=0),
+        {"n_archetypes": [2, 3, 4, 5, 6]},
+        cv=ShuffleSplit(1, test_size=0.25, random_state=0),
+        refit=False,
+    )
+    search.fit(make_curved_tree(400, curvature=0, random_state=seed).data)
+    assert search.cv_results_["params"][elbow(search.cv_results_)] == {"n_archetypes": 4}
+
+
 def test_descriptions_name_the_marked_feature_and_the_nearest_rows():
     random = np.random.default_rng(0)
     X = np.c_[random.dirichlet([0.3] * 3, 200), np.ones(200)]
@@ -80,6 +92,8 @@ def test_stability_is_high_at_the_true_count_and_lower_at_twice_that():
     )
     assert true.per_archetype.min() > 0.9
     assert doubled.mean < 0.75
+    assert true.weight_drift < 0.05 < 0.1 < doubled.weight_drift
+    assert f"{true.weight_drift:.0%} of a row's weight moves; 10% or less is good" in str(true)
 
 
 def test_stability_matches_within_classes_whatever_n_jobs_is():

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from rieaa import plot
+from rieaa.datasets import make_river_cross
 from rieaa.inspection import enrichment, significance
 from tests.helpers import quick, simplex
 
@@ -66,6 +67,12 @@ def test_a_simplex_is_significant_with_any_number_of_workers(backend, capsys):
     assert serial.p_value == 1 / 40
     assert_array_equal(serial.shuffled_errors, parallel.shuffled_errors)
     assert "Permutations" in capsys.readouterr().err
+
+
+def test_a_shape_that_is_its_own_mirror_image_has_corners():
+    cross = make_river_cross(1000, random_state=0).data
+    options = {"n_permutations": 19, "random_state": 0, "verbose": False}
+    assert significance(quick(4, hull="flat").fit(cross), cross, **options).p_value == 1 / 20
 
 
 @pytest.mark.parametrize("tails", ["shared", "skewed"])
