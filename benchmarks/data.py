@@ -3,23 +3,66 @@
 import gzip
 
 import numpy as np
+import pandas as pd
 import torch
+from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.decomposition import PCA
+from sklearn.impute import SimpleImputer
 from sklearn.model_selection import StratifiedKFold
-from sklearn.preprocessing import StandardScaler
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils import Bunch
 from torch.nn import functional
 
 MNIST_MEAN, MNIST_DEVIATION = 0.1307, 0.3081
 MNIST_SHAPE = (32, 32)
+ORDINARY_TABLES = [
+    *(f"tables/{name}" for name in ("movies", "skel", "bfi")),
+    *(f"mixed/{name}" for name in ("credit", "wa_churn", "diamonds", "chile", "hpc")),
+    *(f"classify/{name}" for name in ("magic", "page_blocks", "pendigits", "steel_plates")),
+    *(f"classify/{name}" for name in ("wine_quality_red", "kc1", "yeast", "mfeat_morphological")),
+    *(f"classify/{name}" for name in ("vowel", "banknote")),
+]
+
+
+def existing(path):
+    if not path.exists():
+        raise SystemExit(f"{path} is missing. docs/benchmarks.md says where to get it.")
+    return path
 
 
 def arrays(folder, name):
-    path = folder / f"{name}.npz"
-    if not path.exists():
-        raise SystemExit(f"{path} is missing. docs/benchmarks.md says where to get it.")
-    with np.load(path) as archive:
+    with np.load(existing(folder / f"{name}.npz")) as archive:
         return Bunch(**archive)
+
+
+def encoder():
+    """Fill numbers by their median and standardise them, and one-hot encode the rest."""
+    numbers = make_pipeline(SimpleImputer(strategy="median"), StandardScaler())
+    return make_column_transformer(
+        (numbers, make_column_selector(dtype_include="number")),
+        remainder=OneHotEncoder(handle_unknown="ignore", sparse_output=False),
+    )
+
+
+def ordinary_table(folder, name):
+    """Return up to 1,500 encoded rows to fit, and up to 500 others; at least a fifth are others."""
+    if name == "tables/movies":
+        frame = pd.read_csv(existing(folder / f"{name}.csv"), index_col=0)
+    elif name.startswith("mixed"):
+        frame = pd.read_csv(existing(folder / f"{name}.csv.gz")).drop(columns="target")
+    else:
+        frame = pd.DataFrame(arrays(folder, name).X)
+    frame = frame.sample(min(len(frame), 2000), random_state=0)
+    count = min(1500, len(frame) * 4 // 5)
+    encode = encoder().fit(frame[:count]).transform
+    return encode(frame[:count]), encode(frame[count:])
+
+
+def branching(folder):
+    """Return each branching set by its name."""
+    paths = sorted(existing(folder / "branching").glob("*.npz"))
+    return {path.stem: arrays(path.parent, path.stem) for path in paths}
 
 
 def idx(folder, name):
@@ -40,9 +83,9 @@ def idx_split(folder):
     ]
 
 
-def mnist(folder):
+def mnist(folder, whole=False):
     """Return X_train, X_test, y_train, y_test, resized and normalised as in the paper."""
-    if (folder / "mnist_10k.npz").exists():
+    if not whole and (folder / "mnist_10k.npz").exists():
         both = arrays(folder, "mnist_10k")
         parts = [*np.split(both.images, [8000]), *np.split(both.labels, [8000])]
     elif (folder / "mnist.npz").exists():

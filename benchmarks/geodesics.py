@@ -14,10 +14,16 @@ from sklearn.model_selection import train_test_split
 
 from benchmarks import data, measures
 from benchmarks.common import header, options, row, timed
+from benchmarks.shapes import forked_tree
 from rieaa import DataWarning, RiemannianArchetypalAnalysis, plot
 from rieaa.datasets import make_curved_tree, make_river_cross
 
-VARIANTS = {"default": {}, "flat": {"hull": "flat"}, "paper": {"recipe": "paper", "flow": "mlp"}}
+VARIANTS = {
+    "default": {},
+    "flat": {"hull": "flat"},
+    "arms": {"hull": "arms"},
+    "paper": {"recipe": "paper", "flow": "mlp"},
+}
 
 
 def fitted(args, count, seed, X, y=None, **params):
@@ -34,6 +40,7 @@ def on_star(args, X, unseen, tips, skeleton, seed):
     return model, figures | {
         "tip": measures.tip_error(model, tips),
         "path": measures.path_error(model, skeleton),
+        "forks": getattr(model._model.tree, "n_forks", 0),
         "Gaussians": n_parts,
         "log-density over GaussianMixture": model.score_samples(unseen).mean() - peer.score(unseen),
     }
@@ -56,6 +63,11 @@ def tree(args, seed, n_outliers=0, **shape):
     return on_star(args, X, unseen, truth.archetypes, truth.skeleton, seed)
 
 
+def forked(args, seed, n_forks, noise):
+    truth = forked_tree(4000, n_forks, noise, seed)
+    return on_star(args, *np.split(truth.data, 2), truth.archetypes, truth.skeleton, seed)
+
+
 def bent_tree(args, seed):
     truth = data.arrays(args.data, "bent_tree")
     model, figures = on_star(args, truth.X_train, truth.X_test, truth.tips, truth.skeleton, seed)
@@ -74,7 +86,7 @@ def cells(name, args, seed):
     truth = data.arrays(args.data, f"branching/{name}")
     model, figures = fitted(args, len(truth.ends), seed, truth.X)
     return model, figures | {
-        "ends": measures.ends_found(model, truth.X, truth.labels, truth.ends),
+        "ends": measures.ends_found(model.archetypes_, truth)[0],
         "strayness": measures.strayness(measures.geodesics(model, 20), truth.X),
     }
 
@@ -103,6 +115,7 @@ def images(name, count, labelled, args, seed):
         "ends' distance over the rows'": np.linalg.norm(curves[:, 0] - curves[:, -1], axis=1).mean()
         / (2 * X.var(axis=0).sum()) ** 0.5,
         "over the line's": measures.over_the_line(curves, X),
+        "grey": measures.grey(partial(measures.midpoint, model), unseen, (X.min(), X.max())),
         "overshoot": max(X.min() - curves.min(), curves.max() - X.max(), 0) / np.ptp(X),
         "the chart's overshoot": max(X.min() - free.min(), free.max() - X.max(), 0) / np.ptp(X),
         "relative error": 1 - model.score(unseen[:400]),
@@ -169,6 +182,11 @@ TASKS = {
     "tree_0.3": partial(tree, noise=0.3),
     "tree_wide": partial(tree, noise=0.15, n_features=50),
     "tree_outliers": partial(tree, n_outliers=10),
+    **{
+        f"forks_{n_forks}_{noise}": partial(forked, n_forks=n_forks, noise=noise)
+        for n_forks in (2, 3)
+        for noise in (0.05, 0.2)
+    },
     "bent_tree": bent_tree,
     "small_tree": small_tree,
     **{name: partial(cells, name) for name in ("guo2010", "pancreas", "paul2015")},

@@ -4,8 +4,10 @@ import itertools
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.sparse.csgraph import shortest_path
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
+from scipy.stats import spearmanr
 from sklearn.neighbors import NearestNeighbors
 
 
@@ -44,7 +46,53 @@ def over_the_line(curves, X):
     return strayness(curves[:, 3:8], X) / strayness(lines[:, 3:8], X)
 
 
-def ends_found(model, X, labels, ends):
-    near = labels[KDTree(X).query(model.archetypes_, 10)[1]]
-    found = (near[:, :, None] == ends).sum(axis=1) >= 4
-    return int(found[linear_sum_assignment(found, maximize=True)].sum())
+def midpoint(model, x, y):
+    return model.geodesic(x, y, 3)[1]
+
+
+def grey(midpoint, images, ends):
+    """Compare the share of grey pixels at the midpoints of 150 pairs with their cross-fades'.
+
+    ``ends`` are the values of black and of white.
+    """
+    random = np.random.default_rng(0)
+    pairs = images[[random.choice(len(images), 2, replace=False) for _ in range(150)]]
+    middles = np.stack([midpoint(*pair) for pair in pairs]), pairs.mean(axis=1)
+    ours, faded = (np.abs((x - ends[0]) / np.ptp(ends) - 0.5) < 0.25 for x in middles)
+    return ours.mean() / faded.mean()
+
+
+def ends_found(archetypes, cells):
+    """Return how many ends have an archetype, and how many archetypes are spare."""
+    near = cells.labels[KDTree(cells.X).query(archetypes, 10)[1]]
+    ends = [*cells.ends, *cells.get("optional_ends", ())]
+    found = np.transpose([np.isin(near, end.split("|")).sum(axis=1) >= 4 for end in ends])
+    # An optional end never takes an archetype from a required one.
+    worth = found * np.where(np.arange(len(ends)) < len(cells.ends), 100, 1)
+    matched = worth[linear_sum_assignment(worth, maximize=True)]
+    return int((matched == 100).sum()), len(archetypes) - int((matched > 0).sum())
+
+
+def relative_error(points, X, mean):
+    return np.square(X - points).sum() / np.square(X - mean).sum()
+
+
+def drift(weights, others):
+    costs = cdist(weights.T, others.T, "cityblock")
+    return costs[linear_sum_assignment(costs)].sum() / (2 * len(weights))
+
+
+def roughness(weights, X):
+    nearest = NearestNeighbors(n_neighbors=1).fit(X).kneighbors()[1][:, 0]
+    return np.square(weights - weights[nearest]).sum(axis=1).mean() / (2 * weights.var(0).sum())
+
+
+def lineage_correlation(weights, labels, edges):
+    names, numbers = np.unique(edges, return_inverse=True)
+    links = np.zeros((len(names),) * 2)
+    links[tuple(numbers.reshape(-1, 2).T)] = 1
+    steps = shortest_path(links, directed=False)
+    known = np.flatnonzero(np.isin(labels, names))
+    first, second = np.random.default_rng(0).choice(known, (2, 20_000))
+    apart = steps[np.searchsorted(names, labels[first]), np.searchsorted(names, labels[second])]
+    return spearmanr(np.abs(weights[first] - weights[second]).sum(axis=1), apart).statistic

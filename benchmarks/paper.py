@@ -1,17 +1,20 @@
 """The paper's experiments with their figures, and its recipe beside the default."""
 
 import itertools
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from PIL import Image
+from scipy.stats import kurtosis
 
 from benchmarks import data, measures
-from benchmarks.common import header, options, published_model, row, timed
-from rieaa import RiemannianArchetypalAnalysis, plot
+from benchmarks.common import header, options, row
+from rieaa import RiemannianArchetypalAnalysis, load, plot
 from rieaa.datasets import make_river_cross, make_tree
 from rieaa.geometry import PullbackGeometry
+from rieaa.plot._archetypes import draw_images
 from rieaa.radial import RadialMaps, StarChart
 from rieaa.ram import RiemannianArchetypalMapping
 
@@ -79,36 +82,58 @@ def trees(args):
     save(figure, args, "trees")
 
 
+def flow_path(model, x, y, n_points):
+    """Return the geodesic of the flow alone, without the star."""
+    geometry = PullbackGeometry(model.geometry_.diffeomorphism.flow)
+    return geometry.geodesic(*map(torch.tensor, (x, y, np.linspace(0, 1, n_points)))).numpy()
+
+
 def interpolations(model, x, y):
-    """Return the straight line, the flow's geodesic, the star's, and its iso version."""
-    times = np.linspace(0, 1, N_SHOWN)
-    flow_only = PullbackGeometry(model.geometry_.diffeomorphism.flow)
     return {
-        "linear": x + times[:, None] * (y - x),
-        "flow": flow_only.geodesic(torch.tensor(x), torch.tensor(y), torch.tensor(times)).numpy(),
+        "linear": np.linspace(x, y, N_SHOWN),
+        "flow": flow_path(model, x, y, N_SHOWN),
         "star": model.geodesic(x, y, N_SHOWN, iso=False),
         "iso": model.geodesic(x, y, N_SHOWN),
     }
 
 
-def draw_images(model, shown, pairs):
-    """Draw the archetypes, paths between some of the images shown, and their projections."""
+def latent_rows(model, X):
+    flow = model.geometry_.diffeomorphism.flow
+    return torch.cat([flow(part) for part in torch.tensor(X).split(250)]).numpy()
+
+
+def loss_per_pixel(model, X):
+    """Return the flow's negative log-likelihood in the data's units, without the constant."""
+    log_abs_det = float(model.geometry_.diffeomorphism.flow.log_abs_det())
+    return np.square(latent_rows(model, X)).mean() / 2 - log_abs_det / X.shape[1]
+
+
+def draw_figures(model, X, shown, pairs):
+    """Draw the archetypes, paths between pairs of images, projections, and latent views."""
     figure, axes = plt.subplot_mosaic(
-        [["archetypes", "first"], ["archetypes", "second"], ["latent", "projections"]],
+        [["archetypes"] * 2 + ["first"], ["archetypes"] * 2 + ["second"], ["plane", "pair", "ram"]],
         figsize=(12, 8.5),
+        width_ratios=[1, 1, 2],
         layout="constrained",
     )
-    shape = data.MNIST_SHAPE
+    shape, ends = data.MNIST_SHAPE, (X.min(), X.max())
     plot.archetype_images(model, n_columns=4, ax=axes["archetypes"]).set_title("Archetypes")
     for place, pair in zip(("first", "second"), pairs, strict=True):
-        paths = interpolations(model, *shown[pair])
-        plot.image_rows(paths, shape, ax=axes[place]).set_title("Interpolations")
-    projections = {"test": shown, "relaxed": model.set_params(weights="relaxed").project(shown)}
+        paths = interpolations(model, *pair)
+        draw_images(paths, shape, ends, axes[place]).set_title("Interpolations")
+    projections = {"unseen": shown, "relaxed": model.set_params(weights="relaxed").project(shown)}
     for solver in ("pgd", "auto"):
         model.set_params(weights="ram", solver=solver)
         projections[f"full, {solver}"] = model.project(shown)
-    plot.image_rows(projections, shape, ax=axes["projections"]).set_title("Projections")
-    return figure, axes["latent"]
+    draw_images(projections, shape, ends, axes["ram"]).set_title("Projections")
+    plot.latent_star(model, X, ax=axes["plane"]).set_title("Leading latent plane")
+    axes["plane"].get_legend().remove()
+    latent = latent_rows(model, X[:2000])
+    axes["pair"].scatter(
+        *latent.T[kurtosis(latent).argsort()[-len(latent.T) // 4 :][:2]], s=5, lw=0
+    )
+    axes["pair"].set(title="Two heavy-tailed coordinates", aspect="equal", adjustable="datalim")
+    return figure
 
 
 def draw_class_weights(model, shown, args):
@@ -122,33 +147,63 @@ def draw_class_weights(model, shown, args):
     save(figure, args, "class_weights")
 
 
+def digits_of(args, kept):
+    """Return some digits' training images, test images, training labels and test labels."""
+    X, unseen, y, truth = data.mnist(args.data, whole=True)
+    train, test = np.isin(y, kept), np.isin(truth, kept)
+    return X[train], unseen[test], y[train], truth[test]
+
+
+def published_fit(args, name, X, y):
+    """Fit the paper's recipe to all of X. It takes hours, so it resumes, and is saved."""
+    path = args.output / f"{name}_{args.epochs}_epochs_seed_{args.seed}.rieaa"
+    if path.exists():
+        return load(path)
+    model = RiemannianArchetypalAnalysis(
+        10,
+        recipe="paper",
+        image_shape=data.MNIST_SHAPE,
+        max_iter=args.epochs,
+        validation_fraction=0,
+        max_samples=len(X),
+        checkpoint=args.output / "checkpoints",
+        verbose=True,
+        random_state=args.seed,
+    )
+    model.fit(X, y).save(path)
+    return model
+
+
 def mnist(args, kept):
     """Fit both recipes to the same images, and draw the paper's figures from its own."""
-    X, unseen, y, truth = data.mnist(args.data)
-    X, y, unseen, truth = (
-        part[np.isin(labels, kept)]
-        for part, labels in ((X, y), (y, y), (unseen, truth), (truth, truth))
-    )
+    images, unseen, labels, truth = digits_of(args, kept)
     labelled, name = len(kept) > 1, "digits" if len(kept) > 1 else "threes"
-    shown = unseen[[np.flatnonzero(truth == d)[0] for d in kept]] if labelled else unseen[:N_SHOWN]
-    unseen, truth, shape = unseen[: args.rows], truth[: args.rows], data.MNIST_SHAPE
-    models = {
-        "paper": published_model(10, shape, args.epochs, args.output),
-        "default": RiemannianArchetypalAnalysis(10, image_shape=shape, random_state=0),
-    }
-    kinds = ("ram", "iso", "auto") if labelled else ()
-    header(name, "epochs", "fit, s", "error of β", "middle strayness over the line's", *kinds)
-    for recipe, model in models.items():
-        seconds = timed(model.fit, X, y if labelled else None)[1]
-        curves = measures.geodesics(model, 11, most=40)
-        error = 1 - model.set_params(weights="ram").score(unseen)
-        accuracies = [model.set_params(weights=kind).score(unseen, truth) for kind in kinds]
-        row(recipe, model.n_iter_, seconds, error, measures.over_the_line(curves, X), *accuracies)
-    figure, ax = draw_images(models["paper"], shown, [[2, 7], [4, 0]])
-    plot.latent_star(models["paper"], X, ax=ax).set_title("The latent star")
-    save(figure, args, name)
+    X, held_out = np.split(images, [len(images) * 4 // 5])
+    y = labels[: len(X)] if labelled else None
     if labelled:
-        draw_class_weights(models["paper"], shown, args)
+        shown = held_out[[np.flatnonzero(labels[len(X) :] == digit)[0] for digit in kept]]
+    else:
+        shown = held_out[:N_SHOWN]
+    paper = published_fit(args, name, X, y)
+    # Among the threes, the first pair is the authors'.
+    save(draw_figures(paper, X, shown, shown[[[2, 3], [4, 0]]]), args, name)
+    if labelled:
+        draw_class_weights(paper, shown, args)
+
+    ends = X.min(), X.max()
+    header(name, "epochs", "loss per pixel", "grey of the flow's midpoints")
+    grey = measures.grey(lambda x, y: flow_path(paper, x, y, 3)[1], unseen, ends)
+    row("the paper's flow", paper.n_iter_, loss_per_pixel(paper, unseen), grey)
+    default = RiemannianArchetypalAnalysis(10, image_shape=data.MNIST_SHAPE, random_state=args.seed)
+    kinds = ("ram", "iso", "auto") if labelled else ()
+    header(name, "grey", "middle strayness over the line's", "error of β", *kinds)
+    for recipe, model in {"paper": paper, "default": default.fit(X, y)}.items():
+        grey = measures.grey(partial(measures.midpoint, model), unseen, ends)
+        strayness = measures.over_the_line(measures.geodesics(model, 11, most=40), X)
+        scored = unseen[: args.rows], truth[: args.rows]
+        error = 1 - model.set_params(weights="ram").score(scored[0])
+        accuracies = [model.set_params(weights=kind).score(*scored) for kind in kinds]
+        row(recipe, grey, strayness, error, *accuracies)
 
 
 def main():
@@ -160,7 +215,8 @@ def main():
     }
     parser = options(__doc__, parts)
     parser.add_argument("--epochs", type=int, default=50)
-    parser.add_argument("--rows", type=int, default=500, help="test rows to score")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--rows", type=int, default=200, help="test rows to score")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     for name in args.only:

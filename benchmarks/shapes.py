@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from sklearn.utils import Bunch
 
 from rieaa.datasets import make_curved_tree
 
@@ -42,3 +43,35 @@ def shapes(seed):
         width = max(int(random.choice([5, 10, 20, 50, 100])), count)
         kind = f"{'noisy' if noisy else 'clean'} {'curved' if curved else 'straight'}"
         yield f"{kind} {draw.__name__}", draw(count, n_rows, width, curved, noisy, random), count
+
+
+def forked_tree(n_rows, n_forks, noise, seed, width=10):
+    """Draw rows evenly along bowed stretches of length 1.5 to 2, which meet three at each fork."""
+    random = np.random.default_rng(seed)
+
+    def across(direction):
+        drawn = random.normal(size=width)
+        drawn -= drawn @ direction * direction
+        return drawn / np.linalg.norm(drawn)
+
+    stretches, tips = [], [(np.zeros(width), np.eye(width)[0])]
+    for fork in range(n_forks):
+        start, ahead = tips.pop(0)
+        side = across(ahead)
+        headings = [ahead / 2 + sign * 0.75**0.5 * side for sign in (1, -1)]
+        for heading in headings + [-ahead] * (fork == 0):
+            length = random.uniform(1.5, 2)
+            stretches.append([start, length * heading, 0.6 * length * across(heading)])
+            tips.append((start + length * heading, heading))
+
+    def points(chosen, times):
+        starts, spans, bows = np.array(stretches)[chosen].transpose(1, 0, 2)
+        return starts + times[:, None] * spans + (times * (1 - times))[:, None] * bows
+
+    count, grid = len(stretches), np.linspace(0, 1, 500)
+    clean = points(random.integers(count, size=n_rows), random.random(n_rows))
+    return Bunch(
+        data=clean + noise * random.normal(size=clean.shape),
+        archetypes=np.array([tip for tip, _ in tips]),
+        skeleton=points(np.arange(count).repeat(len(grid)), np.tile(grid, count)),
+    )

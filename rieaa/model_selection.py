@@ -18,7 +18,7 @@ from rieaa._learning.flow import Split
 from rieaa._learning.hulls.criterion import Criterion, bending_penalties
 from rieaa._learning.hulls.skeleton import Skeleton
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.tensors import as_array, in_batches, without_gradients
+from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
 from rieaa.inspection._view import View
 
 __all__ = ["elbow", "hull_likelihood"]
@@ -97,10 +97,15 @@ def _score_part(model: Any, X: Any, chosen: Indices) -> float:
         limits = [-np.inf, np.inf] if model._model.limits is None else model._model.limits
         corners = as_array(in_batches(chart, archetypes))
         return criterion.of_simplex(hull, chart, corners, np.array(limits))
-    # Arms are the rays from the latent origin to the archetypes.
-    rays = chart.flow(archetypes)[:, None] * torch.linspace(0, 1, 40)[:, None]
-    arms = in_batches(chart.flow.inverse, rays.flatten(0, 1)).view_as(rays)
-    return criterion.of_arms(Skeleton(as_array(arms)))
+    tips, tree, times = chart.flow(archetypes), model._model.tree, torch.linspace(0, 1, 40)[:, None]
+    if tree is None:
+        # Arms that were stored without their tree are the rays from the latent origin.
+        parents, latent = np.full(len(tips), len(tips)), tips[:, None] * times
+    else:
+        joints, parents = as_tensor(tree.joint_weights(), tips) @ tips, tree.parents
+        latent = joints[parents, None] * (1 - times) + joints[:-1, None] * times
+    nodes = in_batches(chart.flow.inverse, latent.flatten(0, 1)).view_as(latent)
+    return criterion.of_arms(Skeleton(parents, as_array(nodes)))
 
 
 def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:

@@ -14,13 +14,15 @@ from torch import Tensor
 from rieaa._fitted.constraints import Constraints
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.lift import Calibration, Lift
+from rieaa._fitted.places import Places
 from rieaa._fitted.projector import Projector, Solver
 from rieaa._fitted.star_density import StarDensity
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.lazy import lazy
 from rieaa._numerics.principal import leading_subspace
-from rieaa._numerics.tensors import as_array, in_batches
+from rieaa._numerics.tensors import as_array, as_tensor, in_batches
+from rieaa._numerics.tree import Tree
 from rieaa.flows._base import Chain, Standardise
 from rieaa.geometry import PullbackGeometry
 from rieaa.radial import StarChart
@@ -38,6 +40,7 @@ class Model:
     ``chart`` and ``archetypes`` work on standardised rows. Projecting there gives the same
     weights, and loses no digits to a large offset. Decoding ends by holding each column
     within its ``limits``, and the solver minimises the error of the points so decoded.
+    On arms, ``tree`` says how the skeleton joins the archetypes.
     """
 
     units: Standardise
@@ -50,6 +53,7 @@ class Model:
     lift: Lift | None = None
     calibration: Calibration = Calibration()
     constraints: Constraints | None = None
+    tree: Tree | None = None
 
     def geometry(self) -> PullbackGeometry:
         """Return the geometry of data in their own units."""
@@ -98,6 +102,26 @@ class Model:
             lifts = in_batches(self.placed("lift", solver.device), mapping.archetypes)
             self._prepared["lifted"] = lifted = LiftedMapping(mapping, lifts)
         return lifted
+
+    def through_flow(self, weights: Array, device: str) -> Tensor:
+        """Return A⁻¹(Σ wⱼ A(aⱼ)), which is how the default weights of arms decode."""
+        flow = self.placed("chart", device).flow
+        if ("tips", device) not in self._prepared:
+            self._prepared["tips", device] = in_batches(flow, self.archetypes.to(device))
+        tips = self._prepared["tips", device]
+        return in_batches(flow.inverse, as_tensor(weights, tips) @ tips)
+
+    def places(self, device: str) -> Places:
+        """Return what finds the places of standardised rows along the skeleton."""
+        assert self.tree is not None
+        if ("places", device) not in self._prepared:
+            limits = self.solver_limits
+            self._prepared["places", device] = Places(
+                self.tree,
+                lambda weights: as_array(self.through_flow(weights, device)),
+                np.array([[-np.inf], [np.inf]]) if limits is None else as_array(limits),
+            )
+        return self._prepared["places", device]
 
     @lazy
     def _prepared(self) -> dict[Any, Any]:

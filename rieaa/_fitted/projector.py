@@ -18,9 +18,10 @@ from torch import Tensor
 from rieaa._inputs.limits import check_result_fits, chunk_rows
 from rieaa._inputs.table import dense
 from rieaa._inputs.validation import finite
-from rieaa._numerics.arrays import Array, normalise, slices
+from rieaa._numerics.arrays import Array, Indices, normalise, slices
 from rieaa._numerics.devices import repeatably_on
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
+from rieaa.geometry import PullbackGeometry
 from rieaa.ram import RiemannianArchetypalMapping
 from rieaa.ram._mapping import warn_unconverged
 from rieaa.ram._ties import Preference
@@ -47,7 +48,8 @@ class Projector:
     """A model, ready to work with one kind of weights.
 
     ``membership`` has a row for each archetype, with a 1 in the column of its class.
-    The ``kind`` "auto" is β, with the error also measured in the lift if there is one.
+    The ``kind`` "auto" is β, with the error also measured in the lift if there is one. On a
+    skeleton it is the weights of the row's place.
     """
 
     model: Model
@@ -105,10 +107,18 @@ class Projector:
         """Return points along the geodesic between two rows."""
         check_result_fits(n_points, self._width)
         with without_gradients(), repeatably_on(self.solver.device):
-            geometry, points = self._mapping.geometry, self._placed(ends)
-            curve = geometry.iso_geodesic if iso else geometry.geodesic
-            found = curve(points[0], points[1], torch.linspace(0, 1, n_points, dtype=torch.float64))
+            found = _through(self._mapping.geometry, self._stops(ends), n_points, iso)
             return self.model.within_limits(finite(self.model.restore(found)), ends)
+
+    def _stops(self, ends: Array) -> Tensor:
+        """Return two rows and the forks between them. B and C lead through a lone fork anyway."""
+        points, tree = self._placed(ends), self.model.tree
+        if tree is None or tree.n_forks == 1:
+            return points
+        if not (forks := tree.forks_between(*self._places(ends)[0])):
+            return points
+        between = self.model.through_flow(tree.joint_weights()[forks], self.solver.device)
+        return torch.cat([points[:1], between, points[1:]])
 
     @property
     def _width(self) -> int:
@@ -175,7 +185,21 @@ class Projector:
     def _restore(self, points: Tensor) -> Array:
         return self.model.within_limits(self.model.restore(points))
 
+    def _places(self, X: Array) -> tuple[Indices, Array]:
+        rows = as_array(self.model.standardise(self.model.complete(X)))
+        if not np.isfinite(np.einsum("nd,nd->n", rows, rows)).all():
+            raise ValueError("Some rows are so large that their squared error overflows.")
+        return self.model.places(self.solver.device)(rows, np.isnan(X))
+
+    def _decoded(self, weights: Array) -> Array:
+        if self.kind == "auto" and self.model.tree is not None:
+            weights = self._mapping._weights(torch.from_numpy(weights))
+            return self._restore(self.model.through_flow(weights, self.solver.device))
+        return self._restore(self._mapping.decode(torch.from_numpy(weights)))
+
     def _weights(self, X: Array) -> tuple[Array, Any]:
+        if self.kind == "auto" and self.model.tree is not None:
+            return self.model.tree.weights(*self._places(X)), True
         if self.model.lift is None:
             if self.kind == "relaxed":
                 return self._mapping._relaxed_weights(self._placed(X)), True
@@ -229,7 +253,7 @@ class Projector:
 
     def _projections(self, X: Array) -> tuple[Array, Any]:
         weights, converged = self._weights(X)
-        return self._restore(self._mapping.decode(torch.from_numpy(weights))), converged
+        return self._decoded(weights), converged
 
     def _imputations(self, X: Array) -> tuple[Array, np.ndarray]:
         gappy, converged = np.isnan(X).any(axis=1), np.ones(len(X), dtype=bool)
@@ -244,16 +268,29 @@ class Projector:
         return np.stack([np.square(miss).sum(axis=1) for miss in misses], axis=1), converged
 
     def _points(self, given: Array) -> tuple[Array, Any]:
-        weights = torch.from_numpy(given)
         if self.kind != "iso":
-            return self._restore(self._mapping.decode(weights)), True
-        solution = self._mapping.undo_iso_correction(weights, warn=False)
+            return self._decoded(given), True
+        solution = self._mapping.undo_iso_correction(torch.from_numpy(given), warn=False)
         return self._restore(solution.projections), solution.converged.cpu().numpy()
 
     def _log_densities(self, X: Array) -> tuple[Array, np.ndarray]:
         X, converged = self._imputations(X)
         latent = in_batches(self._chart.flow, self._placed(X)).cpu()
         return self.model.log_density(latent)[:, None], converged
+
+
+def _through(geometry: PullbackGeometry, stops: Tensor, n_points: int, iso: bool) -> Tensor:
+    """Space points evenly along the geodesics from each stop to the next."""
+    curve = geometry.iso_geodesic if iso else geometry.geodesic
+    times = np.linspace(0, 1, n_points)
+    if len(stops) == 2:
+        return curve(stops[0], stops[1], torch.from_numpy(times))
+    measure = geometry.iso_distance if iso else geometry.distance
+    covered = np.r_[0, as_array(measure(stops[:-1], stops[1:])).cumsum()]
+    places = np.r_[0, np.interp(times[1:] * covered[-1], covered, np.arange(len(stops)))]
+    legs = np.minimum(places.astype(np.intp), len(stops) - 2)
+    shares = torch.from_numpy(places - legs)
+    return torch.cat([curve(stops[j], stops[j + 1], shares[legs == j]) for j in np.unique(legs)])
 
 
 def _call_each(task: Task, chunks: list[Any], device: str) -> list[tuple[Array, Any]]:

@@ -14,7 +14,7 @@ from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
 from rieaa._inputs.rows import Rows
 from rieaa._learning.density import fit_gaussians
-from rieaa._learning.hulls.arms import nearest_arms
+from rieaa._learning.hulls.arms import nearest_stretches
 from rieaa._learning.hulls.star import fit_star, tune_star
 from rieaa._learning.hulls.vertices import Vertices
 from rieaa._learning.settings import Settings
@@ -22,6 +22,7 @@ from rieaa._numerics.arrays import Array, Indices, spaced
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, in_batches
+from rieaa._numerics.tree import Tree
 from rieaa.flows import Flow
 from rieaa.flows._base import Chain, Standardise, frozen
 from rieaa.radial import RadialMaps, StarChart
@@ -37,13 +38,13 @@ _DENSITY_ROWS = 4096
 
 @dataclass(frozen=True)
 class FittedHull:
-    """A flow and its archetypes, before they are a model. Arms have a latent ``root``."""
+    """A flow and its archetypes, before they are a model. Arms have a ``tree``."""
 
     hull: str
     flow: Flow
     vertices: Vertices
     losses: list[float]
-    root: Array | None = None
+    tree: Tree | None = None
     lift: Lift | None = None
     calibration: Calibration = Calibration()
 
@@ -56,10 +57,16 @@ def assemble(
     coarse = settings.flow.convolutional and fitted.hull != "flat"
     flow = frozen(fitted.flow.cpu(), torch.float32 if coarse else torch.float64).to(rows.device)
     exact = replace(rows, dtype=torch.float64)
-    vertices = fitted.vertices
+    vertices, tree, ranges = fitted.vertices, fitted.tree, settings.ranges
     corners = vertices.encode(flow, exact)
     archetypes = in_batches(flow.inverse, torch.from_numpy(corners).to(rows.device)).cpu()
     starred = settings.published or fitted.hull == "star"
+    if vertices.known is not None:
+        archetypes = torch.from_numpy(vertices.known)
+    if not starred:
+        # An archetype is decoded like any point, so that it is exactly a corner of its hull.
+        archetypes = archetypes.clamp(*rows.units(torch.from_numpy(ranges)))
+        corners = as_array(in_batches(flow, archetypes.to(rows.device)))
     if starred:
         chosen = rows.repeated(np.concatenate(sample), max(sum(map(len, sample)), _DENSITY_ROWS))
         mass = np.ones(len(chosen))
@@ -70,8 +77,8 @@ def assemble(
         raise ValueError("The flow gives NaN or infinity on the training rows.")
     flow = flow.cpu()
 
-    if not settings.published or fitted.root is not None:
-        origin = latent.mean(axis=0) if fitted.root is None else fitted.root
+    if not settings.published or tree is not None:
+        origin = latent.mean(axis=0) if tree is None else tree.joint_weights()[-1] @ corners
         latent -= origin
         unit = float(np.linalg.norm(latent)) / len(latent) ** 0.5 / _LATENT_RADIUS or 1.0
         latent /= unit
@@ -80,27 +87,35 @@ def assemble(
 
     if settings.labelled:
         branches = rows.classes[chosen]
-    elif fitted.root is None:
+    elif tree is None:
         branches = convex_weights(latent, corners).argmax(axis=1)
     else:
-        branches = nearest_arms(latent, corners)
+        branches = nearest_stretches(latent, tree.joint_weights() @ corners, tree.parents)
     radial, density = _radial_maps_and_density(fitted.hull, latent, mass, branches, settings)
+    if tree is not None and tree.n_forks > 1:
+        radial = RadialMaps(None, 0.0)
     if vertices.known is None:
         # By class, then along the data's first principal direction, which no seed moves.
         order = np.lexsort((as_array(archetypes) @ rows.directions[0], vertices.classes))
         archetypes = archetypes[order]
         vertices = Vertices(vertices.mixtures[order], vertices.classes[order])
-    else:
-        archetypes = torch.from_numpy(vertices.known)
-    ranges = settings.ranges
+        tree = None if tree is None else tree.with_tips_in(order)
     factors = Factors.of(rows.overview.numpy(), rows.directions, ranges, rows.deviation)
     observed = replace(rows.table, fills=None).read(spaced(len(rows), max(2**19 // rows.width, 64)))
-    if not starred:
-        # An archetype is decoded like any point, so that it is exactly a corner of its hull.
-        archetypes = archetypes.clamp(*rows.units(torch.from_numpy(ranges)))
-    parts = StarChart(flow, radial), archetypes, density, rows.summary.mean
-    extras = factors, fitted.lift, fitted.calibration, Constraints.of(observed, ranges)
-    return Model(rows.units, *parts, None if starred else ranges, *extras), vertices
+    model = Model(
+        rows.units,
+        StarChart(flow, radial),
+        archetypes,
+        density,
+        rows.summary.mean,
+        limits=None if starred else ranges,
+        factors=factors,
+        lift=fitted.lift,
+        calibration=fitted.calibration,
+        constraints=Constraints.of(observed, ranges),
+        tree=tree,
+    )
+    return model, vertices
 
 
 def _radial_maps_and_density(

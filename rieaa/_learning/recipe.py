@@ -35,6 +35,9 @@ from rieaa.flows._base import Chain
 _MAX_HELD_OUT, _LEAST_HELD_OUT = 2000, 10
 # Bounds on the cost of trying a hull, which most fits do three times.
 _TRIAL_ROWS, _SKELETON_ROWS, _TRIAL_STEPS = 2000, 4000, 100
+# Classical archetypes often have several nearly equal optima. The weights are only steady if
+# every seed finds the best, so the final fit multiplies its restarts by this.
+_THOROUGH = 5
 
 
 @dataclass(frozen=True)
@@ -151,7 +154,7 @@ class Fit:
             return self._flat(self.sample)
         if hull == "arms":
             return self._arms()
-        fitted = self.trial if len(self.candidates) > 1 else self._started(hull, self.sample)
+        fitted = self._started(hull, self.sample)
         if self.settings.lift is not None:
             return self._lifted(fitted, self.settings.lift)
         return self._refined(fitted, self.sample, self.settings.refining.n_steps)
@@ -167,12 +170,15 @@ class Fit:
         flow = self.trial.flow
         unbent, losses = self.shared.start
         skeleton, schedule = self._skeleton(sample), self.settings.straightening
+        # Each fork adds two stretches to be laid straight.
+        schedule = replace(schedule, n_steps=schedule.n_steps * min(skeleton.tree.n_forks, 3))
         ends = straighten(flow, unbent, skeleton, self.rows, sample, schedule, self.workspace)
+        tree = skeleton.tree
         if self.settings.known is not None:
-            return FittedHull("arms", flow, Vertices.at(self.settings.known), losses, ends[-1])
-        tips = as_mixtures(ends[:-1], self.rows.encode(flow, sample)).renumbered(sample)
+            return FittedHull("arms", flow, Vertices.at(self.settings.known), losses, tree)
+        tips = as_mixtures(ends, self.rows.encode(flow, sample)).renumbered(sample)
         vertices = Vertices(tips, np.zeros(len(tips.rows), np.intp))
-        return FittedHull("arms", flow, vertices, losses, ends[-1])
+        return FittedHull("arms", flow, vertices, losses, tree)
 
     def _lifted(self, fitted: FittedHull, settings: LiftSettings) -> FittedHull:
         """Train the hull together with a lift, on as many rows as memory holds."""
@@ -192,7 +198,10 @@ class Fit:
 
     def _started(self, hull: str, sample: list[Indices]) -> FittedHull:
         flow, losses = copy.deepcopy(self.shared.start)
-        return FittedHull(hull, flow, self._vertices(flow, sample), losses)
+        classical = hull == "curved" and not (self.settings.published or self.rows.n_classes > 1)
+        return FittedHull(
+            hull, flow, self._vertices(Chain() if classical else flow, sample), losses
+        )
 
     def _refined(self, fitted: FittedHull, sample: list[Indices], n_steps: int) -> FittedHull:
         settings = self.settings.refinement, replace(self.settings.refining, n_steps=n_steps)
@@ -208,8 +217,10 @@ class Fit:
         if settings.known is not None:
             return Vertices.at(settings.known)
         groups = [WeightedRows(rows.encode(flow, group), rows.mass[group]) for group in sample]
+        final = sample is self.sample and not (settings.labelled or settings.published)
+        n_init = settings.n_init * (_THOROUGH if final else 1)
         found = find_archetypes(
-            groups, settings.counts, settings.n_init, settings.seed, self.workspace.n_jobs
+            groups, settings.counts, n_init, settings.seed, self.workspace.n_jobs
         )
         parts = [part.renumbered(group) for part, group in zip(found, sample, strict=True)]
         if not settings.labelled:

@@ -160,7 +160,7 @@ def _refining(params: Mapping[str, Any], rows: Rows, flow: FlowSettings, seed: i
 def _refinement(params: Mapping[str, Any], rows: Rows, flow: FlowSettings) -> RefinementSettings:
     classed, sides = rows.n_classes > 1, flow.image_shape
     # Paths between classes are there to be looked at in images, and rarely in a table.
-    pull = (1.5 if sides else 1 / 6) if classed else 0.5
+    pull = (1.5 if sides else 1 / 6) if classed else 0.5 if sides else 0.2
     return RefinementSettings(
         # The sampling error of a covariance's directions grows as √(d/n).
         jitter=min(math.sqrt(rows.width / len(rows)), flow.noise_floor),

@@ -1,4 +1,4 @@
-"""The node types that only formats 1 and 2 wrote, and what their estimators lack."""
+"""The node types that only earlier formats wrote, and what their estimators lack."""
 
 from __future__ import annotations
 
@@ -6,11 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from rieaa._fitted.model import Model
 from rieaa._legacy.model import OldCalibration, OldModel
 from rieaa._legacy.vote import Forest, Vote
 
 TYPES: dict[str, tuple[type, str]] = {
     "model": (OldModel, "units chart archetypes density mean limits factors lift calibration"),
+    "model_3": (
+        Model,
+        "units chart archetypes density mean limits factors lift calibration constraints",
+    ),
     "lift": (Vote, "clip stem deep linear forest blend"),
     "forest": (Forest, "roots nodes thresholds"),
     "calibration": (OldCalibration, "floor power kind"),
@@ -27,7 +32,8 @@ def upgraded_state(state: dict[str, Any]) -> dict[str, Any]:
     if "_model" not in state:
         return state
     model = state["_model"]
-    if not isinstance(model, OldModel):  # Pickles of version 0.1.0 name today's class.
+    # Pickles of version 0.1.0 name today's class, and end it at the mean.
+    if "factors" not in vars(model):
         model = OldModel(model.units, model.chart, model.archetypes, model.density, model.mean)
     added = {"count_scores_": {}, "hull_scores_": {}, "outliers_": np.empty(0, dtype=np.intp)}
     return added | state | {"_model": model}

@@ -15,6 +15,7 @@ from rieaa._fitted.lift import Lift
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
 from rieaa._inputs.parameters import CONSTRAINTS
+from rieaa._numerics.tree import Tree
 from rieaa._storage.network_checks import check_ensemble, check_features, check_flow
 from rieaa._storage.requirements import floats, is_count, is_positive, require
 from rieaa.flows._base import Standardise
@@ -119,10 +120,25 @@ def _check_model(model: Model) -> None:
     if type(model) is Model:
         require(model.factors is not None, "the factors")
         _check_constraints(model.constraints, width)
+    if model.tree is not None:
+        _check_tree(model.tree, len(model.archetypes))
     require(
         is_positive(model.calibration.floor) and is_positive(model.calibration.power),
         "the calibration",
     )
+
+
+def _check_tree(tree: Any, count: int) -> None:
+    require(isinstance(tree, Tree) and isinstance(tree.parents, np.ndarray), "the skeleton")
+    root, parents = len(tree.parents), tree.parents
+    floats(tree.lengths, (root,), "the skeleton's lengths", np.ndarray)
+    require((tree.lengths > 0).all(), "the skeleton's lengths")
+    require(parents.dtype.kind == "i" and parents.ndim == 1 and root < 2 * count, "the skeleton")
+    require(np.array_equal(np.unique(parents), np.arange(count, root + 1)), "the skeleton")
+    reached = parents
+    for _ in parents:
+        reached = np.append(parents, root)[reached]
+    require((reached == root).all(), "the skeleton")
 
 
 def _check_constraints(constraints: Any, width: int) -> None:

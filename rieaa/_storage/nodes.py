@@ -24,6 +24,7 @@ from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
 from rieaa._inputs.containers import untensored
 from rieaa._numerics.factors import Factors
+from rieaa._numerics.tree import Tree
 from rieaa._storage.archive import Arrays
 from rieaa.flows._base import Affine, Chain, Foreign, InFloat32, LearnedAffine, Standardise
 from rieaa.flows._image import ChannelsLast, Level
@@ -33,10 +34,11 @@ from rieaa.radial import RadialMaps, Star, StarChart
 
 # Each type's name in the file, and the attributes that its constructor takes back.
 _TYPES: dict[str, tuple[type, str]] = {
-    "model_3": (
+    "model_4": (
         Model,
-        "units chart archetypes density mean limits factors lift calibration constraints",
+        "units chart archetypes density mean limits factors lift calibration constraints tree",
     ),
+    "tree": (Tree, "parents lengths"),
     "constraints": (Constraints, "bounds relations totals slack"),
     "factors": (Factors, "loadings noise ranges"),
     "lift_3": (Lift, "clip stem ensemble radii"),

@@ -32,7 +32,7 @@ def assert_identities(model, X, tolerance=1e-4):
         assert (np.diff(ordered) >= 0).all()
     elif model.use_labels:
         assert_allclose(model.predict_proba(X), sums, atol=1e-12)
-    corrected = model.weights == "iso" or (model.weights, model.hull_) == ("auto", "arms")
+    corrected = model.weights == "iso"
     # The iso-correction has a tolerance of its own.
     allowed = 50 * tolerance if corrected else tolerance
     if corrected and model.hull_ == "star":

@@ -1,7 +1,7 @@
-"""Train the flow to turn a skeleton's arms into rays from one latent point.
+"""Train the flow to make each stretch of a skeleton straight.
 
-As the contraction of C grows, the hull of the archetypes tends to the segments that join
-them to the latent origin. With that origin at the root, the hull is then the skeleton.
+Each fork is put at the mean of its neighbours, weighted by one over the stretches' lengths. Every
+point of the skeleton is then a mixture of the latent tips, with the weights that ``Tree`` gives.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from rieaa._learning.training.adam import Adam
 from rieaa._learning.training.batches import Pool
 from rieaa._learning.training.loop import Schedule, run_steps
 from rieaa._learning.training.workspace import Workspace
-from rieaa._numerics.arrays import Array, Indices, squared_distances
+from rieaa._numerics.arrays import Array, Indices, normalise, squared_distances
 from rieaa._numerics.mixtures import Mixtures
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, as_tensor
@@ -38,14 +38,14 @@ def straighten(
     schedule: Schedule,
     workspace: Workspace,
 ) -> Array:
-    """Train the flow in place; return the latent tips, and after them the latent root.
+    """Train the flow in place; return the latent tips.
 
     Rows keep the offsets from their arms that they have under ``unbent``. Refinement squeezes
     those, which would spoil the density.
     """
     like = rows.take(sample[:1])
     with torch.no_grad():
-        ends = flow(as_tensor(np.vstack([skeleton.arms[:, -1], skeleton.arms[0, :1]]), like))
+        ends = flow(as_tensor(skeleton.nodes[: skeleton.tree.n_tips, -1], like))
     if schedule.n_steps and is_trainable(flow):
         inputs = flow, unbent, skeleton, rows, sample, schedule
         targets = _Targets(unbent, skeleton, rows, sample, schedule)
@@ -63,12 +63,14 @@ def as_mixtures(points: Array, latent: Array) -> Mixtures:
     return Mixtures.stack([_as_mixture(point, latent) for point in points])
 
 
-def nearest_arms(X: Array, tips: Array) -> Indices:
-    """Return the nearest of the segments from the origin to the tips, for each row."""
-    lengths = np.maximum(np.square(tips).sum(axis=1), 1e-30)
-    overlaps = X @ tips.T
+def nearest_stretches(latent: Array, joints: Array, parents: Indices) -> Indices:
+    """Return each latent row's nearest stretch, given where the joints are."""
+    starts, spans = joints[parents], joints[:-1] - joints[parents]
+    lengths = np.maximum(np.square(spans).sum(axis=1), 1e-30)
+    overlaps = latent @ spans.T - (starts * spans).sum(axis=1)
     places = (overlaps / lengths).clip(0, 1)
-    return (places * (2 * overlaps - places * lengths)).argmax(axis=1)
+    gains = places * (2 * overlaps - places * lengths)
+    return (squared_distances(latent, starts) - gains).argmin(axis=1)
 
 
 class _Targets:
@@ -79,28 +81,19 @@ class _Targets:
         self, flow: Flow, skeleton: Skeleton, rows: Rows, sample: Indices, schedule: Schedule
     ) -> None:
         random = np.random.default_rng([schedule.seed, 2])
-        count, n_nodes, width = skeleton.arms.shape
-        n_targets = max(min(_N_TARGETS, 2**22 // width), 512)
-        arms, times = random.integers(count, size=n_targets), random.random(n_targets)
-        on_arms = skeleton.points(arms, times)
-
+        tree, n_targets = skeleton.tree, max(min(_N_TARGETS, 2**22 // rows.width), 512)
+        stretches = random.choice(len(tree.lengths), n_targets, p=normalise(tree.lengths))
+        places = stretches, random.random(n_targets)
         # The other half of the targets are rows, each with its offset from the nearest node.
         X = rows.values(random.choice(rows.typical(sample, n_targets), n_targets))
-        nodes = skeleton.arms.reshape(-1, width)
-        nearest = squared_distances(X - nodes[0], nodes - nodes[0]).argmin(axis=1)
-        arms = np.r_[arms, nearest // n_nodes]
-        times = np.r_[times, nearest % n_nodes / (n_nodes - 1)]
-        like = rows.take(sample[:1])
-        self.points = as_tensor(np.r_[on_arms, X], like)
-        offsets = (
-            flow(self.points[n_targets:]) - flow(as_tensor(nodes, like))[as_tensor(nearest, like)]
-        )
+        nearest, like = skeleton.nearest(X), rows.take(sample[:1])
+        self.points = as_tensor(np.r_[skeleton.points(*places), X], like)
+        offsets = flow(self.points[n_targets:]) - flow(as_tensor(skeleton.points(*nearest), like))
         self.offsets = torch.cat([0 * offsets, offsets])
-        self.blends = as_tensor(np.c_[np.eye(count)[arms] * times[:, None], 1 - times], like)
+        self.blends = as_tensor(np.r_[tree.weights(*places), tree.weights(*nearest)], like)
         self.weights = as_tensor(np.repeat([1, _SIDE_WEIGHT], n_targets), like)
-        self.batches = Pool.of_rows(
-            np.ones(len(arms)), min(schedule.batch_size, len(arms)), like, random
-        )
+        size = min(schedule.batch_size, 2 * n_targets)
+        self.batches = Pool.of_rows(np.ones(2 * n_targets), size, like, random)
 
     def error(self, flow: Flow, ends: Tensor, random: np.random.Generator) -> Tensor:
         """Return the decoding error of a batch."""

@@ -1,7 +1,8 @@
-"""The one likelihood that chooses both the hull and the number of archetypes.
+"""The one score that chooses both the hull and the number of archetypes.
 
 A row is taken for a random point of the hull plus Gaussian noise. So a hull loses both by
-missing rows, and by spreading over places where there are none.
+missing rows, and by spreading over places where there are none. It also pays for its error, for
+bending, and for each archetype, the more so if that does not stand out from the noise.
 """
 
 from __future__ import annotations
@@ -14,78 +15,93 @@ import torch
 
 from rieaa._inputs.rows import Rows
 from rieaa._learning.flow import Split
+from rieaa._learning.hulls.kernels import KernelDensity
 from rieaa._learning.hulls.skeleton import Skeleton
-from rieaa._numerics.arrays import Array, normalise, posterior, slices, squared_distances
+from rieaa._numerics.arrays import Array, normalise, slices, squared_distances
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, as_tensor, batch_rows
 
-# Bounds on the cost: points of a hull, rows scored, rows that fit the noise, and its EM steps.
-_N_POINTS, _MOST_ROWS, _TRAINING_ROWS, _N_EM_STEPS = 1024, 1200, 400, 3
+# Bounds on the cost: points of a hull, rows scored, and rows that fit the noise.
+_N_POINTS, _MOST_ROWS, _TRAINING_ROWS = 1024, 1200, 400
 # Detail finer than this share of a plane's deviation, such as the replicates of a designed
 # experiment, says nothing about the shape of a hull.
 _RESOLUTION = 0.3
-# In nats a row. A spare archetype gains up to about 0.1, by making up for a hull's small misfits.
-_ARCHETYPE_PENALTY = 0.125
-# The length of a bent or forked arm, over the skeleton's greatest distance from the mean.
+# All prices are in nats a row. They were set together, on the sets of the benchmarks.
+# The likelihood alone would take a thin hull for a table whose rows it misses by far.
+_ERROR_PRICE = 21.0
+# Each archetype has a price, and a further one that grows as it sinks into the noise.
+_ARCHETYPE_PRICE, _SUNKEN_PRICE = 0.5, 2.8
+# To stand out is to be further off than this multiple of a typical row's noise, and some more
+# deviations. That noise is measured between each row and a few of its nearest.
+_CLEARANCE_MULTIPLE, _CLEARANCE_DEVIATIONS, _N_NEIGHBOURS = 1.55, 2.2, 5
+# The length of a bent arm, over the skeleton's greatest distance from the mean.
 _USUAL_ARM = 1.3
-# Weights on a bent hull are harder to read as proportions, so bending has to earn this many
-# nats a row: a constant, and a multiple of the table's covariances per training row.
-_BENDING_PENALTIES = {"flat": (0.0, 0.0), "arms": (0.1, 1.0), "curved": (0.7, 1.75)}
-_COUNTED_FEATURES = 20
+# A constant, and a multiple of the table's covariances per training row. Arms get a rebate, as
+# a simplex has the lower error and the more prominent corners even where the rows are a tree.
+_BENDING_PRICES = {"flat": (0.0, 0.0), "arms": (-1.75, 2.7), "curved": (0.9, 4.9)}
+_COUNTED_FEATURES, _MOST_COVARIANCES = 20, 2.0
 
 
 def bending_penalties(shape: tuple[int, int], images: bool, known: bool) -> dict[str, float]:
     """Return what each hull must earn, for training data of this shape."""
     n_rows, width = shape
-    covariances_per_row = 0 if images else min(width, _COUNTED_FEATURES) ** 2 / n_rows
+    per_row = 0 if images else min(min(width, _COUNTED_FEATURES) ** 2 / n_rows, _MOST_COVARIANCES)
+    prices = {hull: fixed + each * per_row for hull, (fixed, each) in _BENDING_PRICES.items()}
     # Whoever has measured the archetypes is after proportions.
-    return {
-        hull: (1 + known) * (constant + multiple * covariances_per_row)
-        for hull, (constant, multiple) in _BENDING_PENALTIES.items()
-    }
+    return {hull: price + known * max(price, 0) for hull, price in prices.items()}
 
 
 class Criterion:
     """Scores hulls on held-out rows, under noise that is fitted to the training rows.
 
-    A score is the mean log-likelihood, less the penalties for bending and for archetypes.
+    A score is the mean log-likelihood, less the prices of error, bending and archetypes.
     """
 
     def __init__(self, rows: Rows, split: Split, penalties: dict[str, float]) -> None:
         self.rows, self.penalties = rows, penalties
         self.train = rows.typical(split.train, _TRAINING_ROWS)
+        self.held_out = rows.typical(split.validation, _MOST_ROWS)
         self.X = self._reduced(rows.values(self.train))
-        self.validation = self._reduced(rows.values(rows.typical(split.validation, _MOST_ROWS)))
+        self.validation = self._reduced(rows.values(self.held_out))
         self.floor = _least_variance((rows.overview.numpy() @ rows.directions.T).var(axis=0))
+        self.in_clearances = _in_clearances(self.X, self.floor)
 
     def of_arms(self, skeleton: Skeleton) -> float:
-        """Score arms. Each has the share of the rows that lie nearest to it."""
-        nodes = self._reduced(skeleton.arms)
-        count, n_nodes, width = nodes.shape
-        nearest = squared_distances(self.X, nodes.reshape(-1, width)).argmin(axis=1) // n_nodes
-        shares = (np.bincount(nearest, minlength=count) + 1) / (len(nearest) + count)
+        """Score arms. Each stretch has the share of the rows that lie nearest to it."""
+        skeleton = Skeleton(skeleton.parents, self._reduced(skeleton.nodes))
+        tree, nodes = skeleton.tree, skeleton.nodes
+        counts = np.bincount(skeleton.nearest(self.X)[0], minlength=len(nodes))
+        shares = normalise(counts + np.ones(len(nodes)))
         ends, marks = shares.cumsum(), (np.arange(_N_POINTS) + 0.5) / _N_POINTS
-        arms = np.searchsorted(ends[:-1], marks)
-        to_tips = ((ends[arms] - marks) / shares[arms]).clip(0, 1)
+        stretches = np.searchsorted(ends[:-1], marks)
+        left = ((ends[stretches] - marks) / shares[stretches]).clip(0, 1)
         # The rows either fill an arm evenly, or thin out in a straight line towards its tip.
-        densities = (Skeleton(nodes).points(arms, 1 - to_tips**power) for power in (1, 0.5))
+        thinning = np.where(stretches < tree.n_tips, np.sqrt(left), left)
+        likelihood = max(
+            self._likelihood(skeleton.points(stretches, 1 - back)) for back in (left, thinning)
+        )
         # One arm can wind out to several tips, so a long arm counts as several.
-        lengths = np.linalg.norm(np.diff(nodes, axis=1), axis=2).sum(axis=1)
         usual = _USUAL_ARM * np.linalg.norm(nodes, axis=2).max() or 1.0
-        count = max(count, np.square(lengths / usual).sum())
-        return max(map(self._likelihood, densities)) - self._penalty("arms", count)
+        count = max(tree.n_tips, np.square(tree.lengths / usual).sum())
+        projections = skeleton.points(*skeleton.nearest(self.validation))
+        prominences = _tip_prominences(nodes @ self.in_clearances, tree.n_tips)
+        return likelihood - self._price("arms", count, projections, prominences)
 
     @torch.no_grad()
     def of_simplex(self, hull: str, chart: Any, corners: Array, limits: Array) -> float:
         """Score Dirichlet mixtures of corners in a chart, decoded within the columns' limits."""
         rows, count, like = self.rows, len(corners), self.rows.take(self.train[:1])
 
-        def likelihood(parameters: Array, n_points: int = _N_POINTS) -> float:
-            drawn, points = np.random.default_rng(0).dirichlet(parameters, n_points), []
-            for part in slices(n_points, batch_rows(rows.width, rows.device)):
-                latent = as_tensor(drawn[part], like) @ as_tensor(corners, like)
+        def decoded(weights: Array) -> Array:
+            points = []
+            for part in slices(len(weights), batch_rows(rows.width, rows.device)):
+                latent = as_tensor(weights[part], like) @ as_tensor(corners, like)
                 points.append(self._reduced(as_array(chart.inverse(latent)).clip(*limits)))
-            return self._likelihood(np.vstack(points))
+            return np.vstack(points)
+
+        def likelihood(parameters: Array, n_points: int = _N_POINTS) -> float:
+            drawn = np.random.default_rng(0).dirichlet(parameters, n_points)
+            return self._likelihood(decoded(drawn))
 
         parameters = _dirichlet_parameters(convex_weights(rows.encode(chart, self.train), corners))
         best = likelihood(parameters)
@@ -95,7 +111,9 @@ class Criterion:
         if count > 3:
             # Too few points leave holes in a hull of many dimensions.
             best = likelihood(parameters, int(_N_POINTS * min(count / 3, 4) ** 2))
-        return best - self._penalty(hull, count)
+        projections = decoded(convex_weights(rows.encode(chart, self.held_out), corners))
+        prominences = _corner_prominences(decoded(np.eye(count)) @ self.in_clearances)
+        return best - self._price(hull, count, projections, prominences)
 
     def _reduced(self, points: Array) -> Array:
         """Return the coordinates along the leading principal directions."""
@@ -103,15 +121,51 @@ class Criterion:
         return (points - centre) @ self.rows.directions.T / self.rows.unit
 
     def _likelihood(self, points: Array) -> float:
-        kernel_density = _KernelDensity(points, self.X, self.floor)
+        kernel_density = KernelDensity(points, self.X, self.floor)
         parts = slices(len(self.validation), _TRAINING_ROWS)
         logs = np.concatenate([kernel_density.e_step(self.validation[part])[1] for part in parts])
         # A prior for round noise. Else the free direction would stand in for a missing archetype.
         elongation = kernel_density.variances[-1] / kernel_density.variances[0]
         return float(logs.mean() - np.log(elongation) / 8)
 
-    def _penalty(self, hull: str, count: float) -> float:
-        return self.penalties[hull] + _ARCHETYPE_PENALTY * float(count)
+    def _price(self, hull: str, count: float, projections: Array, prominences: Array) -> float:
+        total = max(np.square(self.validation).sum(), self.floor)
+        error = np.square(self.validation - projections).sum() / total
+        archetypes = _ARCHETYPE_PRICE * count + _SUNKEN_PRICE * (1 - prominences).clip(min=0).sum()
+        return float(_ERROR_PRICE * error + self.penalties[hull] + archetypes)
+
+
+def _in_clearances(X: Array, floor: float) -> Array:
+    """Return the linear map after which an archetype stands out at a distance of 1.
+
+    The noise is that between neighbouring rows, which has no hull in it and may be correlated.
+    """
+    nearest = squared_distances(X, X).argsort(axis=1, kind="stable")[:, 1 : 1 + _N_NEIGHBOURS]
+    steps = (X[:, None] - X[nearest]).reshape(-1, X.shape[1])
+    variances, axes = np.linalg.eigh(steps.T @ steps / max(2 * len(steps), 1))
+    floored = np.maximum(variances, floor)
+    typical_row = math.sqrt(max((variances / floored).sum(), 0))
+    return axes / np.sqrt(floored) / (_CLEARANCE_MULTIPLE * typical_row + _CLEARANCE_DEVIATIONS)
+
+
+def _tip_prominences(nodes: Array, count: int) -> Array:
+    """Return each tip's distance from the other stretches."""
+    if count == 1:
+        return np.ones(1)
+    squares = squared_distances(nodes[:count, -1], np.vstack(list(nodes)))
+    own = np.arange(count)[:, None] == np.arange(len(nodes)).repeat(nodes.shape[1])
+    return np.sqrt(np.where(own, np.inf, squares).min(axis=1))
+
+
+def _corner_prominences(corners: Array) -> Array:
+    """Return each corner's distance from the simplex of the others."""
+    if len(corners) == 1:
+        return np.ones(1)
+    distances = []
+    for j, corner in enumerate(corners):
+        others = np.delete(corners, j, axis=0)
+        distances.append(np.linalg.norm(corner - convex_weights(corner[None], others) @ others))
+    return np.array(distances)
 
 
 def _least_variance(variances: Array) -> float:
@@ -131,33 +185,3 @@ def _dirichlet_parameters(weights: Array) -> Array:
     means, squares = weights.mean(axis=0), np.square(weights).sum(axis=1).mean()
     concentration = (1 - squares) / max(squares - means @ means, 1e-9)
     return np.clip(concentration, 0.1, 100) * normalise(means + 0.01)
-
-
-class _KernelDensity:
-    """A Gaussian kernel on each of some points, whose covariance is fitted to rows by EM.
-
-    It is round but for one direction, so that no hull gains by folding into a nuisance
-    such as brightness. In a plane, that direction would leave the hull nothing to explain.
-    """
-
-    def __init__(self, points: Array, X: Array, floor: float) -> None:
-        self.points, width = points.astype(np.float32), X.shape[1]
-        nearest = squared_distances(X.astype(np.float32), self.points).min(axis=1)
-        self.axes = np.eye(width)
-        self.variances = np.full(width, max(nearest.mean() / width, floor))
-        n_round = max(width - 1, 2)
-        for _ in range(_N_EM_STEPS):
-            shares = self.e_step(X)[0]
-            mixed = X.T @ (shares @ self.points)
-            noise = X.T @ X + points.T * shares.sum(axis=0) @ points - mixed - mixed.T
-            variances, self.axes = np.linalg.eigh(noise / len(X))
-            variances[:n_round] = variances[:n_round].mean()
-            self.variances = np.maximum(variances, floor)
-
-    def e_step(self, X: Array) -> tuple[np.ndarray, Array]:
-        """Return each row's responsibilities among the points, and its log-density."""
-        whiten = (self.axes / np.sqrt(2 * self.variances)).astype(np.float32)
-        distances = squared_distances(X.astype(np.float32) @ whiten, self.points @ whiten)
-        shares, logs = posterior(np.negative(distances, out=distances))
-        volume = np.log(2 * math.pi * self.variances).sum() / 2
-        return shares, logs - volume - math.log(len(self.points))

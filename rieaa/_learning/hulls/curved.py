@@ -30,6 +30,8 @@ from rieaa.flows._base import is_trainable
 
 # Shares must move faster than network weights to go anywhere in a few hundred steps.
 _LOGIT_GAIN = 3.0
+# At the default penalty, the plain blend's error counts twice as much as the bent hull's.
+_BLEND_GAIN = 2 / 0.3
 # Decoding ends at the columns' limits. This share of an excess still counts, to keep a gradient.
 _LEAK = 0.2
 # The mean of a few neighbours has less noise than one row, and is not yet a blur.
@@ -168,6 +170,9 @@ class Refinement:
             decoded = torch.lerp(decoded.clamp(self.low, self.high), decoded, _LEAK)
         misses = (decoded - torch.cat([batch.rows, around])).square().mean(dim=1).double()
         loss = (misses[:size].mean() + settings.pull * misses[size:].mean()) / self.rows.unit**2
+        if self.rows.n_classes == 1:
+            plain = (weights.to(edges.dtype) @ batch.blends - batch.rows).square().double().mean()
+            return loss + _BLEND_GAIN * settings.distortion_penalty * plain / self.rows.unit**2
         stretch = self._log_stretch(batch) - self.usual_stretch
         distortion = (stretch.square() * batch.own).sum() / batch.own.sum()
         loss = loss + settings.distortion_penalty * distortion

@@ -1,4 +1,4 @@
-"""A first guess at arms: shortest paths in the neighbour graph, from a root to its far ends."""
+"""A first guess at a skeleton: shortest paths in the neighbour graph, between its far ends."""
 
 from __future__ import annotations
 
@@ -12,8 +12,11 @@ from rieaa._numerics.arrays import Array, Indices, spaced, squared_distances
 _MOST_POINTS, _N_NEIGHBOURS = 1000, 10
 
 
-def paths_to_tips(X: np.ndarray, count: int, known: Array | None) -> list[Array]:
-    """Return ``count`` paths from one root, which pass near all rows or lead to known tips."""
+def paths_to_tips(X: np.ndarray, count: int, known: Array | None) -> tuple[Indices, list[Array]]:
+    """Return a tree of ``count`` tips, which passes near all rows or leads to known tips.
+
+    It comes as each stretch's inner joint, numbered as in ``Tree``, and each stretch's points.
+    """
     points = _denoised(X)
     squares = squared_distances(points, points)
     graph = _neighbour_graph(np.sqrt(squares))
@@ -25,8 +28,33 @@ def paths_to_tips(X: np.ndarray, count: int, known: Array | None) -> list[Array]
             tips = _covering(tips, *_tree_from_root(graph, tips), costs.copy())
     else:
         tips = squared_distances(known, points).argmin(axis=1)
-    parents = _tree_from_root(graph, tips)[1]
-    return [points[_way(parents, tip)[::-1]] for tip in tips]
+    parents, ways = _joined(graph, tips)
+    return parents, [points[way] for way in ways]
+
+
+def _joined(graph: sparse.csr_matrix, tips: Indices) -> tuple[Indices, list[list[int]]]:
+    """Join the tips by shortest paths, each time the one that is farthest from the tree so far."""
+    count, away = len(tips), csgraph.dijkstra(graph, False, tips)[:, tips]
+    order = [int(away.max(axis=1).argmax())]
+    tree, branches = [int(tips[order[0]])], []
+    while waiting := [j for j in range(count) if j not in order]:
+        away, steps, _ = csgraph.dijkstra(graph, False, tree, True, min_only=True)
+        order.append(waiting[away[tips[waiting]].argmax()])
+        branches.append(_way(steps, tips[order[-1]])[::-1])
+        tree += branches[-1][1:]
+
+    # The root is where the third tip joins the way between the first two, or else its middle.
+    trunk = branches[0] if branches else tree
+    cut = trunk.index(branches[1][0]) if count > 2 else len(trunk) // 2
+    ways = dict(zip(order, [trunk[cut::-1], trunk[cut:], *branches[1:]], strict=False))
+    parents = dict.fromkeys(order[:3], -1)
+    for fork, tip in enumerate(order[3:], count):
+        split = next(j for j in parents if ways[tip][0] in ways[j])
+        cut = ways[split].index(ways[tip][0])
+        ways[fork], ways[split] = ways[split][: cut + 1], ways[split][cut:]
+        parents |= {fork: parents[split], split: fork, tip: fork}
+    numbers = range(len(ways))
+    return np.array([parents[j] for j in numbers]) % (len(ways) + 1), [ways[j] for j in numbers]
 
 
 def _denoised(X: np.ndarray) -> Array:

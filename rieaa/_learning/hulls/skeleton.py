@@ -1,7 +1,7 @@
-"""A skeleton: smooth arms from one root, fitted to the rows by their likelihood.
+"""A skeleton: smooth stretches between forks and tips, fitted to the rows by their likelihood.
 
-The rows are taken for points of the arms plus round Gaussian noise. Both the rows' density
-and the noise vary slowly along an arm.
+The rows are taken for points of the stretches plus round Gaussian noise. Both the rows' density
+and the noise vary slowly along a stretch.
 """
 
 from __future__ import annotations
@@ -14,95 +14,177 @@ from scipy.ndimage import gaussian_filter1d
 
 from rieaa._learning.hulls.graph import paths_to_tips
 from rieaa._numerics.arrays import Array, Indices, normalise, posterior, squared_distances
+from rieaa._numerics.tree import Tree
 
 # Bounds on the cost. The prior against bending, not the nodes, decides how smooth an arm is.
-_N_NODES, _N_EM_STEPS = 20, 12
-# In stretches between nodes, over which the density and the noise are averaged.
+_NODES_PER_TIP, _N_EM_STEPS, _N_KEPT_NODES = 20, 6, 40
+# In steps between nodes, over which the density and the noise are averaged.
 _BLUR = 2.0
 # Keeps an arm from turning within its own thickness, and so from winding through the noise.
-_LEAST_STIFFNESS = 0.2
+_LEAST_STIFFNESS = 0.5
+# A row is off the paths if its squared distance passes the 40th centile by this many times the
+# step from there to the 60th. Both lie within the noise, whatever its dimension.
+_FAR = 6
+# Arms that leave one root overlap there, which splits it into forks up to this far apart: some
+# deviations of the noise, and the share of an arm by which the graph's paths cut corners.
+_STEM_DEVIATIONS, _STEM_SHARE = 5.0, 0.1
 
 
 @dataclass(frozen=True)
 class Skeleton:
-    """Arms as evenly spaced nodes from the root, of shape (k, n_nodes, d)."""
+    """Evenly spaced ``nodes`` of shape (n_stretches, n_nodes, d), joined as in ``Tree``."""
 
-    arms: Array
+    parents: Indices
+    nodes: Array
 
-    def points(self, arms: Indices, times: Array) -> Array:
-        """Return the points at these shares of the way along these arms."""
-        last = self.arms.shape[1] - 1
+    @property
+    def tree(self) -> Tree:
+        """How the stretches are joined, and how long they are."""
+        lengths = np.array([_length(stretch) for stretch in self.nodes])
+        return Tree(self.parents, lengths + 1e-6 * (lengths.max() or 1.0))
+
+    def points(self, stretches: Indices, times: Array) -> Array:
+        """Return the points at these shares of the way out along these stretches."""
+        last = self.nodes.shape[1] - 1
         places = times * last
         before = np.minimum(places.astype(np.intp), last - 1)
         ahead = (places - before)[:, None]
-        return (1 - ahead) * self.arms[arms, before] + ahead * self.arms[arms, before + 1]
+        return (1 - ahead) * self.nodes[stretches, before] + ahead * self.nodes[
+            stretches, before + 1
+        ]
+
+    def nearest(self, X: Array) -> tuple[Indices, Array]:
+        """Return the stretch of each row's nearest node, and how far out along it that is."""
+        _, n_nodes, width = self.nodes.shape
+        nodes = self.nodes.reshape(-1, width)
+        nearest = squared_distances(X - nodes[0], nodes - nodes[0]).argmin(axis=1)
+        return nearest // n_nodes, nearest % n_nodes / (n_nodes - 1)
 
 
 def fit_skeleton(X: Array, directions: Array, count: int, known: Array | None = None) -> Skeleton:
-    """Fit ``count`` arms to rows, which are compared along their leading ``directions``.
+    """Fit a skeleton of ``count`` tips to rows, which are compared along leading ``directions``.
 
-    If the tips are ``known``, the arms end there.
+    If the tips are ``known``, it ends there.
     """
     centre = X.mean(axis=0)
     X = X - centre
     axes = directions.T / (np.sqrt(np.square(X @ directions.T).mean()) or 1.0)
     reduced = (X @ axes).astype(np.float32)
-    paths = paths_to_tips(reduced, count, None if known is None else (known - centre) @ axes)
+    known_places = None if known is None else (known - centre) @ axes
+    parents, paths = paths_to_tips(reduced, count, known_places)
     near = _near(reduced, np.vstack(paths))
-    X, mixture = X[near], _Mixture(reduced[near], np.stack([_evened(path) for path in paths]))
-    for _ in range(_N_EM_STEPS):
-        mixture.e_step()
-        mixture.m_step()
-    smooth = mixture.smoothed(X) + centre
-    arms = map(_evened, smooth, mixture.reach()) if known is None else map(_led_to, smooth, known)
-    return Skeleton(np.stack(list(arms)))
+    X, reduced = X[near], reduced[near]
+    mixture = _Mixture(reduced, parents, paths)
+    mixture.improve()
+    while (merged := _merged(mixture.parents, mixture.paths, mixture.least_stem())) is not None:
+        mixture = _Mixture(reduced, *merged)
+        mixture.improve()
+    mixture.improve()
+    paths = [path + centre for path in mixture.smoothed(X)]
+    for j, arm in enumerate(paths[:count]):
+        paths[j] = _evened(arm, mixture.reach(j)) if known is None else _led_to(arm, known[j])
+    return Skeleton(mixture.parents, np.stack([_evened(path) for path in paths]))
+
+
+def _merged(
+    parents: Indices, paths: list[Array], least: float
+) -> tuple[Indices, list[Array]] | None:
+    """Merge forks that are less than ``least`` apart, halfway between them; None if none are."""
+    count, n_given = parents.min(), len(parents)
+    while len(parents) > count:
+        stem = count + int(np.argmin([_length(path) for path in paths[count:]]))
+        if _length(paths[stem]) >= least:
+            break
+        inner, middle = parents[stem], _evened(paths[stem], n_nodes=3)[1]
+        paths = [
+            np.vstack([middle, path[1:]]) if parent in (stem, inner) else path
+            for parent, path in zip(parents, paths, strict=True)
+        ]
+        if inner < len(paths):
+            paths[inner] = np.vstack([paths[inner][:-1], middle])
+        del paths[stem]
+        parents = np.delete(np.where(parents == stem, inner, parents), stem)
+        parents -= parents > stem
+    return (parents, paths) if len(parents) < n_given else None
 
 
 def _near(X: np.ndarray, points: Array) -> np.ndarray:
     """Leave out limbs that no path enters. An arm would run out to one and double back."""
     squares = squared_distances(X, points.astype(np.float32)).min(axis=1)
-    return squares <= max(4**2 * np.median(squares), np.square(X).sum(axis=1).mean() / 4**2)
+    middle, upper = np.quantile(squares, [0.4, 0.6])
+    return squares <= middle + max(_FAR * (upper - middle), np.square(X).sum(axis=1).mean() / 4**2)
 
 
 def _led_to(arm: Array, tip: Array) -> Array:
     """Leave an arm a little before it comes nearest to a tip, and go straight there."""
     nearest = int(np.square(arm - tip).sum(axis=1).argmin())
-    return _evened(np.vstack([arm[: max(nearest - 1, 1)], tip]))
+    return np.vstack([arm[: max(nearest - 1, 1)], tip])
 
 
-def _evened(path: Array, reach: float = 1.0) -> Array:
+def _length(path: Array) -> float:
+    return float(np.linalg.norm(np.diff(path, axis=0), axis=1).sum())
+
+
+def _evened(path: Array, reach: float = 1.0, n_nodes: int = _N_KEPT_NODES) -> Array:
     """Space nodes evenly along a share of a path's length."""
     covered = np.r_[0, np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum()]
-    places = np.interp(np.linspace(0, reach * covered[-1], _N_NODES), covered, np.arange(len(path)))
+    places = np.interp(np.linspace(0, reach * covered[-1], n_nodes), covered, np.arange(len(path)))
     before = places.astype(np.intp)
     ahead = (places - before)[:, None]
     return (1 - ahead) * path[before] + ahead * path[np.minimum(before + 1, len(path) - 1)]
 
 
 class _Mixture:
-    """Two Gaussians on each stretch between nodes, with a prior against bending."""
+    """Two Gaussians between each node and the next, with a prior against bending."""
 
-    def __init__(self, X: np.ndarray, arms: Array) -> None:
-        self.X, self.arms, count = X, arms, len(arms)
-        # The unknowns are the root, then each arm's other nodes.
-        others = 1 + np.arange(count * (_N_NODES - 1)).reshape(count, -1)
-        self.numbers = np.pad(others, ((0, 0), (1, 0)))
-        spread = np.eye(others.size + 1)[self.numbers.ravel()]
-        places = (np.arange(2 * _N_NODES - 2) + 0.5) / 2
-        self.blend = np.maximum(1 - np.abs(places[:, None] - np.arange(_N_NODES)), 0)
-        self.design = block_diag(*[self.blend] * count) @ spread
-        bends = block_diag(*[np.diff(np.eye(_N_NODES), 2, axis=0)] * count) @ spread
-        self.bending, self.stiffness = bends.T @ bends, len(X) / count
-        self.shares = np.full((count, len(places)), 1 / len(self.design))
-        self.variances = np.full(
-            len(self.design), self._distances().min(axis=1).mean() / X.shape[1]
-        )
+    def __init__(self, X: np.ndarray, parents: Indices, paths: list[Array]) -> None:
+        self.X, self.parents, self.count = X, parents, int(parents.min())
+        lengths = np.array([_length(path) for path in paths]) + 1e-12
+        n_steps = (normalise(lengths) * self.count * (_NODES_PER_TIP - 1)).round().clip(min=2)
+        self.paths = [_evened(path, 1, int(n) + 1) for path, n in zip(paths, n_steps, strict=True)]
+        # The unknowns are the joints, then the nodes within each stretch.
+        firsts = len(paths) + 1 + np.r_[0, np.cumsum(n_steps - 1)].astype(np.intp)
+        self.numbers = [np.r_[p, firsts[j] : firsts[j + 1], j] for j, p in enumerate(parents)]
+        spread = np.eye(firsts[-1])[np.concatenate(self.numbers)]
+        self.blend = block_diag(*(_between_nodes(len(path)) for path in self.paths))
+        self.design, self.cuts = self.blend @ spread, 2 * n_steps.cumsum()[:-1].astype(np.intp)
+        bends = block_diag(*(np.diff(np.eye(len(path)), 2, axis=0) for path in self.paths)) @ spread
+        self.bending, self.stiffness = bends.T @ bends, len(X) / self.count
+        self.shares = np.full(len(self.design), 1 / len(self.design))
+        variance = self._distances().min(axis=1).mean() / X.shape[1]
+        self.variances = np.full(len(self.design), variance)
 
-    def e_step(self) -> None:
+    def improve(self) -> None:
+        """Take some steps of EM."""
+        for _ in range(_N_EM_STEPS):
+            self._e_step()
+            self._m_step()
+
+    def smoothed(self, values: np.ndarray) -> list[Array]:
+        """Return the smooth stretches that best fit any values given for the rows."""
+        nodes = self.smoother @ (self.responsibilities.T @ values)
+        return [nodes[numbers] for numbers in self.numbers]
+
+    def least_stem(self) -> float:
+        """Return the distance within which two forks cannot be told apart."""
+        arm = sum(map(_length, self.paths)) / self.count
+        return _STEM_DEVIATIONS * self.variance**0.5 + _STEM_SHARE * arm
+
+    def reach(self, tip: int) -> float:
+        """Return the share of the way to a tip at which the rows end.
+
+        Continuing the quantiles of their places in a straight line finds the end of an even
+        arm exactly, and does not follow a thin tail out.
+        """
+        passed = np.r_[0, normalise(np.split(self.counts, self.cuts)[tip] + 1e-9).cumsum()]
+        middle, high = np.interp([0.5, 0.9], passed, np.linspace(0, 1, len(passed)))
+        return min(high + (high - middle) / 4, 1)
+
+    def _e_step(self) -> None:
         """Share each row among the Gaussians, and update their masses and variances."""
         distances, width = self._distances(), self.X.shape[1]
         variances = self.variances + 1e-6
-        offsets = np.log(self.shares.ravel()) - width / 2 * np.log(variances)
+        offsets = np.log(self.shares) - width / 2 * np.log(variances)
         logs = distances * (-0.5 / variances).astype(np.float32) + offsets.astype(np.float32)
         self.responsibilities = posterior(logs)[0]
         self.counts = self.responsibilities.sum(axis=0, dtype=np.float64)
@@ -110,45 +192,36 @@ class _Mixture:
         self.variance = float(errors.sum() / len(self.X)) + 1e-6
         # A fifth of an average row keeps empty stretches defined.
         counts = self._blurred(self.counts + 0.2)
-        self.variances = (self._blurred(errors + 0.2 * self.variance) / counts).ravel()
-        self.shares = counts / counts.sum()
+        self.variances = self._blurred(errors + 0.2 * self.variance) / counts
+        self.shares = normalise(counts)
 
-    def m_step(self) -> None:
+    def _m_step(self) -> None:
         """Solve for the nodes, then for the stiffness under which their bends are typical."""
-        count, _, width = self.arms.shape
-        step = np.linalg.norm(self.arms - self.arms[0, 0], axis=2).max(axis=1).mean() / _N_NODES
+        width = self.X.shape[1]
+        spans = [np.linalg.norm(path - path[0], axis=1).max() for path in self.paths]
+        step = sum(spans) / (self.count * _NODES_PER_TIP)
         least = _LEAST_STIFFNESS * (self.variance * width / (step**2 + 1e-12)) ** 2
         stiffness = np.clip(max(self.stiffness, least), 1e-2, 1e4 * len(self.X))
         weighted = self.design.T * (self.variance / self.variances)
         evidence = weighted * self.counts @ self.design
         ridge = 1e-6 * np.eye(len(evidence))
         self.smoother = np.linalg.solve(evidence + stiffness * self.bending + ridge, weighted)
-        arms = self.smoothed(self.X)
-        # MacKay's rule. Straight arms have one free node each, and the root.
-        n_bends = max(np.vdot(self.smoother.T, self.counts[:, None] * self.design) - count - 1, 0.1)
-        bent = np.square(np.diff(arms, 2, axis=1)).sum() + 1e-12
-        self.stiffness = n_bends * width * self.variance / bent
-        self.arms = np.stack([_evened(arm) for arm in arms])
-
-    def smoothed(self, values: np.ndarray) -> Array:
-        """Return the smooth arms that best fit any values given for the rows."""
-        return (self.smoother @ (self.responsibilities.T @ values))[self.numbers]
-
-    def reach(self) -> Array:
-        """Return the share of each arm's length at which its rows end.
-
-        Continuing the quantiles of their places in a straight line finds the end of an even
-        arm exactly, and does not follow a thin tail out.
-        """
-        counts = normalise(self.counts.reshape(self.shares.shape) + 1e-9)
-        passed = np.pad(counts.cumsum(axis=1), ((0, 0), (1, 0)))
-        places = np.linspace(0, 1, passed.shape[1])
-        middle, high = np.transpose([np.interp([0.5, 0.9], arm, places) for arm in passed])
-        return np.minimum(high + (high - middle) / 4, 1)
+        paths = self.smoothed(self.X)
+        # MacKay's rule. Straight stretches leave only the joints free.
+        n_free = np.vdot(self.smoother.T, self.counts[:, None] * self.design)
+        bent = sum(np.square(np.diff(path, 2, axis=0)).sum() for path in paths) + 1e-12
+        self.stiffness = max(n_free - len(paths) - 1, 0.1) * width * self.variance / bent
+        self.paths = [_evened(path, 1, len(path)) for path in paths]
 
     def _distances(self) -> np.ndarray:
-        means = (self.blend @ self.arms).reshape(-1, self.X.shape[1])
-        return squared_distances(self.X, means.astype(np.float32))
+        return squared_distances(self.X, (self.blend @ np.vstack(self.paths)).astype(np.float32))
 
     def _blurred(self, values: Array) -> Array:
-        return gaussian_filter1d(values.reshape(self.shares.shape), 2 * _BLUR, axis=1)
+        parts = np.split(values, self.cuts)
+        return np.concatenate([gaussian_filter1d(part, 2 * _BLUR) for part in parts])
+
+
+def _between_nodes(n_nodes: int) -> Array:
+    """Return the blends of nodes that lie a quarter and three quarters of the way to the next."""
+    places = (np.arange(2 * n_nodes - 2) + 0.5) / 2
+    return np.maximum(1 - np.abs(places[:, None] - np.arange(n_nodes)), 0)

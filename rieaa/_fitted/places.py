@@ -1,0 +1,97 @@
+"""Each row's place along a skeleton: the nearest of its points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rieaa._numerics.arrays import Array, Indices, slices
+from rieaa._numerics.tree import Tree
+
+# The cubic through four of this many pieces' ends follows a stretch to about six digits.
+_N_PIECES, _N_NEWTON_STEPS = 64, 4
+_TO_CUBIC = np.linalg.inv(np.vander(np.arange(4.0), increasing=True))
+_DERIVATIVE = np.diag([1.0, 2.0, 3.0], 1)
+# The guess in a gap only settles what the observed entries leave open.
+_GUESS_WEIGHT = 1e-9
+_BLOCK_VALUES = 2**16
+
+
+class Places:
+    """A table of the skeleton's points, so that placing a row needs no pass through the flow.
+
+    ``decode`` turns weights into points, which count as held within the columns' ``limits``.
+    """
+
+    def __init__(self, tree: Tree, decode: Callable[[Array], Array], limits: Array) -> None:
+        times = np.linspace(0, 1, _N_PIECES + 1)
+        nodes = np.stack(
+            [decode(tree.weights(np.array(j), times)) for j in range(len(tree.parents))]
+        )
+        self.centre = nodes[:, 0].mean(axis=0)
+        self.nodes, self.limits = nodes - self.centre, limits - self.centre
+        # Every other node is enough to tell where to look.
+        held = self.nodes[:, ::2].clip(*self.limits)
+        starts, chords = (
+            part.reshape(-1, nodes.shape[2]) for part in (held[:, :-1], np.diff(held, axis=1))
+        )
+        self.chords = np.vstack([starts, chords]).T
+        self.products = np.vstack([starts * starts, starts * chords, chords * chords]).T
+        self.totals = self.products.sum(axis=0, keepdims=True)
+
+    def __call__(self, X: Array, gaps: np.ndarray) -> tuple[Indices, Array]:
+        """Return each row's stretch, and how far out along it. X has a guess in each gap."""
+        size = max(_BLOCK_VALUES // max(self.chords.shape[1] // 2, X.shape[1]), 16)
+        found = [self._place(X[part] - self.centre, gaps[part]) for part in slices(len(X), size)]
+        stretches, times = map(np.concatenate, zip(*found, strict=True))
+        return stretches, times
+
+    def _place(self, X: Array, gaps: np.ndarray) -> tuple[Indices, Array]:
+        counted = np.where(gaps, _GUESS_WEIGHT, 1.0)
+        errors, places = self._on_chords(X, counted, gaps.any())
+        # Chords cut corners, so they may take the wrong one of two stretches that part slowly.
+        stretches = errors.argsort(axis=1, kind="stable")[:, :2].T
+        each = np.arange(len(X))
+        refined = [self._refined(X, counted, tried, places[each, tried]) for tried in stretches]
+        errors, places = map(np.stack, zip(*refined, strict=True))
+        best = errors.argmin(axis=0)
+        return stretches[best, each], places[best, each] / _N_PIECES
+
+    def _on_chords(self, X: Array, counted: Array, gappy: np.bool_) -> tuple[Array, Array]:
+        """Return each row's least error on each stretch, up to a constant, and where that is."""
+        with_starts, with_chords = np.split((counted * X) @ self.chords, 2, axis=1)
+        sizes, overlaps, lengths = np.split(counted @ self.products if gappy else self.totals, 3, 1)
+        along = with_chords - overlaps
+        shares = (along / (lengths + 1e-100)).clip(0, 1)
+        errors = sizes - 2 * with_starts + shares * (shares * lengths - 2 * along)
+        errors, shares = (part.reshape(len(X), len(self.nodes), -1) for part in (errors, shares))
+        pieces = errors.argmin(axis=2)[..., None]
+        errors, shares = (np.take_along_axis(part, pieces, 2)[..., 0] for part in (errors, shares))
+        return errors, 2 * (pieces[..., 0] + shares)
+
+    def _refined(
+        self, X: Array, counted: Array, stretches: Indices, places: Array
+    ) -> tuple[Array, Array]:
+        """Run Newton's method on the cubic through the four nodes around each place."""
+        first = (places.astype(np.intp) - 1).clip(0, _N_PIECES - 3)
+        cubics = _TO_CUBIC @ self.nodes[stretches[:, None], first[:, None] + np.arange(4)]
+        at = best = places - first
+        least = np.full(len(X), np.inf)
+        for _ in range(_N_NEWTON_STEPS):
+            powers = np.vander(at, 4, increasing=True)
+            slopes = powers @ _DERIVATIVE
+            curve = np.stack([powers, slopes, slopes @ _DERIVATIVE], axis=1) @ cubics
+            points, tangents, bends = curve.transpose(1, 0, 2)
+            held = points.clip(*self.limits)
+            misses, moving = held - X, counted * (held == points)
+            errors = _dot(counted * misses, misses)
+            best, least = np.where(errors < least, at, best), np.minimum(errors, least)
+            pulls, speeds = moving * misses, _dot(moving * tangents, tangents)
+            curvature = np.maximum(speeds + _dot(pulls, bends), speeds / 4) + 1e-100
+            at = (at - _dot(pulls, tangents) / curvature).clip(0, 3)
+        return least, first + best
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.einsum("nd,nd->n", first, second)

@@ -1,0 +1,67 @@
+"""How the stretches of a skeleton are joined, and the weights of the places along them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rieaa._numerics.arrays import Array, Indices, normalise
+
+
+@dataclass(frozen=True)
+class Tree:
+    """Stretch j has the length ``lengths[j]``, and runs from joint ``parents[j]`` out to joint j.
+
+    The tips are the first joints and the forks come after them. The last fork is the root.
+    """
+
+    parents: Indices
+    lengths: Array
+
+    @property
+    def n_tips(self) -> int:
+        """The number of joints from which nothing goes on."""
+        return int(self.parents.min())
+
+    @property
+    def n_forks(self) -> int:
+        """The number of other joints. A star has one."""
+        return len(self.parents) + 1 - self.n_tips
+
+    def joint_weights(self) -> Array:
+        """Return, for each joint, the chances that a random walk reaches each tip first.
+
+        A fork's are the mean of its neighbours', weighted by one over the stretches' lengths.
+        """
+        joints, count = np.eye(len(self.parents) + 1), self.n_tips
+        steps = joints[:-1] - joints[self.parents]
+        laplacian = steps.T / self.lengths @ steps
+        forks = np.linalg.solve(laplacian[count:, count:], -laplacian[count:, :count])
+        return np.vstack([np.eye(count), normalise(forks.clip(min=0))])
+
+    def weights(self, stretches: Indices, times: Array) -> Array:
+        """Return the weights at these shares of the way out along these stretches."""
+        joints, ahead = self.joint_weights(), times[..., None]
+        return (1 - ahead) * joints[self.parents[stretches]] + ahead * joints[stretches]
+
+    def forks_between(self, first: int, second: int) -> list[int]:
+        """List the forks on the way from one stretch to another."""
+        if first == second:
+            return []
+        up, down = self._to_root(first), self._to_root(second)
+        meeting = next(joint for joint in up if joint in down)
+        way = up[: up.index(meeting)] + down[: down.index(meeting) + 1][::-1]
+        # A stretch's outer joint is only passed on the way to what lies beyond it.
+        return way[int(meeting != first) : len(way) - int(meeting != second)]
+
+    def with_tips_in(self, order: Indices) -> Tree:
+        """Renumber the tips."""
+        stretches = np.r_[order, len(order) : len(self.parents)]
+        return Tree(self.parents[stretches], self.lengths[stretches])
+
+    def _to_root(self, joint: int) -> list[int]:
+        way = [int(joint)]
+        while way[-1] < len(self.parents):
+            way.append(int(self.parents[way[-1]]))
+        return way

@@ -1,0 +1,108 @@
+"""Weights can be read as percentages: small versions of benchmarks/weights.py."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
+from sklearn.datasets import load_breast_cancer
+from sklearn.preprocessing import scale
+
+import rieaa
+from rieaa import RiemannianArchetypalAnalysis
+from rieaa.datasets import make_curved_tree
+from tests.estimator.test_identities import assert_identities
+from tests.helpers import quick, with_gaps
+
+# Two tips leave the origin, and a stem that forks into two more.
+AXES = np.eye(6)
+FORK = 3 * AXES[0]
+TIPS = np.array([2 * AXES[1], 2 * AXES[2], FORK + 1.5 * AXES[3], FORK + 1.5 * AXES[4]])
+
+
+def two_forks(n_rows=1000):
+    random = np.random.default_rng(0)
+    starts, stops = np.outer([0, 0, 1, 1, 0], FORK), np.vstack([TIPS, FORK])
+    stretches, times = random.integers(5, size=n_rows), random.random((n_rows, 1))
+    return random.normal(starts[stretches] + times * (stops - starts)[stretches], 0.1), stretches
+
+
+X, STRETCHES = two_forks()
+
+
+@pytest.fixture(scope="module")
+def forked():
+    return RiemannianArchetypalAnalysis(4, random_state=0).fit(X)
+
+
+def test_rows_on_a_shared_stem_lean_to_neither_of_its_tips(forked):
+    assert forked.hull_ == "arms"
+    weights = forked.transform(X[STRETCHES == 4])[:, cdist(TIPS, forked.archetypes_).argmin(axis=1)]
+    assert np.abs(weights[:, 2] - weights[:, 3]).mean() < 0.05
+    assert np.corrcoef(weights[:, 2], X[STRETCHES == 4, 0])[0, 1] > 0.95
+
+
+@pytest.mark.parametrize("iso", [True, False])
+@pytest.mark.parametrize(("ends", "length"), [([2, 3], 3), ([0, 3], 6.5), ([1, 0], 4)])
+def test_a_geodesic_passes_through_the_forks_between_its_ends(forked, ends, length, iso):
+    path = forked.geodesic(*TIPS[ends], 100, iso=iso)
+    assert_allclose(path[[0, -1]], TIPS[ends], atol=1e-6)
+    assert np.linalg.norm(np.diff(path, axis=0), axis=1).sum() == pytest.approx(length, rel=0.1)
+    assert cdist(path, X).min(axis=1).max() < 0.3
+
+
+@pytest.mark.parametrize("weights", ["auto", "ram", "iso", "relaxed"])
+def test_the_identities_hold_on_forks(forked, weights):
+    rows = np.r_[X[:30], with_gaps(X[30:40])]
+    assert_identities(copy.copy(forked).set_params(weights=weights), rows)
+
+
+def test_known_tips_are_the_ends_of_a_forked_skeleton():
+    model = quick(archetypes=TIPS, hull="arms", refine_steps=60, flow_width=32).fit(with_gaps(X))
+    assert_array_equal(model.archetypes_, TIPS)
+    assert_identities(model, np.r_[X[:30], with_gaps(X[30:40])])
+
+
+@pytest.mark.parametrize(("n_arms", "noise"), [(3, 0.05), (5, 0.2)])
+def test_a_star_has_one_fork(n_arms, noise):
+    tree = make_curved_tree(1000, n_arms=n_arms, noise=noise, random_state=2)
+    assert quick(n_arms, hull="arms").fit(tree.data)._model.tree.n_forks == 1
+
+
+@pytest.mark.parametrize("count", [1, 2, 7])
+@pytest.mark.parametrize("rows", [X[:1], X[:3], X[:40, :1], X[:40]], ids=lambda X: str(X.shape))
+def test_arms_on_too_few_rows_or_columns_still_give_weights(count, rows):
+    model = quick(count, hull="arms").fit(rows)
+    weights = model.transform(rows)
+    assert weights.shape == (len(rows), count)
+    assert_allclose(model.inverse_transform(weights), model.project(rows), atol=1e-6)
+
+
+def test_forks_are_stored(forked, tmp_path):
+    forked.save(tmp_path / "model")
+    for twin in (rieaa.load(tmp_path / "model"), pickle.loads(pickle.dumps(forked))):
+        assert_array_equal(twin.transform(X), forked.transform(X))
+        assert_array_equal(twin.geodesic(*TIPS[1:3]), forked.geodesic(*TIPS[1:3]))
+
+
+@pytest.mark.parametrize("parents", [[4, 4, 5, 5, 4], [4, 4, 5, 5, 9], [0, 4, 5, 5, 5]])
+def test_a_skeleton_that_is_no_tree_is_refused(forked, parents, tmp_path):
+    damaged = copy.deepcopy(forked)
+    damaged._model.tree.parents[:] = parents
+    with pytest.raises(ValueError, match="skeleton"):
+        damaged.save(tmp_path / "model") or rieaa.load(tmp_path / "model")
+
+
+def test_bending_lowers_the_error_and_keeps_what_the_weights_mean():
+    train, test = np.split(scale(load_breast_cancer().data[:, :10]), [450])
+    flat, first, second = (
+        RiemannianArchetypalAnalysis(4, hull=hull, random_state=seed).fit(train)
+        for hull, seed in (("flat", 0), ("curved", 0), ("curved", 1))
+    )
+    weights = first.transform(test)
+    assert first.score(test) > flat.score(test)
+    assert np.abs(weights - second.transform(test)).sum(axis=1).mean() / 2 < 0.1
+    blend_error = np.square(weights @ first.archetypes_ - test).sum() / np.square(test).sum()
+    assert blend_error < 1.6 * (1 - flat.score(test))
