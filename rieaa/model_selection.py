@@ -32,8 +32,9 @@ _CLEARLY_LOWER = 0.9
 def hull_likelihood(estimator: Any, X: ArrayLike, y: ArrayLike | None = None) -> float:
     """Score a fit by how likely the rows are under its hull; pass it as ``scoring``.
 
-    A row is taken for a random point of the hull plus Gaussian noise, and each archetype costs
-    something. So unlike ``score``, this is highest at the right number of archetypes. It compares
+    A row is taken for a random point of the hull plus Gaussian noise. The hull pays for its error,
+    for bending, and for each archetype, most of all for one that does not stand out from the
+    noise. So unlike ``score``, this is highest at the right number of archetypes. It compares
     counts and hulls on the same rows, but not different preprocessing.
 
     Parameters

@@ -3,7 +3,8 @@ Branching data
 ==============
 
 Simulated cells leave one state and fork twice, into three fates of unequal frequency. The
-default finds the four ends, and its geodesics run through the forks.
+default finds the four ends, and its geodesics run through the forks. A cell's weights are its
+place on the tree: on a shared stem, it leans to neither of the fates ahead.
 """
 
 import matplotlib.pyplot as plt
@@ -31,3 +32,14 @@ print("p-value of corners:", significance(model, X, n_permutations=39, verbose=F
 _, (left, right) = plt.subplots(1, 2, figsize=(12, 4.2), width_ratios=[3, 2], layout="constrained")
 plot.hull(model, X, projections=False, ax=left)
 plot.enrichment(enrichment(model, X, {"age": age, "fate": fate}), ax=right)
+
+# %%
+# Each panel colours the cells by their weight on one archetype, which is marked in red.
+
+weights = model.transform(X)
+figure, axes = plt.subplots(1, 4, figsize=(12, 3), sharey=True, layout="constrained")
+for number, ax in enumerate(axes):
+    cells = ax.scatter(*X.T[:2], c=weights[:, number], s=8, vmin=0, vmax=1)
+    ax.scatter(*model.archetypes_[number, :2], color="red", marker="D", edgecolor="white")
+    ax.set_title(f"archetype {number}")
+figure.colorbar(cells, ax=axes, label="weight")

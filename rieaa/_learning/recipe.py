@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, replace
+from statistics import fmean
 
 import numpy as np
 import torch
@@ -38,6 +39,8 @@ _TRIAL_ROWS, _SKELETON_ROWS, _TRIAL_STEPS = 2000, 4000, 100
 # Classical archetypes often have several nearly equal optima. The weights are only steady if
 # every seed finds the best, so the final fit multiplies its restarts by this.
 _THOROUGH = 5
+# On a real table, the lead of one hull over another varies by about a nat between folds.
+_CLEAR_LEAD, _MOST_FOLDS = 2.5, 5
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,7 @@ class Fit:
     def finish(self) -> Outcome:
         """Choose the hull, fit it to the whole sample, and make a model of it."""
         hulls, rows = self.candidates, self.rows
-        scores = {hull: self.score(hull) for hull in hulls} if len(hulls) > 1 else {}
+        scores = self._compared(hulls) if len(hulls) > 1 else {}
         hull = max(scores, key=scores.__getitem__, default=hulls[0])
         fitted = self.train(hull)
         model, vertices = assemble(fitted, rows, self.sample, self.settings)
@@ -140,6 +143,7 @@ class Fit:
         if hull not in self._scores:
             criterion, sample = self.shared.criterion, self.trial_sample
             if hull == "arms":
+                self.score("flat")
                 self._scores[hull] = criterion.of_arms(self._skeleton(sample[0]))
             else:
                 fitted = self._flat(sample) if hull == "flat" else self.trial
@@ -158,6 +162,17 @@ class Fit:
         if self.settings.lift is not None:
             return self._lifted(fitted, self.settings.lift)
         return self._refined(fitted, self.sample, self.settings.refining.n_steps)
+
+    def _compared(self, hulls: list[str]) -> dict[str, float]:
+        """Score the hulls. While the best two are close, try them with other rows held out."""
+        scores, settings = {hull: self.score(hull) for hull in hulls}, self.settings
+        second, first = sorted(scores, key=scores.__getitem__)[-2:]
+        leads = [scores[first] - scores[second]]
+        n_folds = min(len(self.rows) // len(self.split.validation), _MOST_FOLDS)
+        while abs(sum(leads)) < _CLEAR_LEAD and len(leads) < n_folds:
+            fit = Fit(SharedSteps(self.rows, settings, self.workspace, len(leads)), settings)
+            leads.append(fit.score(first) - fit.score(second))
+        return scores | {second: scores[first] - fmean(leads)}
 
     def _flat(self, sample: list[Indices]) -> FittedHull:
         """Run classical archetypal analysis."""

@@ -28,27 +28,30 @@ _N_POINTS, _MOST_ROWS, _TRAINING_ROWS = 1024, 1200, 400
 _RESOLUTION = 0.3
 # All prices are in nats a row. They were set together, on the sets of the benchmarks.
 # The likelihood alone would take a thin hull for a table whose rows it misses by far.
-_ERROR_PRICE = 21.0
+# The price is on the logarithm of the relative error, with a floor under which it hardly counts.
+_ERROR_PRICE, _ERROR_FLOOR = 10.0, 0.2
 # Each archetype has a price, and a further one that grows as it sinks into the noise.
-_ARCHETYPE_PRICE, _SUNKEN_PRICE = 0.5, 2.8
+_ARCHETYPE_PRICE, _SUNKEN_PRICE = 0.3, 7.0
 # To stand out is to be further off than this multiple of a typical row's noise, and some more
 # deviations. That noise is measured between each row and a few of its nearest.
-_CLEARANCE_MULTIPLE, _CLEARANCE_DEVIATIONS, _N_NEIGHBOURS = 1.55, 2.2, 5
-# The length of a bent arm, over the skeleton's greatest distance from the mean.
-_USUAL_ARM = 1.3
-# A constant, and a multiple of the table's covariances per training row. Arms get a rebate, as
-# a simplex has the lower error and the more prominent corners even where the rows are a tree.
-_BENDING_PRICES = {"flat": (0.0, 0.0), "arms": (-1.75, 2.7), "curved": (0.9, 4.9)}
-_COUNTED_FEATURES, _MOST_COVARIANCES = 20, 2.0
+_CLEARANCE_MULTIPLE, _CLEARANCE_DEVIATIONS, _N_NEIGHBOURS = 0.75, 3.75, 5
+# A constant, and a multiple of the table's covariances per training row.
+_BENDING_PRICES = {"flat": (0.0, 0.0), "arms": (0.0, 1.5), "curved": (0.6, 3.5)}
+_COUNTED_FEATURES = 20
+# An arm can wind through any table, far from the blend of tips that its weights name.
+_WINDING_PRICE = 3.0
+# Each dimension of a simplex soaks up noise, so it has the lower error even where the rows are a
+# tree. Arms get that back, for each nat by which they are likelier than the flat hull.
+_REBATE_PER_DIMENSION, _MOST_REBATE = 1.5, 3.0
 
 
 def bending_penalties(shape: tuple[int, int], images: bool, known: bool) -> dict[str, float]:
     """Return what each hull must earn, for training data of this shape."""
     n_rows, width = shape
-    per_row = 0 if images else min(min(width, _COUNTED_FEATURES) ** 2 / n_rows, _MOST_COVARIANCES)
+    per_row = 0 if images else min(width, _COUNTED_FEATURES) ** 2 / n_rows
     prices = {hull: fixed + each * per_row for hull, (fixed, each) in _BENDING_PRICES.items()}
     # Whoever has measured the archetypes is after proportions.
-    return {hull: price + known * max(price, 0) for hull, price in prices.items()}
+    return {hull: price * (1 + known) for hull, price in prices.items()}
 
 
 class Criterion:
@@ -65,9 +68,13 @@ class Criterion:
         self.validation = self._reduced(rows.values(self.held_out))
         self.floor = _least_variance((rows.overview.numpy() @ rows.directions.T).var(axis=0))
         self.in_clearances = _in_clearances(self.X, self.floor)
+        self.flat_likelihoods: dict[int, float] = {}
 
     def of_arms(self, skeleton: Skeleton) -> float:
-        """Score arms. Each stretch has the share of the rows that lie nearest to it."""
+        """Score arms, after any flat hull of their count that they are to be compared with.
+
+        Each stretch has the share of the rows that lie nearest to it.
+        """
         skeleton = Skeleton(skeleton.parents, self._reduced(skeleton.nodes))
         tree, nodes = skeleton.tree, skeleton.nodes
         counts = np.bincount(skeleton.nearest(self.X)[0], minlength=len(nodes))
@@ -80,12 +87,13 @@ class Criterion:
         likelihood = max(
             self._likelihood(skeleton.points(stretches, 1 - back)) for back in (left, thinning)
         )
-        # One arm can wind out to several tips, so a long arm counts as several.
-        usual = _USUAL_ARM * np.linalg.norm(nodes, axis=2).max() or 1.0
-        count = max(tree.n_tips, np.square(tree.lengths / usual).sum())
-        projections = skeleton.points(*skeleton.nearest(self.validation))
-        prominences = _tip_prominences(nodes @ self.in_clearances, tree.n_tips)
-        return likelihood - self._price("arms", count, projections, prominences)
+        places, tips = skeleton.nearest(self.validation), nodes[: tree.n_tips, -1]
+        projections = skeleton.points(*places)
+        prominences = _tip_prominences(nodes @ self.in_clearances, len(tips))
+        winding = _WINDING_PRICE * self._relative(projections - tree.weights(*places) @ tips)
+        lead = max(likelihood - self.flat_likelihoods.get(len(tips), -math.inf), 0)
+        rebate = min(_REBATE_PER_DIMENSION * max(len(tips) - 1, 1) * lead, _MOST_REBATE)
+        return likelihood - self._price("arms", projections, prominences) - winding + rebate
 
     @torch.no_grad()
     def of_simplex(self, hull: str, chart: Any, corners: Array, limits: Array) -> float:
@@ -111,9 +119,11 @@ class Criterion:
         if count > 3:
             # Too few points leave holes in a hull of many dimensions.
             best = likelihood(parameters, int(_N_POINTS * min(count / 3, 4) ** 2))
+        if hull == "flat":
+            self.flat_likelihoods[count] = best
         projections = decoded(convex_weights(rows.encode(chart, self.held_out), corners))
         prominences = _corner_prominences(decoded(np.eye(count)) @ self.in_clearances)
-        return best - self._price(hull, count, projections, prominences)
+        return best - self._price(hull, projections, prominences)
 
     def _reduced(self, points: Array) -> Array:
         """Return the coordinates along the leading principal directions."""
@@ -128,10 +138,12 @@ class Criterion:
         elongation = kernel_density.variances[-1] / kernel_density.variances[0]
         return float(logs.mean() - np.log(elongation) / 8)
 
-    def _price(self, hull: str, count: float, projections: Array, prominences: Array) -> float:
-        total = max(np.square(self.validation).sum(), self.floor)
-        error = np.square(self.validation - projections).sum() / total
-        archetypes = _ARCHETYPE_PRICE * count + _SUNKEN_PRICE * (1 - prominences).clip(min=0).sum()
+    def _relative(self, misses: Array) -> float:
+        return float(np.square(misses).sum() / max(np.square(self.validation).sum(), self.floor))
+
+    def _price(self, hull: str, projections: Array, prominences: Array) -> float:
+        error = math.log1p(self._relative(self.validation - projections) / _ERROR_FLOOR)
+        archetypes = (_ARCHETYPE_PRICE + _SUNKEN_PRICE * (1 - prominences).clip(min=0)).sum()
         return float(_ERROR_PRICE * error + self.penalties[hull] + archetypes)
 
 
