@@ -5,12 +5,15 @@ import gzip
 import numpy as np
 import pandas as pd
 import torch
+from scipy import sparse
+from sklearn.base import clone
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.decomposition import PCA
+from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.impute import SimpleImputer
 from sklearn.model_selection import StratifiedKFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 from sklearn.utils import Bunch
 from torch.nn import functional
 
@@ -113,22 +116,60 @@ def rna_mixtures(folder):
     return PCA(20, svd_solver="full").fit_transform(logs), cells.weights
 
 
-def folds(X, y, n_folds, n_used=None):
-    """Return stratified folds as X_train, X_test, y_train, y_test, standardised on X_train."""
+def prepared_split(X, y, train, test, preparation):
+    """Return X_train, X_test, y_train, y_test, with the preparation fitted on X_train."""
+    parts = [X.iloc[part] if hasattr(X, "iloc") else X[part] for part in (train, test)]
+    prepared = map(clone(preparation).fit(parts[0]).transform, parts)
+    return (
+        *(part.toarray() if sparse.issparse(part) else part for part in prepared),
+        y[train],
+        y[test],
+    )
+
+
+def folds(X, y, n_folds, n_used=None, preparation=None):
+    """Return stratified folds, standardised unless another preparation is given."""
     splits = list(StratifiedKFold(n_folds, shuffle=True, random_state=0).split(X, y))[:n_used]
-    X = X.astype(float)
-    scalers = [StandardScaler().fit(X[train]) for train, _ in splits]
-    return [
-        (scaler.transform(X[train]), scaler.transform(X[test]), y[train], y[test])
-        for scaler, (train, test) in zip(scalers, splits, strict=True)
-    ]
+    return [prepared_split(X, y, *split, preparation or StandardScaler()) for split in splits]
+
+
+def prepared_folds(X, y, preparation):
+    """Return three stratified folds, or only the first from 1,000 rows."""
+    return folds(X, y, 3, 3 if len(y) < 1000 else 1, preparation)
+
+
+def paths_in(folder, pattern):
+    if not (paths := sorted(folder.glob(pattern))):
+        raise SystemExit(f"{folder} is empty. docs/benchmarks.md says what it holds.")
+    return {path.name.split(".")[0]: path for path in paths}
 
 
 def tables(folder):
-    """Yield each classification table's name and folds: three, or one from 1,000 rows."""
-    paths = sorted((folder / "classify").glob("*.npz"))
-    if not paths:
-        raise SystemExit(f"{folder}/classify is empty. docs/benchmarks.md says what it holds.")
-    for path in paths:
-        table = arrays(path.parent, path.stem)
-        yield path.stem, folds(table.X, table.y, 3, 3 if len(table.X) < 1000 else 1)
+    """Yield the name and the folds of each dense numeric table."""
+    for name in paths_in(folder / "classify", "*.npz"):
+        table = arrays(folder / "classify", name)
+        yield name, prepared_folds(table.X.astype(float), table.y, StandardScaler())
+
+
+def mixed_tables(folder):
+    """Yield the same for tables of numbers and categories."""
+    for name, path in paths_in(folder / "mixed", "*.csv.gz").items():
+        frame = pd.read_csv(path)
+        yield name, prepared_folds(frame.drop(columns="target"), frame.target.to_numpy(), encoder())
+
+
+def wide_tables(folder):
+    """Yield the same for tables of many columns."""
+    preparations = dict.fromkeys(("basehock", "relathe"), TfidfTransformer())
+    preparations["news_embeddings"] = FunctionTransformer()
+    for name in paths_in(folder / "wide", "*.npz"):
+        table, preparation = arrays(folder / "wide", name), preparations.get(name, StandardScaler())
+        yield name, prepared_folds(table.X.astype(float), table.y, preparation)
+
+
+def all_diamonds(folder):
+    """Return X_train, X_test, y_train, y_test: two thirds of the rows, and 5,000 others."""
+    frame = pd.read_csv(existing(folder / "diamonds_all.csv.gz")).sample(frac=1, random_state=0)
+    train, test = np.split(np.arange(len(frame)), [2 * len(frame) // 3])
+    X, y = frame.drop(columns="target"), frame.target.to_numpy()
+    return prepared_split(X, y, train, test[:5000], encoder())

@@ -27,6 +27,9 @@ __all__ = ["elbow", "hull_likelihood"]
 _NEGLIGIBLE = 0.02
 # An error must fall below this share of an earlier one to count as lower.
 _CLEARLY_LOWER = 0.9
+# Spare arms change the error by less than the first share. Spare corners lower it by more, but
+# evenly, so the step before must be larger than the second.
+_LEVEL, _SUDDEN = 0.01, 0.04
 
 
 def hull_likelihood(estimator: Any, X: ArrayLike, y: ArrayLike | None = None) -> float:
@@ -117,9 +120,8 @@ def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:
     of the error, and picks the count that lies furthest below the straight line between the first
     count and the last. The grid should therefore reach past the count you expect on both sides.
 
-    A curved hull can come near all rows with too few archetypes. So if the error more than
-    doubles at some count, and the next count beats all earlier ones by a tenth, those earlier
-    ones are passed over.
+    A curved hull can come near all rows of a tree with too few archetypes. So if the error goes on
+    to a lower level, and there stops changing at once, the count at which it stops is taken.
 
     Parameters
     ----------
@@ -149,17 +151,25 @@ def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:
     if scores.max() > 1 + 1e-9:
         raise ValueError("elbow needs scores whose best value is 1 or 0, but some exceed 1.")
     errors = (float(scores.max() > 0) - scores).clip(min=0)
-    for setback in range(1, len(errors) - 1):
-        least = errors[:setback].min()
-        if errors[setback] > 2 * least and errors[setback + 1] < _CLEARLY_LOWER * least:
-            errors[:setback] = errors[:setback].clip(min=errors[setback])
-    errors = np.minimum.accumulate(errors)
-    if errors[-1] >= _CLEARLY_LOWER * errors[0]:
+    lowest = np.minimum.accumulate(errors)
+    if lowest[-1] >= _CLEARLY_LOWER * lowest[0]:
         return int(candidates[0])
-    levels = np.log(errors + _NEGLIGIBLE * errors[0])
+    levels = np.log(lowest + _NEGLIGIBLE * lowest[0])
     below_line = np.interp(counts, counts[[0, -1]], levels[[0, -1]]) - levels
     # Without any bend the error is still falling at the end of the grid.
-    return int(candidates[below_line.argmax() if below_line.max() > 1e-9 else -1])
+    if below_line.max() <= 1e-9:
+        return int(candidates[-1])
+    return int(candidates[_start_of_plateau(errors, int(below_line.argmax()))])
+
+
+def _start_of_plateau(errors: Array, bend: int) -> int:
+    """Return where the errors suddenly level off, from the bend on; or else the bend."""
+    changes = np.abs(np.diff(errors)) / (errors[:-1] + 1e-12)
+    for place in range(bend, len(changes)):
+        if changes[place] < _LEVEL:
+            sudden = changes[place - 1] > _SUDDEN and errors[place] < errors[bend]
+            return place if sudden else bend
+    return bend
 
 
 def _best_per_count(cv_results: Mapping[str, Any], scorer: str) -> tuple[Indices, Array, Indices]:

@@ -41,8 +41,10 @@ class Mixtures:
         return Mixtures(numbers[self.rows], self.shares)
 
     def largest(self, n_slots: int) -> Mixtures:
-        """Keep the first slots of each mixture, which hold its largest shares."""
-        return Mixtures(self.rows[:, :n_slots], normalise(self.shares[:, :n_slots]))
+        """Keep each mixture's largest shares. Rounding errors do not decide among equal ones."""
+        slots = np.lexsort((self.rows, -self.shares.round(5)))[:, :n_slots]
+        rows, shares = (np.take_along_axis(part, slots, 1) for part in (self.rows, self.shares))
+        return Mixtures(rows, normalise(shares))
 
     def as_matrix(self, n_rows: int) -> sparse.csr_array:
         """Return the matrix B, of shape (n_mixtures, n_rows)."""

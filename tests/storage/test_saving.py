@@ -121,7 +121,7 @@ def test_unreadable_files_get_a_clear_error(saved, spoil):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda metadata, arrays: metadata.update(version=4), "version 4.*Upgrade"),
+        (lambda metadata, arrays: metadata.update(version=99), "version 99.*Upgrade"),
         (lambda metadata, arrays: arrays.pop("array_3"), "damaged"),
         (
             lambda metadata, arrays: metadata.update(contents={"type": "eval", "parts": []}),
