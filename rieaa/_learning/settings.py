@@ -167,6 +167,8 @@ def _refinement(params: Mapping[str, Any], rows: Rows, flow: FlowSettings) -> Re
         image_shape=sides,
         warp=_choose(params, "image_shift", 0, 0) / min(sides[-2:], default=1),
         pull=pull,
+        # At the default penalty this is 2 for a table, and 1 for images, whose blends are blurs.
+        blend=params["distortion_penalty"] / (0.3 if sides else 0.15),
         # The strong pull alone would lead all paths through a class's thinnest images.
         towards_blend=0.15 if classed and sides else 0.0,
         distortion_penalty=params["distortion_penalty"],

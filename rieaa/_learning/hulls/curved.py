@@ -30,8 +30,6 @@ from rieaa.flows._base import is_trainable
 
 # Shares must move faster than network weights to go anywhere in a few hundred steps.
 _LOGIT_GAIN = 3.0
-# At the default penalty, the plain blend's error counts twice as much as the bent hull's.
-_BLEND_GAIN = 2 / 0.3
 # Decoding ends at the columns' limits. This share of an excess still counts, to keep a gradient.
 _LEAK = 0.2
 # The mean of a few neighbours has less noise than one row, and is not yet a blur.
@@ -46,6 +44,7 @@ class RefinementSettings:
     image_shape: tuple[int, ...]
     warp: float
     pull: float
+    blend: float
     towards_blend: float
     distortion_penalty: float
     class_separation: float
@@ -172,7 +171,7 @@ class Refinement:
         loss = (misses[:size].mean() + settings.pull * misses[size:].mean()) / self.rows.unit**2
         if self.rows.n_classes == 1:
             plain = (weights.to(edges.dtype) @ batch.blends - batch.rows).square().double().mean()
-            return loss + _BLEND_GAIN * settings.distortion_penalty * plain / self.rows.unit**2
+            return loss + settings.blend * plain / self.rows.unit**2
         stretch = self._log_stretch(batch) - self.usual_stretch
         distortion = (stretch.square() * batch.own).sum() / batch.own.sum()
         loss = loss + settings.distortion_penalty * distortion

@@ -21,7 +21,7 @@ _NODES_PER_TIP, _N_EM_STEPS, _N_KEPT_NODES = 20, 6, 40
 # In steps between nodes, over which the density and the noise are averaged.
 _BLUR = 2.0
 # Keeps an arm from turning within its own thickness, and so from winding through the noise.
-_LEAST_STIFFNESS = 0.5
+_LEAST_STIFFNESS = 0.2
 # A row is off the paths if its squared distance passes the 40th centile by this many times the
 # step from there to the 60th. Both lie within the noise, whatever its dimension.
 _FAR = 6
