@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from PIL import Image
-from scipy.stats import kurtosis
+from sklearn.decomposition import PCA
 
 from benchmarks import data, measures
 from benchmarks.common import header, options, row
@@ -108,6 +108,14 @@ def loss_per_pixel(model, X):
     return np.square(latent_rows(model, X)).mean() / 2 - log_abs_det / X.shape[1]
 
 
+def most_cross_like(latent):
+    """Return the two coordinates that are least often large together, among the wider half."""
+    wide = latent[:, latent.var(axis=0).argsort()[latent.shape[1] // 2 :]]
+    squares = np.square(wide) / np.square(wide).mean(axis=0)
+    together = squares.T @ squares
+    return wide[:, np.unravel_index(together.argmin(), together.shape)]
+
+
 def draw_figures(model, X, shown, pairs):
     """Draw the archetypes, paths between pairs of images, projections, and latent views."""
     figure, axes = plt.subplot_mosaic(
@@ -126,13 +134,12 @@ def draw_figures(model, X, shown, pairs):
         model.set_params(weights="ram", solver=solver)
         projections[f"full, {solver}"] = model.project(shown)
     draw_images(projections, shape, ends, axes["ram"]).set_title("Projections")
-    plot.latent_star(model, X, ax=axes["plane"]).set_title("Leading latent plane")
-    axes["plane"].get_legend().remove()
     latent = latent_rows(model, X[:2000])
-    axes["pair"].scatter(
-        *latent.T[kurtosis(latent).argsort()[-len(latent.T) // 4 :][:2]], s=5, lw=0
-    )
-    axes["pair"].set(title="Two heavy-tailed coordinates", aspect="equal", adjustable="datalim")
+    views = {"plane": PCA(2, random_state=0).fit_transform(latent), "pair": most_cross_like(latent)}
+    titles = "Leading latent plane", "The two most cross-like coordinates"
+    for (place, points), title in zip(views.items(), titles, strict=True):
+        axes[place].scatter(*points.T, s=5, color=BLUE, lw=0)
+        axes[place].set(title=title, aspect="equal", adjustable="datalim")
     return figure
 
 

@@ -31,18 +31,18 @@ _RESOLUTION = 0.3
 # The price is on the logarithm of the relative error, with a floor under which it hardly counts.
 _ERROR_PRICE, _ERROR_FLOOR = 10.0, 0.2
 # Each archetype has a price, and a further one that grows as it sinks into the noise.
-_ARCHETYPE_PRICE, _SUNKEN_PRICE = 0.3, 7.0
+_ARCHETYPE_PRICE, _SUNKEN_PRICE = 0.4, 7.0
 # To stand out is to be further off than this multiple of a typical row's noise, and some more
 # deviations. That noise is measured between each row and a few of its nearest.
-_CLEARANCE_MULTIPLE, _CLEARANCE_DEVIATIONS, _N_NEIGHBOURS = 0.75, 3.75, 5
+_CLEARANCE_MULTIPLE, _CLEARANCE_DEVIATIONS, _N_NEIGHBOURS = 0.7, 3.4, 5
 # A constant, and a multiple of the table's covariances per training row.
 _BENDING_PRICES = {"flat": (0.0, 0.0), "arms": (0.0, 1.5), "curved": (0.6, 3.5)}
 _COUNTED_FEATURES = 20
 # An arm can wind through any table, far from the blend of tips that its weights name.
 _WINDING_PRICE = 3.0
-# Each dimension of a simplex soaks up noise, so it has the lower error even where the rows are a
-# tree. Arms get that back, for each nat by which they are likelier than the flat hull.
-_REBATE_PER_DIMENSION, _MOST_REBATE = 1.5, 3.0
+# A simplex soaks up noise, so it has the lower error even where the rows are a tree. Arms get that
+# back, for each nat by which they are likelier than the flat hull.
+_REBATE_PER_NAT, _MOST_REBATE = 10.0, 3.0
 
 
 def bending_penalties(shape: tuple[int, int], images: bool, known: bool) -> dict[str, float]:
@@ -92,7 +92,7 @@ class Criterion:
         prominences = _tip_prominences(nodes @ self.in_clearances, len(tips))
         winding = _WINDING_PRICE * self._relative(projections - tree.weights(*places) @ tips)
         lead = max(likelihood - self.flat_likelihoods.get(len(tips), -math.inf), 0)
-        rebate = min(_REBATE_PER_DIMENSION * max(len(tips) - 1, 1) * lead, _MOST_REBATE)
+        rebate = min(_REBATE_PER_NAT * lead, _MOST_REBATE)
         return likelihood - self._price("arms", projections, prominences) - winding + rebate
 
     @torch.no_grad()
