@@ -43,8 +43,8 @@ class Mixtures:
     def largest(self, n_slots: int) -> Mixtures:
         """Keep each mixture's largest shares. Rounding errors do not decide among equal ones."""
         slots = np.lexsort((self.rows, -self.shares.round(5)))[:, :n_slots]
-        rows, shares = (np.take_along_axis(part, slots, 1) for part in (self.rows, self.shares))
-        return Mixtures(rows, normalise(shares))
+        shares = np.take_along_axis(self.shares, slots, 1)
+        return Mixtures(np.take_along_axis(self.rows, slots, 1), normalise(shares))
 
     def as_matrix(self, n_rows: int) -> sparse.csr_array:
         """Return the matrix B, of shape (n_mixtures, n_rows)."""
