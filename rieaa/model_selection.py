@@ -29,7 +29,7 @@ _NEGLIGIBLE = 0.02
 _CLEARLY_LOWER = 0.9
 # Spare arms change the error by less than the first share. Spare corners lower it by more, but
 # evenly, so the step before must be larger than the second.
-_LEVEL, _SUDDEN = 0.01, 0.04
+_LEVEL, _SUDDEN = 0.02, 0.04
 
 
 def hull_likelihood(estimator: Any, X: ArrayLike, y: ArrayLike | None = None) -> float:
@@ -120,8 +120,8 @@ def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:
     of the error, and picks the count that lies furthest below the straight line between the first
     count and the last. The grid should therefore reach past the count you expect on both sides.
 
-    A curved hull can come near all rows of a tree with too few archetypes. So if the error goes on
-    to a lower level, and there stops changing at once, the count at which it stops is taken.
+    A curved hull can come near all rows of a tree with too few archetypes. So if a later error is
+    about as low, and there stops changing at once, the count at which it stops is taken.
 
     Parameters
     ----------
@@ -167,7 +167,7 @@ def _start_of_plateau(errors: Array, bend: int) -> int:
     changes = np.abs(np.diff(errors)) / (errors[:-1] + 1e-12)
     for place in range(bend, len(changes)):
         if changes[place] < _LEVEL:
-            sudden = changes[place - 1] > _SUDDEN and errors[place] < errors[bend]
+            sudden = changes[place - 1] > _SUDDEN and _CLEARLY_LOWER * errors[place] < errors[bend]
             return place if sudden else bend
     return bend
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, replace
-from statistics import median
+from statistics import fmean
 
 import numpy as np
 import torch
@@ -172,8 +172,7 @@ class Fit:
         while abs(sum(leads)) < _CLEAR_LEAD and len(leads) < n_folds:
             fit = Fit(SharedSteps(self.rows, settings, self.workspace, len(leads)), settings)
             leads.append(fit.score(first) - fit.score(second))
-        # Now and then a skeleton misses an arm, and scores far lower than in the other folds.
-        return scores | {second: scores[first] - median(leads)}
+        return scores | {second: scores[first] - fmean(leads)}
 
     def _flat(self, sample: list[Indices]) -> FittedHull:
         """Run classical archetypal analysis."""

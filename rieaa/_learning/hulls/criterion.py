@@ -39,7 +39,7 @@ _CLEARANCE_MULTIPLE, _CLEARANCE_DEVIATIONS, _N_NEIGHBOURS = 0.7, 3.4, 5
 _BENDING_PRICES = {"flat": (0.0, 0.0), "arms": (0.0, 1.5), "curved": (0.6, 3.5)}
 _COUNTED_FEATURES = 20
 # An arm can wind through any table, far from the blend of tips that its weights name.
-_WINDING_PRICE = 2.5
+_WINDING_PRICE = 3.0
 # A simplex soaks up noise, so it has the lower error even where the rows are a tree. Arms get that
 # back, for each nat by which they are likelier than the flat hull.
 _REBATE_PER_NAT, _MOST_REBATE = 10.0, 3.0
