@@ -64,8 +64,8 @@ def ordinary_table(folder, name):
 
 def branching(folder):
     """Return each branching set by its name."""
-    paths = sorted(existing(folder / "branching").glob("*.npz"))
-    return {path.stem: arrays(path.parent, path.stem) for path in paths}
+    paths = paths_in(existing(folder / "branching"), "*.npz")
+    return {name: arrays(path.parent, name) for name, path in paths.items()}
 
 
 def idx(folder, name):
@@ -118,7 +118,9 @@ def rna_mixtures(folder):
 
 def prepared_split(X, y, train, test, preparation):
     """Return X_train, X_test, y_train, y_test, with the preparation fitted on X_train."""
-    parts = [X.iloc[part] if hasattr(X, "iloc") else X[part] for part in (train, test)]
+    parts = [
+        X.iloc[part] if hasattr(X, "iloc") else X[part].astype(float) for part in (train, test)
+    ]
     prepared = map(clone(preparation).fit(parts[0]).transform, parts)
     return (
         *(part.toarray() if sparse.issparse(part) else part for part in prepared),
@@ -148,7 +150,7 @@ def tables(folder):
     """Yield the name and the folds of each dense numeric table."""
     for name in paths_in(folder / "classify", "*.npz"):
         table = arrays(folder / "classify", name)
-        yield name, prepared_folds(table.X.astype(float), table.y, StandardScaler())
+        yield name, prepared_folds(table.X, table.y, StandardScaler())
 
 
 def mixed_tables(folder):
@@ -164,7 +166,7 @@ def wide_tables(folder):
     preparations["news_embeddings"] = FunctionTransformer()
     for name in paths_in(folder / "wide", "*.npz"):
         table, preparation = arrays(folder / "wide", name), preparations.get(name, StandardScaler())
-        yield name, prepared_folds(table.X.astype(float), table.y, preparation)
+        yield name, prepared_folds(table.X, table.y, preparation)
 
 
 def all_diamonds(folder):
