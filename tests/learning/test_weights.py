@@ -1,6 +1,7 @@
 """Weights can be read as percentages: small versions of benchmarks/weights.py."""
 
 import copy
+import itertools
 import pickle
 
 import numpy as np
@@ -73,7 +74,7 @@ def test_a_star_has_one_fork(n_arms, noise):
 
 @pytest.mark.parametrize(
     ("count", "n_rows", "width"),
-    [(1, 1, 6), (2, 3, 6), (7, 7, 6), (1, 40, 1), (7, 40, 1), (2, 40, 6)],
+    [(1, 1, 6), (1, 3, 6), (2, 3, 6), (7, 7, 6), *itertools.product([1, 2, 7], [40], [1, 6])],
 )
 def test_arms_on_few_rows_or_columns_still_give_weights(count, n_rows, width):
     rows = X[:n_rows, :width]
