@@ -136,7 +136,7 @@ def draw_figures(model, X, shown, pairs):
     draw_images(projections, shape, ends, axes["ram"]).set_title("Projections")
     latent = latent_rows(model, X[:2000])
     views = {"plane": PCA(2, random_state=0).fit_transform(latent), "pair": most_cross_like(latent)}
-    titles = "Leading latent plane", "The two most cross-like coordinates"
+    titles = "Leading latent plane", "Most cross-like pair"
     for (place, points), title in zip(views.items(), titles, strict=True):
         axes[place].scatter(*points.T, s=5, color=BLUE, lw=0)
         axes[place].set(title=title, aspect="equal", adjustable="datalim")
