@@ -1,4 +1,4 @@
-"""The default beside scikit-learn's classifiers, all at their defaults."""
+"""The default beside scikit-learn's classifiers, at their defaults but for the MLP's limit."""
 
 import copy
 import warnings
@@ -22,22 +22,30 @@ MODELS = {
     "rieaa": RiemannianArchetypalAnalysis(random_state=0),
     "SVC": SVC(),
     "forest": RandomForestClassifier(random_state=0),
-    "MLP": MLPClassifier(random_state=0),
+    "MLP": MLPClassifier(max_iter=500, random_state=0),
     "boosting": HistGradientBoostingClassifier(random_state=0),
     "logistic": LogisticRegression(),
 }
-MEASURES = "accuracy", "balanced accuracy", "log loss", "relative error", "accuracy of β"
+MEASURES = "accuracy", "balanced accuracy", "log loss", "fit, s", "relative error", "accuracy of β"
 
 
 def scores(model, X, unseen, y, truth):
-    guesses, loss = model.fit(X, y).predict(unseen), np.nan
+    seconds = timed(model.fit, X, y)[1]
+    guesses, loss = model.predict(unseen), np.nan
     if hasattr(model, "predict_proba"):
-        loss = log_loss(truth, model.predict_proba(unseen), labels=model.classes_)
+        # A class that is missing from the training fold has no probability.
+        known = np.isin(truth, model.classes_)
+        loss = log_loss(truth[known], model.predict_proba(unseen[known]), labels=model.classes_)
     error = nearest = np.nan
     if isinstance(model, RiemannianArchetypalAnalysis):
         error = 1 - model.score(unseen)
         nearest = copy.copy(model).set_params(weights="ram").score(unseen, truth)
-    return np.mean(guesses == truth), balanced_accuracy_score(truth, guesses), loss, error, nearest
+    accuracies = np.mean(guesses == truth), balanced_accuracy_score(truth, guesses)
+    return *accuracies, loss, seconds, error, nearest
+
+
+def mean_scores(model, folds):
+    return np.mean([scores(model, *fold) for fold in folds], axis=0)
 
 
 def compare(tables, args):
@@ -45,18 +53,47 @@ def compare(tables, args):
     header("accuracy", *args.models)
     found = []
     for name, folds in tables:
-        found.append(
-            [np.mean([scores(MODELS[m], *fold) for fold in folds], 0) for m in args.models]
-        )
+        found.append([mean_scores(MODELS[model], folds) for model in args.models])
         row(name, *(f"{score[0]:.3f}" for score in found[-1]))
     return np.array(found)
 
 
-def tables(args):
-    found = compare(data.tables(args.data), args)
+def suite(tables, args):
+    found = compare(tables, args)
     header("mean", *args.models)
     for measure, means in zip(MEASURES, found.mean(axis=0).T, strict=True):
         row(measure, *means)
+    accuracies = found[:, :, 0]
+    row("tables where another is more accurate", *(accuracies.max(axis=1) > accuracies.T).sum(1))
+    row(f"largest shortfall from {args.models[-1]}", *(accuracies[:, -1:] - accuracies).max(axis=0))
+
+
+def tables(args):
+    suite(data.tables(args.data), args)
+
+
+def mixed(args):
+    suite(data.mixed_tables(args.data), args)
+
+
+def wide(args):
+    suite(data.wide_tables(args.data), args)
+
+
+def seeds(args):
+    """Give the worst of three seeds on each mixed table."""
+    header("worst of 3 seeds", "accuracy", "log loss")
+    worst = []
+    for name, folds in data.mixed_tables(args.data):
+        models = (RiemannianArchetypalAnalysis(random_state=seed) for seed in range(3))
+        found = np.array([mean_scores(model, folds) for model in models])
+        worst.append([found[:, 0].min(), found[:, 2].max()])
+        row(name, *worst[-1])
+    row("mean", *np.mean(worst, axis=0))
+
+
+def diamonds(args):
+    suite([("all the diamonds", [data.all_diamonds(args.data)])], args)
 
 
 def search(args):
@@ -142,12 +179,14 @@ def fashion(args):
 
 
 def main():
-    parts = {part.__name__: part for part in (tables, search, small, generated, images, fashion)}
+    suites = tables, mixed, wide, seeds, diamonds, search, small, generated, images, fashion
+    parts = {part.__name__: part for part in suites}
     parser = options(__doc__, parts)
     parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
     parser.add_argument("--fashion", type=Path, help="folder of Fashion-MNIST; --data by default")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
+    MODELS["rieaa"].fit(*datasets.load_iris(return_X_y=True))  # A warm-up.
     for name in args.only:
         parts[name](args)
 

@@ -15,7 +15,6 @@ import numpy as np
 from scipy import sparse
 from sklearn.datasets import load_digits
 from sklearn.model_selection import GridSearchCV, train_test_split
-from sklearn.neural_network import MLPClassifier
 from sklearn.svm import SVC
 
 from benchmarks import data
@@ -45,22 +44,6 @@ def compare(name, ours, theirs, n_turns=1):
     turns = [(timed(ours)[1], timed(theirs)[1]) for _ in range(n_turns + (n_turns > 1))]
     first, second = np.median(turns[-n_turns:], axis=0)
     row(name, first, second, first / second)
-
-
-def fits(args):
-    times = []
-    for _, folds in data.tables(args.data):
-        X, _, y, _ = folds[0]
-        times.append(
-            [timed(m.fit, X, y)[1] for m in (model(), MLPClassifier(max_iter=500, random_state=0))]
-        )
-    ours, theirs = np.transpose(times)
-    row(
-        "labelled fit, over MLPClassifier",
-        np.median(ours),
-        np.median(theirs),
-        np.median(ours / theirs),
-    )
 
 
 def predictions(args):
@@ -136,7 +119,7 @@ def workers(args):
 
 
 def main():
-    parts = {part.__name__: part for part in (fits, predictions, mnist, linear, release, workers)}
+    parts = {part.__name__: part for part in (predictions, mnist, linear, release, workers)}
     args = options(__doc__, parts).parse_args()
     warnings.simplefilter("ignore")
     model().fit(*load_digits(n_class=3, return_X_y=True)).predict(np.zeros((1, 64)))

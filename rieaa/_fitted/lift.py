@@ -49,12 +49,30 @@ class Convolutions(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the features of rows."""
-        x = x.reshape(-1, *self.shape)
+        dtype, x = x.dtype, x.float().reshape(-1, *self.shape)
         for depth, (weight, bias) in enumerate(layers_of(self)):
             stride = self.stride(depth, max(self.shape[1:]))
             weight = weight.contiguous(memory_format=torch.channels_last)
             x = convolve(x, weight, bias, stride, weight.shape[-1] // 2).relu_()
-        return x.permute(0, 2, 3, 1).flatten(1)
+        return x.permute(0, 2, 3, 1).flatten(1).to(dtype)
+
+
+class Directions(nn.Module):
+    """Make features of a wide table's coordinates along the columns of a ``matrix``."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("matrix", matrix)
+
+    def project(self, x: Tensor) -> Tensor:
+        """Return the coordinates of rows."""
+        return x @ self.matrix
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the features of rows."""
+        return features(self.project(x), None)
 
 
 class Ensemble(nn.Module):
@@ -79,41 +97,60 @@ class Ensemble(nn.Module):
             x = torch.baddbmm(bias, functional.silu(x), weight)
         return x
 
+    @torch.no_grad()
+    def scale(self, gains: Tensor) -> None:
+        """Multiply the members' outputs by gains of the shape (members, 1, 1)."""
+        self.weights[-1].mul_(gains)
+        self.biases[-1].mul_(gains)
 
-def features(x: Tensor, stem: Convolutions | None) -> Tensor:
-    """Return what the networks read: an image's convolutions, or the columns and their squares."""
-    if stem is None:
-        # With the squares, classes that lie around each other are apart from the start.
-        return torch.cat([x, x.square()], dim=-1)
-    return stem(x.float()).to(x.dtype)
+    def joined(self, other: Ensemble) -> Ensemble:
+        """Return the members of both."""
+        layers = zip(layers_of(self), layers_of(other), strict=True)
+        both = [[torch.cat(pair) for pair in zip(*layer, strict=True)] for layer in layers]
+        return Ensemble(*zip(*both, strict=True))
+
+
+def features(x: Tensor, stem: Convolutions | Directions | None) -> Tensor:
+    """Return what the networks read: the stem's features, or the columns and their squares."""
+    # With the squares, classes that lie around each other are apart from the start.
+    return torch.cat([x, x.square()], dim=-1) if stem is None else stem(x)
 
 
 class Lift(nn.Module):
-    """The map g. Each member of an ensemble places a row in a ball, of radius ``radii``.
+    """The map g, into a simplex with one corner for each class, at a ``radius`` along its axis.
 
-    In a ball a row's place saturates, as a probability does, however far out the row lies.
+    A row's place is the softmax of its scores, which are a linear part plus the networks' sum.
     """
 
-    radii: Tensor
+    weight: Tensor
+    bias: Tensor
 
     def __init__(
-        self, clip: SoftClip, stem: Convolutions | None, ensemble: Ensemble, radii: Tensor
+        self,
+        clip: SoftClip,
+        stem: Convolutions | Directions | None,
+        weight: Tensor,
+        bias: Tensor,
+        ensemble: Ensemble,
+        radius: float,
     ) -> None:
         super().__init__()
-        self.clip, self.stem, self.ensemble = clip, stem, ensemble
-        self.register_buffer("radii", radii)
+        self.clip, self.stem, self.ensemble, self.radius = clip, stem, ensemble, radius
+        self.register_buffer("weight", weight)
+        self.register_buffer("bias", bias)
 
     def forward(self, rows: Tensor) -> Tensor:
-        """Return the coordinates of rows, with those of all members side by side."""
-        return (self.in_unit_balls(self.clip(rows)) * self.radii).permute(2, 0, 1).flatten(1)
+        """Return the coordinates of rows."""
+        return self.radius * self.scores(*self.read(rows)).softmax(dim=1)
 
-    def in_unit_balls(self, x: Tensor, relevance: Tensor | None = None) -> Tensor:
-        """Place clipped rows, by member, coordinate and row. ``relevance`` scales the features.
+    def read(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the clipped rows, and their features."""
+        x = self.clip(rows).to(self.weight.dtype)
+        return x, features(x, self.stem)
 
-        Rows go last, as torch is slow along a short last axis.
-        """
-        outputs = self.ensemble(features(x, self.stem), relevance).transpose(1, 2).contiguous()
-        return outputs * (outputs.square().sum(dim=1, keepdim=True) + 1).rsqrt()
+    def scores(self, x: Tensor, inputs: Tensor) -> Tensor:
+        """Return the class scores of what ``read`` gave."""
+        return torch.addmm(self.bias, x, self.weight) + self.ensemble(inputs).sum(dim=0)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,8 @@ from rieaa._learning.hulls.flat import WeightedRows, find_archetypes
 from rieaa._learning.hulls.skeleton import Skeleton, fit_skeleton
 from rieaa._learning.hulls.vertices import Vertices
 from rieaa._learning.labels.calibration import calibrate_without_lift
-from rieaa._learning.labels.joint import LiftSettings, train_jointly, with_sources
+from rieaa._learning.labels.joint import clearest, train_jointly, with_sources
+from rieaa._learning.labels.scores import LiftSettings, learn_scores
 from rieaa._learning.settings import Settings
 from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Indices
@@ -158,9 +159,9 @@ class Fit:
             return self._flat(self.sample)
         if hull == "arms":
             return self._arms()
-        fitted = self._started(hull, self.sample)
         if self.settings.lift is not None:
-            return self._lifted(fitted, self.settings.lift)
+            return self._lifted(hull, self.settings.lift)
+        fitted = self._started(hull, self.sample)
         return self._refined(fitted, self.sample, self.settings.refining.n_steps)
 
     def _compared(self, hulls: list[str]) -> dict[str, float]:
@@ -195,21 +196,23 @@ class Fit:
         vertices = Vertices(tips, np.zeros(len(tips.rows), np.intp))
         return FittedHull("arms", flow, vertices, losses, tree)
 
-    def _lifted(self, fitted: FittedHull, settings: LiftSettings) -> FittedHull:
-        """Train the hull together with a lift, on as many rows as memory holds."""
+    def _lifted(self, hull: str, settings: LiftSettings) -> FittedHull:
+        """Learn a lift, on as many rows as memory holds, and train the hull together with it."""
         rows, refining = self.rows, self.settings.refining
         groups = rows.thinned(self.shared.order, resident_rows(rows.table.X), 1)
         sample = np.sort(np.concatenate(groups))
-        vertices, n_sources = fitted.vertices, self.settings.refinement.max_sources
+        flow = copy.deepcopy(self.shared.start[0])
+        scored = learn_scores(rows, sample, settings, self.workspace)
+        clear = clearest(scored.lift, rows, self.sample, self.count)
+        vertices, n_sources = self._vertices(flow, clear), self.settings.refinement.max_sources
         if refining.n_steps:
-            vertices = with_sources(vertices, n_sources, rows, self.settings.seed)
-        problem = fitted.flow, vertices, rows, sample, self.settings.refinement, refining
+            vertices = with_sources(vertices, n_sources, clear, self.settings.seed)
+        problem = flow, vertices, rows, sample, self.settings.refinement, refining
         stage = self.workspace.stage("Training", (problem, settings))
         refinement = Refinement(*problem)
-        lift, calibration, losses = train_jointly(refinement, refining, settings, stage)
-        return FittedHull(
-            fitted.hull, fitted.flow, refinement.vertices(), losses, None, lift, calibration
-        )
+        trained = train_jointly(refinement, refining, scored, settings.joint, stage)
+        lift, calibration, losses = trained
+        return FittedHull(hull, flow, refinement.vertices(), losses, None, lift, calibration)
 
     def _started(self, hull: str, sample: list[Indices]) -> FittedHull:
         flow, losses = copy.deepcopy(self.shared.start)

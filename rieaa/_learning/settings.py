@@ -18,13 +18,14 @@ from rieaa._inputs.training import TrainingSet
 from rieaa._learning.flow import FlowSettings
 from rieaa._learning.hulls.curved import RefinementSettings
 from rieaa._learning.hulls.star import StarSettings
-from rieaa._learning.labels.joint import LiftSettings
+from rieaa._learning.labels.scores import LiftSettings
 from rieaa._learning.training.loop import STEPS_PER_EPOCH, Schedule
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.tensors import as_array
 
 # Images this small have nothing to convolve, so the lift reads them as a table.
 _LARGEST_TABLE_SIDE = 4
+_MOST_LIFT_STEPS = 6400
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,8 @@ def resolve(
     flat = hull == "flat" or (hull == "auto" and flow.kind == "identity")
     # The star's likelihood needs an integral over the sphere, which few columns make dependable.
     tuned = hull == "star" and 1 < rows.width <= 10 and len(rows) >= 200
+    # With one row of each class, no row could be held out to test a lift.
+    testable = 1 < rows.n_classes < len(rows)
     ends = np.vstack([rows.summary.low, rows.summary.high, *([] if known is None else known)])
     return Settings(
         counts=counts,
@@ -91,7 +94,7 @@ def resolve(
         refinement=_refinement(params, rows, flow),
         refining=refining,
         straightening=replace(refining, n_steps=choose("refine_steps", 0, 200)),
-        lift=_lift(params, rows, refining) if rows.n_classes > 1 and not (paper or flat) else None,
+        lift=_lift(params, rows, refining) if testable and not (paper or flat) else None,
         star=StarSettings(
             margin=params["star_margin"],
             floor=choose("star_floor", 1.0, 0.03),
@@ -150,7 +153,7 @@ def _refining(params: Mapping[str, Any], rows: Rows, flow: FlowSettings, seed: i
     # Small fits must be quick. Large ones go on gaining, up to a bound on the time.
     n_steps = min(5 * math.sqrt(len(rows) * rows.width), max(len(rows) / 6, 300), 1000)
     if rows.n_classes > 1:
-        n_steps = min(_lift_steps(params, rows), 700)
+        n_steps = _joint_steps(params, rows)
     # A bound on the time, as a convolutional flow's steps are far dearer.
     n_steps = min(n_steps, 300) if flow.convolutional else n_steps
     n_steps = _choose(params, "refine_steps", 0, n_steps)
@@ -181,31 +184,30 @@ def _refinement(params: Mapping[str, Any], rows: Rows, flow: FlowSettings) -> Re
 
 
 def _lift(params: Mapping[str, Any], rows: Rows, refining: Schedule) -> LiftSettings:
-    n_steps, side = _lift_steps(params, rows), min(_sides(params)[-2:], default=0)
-    if params["max_iter"] != "auto":
-        n_steps = min(n_steps, STEPS_PER_EPOCH * params["max_iter"])
-    schedule = replace(refining, n_steps=max(n_steps, refining.n_steps))
-    # A few rows that are weighted up would be learned by heart, and their class missed in new ones.
-    regularisation = min(len(rows) / _effective_rows(rows), 10)
-    if side <= _LARGEST_TABLE_SIDE:
-        # With less noise, a rare class is learned by heart.
-        noise = 1.1 * math.sqrt(rows.width / _effective_rows(rows))
-        return LiftSettings(replace(schedule, learning_rate=0.05), (), noise, regularisation)
+    joint = replace(refining, n_steps=_joint_steps(params, rows))
+    if (side := min(_sides(params)[-2:], default=0)) <= _LARGEST_TABLE_SIDE:
+        # Held-out rows end this run. The number only bounds its time.
+        n_steps = _within_max_iter(params, min(400 + len(rows), _MOST_LIFT_STEPS))
+        schedule = replace(refining, n_steps=n_steps, learning_rate=0.02)
+        return LiftSettings(schedule, replace(joint, learning_rate=0.05), (), 0.0)
+    n_steps = _within_max_iter(params, min(60 + 10 * math.sqrt(len(rows)), _MOST_LIFT_STEPS))
     warp = _choose(params, "image_shift", 0, 0.09 * side) / side
-    return LiftSettings(replace(schedule, learning_rate=3e-3), _sides(params), warp, regularisation)
+    schedule = replace(refining, n_steps=n_steps, learning_rate=3e-3)
+    return LiftSettings(schedule, replace(joint, learning_rate=3e-3), _sides(params), warp)
 
 
-def _lift_steps(params: Mapping[str, Any], rows: Rows) -> int:
-    """Stop early on few rows, which a longer run would learn by heart."""
+def _joint_steps(params: Mapping[str, Any], rows: Rows) -> int:
+    """Give small fits a short run, and bound the time of long or wide ones."""
     if min(_sides(params)[-2:], default=0) > _LARGEST_TABLE_SIDE:
-        return int(min(60 + 10 * math.sqrt(len(rows)), 8000))
-    return int(min(50 + _effective_rows(rows) / 10, 4000))
+        wanted = 60 + 10 * math.sqrt(len(rows))
+    else:
+        wanted = min(60 + len(rows) / 20, max(40_000 / rows.width, 20))
+    return _within_max_iter(params, min(wanted, 700))
 
 
-def _effective_rows(rows: Rows) -> float:
-    """Count the rows as Kish does, so that weighting a rare class up adds no evidence."""
-    shares = np.bincount(rows.classes, rows.mass) / len(rows)
-    return 1 / (shares**2 / np.bincount(rows.classes)).sum()
+def _within_max_iter(params: Mapping[str, Any], n_steps: float) -> int:
+    most = math.inf if params["max_iter"] == "auto" else STEPS_PER_EPOCH * params["max_iter"]
+    return int(min(n_steps, most))
 
 
 def _sides(params: Mapping[str, Any]) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""Check that the parts of a stored vote fit together."""
+"""Check that the parts of the lifts of earlier releases fit together."""
 
 from __future__ import annotations
 
@@ -6,15 +6,24 @@ from typing import Any
 
 import numpy as np
 
+from rieaa._legacy.balls import Balls
 from rieaa._legacy.model import OldModel
 from rieaa._legacy.vote import Forest, Vote
 from rieaa._storage.network_checks import check_ensemble, check_features
-from rieaa._storage.requirements import require
+from rieaa._storage.requirements import floats, require
 
 
-def check_vote(model: Any, n_classes: int) -> None:
+def check_old_lift(model: Any, n_classes: int) -> None:
     """Check what an old model classifies by."""
-    require(isinstance(model, OldModel), "the model")
+    if isinstance(model, OldModel):
+        _check_vote(model, n_classes)
+        return
+    require(isinstance(lift := model.lift, Balls), "the lift")
+    floats(lift.radii, (None, 1, 1), "the lift's radii")
+    check_ensemble(lift.ensemble, len(lift.radii), check_features(lift, len(model.mean)))
+
+
+def _check_vote(model: OldModel, n_classes: int) -> None:
     require(model.calibration.kind in ("ram", "relaxed"), "the calibration")
     if (vote := model.lift) is None:
         return

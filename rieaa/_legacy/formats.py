@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rieaa._fitted.model import Model
+from rieaa._legacy.balls import Balls
 from rieaa._legacy.model import OldCalibration, OldModel
 from rieaa._legacy.vote import Forest, Vote
 
@@ -17,6 +18,7 @@ TYPES: dict[str, tuple[type, str]] = {
         "units chart archetypes density mean limits factors lift calibration constraints",
     ),
     "lift": (Vote, "clip stem deep linear forest blend"),
+    "lift_3": (Balls, "clip stem ensemble radii"),
     "forest": (Forest, "roots nodes thresholds"),
     "calibration": (OldCalibration, "floor power kind"),
 }

@@ -16,7 +16,7 @@ from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
 from rieaa._inputs.parameters import CONSTRAINTS
 from rieaa._numerics.tree import Tree
-from rieaa._storage.network_checks import check_ensemble, check_features, check_flow
+from rieaa._storage.network_checks import check_flow, check_lift
 from rieaa._storage.requirements import floats, is_count, is_positive, require
 from rieaa.flows._base import Standardise
 from rieaa.radial import RadialMaps, Star, StarChart
@@ -85,15 +85,12 @@ def _check_attributes(state: dict[str, Any], count: int, width: int) -> None:
 
 
 def _check_lift(model: Model, n_classes: int) -> None:
-    if type(model) is not Model:
-        from rieaa._legacy.checks import check_vote
+    if type(model) is not Model or not isinstance(model.lift, Lift | None):
+        from rieaa._legacy.checks import check_old_lift
 
-        check_vote(model, n_classes)
+        check_old_lift(model, n_classes)
     elif model.lift is not None:
-        require(isinstance(model.lift, Lift), "the lift")
-        floats(model.lift.radii, (None, 1, 1), "the lift's radii")
-        n_features = check_features(model.lift, len(model.mean))
-        check_ensemble(model.lift.ensemble, len(model.lift.radii), n_features)
+        check_lift(model.lift, len(model.mean))
 
 
 def _check_model(model: Model) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from rieaa._fitted.lift import Ensemble
+from rieaa._fitted.lift import Directions, Ensemble, Lift
 from rieaa._storage.requirements import floats, is_count, is_positive, require
 from rieaa.flows._base import Affine, Chain, Foreign, InFloat32, Standardise
 from rieaa.flows._image import ChannelsLast, Level, n_passed, squeezed
@@ -73,20 +73,31 @@ def _check_network(
     require(n_in == n_out, "a network's last layer")
 
 
+def check_lift(lift: Lift, width: int) -> None:
+    """Check a lift that is given rows of a width."""
+    size = check_ensemble(lift.ensemble, None, check_features(lift, width))
+    floats(lift.weight, (width, size), "the lift's linear part")
+    floats(lift.bias, (size,), "the lift's linear part")
+    require(is_positive(lift.radius), "the lift's radius")
+
+
 def check_features(lift: Any, width: int) -> int:
     """Check how a lift reads rows of a width, and return how many features it makes of them."""
     for values in (lift.clip.centre, lift.clip.reach, lift.clip.gain):
         floats(values, (width,), "the lift's scaling")
     require((lift.clip.reach > 0).all(), "the lift's scaling")
+    if isinstance(lift.stem, Directions):
+        floats(lift.stem.matrix, (width, None), "the lift's directions")
+        return 2 * lift.stem.matrix.shape[1]
     return 2 * width if lift.stem is None else _check_convolutions(lift.stem, width)
 
 
-def check_ensemble(ensemble: Any, n_members: int, size: int) -> int:
+def check_ensemble(ensemble: Any, n_members: int | None, size: int) -> int:
     """Check networks that take inputs of a size, and return how many outputs each has."""
     require(isinstance(ensemble, Ensemble) and len(ensemble.weights), "the lift")
     for weight, bias in zip(ensemble.weights, ensemble.biases, strict=True):
         floats(weight, (n_members, size, None), "the lift's weights")
-        size = weight.shape[2]
+        n_members, _, size = weight.shape
         floats(bias, (n_members, 1, size), "the lift's biases")
     return size
 

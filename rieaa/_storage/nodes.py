@@ -19,7 +19,7 @@ from torch import Tensor, nn
 
 from rieaa._fitted.constraints import Constraints
 from rieaa._fitted.gaussians import Gaussians
-from rieaa._fitted.lift import Calibration, Convolutions, Ensemble, Lift, SoftClip
+from rieaa._fitted.lift import Calibration, Convolutions, Directions, Ensemble, Lift, SoftClip
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
 from rieaa._inputs.containers import untensored
@@ -41,7 +41,8 @@ _TYPES: dict[str, tuple[type, str]] = {
     "tree": (Tree, "parents lengths"),
     "constraints": (Constraints, "bounds relations totals slack"),
     "factors": (Factors, "loadings noise ranges"),
-    "lift_3": (Lift, "clip stem ensemble radii"),
+    "lift_4": (Lift, "clip stem weight bias ensemble radius"),
+    "directions": (Directions, "matrix"),
     "softened": (SoftClip, "centre reach gain"),
     "convolutions": (Convolutions, "shape weights biases"),
     "committee": (Ensemble, "weights biases"),

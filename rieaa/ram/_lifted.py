@@ -19,8 +19,9 @@ from rieaa.ram._ties import Preference
 
 def chart_scale(archetypes: Tensor, corners: Tensor) -> Tensor:
     """Return the factor that gives the corners in the chart the spread of the archetypes."""
-    spreads = [points.var(dim=0, correction=0).sum() + 1e-20 for points in (archetypes, corners)]
-    return (spreads[0] / spreads[1]).sqrt()
+    # Torch's own variance is many times slower down a few long rows.
+    spreads = [(points - points.mean(dim=0)).square().sum() for points in (archetypes, corners)]
+    return ((spreads[0] + 1e-20) / (spreads[1] + 1e-20)).sqrt()
 
 
 class LiftedMapping:

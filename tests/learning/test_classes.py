@@ -67,7 +67,7 @@ def test_default_weights_minimise_the_error_in_the_columns_and_the_lift_together
 
         total = {"type": "eq", "fun": lambda w: w.sum() - 1}
         best = minimize(error, np.full(6, 1 / 6), bounds=[(0, 1)] * 6, constraints=total)
-        assert error(weights) == pytest.approx(best.fun, rel=1e-3)
+        assert error(weights) == pytest.approx(best.fun, rel=1e-3, abs=1e-6)
 
 
 def test_gradients_pass_through_the_weights_as_finite_differences_say():

@@ -43,9 +43,9 @@ class WeightedRows:
         """Keep a bounded number of rows, and of leading directions."""
         chosen = np.sort(random.permutation(len(self))[:_SKETCH_ROWS])
         X = self.rows[chosen]
-        if X.shape[1] > 1.5 * _SKETCH_COLUMNS and len(X) > _SKETCH_COLUMNS:
+        if X.shape[1] > 1.5 * _SKETCH_COLUMNS:
             probes = random.standard_normal((len(X), _SKETCH_COLUMNS), dtype=np.float32)
-            spanning = (X.T @ probes).astype(np.float64)
+            spanning = (X.T @ probes if len(X) > _SKETCH_COLUMNS else X.T).astype(np.float64)
             sizes, turn = eigh(spanning.T @ spanning, driver="evd")
             kept = sizes >= 1e-12 * sizes[-1]
             X = X @ (spanning @ (turn[:, kept] / np.sqrt(sizes[kept] + 1e-300))).astype(np.float32)

@@ -18,13 +18,13 @@ _BOUNDS, _PRIOR_WIDTHS = np.log([(1e-5, 3), (0.1, 6)]), np.array([3, 0.7])
 _MOST_ROWS = 300
 
 
-def calibrate(sums: Array, rows: Rows, chosen: Indices) -> Calibration:
+def calibrate(sums: Array, targets: Array, mass: Array) -> Calibration:
     """Minimise the log loss of the sums of some rows, under a weak prior for when they are few."""
-    usual, mass = np.log([Calibration.floor, Calibration.power]), rows.mass[chosen]
+    usual = np.log([Calibration.floor, Calibration.power])
 
     def loss(logs: Array) -> float:
-        probabilities = Calibration(*np.exp(logs))(sums)[np.arange(len(sums)), rows.classes[chosen]]
-        return -mass @ np.log(probabilities) + np.square((logs - usual) / _PRIOR_WIDTHS).sum() / 2
+        fits = (targets * np.log(Calibration(*np.exp(logs))(sums))).sum(axis=1)
+        return -mass @ fits + np.square((logs - usual) / _PRIOR_WIDTHS).sum() / 2
 
     best = minimize(loss, usual, method="L-BFGS-B", bounds=_BOUNDS, tol=1e-5)
     return Calibration(*map(float, np.exp(best.x)))
@@ -35,4 +35,5 @@ def calibrate_without_lift(model: Model, classes: Indices, rows: Rows) -> Calibr
     chosen = spaced(len(rows), _MOST_ROWS)
     mapping = model.mapping(Solver(rows.device, tol=1e-3))
     weights = as_array(mapping.solve(torch.from_numpy(rows.values(chosen)), warn=False).weights)
-    return calibrate(weights @ np.eye(rows.n_classes)[classes], rows, chosen)
+    one_hot = np.eye(rows.n_classes)
+    return calibrate(weights @ one_hot[classes], one_hot[rows.classes[chosen]], rows.mass[chosen])

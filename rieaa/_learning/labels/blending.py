@@ -1,0 +1,66 @@
+"""Weigh several sets of class scores by how well they predict rows that they have not seen."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from rieaa._learning.labels.observations import Observations
+from rieaa._numerics.arrays import Array, posterior
+
+# Each class is taken to have this much of a row with an unknown label, so that no gain is infinite.
+_DOUBT = 0.1
+# How firmly a few held-out rows leave the networks' gains as they were trained.
+_STIFFNESS = 4.0
+
+
+@dataclass(frozen=True)
+class Blend:
+    """The scores Σ gainsᵢ partsᵢ + bias, and their mean log loss."""
+
+    scores: Array
+    gains: Array
+    bias: Array
+    loss: float
+
+
+def blend(
+    parts: Array, seen: Observations, gains: Array, bias: Array, stiffness: float = 0.0
+) -> Blend:
+    """Minimise the log loss from a start, to which ``stiffness`` ties the gains and the bias.
+
+    ``parts`` has the shape (parts, observations, classes). No gain is negative, and gains of 0
+    can give the class frequencies, so parts that say nothing are left out.
+    """
+    count, total, start = len(parts), seen.mass.sum(), np.r_[gains, bias]
+    targets = _softened(seen, parts.shape[2]) * seen.mass[:, None]
+
+    def loss(values: Array) -> tuple[float, Array]:
+        scores = np.tensordot(values[:count], parts, 1) + values[count:]
+        fit = np.vdot(targets, scores)
+        chances, log_totals = posterior(scores)
+        misses, moves = chances * seen.mass[:, None] - targets, values - start
+        slopes = np.r_[np.tensordot(parts, misses, 2), misses.sum(axis=0)] + stiffness * moves
+        value = seen.mass @ log_totals - fit + stiffness * moves @ moves / 2
+        return value / total, slopes / total
+
+    bounds = [(0, None)] * count + [(None, None)] * len(bias)
+    best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-5)
+    gains, bias = best.x[:count], best.x[count:]
+    return Blend(np.tensordot(gains, parts, 1) + bias, gains, bias, float(best.fun))
+
+
+def blend_with_linear(linear: Array, networks: Array, seen: Observations) -> Blend:
+    """Blend the linear part's scores with a stack of the networks', starting from their mean."""
+    even = np.r_[0, np.full(len(networks), 1 / len(networks))]
+    parts = np.concatenate([linear[None], networks])
+    return blend(parts, seen, even, np.zeros(linear.shape[1]), _STIFFNESS)
+
+
+def _softened(seen: Observations, n_classes: int) -> Array:
+    """Move the labels a little towards the class frequencies, as Platt does."""
+    frequencies = np.bincount(seen.classes, seen.mass, n_classes) / seen.mass.sum()
+    sizes = np.bincount(seen.classes, seen.copies)[seen.classes, None]
+    return (sizes * np.eye(n_classes)[seen.classes] + _DOUBT * frequencies) / (sizes + _DOUBT)

@@ -1,0 +1,215 @@
+"""Train the lift's networks on the labels. Each member learns nothing from its own fold of rows."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rieaa._fitted.lift import Convolutions, Directions, features
+from rieaa._learning.labels.blending import blend_with_linear
+from rieaa._learning.labels.observations import Observations
+from rieaa._learning.labels.start import new_ensemble
+from rieaa._learning.training.adam import Adam
+from rieaa._learning.training.augmentation import warped
+from rieaa._learning.training.batches import Pool
+from rieaa._learning.training.loop import (
+    STEPS_PER_EPOCH,
+    Schedule,
+    Stopping,
+    run_epochs,
+    run_steps,
+    warming,
+)
+from rieaa._learning.training.workspace import Stage
+from rieaa._numerics.arrays import Array
+from rieaa._numerics.tensors import as_array, as_tensor, in_batches
+
+N_FOLDS, _HELD_OUT_ROWS = 4, 4000
+# Each fold is left out by one member for each of these amounts of noise on a table's entries.
+_NOISES = (0.1, 0.5)
+_WEIGHT_DECAY = 0.3
+# A column's relevance must move faster than a weight, to silence noise in a short run.
+_RELEVANCE_GAIN = 6.0
+# An epoch is √2 times as long as the last, and must lower the held-out loss by this to be kept.
+_PRICE_OF_AN_EPOCH = 0.001
+# A state also pays this share of how much better it does on rows that it was taught. Their weights
+# would give their labels away to the next step of a Pipeline.
+_PRICE_OF_MEMORY = 0.1
+# The first epochs are a few steps long, so a run has at least five, and may have two without gain.
+_LEAST_EPOCHS, _PATIENCE = 5, 2
+# The penalty on a column's relevance, in nats over all rows.
+_PRICE_OF_A_COLUMN = 0.3
+# The running mean of the states is mostly that of the last fifth of the steps.
+_RECENCY = 5
+_HIDDEN, _LARGEST_BATCH = [48, 48], 128
+
+
+class TableMembers:
+    """Networks that add to the linear part's scores, for as long as their held-out rows gain."""
+
+    def __init__(
+        self,
+        X: Tensor,
+        stem: Directions | None,
+        linear: Array,
+        seen: Observations,
+        schedule: Schedule,
+    ) -> None:
+        self.X = X = X if stem is None else in_batches(stem.project, X)
+        self.schedule, self.n_copies = schedule, float(seen.mass.sum())
+        count, width = len(_NOISES) * N_FOLDS, X.shape[1]
+        generator = torch.Generator().manual_seed(schedule.seed)
+        sizes = [2 * width, *_HIDDEN, linear.shape[1]]
+        self.ensemble = new_ensemble(sizes, count, generator).to(X.device)
+        self.relevance = X.new_zeros(count, 2 * width, 1).requires_grad_()
+        # The squares start faint, so that a short run tries smooth boundaries first.
+        self.first_relevance = as_tensor(np.repeat([1, 0.1], width)[:, None], X)
+        # How much of the linear part each member builds on. With all of it from the start, they
+        # would have little left to learn from, and add less to it.
+        self.trust = X.new_zeros(count, 1, 1).requires_grad_()
+
+        random = np.random.default_rng([schedule.seed, 3])
+        size = min(schedule.batch_size, _LARGEST_BATCH, len(X))
+        self.batches = Pool.of_rows(seen.mass, size, X, random)
+        self.noise = Pool.of_noise(len(_NOISES) * size * width, X, random)
+        self.strengths = as_tensor(np.array(_NOISES)[:, None, None], X)
+        self.linear = as_tensor(linear, X)
+        self.targets = as_tensor(np.eye(linear.shape[1])[:, seen.classes], X)
+        self.taught = as_tensor(1.0 * (seen.folds != np.arange(count)[:, None] % N_FOLDS), X)
+        self.held = seen.held_out(N_FOLDS, _HELD_OUT_ROWS)
+        self.judges, self.held_linear = seen[self.held], linear[self.held]
+
+    def train(self, stage: Stage) -> None:
+        """Train in epochs of growing length, each of which ends at the mean of its later states."""
+        n_steps = self.schedule.n_steps
+        ends = [0]
+        while ends[-1] < n_steps:
+            ends.append(min(round(STEPS_PER_EPOCH * 2 ** ((len(ends) - 3) / 2)), n_steps))
+        parameters = [*self.ensemble.parameters(), self.relevance, self.trust]
+        # Adam's usual memory, of 1,000 steps, would outlast most of these runs.
+        optimiser = Adam(parameters, beta2=0.95, decay=_WEIGHT_DECAY)
+
+        def train(epoch: int, rate_factor: float) -> float:
+            random = np.random.default_rng([self.schedule.seed, 4, epoch])
+            mean = optimiser.snapshot()
+            optimiser.restore(mean + optimiser.lead)
+            for step in range(ends[epoch], ends[epoch + 1]):
+                loss = self._loss(random)
+                optimiser.step(loss, rate_factor * self.schedule.learning_rate * warming(step))
+                mean.lerp_(optimiser.snapshot(), _RECENCY / (step + _RECENCY))
+            optimiser.lead = optimiser.snapshot() - mean
+            optimiser.restore(mean)
+            return float(loss.detach())
+
+        stopping = Stopping(len(ends) - 1, _PATIENCE, True, _LEAST_EPOCHS, _PRICE_OF_AN_EPOCH)
+        run_epochs(stage, stopping, optimiser, train, self._monitored)
+
+    def _monitored(self) -> float:
+        unseen, taught = self.held_out_scores(), self.held_out_scores(turn=1)
+        fit = blend_with_linear(self.held_linear, unseen, self.judges)
+        remembered = fit.scores + np.tensordot(fit.gains[1:], taught - unseen, 1)
+        memory = self.judges.log_loss(fit.scores) - self.judges.log_loss(remembered)
+        return fit.loss + _PRICE_OF_MEMORY * max(memory, 0)
+
+    @torch.no_grad()
+    def held_out_scores(self, turn: int = 0) -> Array:
+        """Return the scores of the held-out observations, for each amount of noise.
+
+        With a ``turn``, each fold goes to the members of a later one, which were taught it.
+        """
+        folds = [
+            np.flatnonzero((self.judges.folds + turn) % N_FOLDS == fold) for fold in range(N_FOLDS)
+        ]
+        longest = max(map(len, folds))
+        padded = np.stack([np.pad(self.held[fold], (0, longest - len(fold))) for fold in folds])
+        picks = as_tensor(np.tile(padded, (len(_NOISES), 1)).ravel(), self.X)
+        x, linear = (
+            values.index_select(0, picks).unflatten(0, (-1, longest))
+            for values in (self.X, self.linear)
+        )
+        found = as_array(self._scores(features(x, None), linear))
+        scores = np.empty((len(_NOISES), len(self.held), found.shape[2]))
+        for number, fold in enumerate(folds):
+            scores[:, fold] = found[number::N_FOLDS, : len(fold)]
+        return scores
+
+    @torch.no_grad()
+    def settle(self, gains: Array) -> float:
+        """Make the members sum to the blend with these gains. Return the linear part's gain."""
+        shares = as_tensor(np.repeat(gains / N_FOLDS, N_FOLDS)[:, None, None], self.X)
+        self.ensemble.weights[0].mul_(self._relevance())
+        self.ensemble.scale(shares)
+        return float((shares * self.trust).sum())
+
+    def _loss(self, random: np.random.Generator) -> Tensor:
+        picks = self.batches.take(random)
+        x = self.X.index_select(0, picks)
+        x = torch.addcmul(x, self.strengths, self.noise.take(random).view(-1, *x.shape))
+        inputs = features(x, None).repeat_interleave(N_FOLDS, dim=0)
+        scores = self._scores(inputs, self.linear.index_select(0, picks))
+        # Rows go last, as torch is slow along a short last axis.
+        logs = scores.transpose(1, 2).contiguous().log_softmax(dim=1)
+        hits = (logs * self.targets.index_select(1, picks)).sum(dim=1)
+        used = self._relevance().abs().double().sum() / (len(hits) * self.n_copies)
+        return (
+            _PRICE_OF_A_COLUMN * used - (hits * self.taught.index_select(1, picks)).double().mean()
+        )
+
+    def _scores(self, inputs: Tensor, linear: Tensor) -> Tensor:
+        return torch.addcmul(self.ensemble(inputs, self._relevance()), self.trust, linear)
+
+    def _relevance(self) -> Tensor:
+        return self.first_relevance + _RELEVANCE_GAIN * self.relevance
+
+
+class ImageMember:
+    """One convolutional network. It sees the images warped, so its run has a fixed length."""
+
+    def __init__(
+        self,
+        X: Tensor,
+        stem: Convolutions,
+        n_classes: int,
+        seen: Observations,
+        schedule: Schedule,
+        warp: float,
+    ) -> None:
+        self.X, self.stem, self.schedule, self.warp = X, stem, schedule, warp
+        generator = torch.Generator().manual_seed(schedule.seed)
+        sizes = [stem(X[:1]).shape[1], 128, n_classes]
+        self.ensemble = new_ensemble(sizes, 1, generator).to(X.device)
+        random, size = np.random.default_rng([schedule.seed, 3]), min(schedule.batch_size, len(X))
+        self.batches = Pool.of_rows(seen.mass * ((seen.folds != 0) + 1e-9), size, X, random)
+        self.warps = Pool.of_noise(6 * size, X, random)
+        self.targets = as_tensor(np.eye(n_classes)[seen.classes], X)
+        self.held = seen.held_out(1, _HELD_OUT_ROWS)
+
+    def train(self, stage: Stage) -> None:
+        """Train for the whole schedule."""
+        parameters = [*self.stem.parameters(), *self.ensemble.parameters()]
+        optimiser = Adam(parameters, beta2=0.95, decay=_WEIGHT_DECAY)
+        run_steps(stage, optimiser, self._loss, self.schedule)
+
+    @torch.no_grad()
+    def held_out_scores(self) -> Array:
+        """Return the scores of the held-out observations, as a stack of one."""
+        held = self.X.index_select(0, as_tensor(self.held, self.X))
+        return as_array(in_batches(self._scores, held))[None]
+
+    def settle(self, gains: Array) -> float:
+        """Scale the network's scores by its gain. It adds nothing to the linear part's."""
+        self.ensemble.scale(as_tensor(gains[:, None, None], self.X))
+        return 0.0
+
+    def _loss(self, random: np.random.Generator, step: int) -> Tensor:
+        picks = self.batches.take(random)
+        x = self.X.index_select(0, picks)
+        # The images come to rest, so that the last steps see them as they are.
+        if strength := self.warp * min(2 * (1 - step / self.schedule.n_steps), 1):
+            x = warped(x, tuple(self.stem.shape), strength * self.warps.take(random).view(-1, 2, 3))
+        logs = self._scores(x).log_softmax(dim=1)
+        return -(logs * self.targets.index_select(0, picks)).sum(dim=1).double().mean()
+
+    def _scores(self, x: Tensor) -> Tensor:
+        return self.ensemble(self.stem(x))[0]
