@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.devices import convolve
+from rieaa._numerics.images import ImageShape
 from rieaa.flows._base import layers_of, parameters
 
 
@@ -34,13 +35,23 @@ class SoftClip(nn.Module):
 
 
 class Convolutions(nn.Module):
-    """Turn flat images of a shape (channels, height, width) into features."""
+    """Turn flat images with the sizes (channels, height, width) into features."""
 
     def __init__(
-        self, shape: Sequence[int], weights: Sequence[Tensor], biases: Sequence[Tensor]
+        self,
+        shape: Sequence[int],
+        weights: Sequence[Tensor],
+        biases: Sequence[Tensor],
+        channels_last: bool = False,
     ) -> None:
         super().__init__()
-        self.shape, self.weights, self.biases = list(shape), parameters(weights), parameters(biases)
+        self.shape, self.channels_last = list(shape), channels_last
+        self.weights, self.biases = parameters(weights), parameters(biases)
+
+    @property
+    def image(self) -> ImageShape:
+        """How a row folds into an image."""
+        return ImageShape._make([*self.shape, self.channels_last])
 
     @staticmethod
     def stride(depth: int, side: int) -> int:
@@ -49,7 +60,7 @@ class Convolutions(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the features of rows."""
-        dtype, x = x.dtype, x.float().reshape(-1, *self.shape)
+        dtype, x = x.dtype, self.image.planes(x.float())
         for depth, (weight, bias) in enumerate(layers_of(self)):
             stride = self.stride(depth, max(self.shape[1:]))
             weight = weight.contiguous(memory_format=torch.channels_last)
@@ -163,8 +174,3 @@ class Calibration:
     def __call__(self, sums: Array) -> Array:
         """Return the probabilities, none of which is 0."""
         return normalise(np.power(sums + self.floor, self.power))
-
-    def undo(self, probabilities: Array) -> Array:
-        """Return the sums that have these probabilities."""
-        total = 1 + self.floor * probabilities.shape[1]
-        return (total * normalise(np.power(probabilities, 1 / self.power)) - self.floor).clip(min=0)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +19,6 @@ from rieaa._fitted.star_density import StarDensity
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.lazy import lazy
-from rieaa._numerics.principal import leading_subspace
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 from rieaa._numerics.tree import Tree
 from rieaa.flows._base import Chain, Standardise
@@ -28,9 +26,6 @@ from rieaa.geometry import PullbackGeometry
 from rieaa.radial import StarChart
 from rieaa.ram import RiemannianArchetypalMapping
 from rieaa.ram._lifted import LiftedMapping
-
-# Fillings of a row with gaps, over which its lift is averaged.
-_N_COMPLETIONS = 32
 
 
 @dataclass(frozen=True)
@@ -170,24 +165,6 @@ class Model:
         latent = self.density.sample(n_samples, random).to(device)
         rows = self.restore(in_batches(self.placed("chart", device).flow.inverse, latent))
         return rows if self.solver_limits is None else self.within_limits(rows)
-
-    def completions(self, X: Array) -> Iterator[Array]:
-        """Yield several plausible fillings of the gaps, which do not depend on the batch.
-
-        Each starts from one of the density's draws that lie nearest on the observed entries.
-        """
-        assert self.factors is not None
-        donors, seen = self._donors - self.mean, ~np.isnan(X)
-        distances = seen @ np.square(donors).T - 2 * np.where(seen, X - self.mean, 0) @ donors.T
-        for nearest in distances.argsort(axis=1, kind="stable")[:, :_N_COMPLETIONS].T:
-            yield self.factors.complete(X, self._donors[nearest])
-
-    @lazy
-    def _donors(self) -> Array:
-        """Draw rows. The first few, which an empty row gets, are spread evenly over the rest."""
-        rows = self.sample(16 * _N_COMPLETIONS, np.random.RandomState(0))
-        order = np.argsort(rows @ leading_subspace((rows - self.mean) / self.units.scale, 1)[0])
-        return rows[order.reshape(_N_COMPLETIONS, -1).T.ravel()]
 
     def log_density(self, latent: Tensor) -> Array:
         """Return the log-density, in the data's units, of rows that the flow has encoded."""

@@ -18,7 +18,7 @@ from torch import Tensor
 from rieaa._inputs.limits import check_result_fits, chunk_rows
 from rieaa._inputs.table import dense
 from rieaa._inputs.validation import finite
-from rieaa._numerics.arrays import Array, Indices, normalise, slices
+from rieaa._numerics.arrays import Array, Indices, slices
 from rieaa._numerics.devices import repeatably_on
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
 from rieaa.geometry import PullbackGeometry
@@ -224,29 +224,14 @@ class Projector:
         return torch.from_numpy(gaps).to(self.solver.device) if gaps.any() else None
 
     def _lifts(self, X: Array, placed: Tensor) -> Tensor:
-        """Return each row's lift. With gaps, it is that of the weights expected of the row."""
-        lift, gappy = self.model.placed("lift", self.solver.device), np.isnan(X).any(axis=1)
-        lifts = in_batches(lift, placed)
-        if gappy.any():
-            lifted = self.model.lifted_mapping(self.solver)
-            mean = as_tensor(self._expected_weights(X[gappy]), lifts) @ lifted.lifts + lifted.centre
-            lifts[as_tensor(np.flatnonzero(gappy), lifts)] = mean
-        return lifts
-
-    def _expected_weights(self, X: Array) -> Array:
-        """Average the weights over fillings of the gaps, with sums that give their mean chances.
-
-        The plain mean would be calibrated as if its doubt were the model's, and come out too sure.
-        """
-        lifted, calibration = self.model.lifted_mapping(self.solver), self.model.calibration
+        """Return each row's lift. With gaps, it is the mean over draws of what they hide."""
+        assert self.model.factors is not None
         lift = self.model.placed("lift", self.solver.device)
-        membership = self.membership[:, self.membership.any(axis=0)]
-        weights, chances = np.zeros((len(X), len(membership))), 0 * membership[0]
-        for rows in map(self._placed, self.model.completions(X)):
-            found = lifted.relaxed_weights(rows, in_batches(lift, rows))
-            weights, chances = weights + found, chances + calibration(found @ membership)
-        gains = calibration.undo(chances) / np.maximum(weights @ membership, 1e-12)
-        return normalise(weights * (gains @ membership.T))
+        lifts = in_batches(lift, placed)
+        for rows, fillings in self.model.factors.draws(X, self.model.mean):
+            drawn = in_batches(lift, self._placed(fillings.reshape(-1, self._width)))
+            lifts[as_tensor(rows, lifts)] = drawn.unflatten(0, (len(rows), -1)).mean(dim=1)
+        return lifts
 
     def _corrected(self, weights: Array) -> tuple[Array, bool]:
         return as_array(self._mapping.iso_correct(torch.from_numpy(weights))), True
@@ -274,9 +259,11 @@ class Projector:
         return self._restore(solution.projections), solution.converged.cpu().numpy()
 
     def _log_densities(self, X: Array) -> tuple[Array, np.ndarray]:
+        # A filled gap is at its likeliest, and a real entry lies half a nat below that on average.
+        n_hidden = np.isnan(X).sum(axis=1)
         X, converged = self._imputations(X)
         latent = in_batches(self._chart.flow, self._placed(X)).cpu()
-        return self.model.log_density(latent)[:, None], converged
+        return (self.model.log_density(latent) - n_hidden / 2)[:, None], converged
 
 
 def _through(geometry: PullbackGeometry, stops: Tensor, n_points: int, iso: bool) -> Tensor:

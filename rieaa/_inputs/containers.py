@@ -54,6 +54,15 @@ def column_labels(X: Any) -> list[Any] | None:
     return None if labels == list(range(len(labels))) else labels
 
 
+def storable(label: Any) -> Any:
+    """Turn a label that no file holds, such as a date, into its text."""
+    if isinstance(label, tuple):
+        return tuple(map(storable, label))
+    if isinstance(label, np.number):
+        label = label.item()
+    return label if isinstance(label, int | float) and label == label else str(label)
+
+
 def is_missing(value: Any) -> bool:
     """Recognise None, NaN, NaT and pandas' NA."""
     return value is None or type(value).__name__ == "NAType" or bool(value != value)
@@ -63,6 +72,22 @@ def columns_holding(X: Any, kinds: Any) -> list[Any]:
     """Return the names of a frame's columns that hold values of these types."""
     names = getattr(X, "columns", ())
     return [name for name in names if any(isinstance(value, kinds) for value in X[name])]
+
+
+def coded_columns(X: Any) -> list[Any]:
+    """Return the names of a frame's columns of unordered categories or text, with over 2 levels."""
+    kinds = zip(getattr(X, "columns", ()), getattr(X, "dtypes", ()), strict=False)
+    coded = []
+    for place, (name, dtype) in enumerate(kinds):
+        kind = str(dtype).lower()
+        if kind.startswith(("categor", "enum", "str", "object")):
+            column = X.iloc[:, place] if hasattr(X, "iloc") else X[name]
+            levels = {value for value in column if not is_missing(value)}
+            # Text that is not all whole numbers is a measurement that was read as text.
+            codes = all(isinstance(level, str) and level.isdigit() for level in levels)
+            unordered = kind == "category" and not dtype.ordered
+            coded += [name] * (len(levels) > 2 and (codes or unordered))
+    return coded
 
 
 def _plain_frame(X: Any) -> Any:
@@ -98,6 +123,6 @@ def _flattened(X: Any, image_shape: Any) -> Any:
         return np.reshape(X, (len(X), math.prod(sides)))
     raise ValueError(
         f"X has the shape {X.shape}, but image_shape is {image_shape}. For a stack of images, "
-        "set image_shape to (H, W) or (C, H, W), with channels first; or flatten each image "
-        "with X.reshape(len(X), -1)."
+        "set image_shape=X.shape[1:], with the channels last or the channels first; or flatten "
+        "each image with X.reshape(len(X), -1)."
     )

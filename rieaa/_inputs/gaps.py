@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from rieaa._inputs.table import Summary, Table
-from rieaa._numerics.arrays import Array, resampled, squared_distances
+from rieaa._numerics.arrays import Array, normalise, resampled, squared_distances
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.principal import leading_subspace
 
-_N_SWEEPS, _RANK, _N_NEIGHBOURS = 10, 32, 10
+_N_SWEEPS, _RANK, _N_NEIGHBOURS = 10, 32, 15
 
 
 def with_gaps_filled(table: Table, summary: Summary) -> Table:
@@ -44,6 +44,7 @@ def with_gaps_filled(table: Table, summary: Summary) -> Table:
 
 
 def _around(X: Array, reference: Array) -> Array:
-    count = min(_N_NEIGHBOURS, len(reference))
-    nearest = np.argpartition(squared_distances(X, reference), count - 1, axis=1)[:, :count]
-    return reference[nearest].mean(axis=1)
+    """Average the nearest rows, with weights that fade to 0, so that ties decide nothing."""
+    distances, count = squared_distances(X, reference), min(_N_NEIGHBOURS, len(reference) - 1)
+    reach = np.partition(distances, count, axis=1)[:, [count]]
+    return normalise((1.01 * reach + 1e-9 - distances).clip(min=0)) @ reference

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from rieaa._inputs.table import Summary, Table
-from rieaa._numerics.arrays import Indices, spaced
+from rieaa._numerics.arrays import Array, Indices, spaced
+from rieaa._numerics.simplex import convex_weights
 
 _MOST_NAMED, _MOST_PAIRED = 10, 1024
 
@@ -52,8 +54,9 @@ def mention_outliers(outliers: Outliers, n_rows: int, names: list[Any]) -> None:
     if said:
         _warn(
             f"{' '.join(said)} Check them for typos, and for no-data codes, which should be NaN. "
-            "outliers_ lists the rows that were left out or changed, and outliers='keep' uses "
-            "every row as it is."
+            f"Rows are counted from 0 among the {n_rows} given to this fit, which in a search are "
+            "one training fold. outliers_ lists the rows that were left out or changed, and "
+            "outliers='keep' uses every row as it is."
         )
 
 
@@ -77,6 +80,40 @@ def mention_unpaired_columns(table: Table, names: list[Any]) -> None:
         "are related. The archetypes may pair them wrongly, and so may impute. Add rows that have "
         "both, or fit them separately."
     )
+
+
+def mention_categories(columns: list[Any]) -> None:
+    """Name columns of categories whose levels look like numbers."""
+    if columns:
+        _warn(
+            f"Column {listed(columns)} holds categories or text, but its levels were read as "
+            "quantities. Encode it with OneHotEncoder or pandas.get_dummies. If it is a quantity, "
+            "convert it with astype(float)."
+        )
+
+
+def mention_far_archetypes(known: Array, table: Table, summary: Summary) -> None:
+    """Notice known archetypes that no mixture brings near the rows, or that dwarf them."""
+    rows, corners = table.read(spaced(len(table), 200)) - summary.mean, known - summary.mean
+    misses = np.square(convex_weights(rows, corners) @ corners - rows).sum(axis=1).mean()
+    nearest, variance = np.square(corners).sum(axis=1).min(), summary.variances.sum()
+    if variance and (misses > 2 * variance or nearest > 20**2 * variance):
+        _warn(
+            "The known archetypes lie far from all rows, and may be in other units: their values "
+            f"run from {known.min():.3g} to {known.max():.3g}, and those of X from "
+            f"{summary.low.min():.3g} to {summary.high.max():.3g}. Give them the same unit, and "
+            "the same preprocessing."
+        )
+
+
+def mention_other_columns(given: list[Any], known: list[Any]) -> None:
+    """Name the columns whose labels are not those of the fit."""
+    if pairs := [pair for pair in zip(given, known, strict=True) if pair[0] != pair[1]]:
+        found, expected = zip(*pairs, strict=True)
+        _warn(
+            f"X has the columns {listed(found)} where the fit had {listed(expected)}. Columns are "
+            "read by their position, so give the same ones, in the same order."
+        )
 
 
 def mention_few_rows(n_distinct: int, n_archetypes: int) -> None:
@@ -151,5 +188,8 @@ def _depth_ratio(table: Table, summary: Summary) -> float:
 
 
 def _warn(message: str, kind: type[Warning] = DataWarning) -> None:
-    # The frames are this one, a mention, the preparation of the table, and two of the fit.
-    warnings.warn(message, kind, stacklevel=6)
+    # The remark points at the first line outside this package and scikit-learn's wrappers.
+    frame, level = sys._getframe(1), 2
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("rieaa.", "sklearn.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, kind, stacklevel=level)

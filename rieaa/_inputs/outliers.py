@@ -3,11 +3,11 @@
 Something is *far* if it lies beyond a leap: a gap in the sorted distances that is much longer than
 the trail of distances before it would explain. What is far needs support.
 
-- A far cell of an ordinary row becomes a gap, unless its value is a level of its column, or the
-  rows that are far there differ in other columns too.
+- A far cell of an ordinary row, or a conventional no-data code, becomes a gap. No cell does if the
+  labels or the other columns go with it, nor a far one that is a level of its column.
 - A row that is far from its nearest neighbour is left out, unless another lies in its direction.
 
-Rows of a rare class support each other, and nothing supports a conventional no-data code.
+Rows of a rare class support each other.
 """
 
 from __future__ import annotations
@@ -28,6 +28,8 @@ _TRAIL, _SURPRISE = 20, 12
 # A leap at least doubles the distance. The excess keeps whole numbers off the boundary.
 _LEAP = np.log(2.01)
 _MOST_LEVELS = 12
+# A link to the labels or to another column is believed if chance would make it this rarely.
+_CHANCE = 0.01
 # The cosine between two rows that lie in one direction.
 _ALIKE = 0.8
 # Slips are rarer than this share of the rows.
@@ -57,6 +59,9 @@ def find_outliers(table: Table) -> Findings:
         return Findings(_cells(table, []), *np.zeros((2, len(table)), dtype=bool))
     survey = _Survey(table)
     if cells := list(survey.codes()):
+        # Codes often come together, and must not support each other.
+        blanked = _Survey(table.without(_cells(table, cells)))
+        cells = [(run, column) for run, column in cells if not blanked.goes_with(run, column)]
         survey = _Survey(table.without(_cells(table, cells)))
     if slips := list(survey.slips()):
         doubtful, cells = survey.doubtful, cells + slips
@@ -131,7 +136,7 @@ class _Survey:
             distances = np.nan_to_num(np.abs(values - self.centre[column]))
             for run in beyond_leaps(distances):
                 run = run[distances[run] > self.radius]
-                if not len(run) or self._supported(run, column, values):
+                if not len(run) or self._is_level(run, values) or self.goes_with(run, column):
                     continue
                 rows = self._centred(self.table.read(run))
                 rows[:, column] = 0
@@ -173,22 +178,25 @@ class _Survey:
         """Return centred rows without their flags, which are never errors."""
         return self._centred(self.table.read(rows)) * ~self.flags
 
-    def _supported(self, run: Indices, column: int, values: Array) -> bool:
-        """Tell whether far cells are a level, or belong to a group that differs elsewhere too."""
-        n_levels = len(np.unique(values[~np.isnan(values)]))
+    def _is_level(self, run: Indices, values: Array) -> bool:
         repeated = self.copies[run].sum() > len(np.unique(values[run]))
-        if n_levels <= _MOST_LEVELS and repeated:
+        return repeated and len(np.unique(values[~np.isnan(values)])) <= _MOST_LEVELS
+
+    def goes_with(self, run: Indices, column: int) -> bool:
+        """Tell whether some rows differ from the rest in their labels, or in another column."""
+        sizes = np.bincount(self.table.classes)
+        counts = np.bincount(self.table.classes[run], minlength=len(sizes))
+        by_chance = stats.hypergeom.sf(counts - 1, sizes.sum(), sizes, len(run)).min()
+        if by_chance * len(sizes) < _CHANCE:
             return True
         groups = run[spaced(len(run), _SAMPLE_ROWS // 4)], np.setdiff1d(self.sampled, run)
         inside, outside = (
-            np.c_[
-                np.delete(self._centred(self.table.read(group)), column, axis=1),
-                self.table.classes[group, None] == np.unique(self.table.classes[run]),
-            ]
-            for group in groups
+            np.delete(self._centred(self.table.read(group)), column, axis=1) for group in groups
         )
+        if not outside.size:
+            return False
         # The rank-sum test, which no single wild cell can sway.
-        return bool(stats.ranksums(inside, outside).pvalue.min() * inside.shape[1] < 1e-3)
+        return bool(stats.ranksums(inside, outside).pvalue.min() * inside.shape[1] < _CHANCE)
 
     def _centred(self, rows: Array) -> Array:
         """Centre rows in place, and put their gaps at the centre."""

@@ -20,12 +20,13 @@ from sklearn.utils._param_validation import (
 )
 from torch import Tensor, nn
 
-from rieaa._inputs.containers import column_labels, untensored
+from rieaa._inputs.containers import column_labels, storable, untensored
 from rieaa._inputs.mistakes import listed
 from rieaa._inputs.rows import Rows
 from rieaa._numerics.tensors import gradients
 from rieaa.flows._base import autograd_log_abs_det
 
+_IMAGE_FORMS = "(H, W) or (C, H, W), or (H, W, C)"
 _AUTO = StrOptions({"auto"})
 _COUNT = Interval(Integral, 1, None, closed="left")
 _POSITIVE = Interval(Real, 0, None, closed="neither")
@@ -124,15 +125,15 @@ def check_combination(params: Mapping[str, Any], shape: tuple[int, int], labelle
         if len(sides) not in (2, 3) or not all(
             isinstance(s, int | np.integer) and s > 0 for s in sides
         ):
-            raise ValueError(f"image_shape must be (H, W) or (C, H, W); got {sides!r}.")
+            raise ValueError(f"image_shape must be {_IMAGE_FORMS}; got {sides!r}.")
         if math.prod(sides) != width:
             raise ValueError(
                 f"image_shape={sides!r} has {math.prod(sides)} values, but X has {width} features."
             )
     elif params["flow"] == "multiscale":
-        raise ValueError("flow='multiscale' needs image_shape, as (H, W) or (C, H, W).")
+        raise ValueError(f"flow='multiscale' needs image_shape, as {_IMAGE_FORMS}.")
     elif params["image_shift"] not in ("auto", 0):
-        raise ValueError("image_shift needs image_shape, as (H, W) or (C, H, W).")
+        raise ValueError(f"image_shift needs image_shape, as {_IMAGE_FORMS}.")
     if params["hull"] == "arms" and labelled:
         raise ValueError("hull='arms' is for fits without labels. Set use_labels=False.")
     if params["checkpoint"] is not None and not isinstance(params["random_state"], Integral):
@@ -144,7 +145,11 @@ def with_known_archetypes(params: dict[str, Any], names: list[Any]) -> dict[str,
     if (given := params["archetypes"]) is None:
         return params
     labels = column_labels(given)
-    if labels is not None and labels != names and names != list(range(len(names))):
+    if (
+        labels is not None
+        and list(map(storable, labels)) != names
+        and names != list(range(len(names)))
+    ):
         raise ValueError(
             f"The columns of archetypes must be those of X, in order: {listed(names)}."
         )

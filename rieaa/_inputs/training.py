@@ -57,7 +57,9 @@ class TrainingSet:
             mistakes.mention_scales(self.table, self.summary, names)
         if self.labels is not None:
             mistakes.mention_regression_target(self.labels, self.table)
-        if params["archetypes"] is None and params["n_archetypes"] != "auto":
+        if params["archetypes"] is not None:
+            mistakes.mention_far_archetypes(params["archetypes"], self.table, self.summary)
+        elif params["n_archetypes"] != "auto":
             mistakes.mention_few_rows(len(self.table), params["n_archetypes"])
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,25 +13,30 @@ from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import _check_sample_weight, validate_data
 
 from rieaa._inputs.containers import (
-    column_labels,
+    coded_columns,
     columns_holding,
     is_missing,
     readable,
+    storable,
     untensored,
 )
-from rieaa._inputs.mistakes import listed
+from rieaa._inputs.mistakes import listed, mention_categories, mention_other_columns
 from rieaa._inputs.table import chunks_of, dense
 from rieaa._numerics.arrays import Array
 
 # These are read as they are, and converted a chunk at a time.
 _KEPT_DTYPES = [np.float64, np.float32, np.int64, np.int32, np.int16, np.uint16, np.uint8]
 _NOT_LABELS = "y must hold class labels; set use_labels=False to ignore it, as before a regressor."
+_ENCODING = """\
+    levels = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
+    encode = make_column_transformer((levels, {}), remainder=StandardScaler())
+    model = make_pipeline(encode, model)"""
 
 
 def check_data(estimator: Any, X: Any, y: Any = "no_validation", *, reset: bool) -> Any:
     """Validate as scikit-learn does, with gaps allowed, and add remedies to its messages."""
-    X = readable(X, estimator.image_shape)
-    _check_column_labels(estimator, column_labels(X), reset)
+    given, X = X, readable(X, estimator.image_shape)
+    _check_column_labels(estimator, list(getattr(X, "columns", ())), reset)
     options = {"accept_sparse": "csr", "dtype": _KEPT_DTYPES, "ensure_all_finite": False}
     try:
         checked = validate_data(estimator, X, untensored(y), reset=reset, **options)
@@ -38,14 +44,16 @@ def check_data(estimator: Any, X: Any, y: Any = "no_validation", *, reset: bool)
         if "could not convert" in str(error):
             named = f" in the columns {found}" if (found := columns_holding(X, str)) else ""
             raise ValueError(
-                f"X contains text{named}: {error}. Drop such columns or encode "
-                "them as numbers, with OneHotEncoder for example."
+                f"X contains text{named}: {error}. Drop such columns, or encode them as numbers "
+                f"with scikit-learn's tools:\n\n{_ENCODING.format(found or '[...]')}"
             ) from error
         if "same order" in str(error):
             remedy = "Reorder the columns with X[list(model.feature_names_in_)]."
             raise ValueError(f"{error}{remedy}") from error
         raise
     _refuse_infinity(estimator, checked[0] if isinstance(checked, tuple) else checked)
+    if reset:
+        mention_categories(coded_columns(given))
     return checked
 
 
@@ -80,12 +88,14 @@ def check_training_data(
 def check_point(estimator: Any, point: Any) -> Array:
     """Return one row, given flat, as a table of one row or as an image, in the shape (1, d)."""
     names = getattr(point, "columns", point.index if hasattr(point, "iloc") else None)
-    expected = column_names(estimator)
+    names, expected = None if names is None else list(map(storable, names)), column_names(estimator)
     named = hasattr(estimator, "feature_names_in_") or set(expected) == set(
         () if names is None else names
     )
     if names is not None and named and list(names) != expected:
         raise ValueError(f"A point's feature names must be {expected}, in that order.")
+    if names is not None:
+        _check_column_labels(estimator, names, reset=False)
     row, width = dense(untensored(point)), estimator.n_features_in_
     image = None if estimator.image_shape is None else tuple(estimator.image_shape)
     if row.shape not in ((width,), (1, width), image):
@@ -114,16 +124,23 @@ def finite(results: Array) -> Array:
     return results
 
 
-def _check_column_labels(estimator: Any, labels: list[Any] | None, reset: bool) -> None:
-    """Keep track of numbers as column names, which scikit-learn ignores."""
+def _check_column_labels(estimator: Any, labels: list[Any], reset: bool) -> None:
+    """Keep track of column labels that are not all strings, which scikit-learn ignores."""
+    labels, counted = list(map(storable, labels)), list(range(len(labels)))
     if reset:
         vars(estimator).pop("_column_labels", None)
-        if labels is not None and all(isinstance(label, int | float) for label in labels):
+        if labels != counted and not all(isinstance(label, str) for label in labels):
             estimator._column_labels = labels
         return
     known = getattr(estimator, "_column_labels", None)
-    if labels and known and labels != known and set(labels) == set(known):
-        raise ValueError(f"The columns must be in the same order as in fit: {listed(known)}.")
+    if known is None:
+        if not hasattr(estimator, "feature_names_in_") and set(labels) == set(counted):
+            mention_other_columns(labels, counted)
+    elif len(labels) == len(known):
+        numbers = all(isinstance(label, Real) for label in known)
+        if numbers and labels != known and set(labels) == set(known):
+            raise ValueError(f"The columns must be in the same order as in fit: {listed(known)}.")
+        mention_other_columns(labels, known)
 
 
 def _refuse_infinity(estimator: Any, X: Any) -> None:

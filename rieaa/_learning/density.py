@@ -12,6 +12,7 @@ from rieaa._numerics.principal import leading_subspace
 _MOST_DIRECTIONS, _MOST_COMPONENTS = 32, 6
 # EM steps stop once they have cost this many products, so that wide data get few.
 _MOST_EM_STEPS, _BUDGET = 20, 3e7
+_LEAST_ROWS = 2.5
 
 
 def fit_gaussians(latent: Array, mass: Array, branches: Indices) -> Gaussians:
@@ -22,11 +23,12 @@ def fit_gaussians(latent: Array, mass: Array, branches: Indices) -> Gaussians:
     directions = leading_subspace(rows, _MOST_DIRECTIONS)
     along, floor = rows @ directions.T, 1e-6 * (sizes.mean() / rows.shape[1] or 1.0)
     components = _components(along, branches)
-    responsibilities = 1.0 * (components[:, None] == np.unique(components))
+    responsibilities = _supported(1.0 * (components[:, None] == np.unique(components)), mass)
     affordable = int(_BUDGET / (responsibilities.size * len(directions) ** 2))
     for _ in range(min(affordable, _MOST_EM_STEPS)):
         masses, means, whitening = _moments(along, mass, responsibilities, floor)
-        responsibilities = posterior(np.log(masses) + log_gaussians(along, means, whitening))[0]
+        logs = np.log(masses) + log_gaussians(along, means, whitening)
+        responsibilities = _supported(posterior(logs)[0], mass)
     masses, along_means, whitening = _moments(along, mass, responsibilities, floor)
 
     # Across the directions, a component's own mean would be mostly noise.
@@ -37,6 +39,12 @@ def fit_gaussians(latent: Array, mass: Array, branches: Indices) -> Gaussians:
     rest_variances = (mass * rests @ responsibilities + 4 * usual) / (masses + 4) + floor
     means = centre + along_means @ directions
     return Gaussians(normalise(masses), means, directions, whitening, rest_variances)
+
+
+def _supported(responsibilities: Array, mass: Array) -> Array:
+    """Drop the components of a lone row or two, which would make a spoilt row look ordinary."""
+    masses = mass @ responsibilities
+    return responsibilities[:, masses >= min(_LEAST_ROWS, masses.max() / 10)]
 
 
 def _components(X: Array, branches: Indices) -> Indices:

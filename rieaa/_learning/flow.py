@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -17,6 +16,7 @@ from rieaa._learning.training.batches import Pool
 from rieaa._learning.training.loop import Stopping, annealing, run_epochs
 from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Indices, slices
+from rieaa._numerics.images import ImageShape
 from rieaa._numerics.tensors import as_tensor
 from rieaa.flows import Flow, mlp_flow, multiscale_flow
 from rieaa.flows._base import Chain, Foreign, LearnedAffine, Standardise, is_trainable
@@ -38,7 +38,7 @@ class FlowSettings:
 
     kind: str | nn.Module
     convolutional: bool
-    image_shape: tuple[int, ...]
+    image_shape: ImageShape | None
     n_steps: int
     width: int
     n_scales: int
@@ -162,9 +162,11 @@ def _new_flow(rows: Rows, settings: FlowSettings, seed: int) -> Flow:
     size["n_scales"] = settings.n_scales
     # Convolutions are the same at every pixel, so they need the mean image put back to tell
     # ink from background. Only each channel's mean stays subtracted.
-    means = rows.summary.mean.reshape(math.prod(settings.image_shape[:-2]), -1) / rows.deviation
-    by_channel = Standardise(as_tensor((means.mean(axis=1, keepdims=True) - means).ravel(), X), 1.0)
     shape, noise = settings.image_shape, settings.noise_floor
+    assert shape is not None
+    means = shape.planes(rows.summary.mean / rows.deviation)
+    (offsets,) = shape.rows(means.mean(axis=(2, 3), keepdims=True) - means)
+    by_channel = Standardise(as_tensor(offsets, X), 1.0)
     return Chain(
         [by_channel, multiscale_flow(by_channel(X), shape, generator, noise=noise, **size)]
     )

@@ -21,6 +21,7 @@ from rieaa._learning.hulls.star import StarSettings
 from rieaa._learning.labels.scores import LiftSettings
 from rieaa._learning.training.loop import STEPS_PER_EPOCH, Schedule
 from rieaa._numerics.arrays import Array
+from rieaa._numerics.images import ImageShape
 from rieaa._numerics.tensors import as_array
 
 # Images this small have nothing to convolve, so the lift reads them as a table.
@@ -168,7 +169,7 @@ def _refinement(params: Mapping[str, Any], rows: Rows, flow: FlowSettings) -> Re
         # The sampling error of a covariance's directions grows as √(d/n).
         jitter=min(math.sqrt(rows.width / len(rows)), flow.noise_floor),
         image_shape=sides,
-        warp=_choose(params, "image_shift", 0, 0) / min(sides[-2:], default=1),
+        warp=_choose(params, "image_shift", 0, 0) / _shorter_side(params),
         pull=pull,
         # At the default penalty this is 2 for a table, and 1 for images, whose blends are blurs.
         blend=params["distortion_penalty"] / (0.3 if sides else 0.15),
@@ -185,11 +186,12 @@ def _refinement(params: Mapping[str, Any], rows: Rows, flow: FlowSettings) -> Re
 
 def _lift(params: Mapping[str, Any], rows: Rows, refining: Schedule) -> LiftSettings:
     joint = replace(refining, n_steps=_joint_steps(params, rows))
-    if (side := min(_sides(params)[-2:], default=0)) <= _LARGEST_TABLE_SIDE:
+    if (side := _shorter_side(params)) <= _LARGEST_TABLE_SIDE:
         # Held-out rows end this run. The number only bounds its time.
         n_steps = _within_max_iter(params, min(400 + len(rows), _MOST_LIFT_STEPS))
-        schedule = replace(refining, n_steps=n_steps, learning_rate=0.02)
-        return LiftSettings(schedule, replace(joint, learning_rate=0.05), (), 0.0)
+        size = _choose(params, "batch_size", 128, 256 if len(rows) >= 20_000 else 128)
+        schedule = replace(refining, n_steps=n_steps, batch_size=size, learning_rate=0.02)
+        return LiftSettings(schedule, replace(joint, learning_rate=0.05), None, 0.0)
     n_steps = _within_max_iter(params, min(60 + 10 * math.sqrt(len(rows)), _MOST_LIFT_STEPS))
     warp = _choose(params, "image_shift", 0, 0.09 * side) / side
     schedule = replace(refining, n_steps=n_steps, learning_rate=3e-3)
@@ -198,7 +200,7 @@ def _lift(params: Mapping[str, Any], rows: Rows, refining: Schedule) -> LiftSett
 
 def _joint_steps(params: Mapping[str, Any], rows: Rows) -> int:
     """Give small fits a short run, and bound the time of long or wide ones."""
-    if min(_sides(params)[-2:], default=0) > _LARGEST_TABLE_SIDE:
+    if _shorter_side(params) > _LARGEST_TABLE_SIDE:
         wanted = 60 + 10 * math.sqrt(len(rows))
     else:
         wanted = min(60 + len(rows) / 20, max(40_000 / rows.width, 20))
@@ -210,8 +212,12 @@ def _within_max_iter(params: Mapping[str, Any], n_steps: float) -> int:
     return int(min(n_steps, most))
 
 
-def _sides(params: Mapping[str, Any]) -> tuple[int, ...]:
-    return () if params["image_shape"] is None else tuple(map(int, params["image_shape"]))
+def _sides(params: Mapping[str, Any]) -> ImageShape | None:
+    return None if params["image_shape"] is None else ImageShape.of(params["image_shape"])
+
+
+def _shorter_side(params: Mapping[str, Any]) -> int:
+    return sides.shorter_side if (sides := _sides(params)) else 1
 
 
 def _is_convolutional(params: Mapping[str, Any]) -> bool:

@@ -18,7 +18,10 @@ def check_old_lift(model: Any, n_classes: int) -> None:
     if isinstance(model, OldModel):
         _check_vote(model, n_classes)
         return
-    require(isinstance(lift := model.lift, Balls), "the lift")
+    require(model.constraints is not None, "the constraints")
+    if (lift := model.lift) is None:
+        return
+    require(isinstance(lift, Balls), "the lift")
     floats(lift.radii, (None, 1, 1), "the lift's radii")
     check_ensemble(lift.ensemble, len(lift.radii), check_features(lift, len(model.mean)))
 

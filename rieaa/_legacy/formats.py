@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from rieaa._fitted.model import Model
-from rieaa._legacy.balls import Balls
+from rieaa._fitted.lift import Convolutions
+from rieaa._legacy.balls import Balls, BallsModel
 from rieaa._legacy.model import OldCalibration, OldModel
 from rieaa._legacy.vote import Forest, Vote
 
 TYPES: dict[str, tuple[type, str]] = {
     "model": (OldModel, "units chart archetypes density mean limits factors lift calibration"),
     "model_3": (
-        Model,
+        BallsModel,
         "units chart archetypes density mean limits factors lift calibration constraints",
     ),
     "lift": (Vote, "clip stem deep linear forest blend"),
     "lift_3": (Balls, "clip stem ensemble radii"),
+    "convolutions": (Convolutions, "shape weights biases"),
     "forest": (Forest, "roots nodes thresholds"),
     "calibration": (OldCalibration, "floor power kind"),
 }

@@ -1,40 +1,75 @@
-"""Repeatable, full-precision convolutions on a GPU."""
+"""Repeatable arithmetic in full precision, whatever torch's global switches say."""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 _lock = threading.Lock()
-# The calls under way, and the settings that the first of them found.
-_calls: list[object] = []
-_found: list[bool] = []
+
+
+class _Override:
+    """A change to global switches, which holds for as long as any thread's call needs it."""
+
+    def __init__(self, change: Callable[[], AbstractContextManager[Any]]) -> None:
+        self.change, self.n_calls, self.undo = change, 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with _lock:
+            if not self.n_calls:
+                self.undo.enter_context(self.change())
+            self.n_calls += 1
+
+    def __exit__(self, *error: object) -> None:
+        with _lock:
+            self.n_calls -= 1
+            if not self.n_calls:
+                self.undo.close()
+
+
+@_Override
+@contextmanager
+def _repeatable_convolutions() -> Iterator[None]:
+    cudnn = torch.backends.cudnn
+    found = cudnn.deterministic, cudnn.benchmark
+    cudnn.deterministic, cudnn.benchmark = True, False
+    yield
+    cudnn.deterministic, cudnn.benchmark = found
+
+
+@_Override
+@contextmanager
+def _full_products() -> Iterator[None]:
+    """Keep float32 products from rounding to TF32, which keeps projections from converging."""
+    # Newer versions have a switch for each back end. Reading the old one fails if they disagree.
+    backends = (
+        getattr(part, "matmul", None) for part in (torch.backends.cuda, torch.backends.mkldnn)
+    )
+    switches: list[Any] = [part for part in backends if hasattr(part, "fp32_precision")]
+    found, overall = [switch.fp32_precision for switch in switches], None
+    with suppress(RuntimeError):
+        overall = torch.get_float32_matmul_precision()
+    if overall == "highest" and set(found) <= {"none", "ieee"}:
+        yield
+        return
+    torch.set_float32_matmul_precision("highest")
+    yield
+    torch.set_float32_matmul_precision(overall or "highest")
+    for switch, value in zip(switches, found, strict=True):
+        switch.fp32_precision = value
 
 
 @contextmanager
 def repeatably_on(device: str | torch.device) -> Iterator[None]:
-    """Ask cuDNN for repeatable algorithms, for as long as any call needs them."""
-    if str(device) == "cpu":
+    """Ask for full float32 products, and on a GPU for repeatable convolutions."""
+    with _full_products, nullcontext() if str(device) == "cpu" else _repeatable_convolutions:
         yield
-        return
-    cudnn = torch.backends.cudnn
-    with _lock:
-        if not _calls:
-            _found[:] = cudnn.deterministic, cudnn.benchmark
-            cudnn.deterministic, cudnn.benchmark = True, False
-        _calls.append(device)
-    try:
-        yield
-    finally:
-        with _lock:
-            _calls.pop()
-            if not _calls:
-                cudnn.deterministic, cudnn.benchmark = _found
 
 
 def convolve(x: Tensor, weight: Tensor, bias: Tensor, stride: int = 1, padding: int = 1) -> Tensor:
@@ -42,8 +77,14 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor, stride: int = 1, padding: 
 
     torch's global switch for that cannot be put back as it was, so each call says it.
     """
-    if not x.is_cuda:
-        return functional.conv2d(x, weight, bias, stride, padding)
+    if x.is_cuda:
+        return _convolve_without_tf32(x, weight, bias, stride, padding)
+    return functional.conv2d(x, weight, bias, stride, padding)
+
+
+def _convolve_without_tf32(
+    x: Tensor, weight: Tensor, bias: Tensor, stride: int, padding: int
+) -> Tensor:
     return torch._convolution(
         x,
         weight,

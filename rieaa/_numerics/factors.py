@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
+from scipy.special import ndtri
 
-from rieaa._numerics.arrays import Array, slices
+from rieaa._numerics.arrays import Array, Indices, slices
 
 # Each column keeps this share of its variance to itself, so that no prediction is overbold.
 _OWN_SHARE = 0.003
 # The share of the explained variance that counts as noise, where a guess is already good.
 _CAUTION = 0.25
+_N_DRAWS = 12
 
 
 @dataclass(frozen=True)
@@ -58,18 +62,47 @@ class Factors:
 
         With ``random``, draw from the conditional law instead of taking its mean.
         """
-        filled, (rank, width) = X.copy(), self.loadings.shape
-        white, guesses = self.loadings / self.noise, np.broadcast_to(guesses, X.shape)
-        gappy = np.flatnonzero(np.isnan(X).any(axis=1))
-        for part in slices(len(gappy), max(2**19 // (rank * width), 1)):
-            rows = gappy[part]
-            seen = ~np.isnan(X[rows])
-            misses = np.where(seen, X[rows] - guesses[rows], 0) / self.noise
-            precision = (white * seen[:, None, :]) @ white.T + np.eye(rank)
-            pulls, own = (misses @ white.T)[:, :, None], np.zeros(width)
+        filled, guesses = X.copy(), np.broadcast_to(guesses, X.shape)
+        for rows in self._gappy_runs(X):
+            seen, precision, pulls = self._evidence(X[rows], guesses[rows])
+            own = np.zeros(X.shape[1])
             if random is not None:
                 pulls += np.linalg.cholesky(precision) @ random.standard_normal(pulls.shape)
                 own = self.noise * random.standard_normal(seen.shape)
             found = guesses[rows] + np.linalg.solve(precision, pulls)[:, :, 0] @ self.loadings + own
             filled[rows] = np.where(seen, X[rows], found.clip(*self.ranges))
         return filled
+
+    def draws(self, X: Array, mean: Array) -> Iterator[tuple[Indices, Array]]:
+        """Yield runs of rows with gaps, each with its fillings: (rows, _N_DRAWS, columns).
+
+        Every row gets the same standard draws, so that none depends on its batch.
+        """
+        factors, own = np.split(_standard_draws(sum(self.loadings.shape)), [len(self.loadings)])
+        for rows in self._gappy_runs(X):
+            seen, precision, pulls = self._evidence(X[rows], mean)
+            scores = np.linalg.solve(precision, pulls + np.linalg.cholesky(precision) @ factors)
+            found = scores.transpose(0, 2, 1) @ self.loadings + (mean + own.T * self.noise)
+            yield rows, np.where(seen[:, None], X[rows, None], found.clip(*self.ranges))
+
+    def _gappy_runs(self, X: Array) -> list[Indices]:
+        gappy = np.flatnonzero(np.isnan(X).any(axis=1))
+        return [gappy[part] for part in slices(len(gappy), max(2**19 // self.loadings.size, 1))]
+
+    def _evidence(self, X: Array, guesses: Array) -> tuple[np.ndarray, Array, Array]:
+        """Return what is observed, and the factors' precision and its product with their mean."""
+        white, seen = self.loadings / self.noise, ~np.isnan(X)
+        misses = np.where(seen, X - guesses, 0) / self.noise
+        precision = (white * seen[:, None, :]) @ white.T + np.eye(len(white))
+        return seen, precision, (misses @ white.T)[:, :, None]
+
+
+@lru_cache(maxsize=4)
+def _standard_draws(size: int) -> Array:
+    """Give each of some Gaussian variables its even quantiles, shuffled, in opposite pairs."""
+    random, count = np.random.default_rng(0), _N_DRAWS // 2
+    lengths = ndtri((np.arange(count) + 0.5) / _N_DRAWS)
+    half = random.permuted(np.tile(lengths, (size, 1)), axis=1) * random.choice(
+        [-1, 1], (size, count)
+    )
+    return np.c_[half, -half]

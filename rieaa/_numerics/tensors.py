@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -42,17 +42,25 @@ def in_batches(function: Callable[[Tensor], Tensor], rows: Tensor, size: int = 0
 @contextmanager
 def gradients() -> Iterator[None]:
     """Switch autograd on, even inside a caller's ``no_grad`` or ``inference_mode``."""
-    with torch.inference_mode(False), torch.enable_grad(), _cpu_by_default():
+    with torch.inference_mode(False), torch.enable_grad(), _cpu_by_default(), _no_autocast():
         yield
 
 
 @contextmanager
 def without_gradients() -> Iterator[None]:
     """Switch autograd off, but make tensors that ``gradients`` can use later."""
-    with torch.inference_mode(False), torch.no_grad(), _cpu_by_default():
+    with torch.inference_mode(False), torch.no_grad(), _cpu_by_default(), _no_autocast():
         yield
 
 
 def _cpu_by_default() -> AbstractContextManager[Any]:
     """Override a user's default device. That slows every operation, so only where needed."""
     return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+
+
+def _no_autocast() -> AbstractContextManager[Any]:
+    """Step out of a caller's ``autocast``, which would round products to half precision."""
+    stack = ExitStack()
+    for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+        stack.enter_context(torch.autocast(kind, enabled=False))
+    return stack

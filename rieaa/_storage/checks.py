@@ -22,7 +22,7 @@ from rieaa.flows._base import Standardise
 from rieaa.radial import RadialMaps, Star, StarChart
 
 # The estimator's attributes that a file holds, beside its parameters.
-_OPTIONAL = {"_column_labels", "_sklearn_output_config", "feature_names_in_"}
+_OPTIONAL = {"_channels_last", "_column_labels", "_sklearn_output_config", "feature_names_in_"}
 FITTED = _OPTIONAL | {
     "_model",
     "_labelled",
@@ -55,6 +55,7 @@ def _check_attributes(state: dict[str, Any], count: int, width: int) -> None:
     require(is_count(state["n_features_in_"]) and state["n_features_in_"] == width, "the width")
     require(state["hull_"] in ("flat", "curved", "arms", "star"), "hull_")
     require(isinstance(state["_labelled"], bool), "the mark of a labelled fit")
+    require(isinstance(state.get("_channels_last", False), bool), "the order of the channels")
     floats(state["archetypes_"], (count, width), "archetypes_", np.ndarray)
     floats(state["loss_curve_"], (state["n_iter_"],), "loss_curve_", np.ndarray)
     if "feature_names_in_" in state:
@@ -85,11 +86,12 @@ def _check_attributes(state: dict[str, Any], count: int, width: int) -> None:
 
 
 def _check_lift(model: Model, n_classes: int) -> None:
-    if type(model) is not Model or not isinstance(model.lift, Lift | None):
+    if type(model) is not Model:
         from rieaa._legacy.checks import check_old_lift
 
         check_old_lift(model, n_classes)
     elif model.lift is not None:
+        require(isinstance(model.lift, Lift), "the lift")
         check_lift(model.lift, len(model.mean))
 
 
@@ -114,7 +116,8 @@ def _check_model(model: Model) -> None:
         floats(model.factors.noise, (width,), "the factors", np.ndarray)
         require((model.factors.noise > 0).all(), "the factors")
         _check_ranges(model.factors.ranges, width)
-    if type(model) is Model:
+    # The models of formats 1 and 2 have no constraints.
+    if type(model) is Model or model.constraints is not None:
         require(model.factors is not None, "the factors")
         _check_constraints(model.constraints, width)
     if model.tree is not None:

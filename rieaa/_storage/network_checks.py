@@ -105,7 +105,7 @@ def check_ensemble(ensemble: Any, n_members: int | None, size: int) -> int:
 def _check_convolutions(stem: Any, width: int) -> int:
     channels, *sides = shape = stem.shape
     sound = len(shape) == 3 and all(map(is_count, shape)) and math.prod(shape) == width
-    require(sound, "the lift's images")
+    require(sound and isinstance(stem.channels_last, bool), "the lift's images")
     for depth, (weight, bias) in enumerate(zip(stem.weights, stem.biases, strict=True)):
         size, stride = weight.shape[-1] | 1, stem.stride(depth, max(shape[1:]))
         floats(weight, (None, channels, size, size), "the lift's kernels", dtype=torch.float32)

@@ -44,7 +44,7 @@ _TYPES: dict[str, tuple[type, str]] = {
     "lift_4": (Lift, "clip stem weight bias ensemble radius"),
     "directions": (Directions, "matrix"),
     "softened": (SoftClip, "centre reach gain"),
-    "convolutions": (Convolutions, "shape weights biases"),
+    "convolutions_4": (Convolutions, "shape weights biases channels_last"),
     "committee": (Ensemble, "weights biases"),
     "calibration_3": (Calibration, "floor power"),
     "gaussians": (Gaussians, "shares means directions whitening rest_variances"),

@@ -9,6 +9,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from rieaa._numerics.images import ImageShape
 from rieaa.flows._base import Chain, Flow, LearnedAffine
 from rieaa.flows._parity import ParityCoupling
 
@@ -88,7 +89,7 @@ def multiscale_flow(
     X : Tensor of shape (n_samples, n_features)
         Flattened images in float32, on the CPU. A random batch of them sets the ActNorm layers.
         Do not subtract their mean image: a convolution could then not tell ink from background.
-    image_shape : (H, W) or (C, H, W)
+    image_shape : (H, W), (C, H, W) or (H, W, C)
         How to fold a row into an image.
     generator : torch.Generator
         Source of the initial weights.
@@ -101,7 +102,7 @@ def multiscale_flow(
     noise : float
         Standard deviation of the noise that training will add.
     """
-    colours = math.prod(image_shape[:-2])
+    image = image_shape if isinstance(image_shape, ImageShape) else ImageShape.of(image_shape)
 
     def level(shape: Sequence[int], depth: int) -> Flow:
         if depth == n_scales:
@@ -118,7 +119,8 @@ def multiscale_flow(
         deeper = level((height, breadth, n_passed(channels)), depth + 1)
         return Level(shape, Chain(layers), deeper)
 
-    flow = Chain([ChannelsLast(colours), level((*image_shape[-2:], colours), 0)])
+    reorder = [] if image.channels_last else [ChannelsLast(image.channels)]
+    flow = Chain([*reorder, level((image.height, image.width, image.channels), 0)])
     batch = X[torch.randperm(len(X), generator=generator)[:_FIRST_BATCH]]
     batch = batch + noise * torch.randn(batch.shape, generator=generator, dtype=batch.dtype)
     layers = [layer for layer in flow.modules() if isinstance(layer, LearnedAffine)]

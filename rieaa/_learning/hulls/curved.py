@@ -23,6 +23,7 @@ from rieaa._learning.training.loop import Schedule, run_steps
 from rieaa._learning.training.weights import inner_products, simplex_weights
 from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Indices, normalise, spaced
+from rieaa._numerics.images import ImageShape
 from rieaa._numerics.mixtures import Mixtures
 from rieaa._numerics.tensors import as_array, as_tensor
 from rieaa.flows import Flow
@@ -41,7 +42,7 @@ class RefinementSettings:
     """What refinement asks of the flow."""
 
     jitter: float
-    image_shape: tuple[int, ...]
+    image_shape: ImageShape | None
     warp: float
     pull: float
     blend: float
@@ -152,7 +153,7 @@ class Refinement:
     def draw(self, picks: Tensor, random: np.random.Generator) -> Batch:
         """Move these rows a little, and encode them."""
         x, settings = self.X.index_select(0, picks), self.settings
-        if settings.warp:
+        if settings.warp and settings.image_shape:
             changes = settings.warp * self.warps.take(random).view(-1, 2, 3)
             x = warped(x, settings.image_shape, changes)
         x = x.add(self.noise.take(random).view_as(x), alpha=settings.jitter * self.rows.unit)

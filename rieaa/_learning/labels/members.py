@@ -27,8 +27,11 @@ from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 
 N_FOLDS, _HELD_OUT_ROWS = 4, 4000
 # Each fold is left out by one member for each of these amounts of noise on a table's entries.
-_NOISES = (0.1, 0.5)
-_WEIGHT_DECAY = 0.3
+_NOISES = (0.05, 0.5)
+# Weight decay is a prior, which more rows than this begin to outweigh.
+_WEIGHT_DECAY, _FEW_ROWS = 0.3, 2000
+# After this many steps the rate falls, as one over the root of their number, to fit sharp edges.
+_QUICK_STEPS = 400
 # A column's relevance must move faster than a weight, to silence noise in a short run.
 _RELEVANCE_GAIN = 6.0
 # An epoch is √2 times as long as the last, and must lower the held-out loss by this to be kept.
@@ -42,7 +45,7 @@ _LEAST_EPOCHS, _PATIENCE = 5, 2
 _PRICE_OF_A_COLUMN = 0.3
 # The running mean of the states is mostly that of the last fifth of the steps.
 _RECENCY = 5
-_HIDDEN, _LARGEST_BATCH = [48, 48], 128
+_HIDDEN = [48, 48]
 
 
 class TableMembers:
@@ -70,7 +73,7 @@ class TableMembers:
         self.trust = X.new_zeros(count, 1, 1).requires_grad_()
 
         random = np.random.default_rng([schedule.seed, 3])
-        size = min(schedule.batch_size, _LARGEST_BATCH, len(X))
+        size = min(schedule.batch_size, len(X))
         self.batches = Pool.of_rows(seen.mass, size, X, random)
         self.noise = Pool.of_noise(len(_NOISES) * size * width, X, random)
         self.strengths = as_tensor(np.array(_NOISES)[:, None, None], X)
@@ -87,8 +90,9 @@ class TableMembers:
         while ends[-1] < n_steps:
             ends.append(min(round(STEPS_PER_EPOCH * 2 ** ((len(ends) - 3) / 2)), n_steps))
         parameters = [*self.ensemble.parameters(), self.relevance, self.trust]
+        decay = _WEIGHT_DECAY * min(_FEW_ROWS / len(self.X), 1)
         # Adam's usual memory, of 1,000 steps, would outlast most of these runs.
-        optimiser = Adam(parameters, beta2=0.95, decay=_WEIGHT_DECAY)
+        optimiser = Adam(parameters, beta2=0.95, decay=decay)
 
         def train(epoch: int, rate_factor: float) -> float:
             random = np.random.default_rng([self.schedule.seed, 4, epoch])
@@ -96,7 +100,8 @@ class TableMembers:
             optimiser.restore(mean + optimiser.lead)
             for step in range(ends[epoch], ends[epoch + 1]):
                 loss = self._loss(random)
-                optimiser.step(loss, rate_factor * self.schedule.learning_rate * warming(step))
+                pace = min(warming(step), (_QUICK_STEPS / (step + 1)) ** 0.5)
+                optimiser.step(loss, rate_factor * self.schedule.learning_rate * pace)
                 mean.lerp_(optimiser.snapshot(), _RECENCY / (step + _RECENCY))
             optimiser.lead = optimiser.snapshot() - mean
             optimiser.restore(mean)
@@ -207,7 +212,7 @@ class ImageMember:
         x = self.X.index_select(0, picks)
         # The images come to rest, so that the last steps see them as they are.
         if strength := self.warp * min(2 * (1 - step / self.schedule.n_steps), 1):
-            x = warped(x, tuple(self.stem.shape), strength * self.warps.take(random).view(-1, 2, 3))
+            x = warped(x, self.stem.image, strength * self.warps.take(random).view(-1, 2, 3))
         logs = self._scores(x).log_softmax(dim=1)
         return -(logs * self.targets.index_select(0, picks)).sum(dim=1).double().mean()
 

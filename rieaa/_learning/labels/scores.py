@@ -17,6 +17,7 @@ from rieaa._learning.labels.start import new_stem, soft_clip
 from rieaa._learning.training.loop import Schedule
 from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Array, Indices, spaced
+from rieaa._numerics.images import ImageShape
 from rieaa._numerics.tensors import as_tensor
 
 # The columns' total variance over that of the classes' corners in the lift. More draws the rows
@@ -30,7 +31,7 @@ class LiftSettings:
 
     schedule: Schedule
     joint: Schedule
-    image_shape: tuple[int, ...]
+    image_shape: ImageShape | None
     warp: float
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rieaa._fitted.lift import Convolutions, Directions, Ensemble, SoftClip
 from rieaa._inputs.rows import Rows
+from rieaa._numerics.images import ImageShape
 from rieaa._numerics.principal import leading_subspace
 from rieaa.flows._base import random_weights, zeros
 
@@ -49,7 +50,7 @@ def soft_clip(rows: Rows, images: bool) -> SoftClip:
 
 
 def new_stem(
-    clipped: Tensor, image_shape: tuple[int, ...], generator: torch.Generator
+    clipped: Tensor, image_shape: ImageShape | None, generator: torch.Generator
 ) -> Convolutions | Directions | None:
     """Return what makes the networks' features, given some clipped rows on the CPU."""
     if image_shape:
@@ -60,15 +61,15 @@ def new_stem(
     return Directions(directions / (float((clipped @ directions).square().mean()) ** 0.5 or 1.0))
 
 
-def _new_convolutions(image_shape: tuple[int, ...], generator: torch.Generator) -> Convolutions:
+def _new_convolutions(image: ImageShape, generator: torch.Generator) -> Convolutions:
     """Add layers until the image is no more than four pixels across."""
-    shape, side = (math.prod(image_shape[:-2]), *image_shape[-2:]), max(image_shape[-2:])
+    channels, side = image.channels, max(image.height, image.width)
     weights: list[Tensor] = []
-    channels = shape[0]
     while side > 4:
         stride = Convolutions.stride(len(weights), side)
         size = 5 if stride == 2 and not weights else 3
         wider = min(2 * channels, 64) if weights else 16 * stride
         weights.append(math.sqrt(2) * random_weights((wider, channels, size, size), generator))
         channels, side = wider, -(-side // stride)
-    return Convolutions(shape, weights, [zeros(len(weight)) for weight in weights])
+    biases = [zeros(len(weight)) for weight in weights]
+    return Convolutions(image[:3], weights, biases, image.channels_last)
