@@ -45,7 +45,7 @@ def check_data(estimator: Any, X: Any, y: Any = "no_validation", *, reset: bool)
             named = f" in the columns {found}" if (found := columns_holding(X, str)) else ""
             raise ValueError(
                 f"X contains text{named}: {error}. Drop such columns, or encode them as numbers "
-                f"with scikit-learn's tools:\n\n{_ENCODING.format(found or '[...]')}"
+                f"with OneHotEncoder:\n\n{_ENCODING.format(found or '[...]')}"
             ) from error
         if "same order" in str(error):
             remedy = "Reorder the columns with X[list(model.feature_names_in_)]."
@@ -85,7 +85,7 @@ def check_training_data(
     return X, y, mass / mass.max() if mass.max() > 1e100 else mass
 
 
-def check_point(estimator: Any, point: Any) -> Array:
+def check_point(estimator: Any, point: Any, gaps: bool = False) -> Array:
     """Return one row, given flat, as a table of one row or as an image, in the shape (1, d)."""
     names = getattr(point, "columns", point.index if hasattr(point, "iloc") else None)
     names, expected = None if names is None else list(map(storable, names)), column_names(estimator)
@@ -100,9 +100,9 @@ def check_point(estimator: Any, point: Any) -> Array:
     image = None if estimator.image_shape is None else tuple(estimator.image_shape)
     if row.shape not in ((width,), (1, width), image):
         raise ValueError(f"A point must be one row of {width} features; got the shape {row.shape}.")
-    if np.isnan(row).any():
+    if np.isnan(row).any() and not gaps:
         raise ValueError("A point must not hold NaN. Fill its gaps with impute first.")
-    return check_array(row.reshape(1, -1))
+    return check_array(row.reshape(1, -1), ensure_all_finite="allow-nan")
 
 
 def check_weights(weights: Any, names: list[str]) -> Any:
@@ -126,10 +126,11 @@ def finite(results: Array) -> Array:
 
 def _check_column_labels(estimator: Any, labels: list[Any], reset: bool) -> None:
     """Keep track of column labels that are not all strings, which scikit-learn ignores."""
+    texts = all(isinstance(label, str) for label in labels)
     labels, counted = list(map(storable, labels)), list(range(len(labels)))
     if reset:
         vars(estimator).pop("_column_labels", None)
-        if labels != counted and not all(isinstance(label, str) for label in labels):
+        if labels != counted and not texts:
             estimator._column_labels = labels
         return
     known = getattr(estimator, "_column_labels", None)

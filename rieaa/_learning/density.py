@@ -12,23 +12,25 @@ from rieaa._numerics.principal import leading_subspace
 _MOST_DIRECTIONS, _MOST_COMPONENTS = 32, 6
 # EM steps stop once they have cost this many products, so that wide data get few.
 _MOST_EM_STEPS, _BUDGET = 20, 3e7
-_LEAST_ROWS = 2.5
+# Among fewer rows, none can be told from the rest.
+_LEAST_ROWS = 20
 
 
 def fit_gaussians(latent: Array, mass: Array, branches: Indices) -> Gaussians:
     """Cut each branch along its longest direction, and improve the components by likelihood."""
+    kept = ~_lone(latent, mass)
+    latent, mass, branches = latent[kept], mass[kept], branches[kept]
     centre, mass = latent.mean(axis=0), mass / mass.mean()
     rows = latent - centre
     sizes = np.einsum("nd,nd->n", rows, rows)
     directions = leading_subspace(rows, _MOST_DIRECTIONS)
     along, floor = rows @ directions.T, 1e-6 * (sizes.mean() / rows.shape[1] or 1.0)
     components = _components(along, branches)
-    responsibilities = _supported(1.0 * (components[:, None] == np.unique(components)), mass)
+    responsibilities = 1.0 * (components[:, None] == np.unique(components))
     affordable = int(_BUDGET / (responsibilities.size * len(directions) ** 2))
     for _ in range(min(affordable, _MOST_EM_STEPS)):
         masses, means, whitening = _moments(along, mass, responsibilities, floor)
-        logs = np.log(masses) + log_gaussians(along, means, whitening)
-        responsibilities = _supported(posterior(logs)[0], mass)
+        responsibilities = posterior(np.log(masses) + log_gaussians(along, means, whitening))[0]
     masses, along_means, whitening = _moments(along, mass, responsibilities, floor)
 
     # Across the directions, a component's own mean would be mostly noise.
@@ -41,10 +43,14 @@ def fit_gaussians(latent: Array, mass: Array, branches: Indices) -> Gaussians:
     return Gaussians(normalise(masses), means, directions, whitening, rest_variances)
 
 
-def _supported(responsibilities: Array, mass: Array) -> Array:
-    """Drop the components of a lone row or two, which would make a spoilt row look ordinary."""
-    masses = mass @ responsibilities
-    return responsibilities[:, masses >= min(_LEAST_ROWS, masses.max() / 10)]
+def _lone(latent: Array, mass: Array) -> np.ndarray:
+    """Mark a row or two that lie twice as far out as all others, and are not repeated.
+
+    Such a row would get a Gaussian of its own, and then score as if it were ordinary.
+    """
+    radii = np.linalg.norm(latent - np.median(latent, axis=0), axis=1)
+    reach = 2 * np.sort(radii)[-3] if len(radii) >= _LEAST_ROWS else np.inf
+    return (radii > reach) & (mass <= np.median(mass))
 
 
 def _components(X: Array, branches: Indices) -> Indices:

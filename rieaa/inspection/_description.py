@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial.distance import cdist
-from sklearn.metrics.pairwise import nan_euclidean_distances
 from sklearn.utils import check_scalar
 
-from rieaa._inputs.table import chunks_of
-from rieaa._numerics.arrays import Array
+from rieaa.inspection._portraits import Portraits
 from rieaa.inspection._view import View
+
+_N_NEAREST_IN_A_TABLE = 3
 
 
 @dataclass(frozen=True)
@@ -22,34 +22,46 @@ class Description:
     """One archetype in plain terms. Each dictionary lists its strongest entry first."""
 
     label: Any
-    """The archetype's class; without labels, its number."""
+    """The archetype's name if it was given one; or else its class, or its number."""
     sources: dict[int, float]
     """Positions of the training rows that it is mixed from, with their shares."""
     nearest: dict[int, float]
     """Positions of its nearest rows in X, with their Euclidean distances as the model sees them."""
     features: dict[Any, float]
-    """The features that set it apart, in standard deviations from the mean of X."""
-    values: dict[Any, float] = field(default_factory=dict)
-    """Its values of those features, in their own units."""
+    """The columns that set it apart, in standard deviations from the mean of X. A category has
+    the score of its level's share."""
+    values: dict[Any, Any] = field(default_factory=dict)
+    """Its values in those columns, in their own units; for a category, its commonest level."""
 
     def __str__(self) -> str:
-        return ", ".join(f"{name} {score:+.1f}" for name, score in self.features.items())
+        return ", ".join(
+            f"{name} {score:+.1f}" if isinstance(value, float) else f"{name}={value}"
+            for name, score in self.features.items()
+            for value in [self.values.get(name, score)]
+        )
 
 
 def describe_archetypes(
-    model: Any, X: ArrayLike, *, n_nearest: int = 5, n_features: int = 5
+    model: Any,
+    X: ArrayLike,
+    *,
+    n_nearest: int = 5,
+    n_features: int = 5,
+    names: Sequence[Any] | None = None,
 ) -> list[Description]:
     """Describe each archetype by its sources, its nearest rows and its marked features.
 
     Parameters
     ----------
     model : estimator
-        A fitted model, Pipeline or search. Features are the user's own, unless a step before
-        the model cannot be inverted.
+        A fitted model, Pipeline or search. Features are the columns of X, as in
+        :func:`archetype_table`.
     X : array-like of shape (n_samples, n_features)
         The rows to compare with, usually the training rows.
     n_nearest, n_features : int, default=5
         How many rows and features to list.
+    names : sequence, optional
+        A name for each archetype.
 
     Examples
     --------
@@ -64,35 +76,84 @@ def describe_archetypes(
     view = View.of(model)
     check_scalar(n_nearest, "n_nearest", Integral, min_val=1)
     check_scalar(n_features, "n_features", Integral, min_val=1)
-    model, (archetypes, scores, names) = view.model, view.profiles(X)
-    distances = np.hstack(
-        [_distances(model.archetypes_, chunk) for chunk in chunks_of(view.rows(X))]
-    )
+    model, labels, found = view.model, view.archetype_labels(names), Portraits.of(view, X)
+    labels = model.archetype_classes_.tolist() if names is None else labels
+    nearest, marked = found.nearest(n_nearest), found.strongest()[:, :n_features]
     descriptions = []
-    for j, label in enumerate(model.archetype_classes_.tolist()):
+    for j, label in enumerate(labels):
         sources = model.archetype_sources_[[j]]
-        nearest = distances[j].argsort(kind="stable")[:n_nearest]
-        marked = (-np.abs(scores[j])).argsort(kind="stable")[:n_features]
+        order = (-sources.data).argsort()
         descriptions.append(
             Description(
                 label,
-                {
-                    int(sources.indices[i]): float(sources.data[i])
-                    for i in (-sources.data).argsort()
-                },
-                {int(i): float(distances[j, i]) for i in nearest},
-                {names[i]: float(scores[j, i]) for i in marked},
-                {names[i]: float(archetypes[j, i]) for i in marked},
+                {int(sources.indices[i]): float(sources.data[i]) for i in order},
+                {int(i): float(found.distances[j, i]) for i in nearest[j]},
+                {found.names[i]: float(found.scores[j, i]) for i in marked[j]},
+                {found.names[i]: found.values[j, i] for i in marked[j]},
             )
         )
     return descriptions
 
 
-def _distances(archetypes: Array, rows: Array) -> Array:
-    """Compare on the observed entries, scaled up to all of them."""
-    distances = cdist(archetypes, rows)
-    if (gappy := np.isnan(distances[0])).any():
-        distances[:, gappy] = np.nan_to_num(
-            nan_euclidean_distances(archetypes, rows[gappy]), nan=np.inf
-        )
-    return distances
+def archetype_table(model: Any, X: ArrayLike, *, names: Sequence[Any] | None = None) -> Any:
+    """Describe each archetype in the columns of X, as a row of a pandas DataFrame.
+
+    ``share`` is the archetype's mean weight over the rows of X, and ``class`` its class if the
+    fit had labels. The columns of X follow in their own units, rounded for reading. Last come
+    the index labels of its three ``nearest rows``. If X has one of those three names, the
+    table's own column gets the prefix "archetype's".
+
+    A column is taken back through the steps before the model wherever they can be inverted.
+    Otherwise it is the mean of the rows of X that come nearest to making the archetype. A
+    category has the commonest level among those rows.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted model, Pipeline or search.
+    X : DataFrame or array-like of shape (n_samples, n_features)
+        The rows to describe it by, usually the training rows. pandas and polars both work.
+    names : sequence, optional
+        A name for each archetype.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from rieaa import RiemannianArchetypalAnalysis
+    >>> from rieaa.inspection import archetype_table
+    >>> X = load_iris(as_frame=True).data
+    >>> model = RiemannianArchetypalAnalysis(2, hull="flat", random_state=0).fit(X)
+    >>> archetype_table(model, X, names=["small", "large"])["petal length (cm)"].round().to_dict()
+    {'small': 1.0, 'large': 7.0}
+    """
+    import pandas
+
+    view = View.of(model)
+    labels, found = view.archetype_labels(names), Portraits.of(view, X)
+    values = [_for_reading(found, j) for j in range(len(found.names))]
+    # Rounding the running total keeps the sum at 1.
+    first = {"share": np.diff(view.weights(X).mean(axis=0).cumsum().round(3), prepend=0).round(3)}
+    if view.model._labelled:
+        first["class"] = view.model.archetype_classes_
+    table = view.own_columns(X)[0]
+    nearest = [table.row_labels(rows) for rows in found.nearest(_N_NEAREST_IN_A_TABLE)]
+    *before, last = (
+        f"archetype's {title}" if title in found.names else title
+        for title in (*first, "nearest rows")
+    )
+    frame = pandas.DataFrame(dict(enumerate([*first.values(), *values, nearest])))
+    frame.columns = pandas.Index([*before, *found.names, last], tupleize_cols=False)
+    return frame.set_axis(pandas.Index(labels, name="archetype", tupleize_cols=False))
+
+
+def _for_reading(found: Portraits, column: int) -> Any:
+    """Return a column's levels, or its numbers to about a two-hundredth of its deviation."""
+    if found.categorical[column]:
+        return found.values[:, column].tolist()
+    values, deviation = found.values[:, column].astype(np.float64), found.deviations[column]
+    # A year or a count has no fractions, unless its few values need them.
+    if found.whole[column] and deviation >= 10 and np.abs(values).max() < 1e18:
+        return values.round().astype(np.int64)
+    size = deviation or float(np.nan_to_num(np.abs(values).max())) or 1.0
+    # Adding zero turns −0 into 0.
+    return values.round(max(int(np.ceil(np.log10(200 / size))), 0)) + 0.0

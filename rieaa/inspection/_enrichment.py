@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -13,7 +13,7 @@ from scipy import stats
 
 from rieaa._inputs.containers import is_missing, untensored
 from rieaa._numerics.arrays import Array
-from rieaa.inspection._view import View
+from rieaa.inspection._view import View, checked_names
 
 _MOST_LEVELS = 200
 
@@ -29,6 +29,8 @@ class Enrichment:
     the archetype."""
     p_values: Array
     """Two-sided, and adjusted for all the tests by the method of Benjamini and Yekutieli."""
+    names: list[Any] | None = None
+    """The archetypes' names, if they were given any."""
 
     def to_frame(self) -> Any:
         """Return a pandas table with a row for each archetype and variable."""
@@ -36,19 +38,24 @@ class Enrichment:
 
         archetypes, columns = np.indices(self.effects.shape).reshape(2, -1)
         names = [self.variables[column] for column in columns]
+        labels = checked_names(self.names, len(self.effects))
         figures = {"effect": self.effects.ravel(), "p_value": self.p_values.ravel()}
-        return pandas.DataFrame({"archetype": archetypes, "variable": names, **figures})
+        return pandas.DataFrame(
+            {"archetype": [labels[j] for j in archetypes], "variable": names, **figures}
+        )
 
     def __str__(self) -> str:
-        lines = []
-        for j, (effects, p_values) in enumerate(zip(self.effects, self.p_values, strict=True)):
+        lines, labels = [], checked_names(self.names, len(self.effects))
+        for label, effects, p_values in zip(labels, self.effects, self.p_values, strict=True):
             rising = [i for i in (-effects).argsort()[:5] if effects[i] > 0 and p_values[i] < 0.05]
             found = ", ".join(f"{self.variables[i]} {effects[i]:+.2f}" for i in rising)
-            lines.append(f"{j}: {found or 'nothing rises at p < 0.05'}")
+            lines.append(f"{label}: {found or 'nothing rises at p < 0.05'}")
         return "\n".join(lines)
 
 
-def enrichment(model: Any, X: ArrayLike, annotations: Any) -> Enrichment:
+def enrichment(
+    model: Any, X: ArrayLike, annotations: Any, *, names: Sequence[Any] | None = None
+) -> Enrichment:
     """Test each outside variable against the weight of each archetype.
 
     A numeric variable is compared by ranks. Each level of a categorical one is compared with
@@ -63,6 +70,8 @@ def enrichment(model: Any, X: ArrayLike, annotations: Any) -> Enrichment:
     annotations : DataFrame, dict, Series or array
         One or more variables, with a value for each row of X, in the same order. The p-values
         only hold for variables that the fit has not seen.
+    names : sequence, optional
+        A name for each archetype.
 
     Examples
     --------
@@ -76,6 +85,7 @@ def enrichment(model: Any, X: ArrayLike, annotations: Any) -> Enrichment:
     1: species=virginica +0.79
     """
     weights = View.of(model).weights(X)
+    names = None if names is None else checked_names(names, weights.shape[1])
     _check_aligned(X, annotations)
     ranks = stats.rankdata(weights, axis=0)
     tests = [
@@ -87,7 +97,9 @@ def enrichment(model: Any, X: ArrayLike, annotations: Any) -> Enrichment:
         raise ValueError("annotations holds no variable.")
     variables, effects, raw = zip(*tests, strict=True)
     adjusted = stats.false_discovery_control(np.transpose(raw), axis=None, method="by")
-    return Enrichment(list(variables), np.transpose(effects), adjusted.reshape(-1, len(tests)))
+    return Enrichment(
+        list(variables), np.transpose(effects), adjusted.reshape(-1, len(tests)), names
+    )
 
 
 def _check_aligned(X: Any, annotations: Any) -> None:

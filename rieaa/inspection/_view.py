@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import copy
-import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from rieaa._estimator import RiemannianArchetypalAnalysis
-from rieaa._inputs.containers import column_labels, readable
-from rieaa._inputs.table import Table, dense
+from rieaa._inputs.table import dense
 from rieaa._inputs.validation import check_data, column_names
 from rieaa._numerics.arrays import Array
+from rieaa.inspection._columns import Columns, is_table, numbered
+from rieaa.inspection._undoing import flattened, undo
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class View:
     @classmethod
     def of(cls, holder: Any) -> View:
         """Look into Pipelines and searches, however they are nested."""
-        steps = _flattened(holder)
+        steps = flattened(holder)
         for place, step in enumerate(steps):
             if isinstance(step, RiemannianArchetypalAnalysis):
                 check_is_fitted(step)
@@ -59,49 +59,38 @@ class View:
         if not self.steps:
             return x
         if hasattr(x, "to_frame"):
-            return self.inputs(x.to_frame().T)
-        return self.inputs(x if hasattr(x, "columns") else dense(x).reshape(1, -1))
+            # A gap stays an object, as it may be a category's.
+            return self.inputs(
+                x.to_frame().T.apply(lambda c: c if c.hasnans else c.infer_objects())
+            )
+        if hasattr(x, "columns") or isinstance(x, str):
+            return self.inputs([x] if isinstance(x, str) else x)
+        mixed = getattr(x, "dtype", None) == np.dtype(object)
+        return self.inputs((x if mixed else dense(x)).reshape(1, -1))
 
     def undone(self, points: Array) -> Array | None:
         """Return the model's points in the user's units, or None if a step cannot be inverted."""
-        # A step may work in place, and these points may be the model's own.
-        points = points.copy()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*feature names")
-            for step in reversed(self.steps):
-                # An imputer changes no unit, but refuses to be inverted.
-                if type(step).__module__.startswith("sklearn.impute") and (
-                    step.n_features_in_ == points.shape[1]
-                ):
-                    continue
-                # A selector would put zeros in the columns that it dropped.
-                if hasattr(step, "get_support") or not _is_invertible(step):
-                    return None
-                points = dense(step.inverse_transform(points))
-        return points
+        undone = undo(self.steps, points)
+        return undone.numbers.copy() if undone.is_whole else None
 
     def shown(self, points: Array) -> Array:
         """Return points in the user's units if that is possible, and else as they are."""
         undone = self.undone(points)
         return points if undone is None else undone
 
-    def shown_names(self) -> list[Any]:
-        """Return the names of the columns of ``shown`` points."""
-        if not self.steps or (undone := self.undone(self.model.archetypes_)) is None:
-            return self.names()
-        return list(getattr(self.steps[0], "feature_names_in_", _numbered(undone.shape[1])))
+    def own_columns(self, X: Any) -> tuple[Columns, list[Any], list[Any]]:
+        """Return the table to report in, its columns' names, and the steps from it to the model.
 
-    def profiles(self, X: Any) -> tuple[Array, Array, list[Any]]:
-        """Return the archetypes, their standard scores in X, and the names of their columns."""
-        rows, archetypes = self.rows(X), self.undone(self.model.archetypes_)
-        if archetypes is None or not self.steps:
-            archetypes, names = self.model.archetypes_, self.names()
-        else:
-            rows = X if hasattr(X, "toarray") else np.asarray(readable(X, None), dtype=np.float64)
-            names = column_labels(X) or _numbered(archetypes.shape[1])
-        summary = Table.whole(rows.tocsr() if hasattr(rows, "tocsr") else rows).summary()
-        deviations = np.where(summary.variances > 0, np.sqrt(summary.variances), np.inf)
-        return archetypes, np.nan_to_num((archetypes - summary.mean) / deviations), names
+        That is X, unless X has no columns, as a list of documents has none.
+        """
+        if not is_table(X):
+            return Columns.of(self.rows(X)), self.names(), []
+        table = Columns.of(X)
+        return table, table.names if self.steps else self.names(), self.steps
+
+    def archetype_labels(self, names: Sequence[Any] | None) -> list[Any]:
+        """Return the user's names for the archetypes, or else their numbers."""
+        return checked_names(names, len(self.model.archetypes_))
 
     def names(self) -> list[Any]:
         """Return the names of the columns that the model sees."""
@@ -109,27 +98,17 @@ class View:
         if names != list(range(len(names))):
             return names
         if not self.steps or not all(hasattr(s, "get_feature_names_out") for s in self.steps):
-            return _numbered(len(names))
+            return numbered(len(names))
         names = None
         for step in self.steps:
             names = step.get_feature_names_out(names)
         return list(names)
 
 
-def _flattened(holder: Any) -> list[Any]:
-    if hasattr(holder, "best_estimator_"):
-        return _flattened(holder.best_estimator_)
-    if isinstance(holder, Pipeline):
-        steps = (step for _, step in holder.steps if step not in (None, "passthrough"))
-        return [inner for step in steps for inner in _flattened(step)]
-    return [holder]
-
-
-def _is_invertible(step: Any) -> bool:
-    # Without an inverse function, a FunctionTransformer passes values through unchanged.
-    lacking = getattr(step, "func", None) is not None and getattr(step, "inverse_func", 0) is None
-    return hasattr(step, "inverse_transform") and not lacking
-
-
-def _numbered(count: int) -> list[str]:
-    return [f"x{i}" for i in range(count)]
+def checked_names(names: Sequence[Any] | None, count: int) -> list[Any]:
+    """Return one name for each of some archetypes; their numbers, if none are given."""
+    if names is None:
+        return list(range(count))
+    if isinstance(names, str) or not len(set(names)) == len(names) == count:
+        raise ValueError(f"names must hold {count} different names, one for each archetype.")
+    return [names[j] for j in range(count)] if isinstance(names, dict) else list(names)

@@ -1,8 +1,8 @@
 """Pictures of a fitted model. They need matplotlib, which the ``plot`` extra installs.
 
 Each function draws on ``ax``, or on a new figure, and returns the axes. A model may be inside
-a Pipeline or a fitted search. Up to seven groups
-take the Okabe–Ito colours, and more take viridis; both suit colour-blind readers.
+a Pipeline or a fitted search, and ``names`` gives each archetype a name. Groups take the
+Okabe–Ito colours, which suit colour-blind readers, and beyond seven their dark and light shades.
 """
 
 from importlib.util import find_spec
@@ -13,7 +13,7 @@ if find_spec("matplotlib") is None:
 from rieaa.plot._archetypes import archetype_images, archetype_profiles, geodesic_strip, image_rows
 from rieaa.plot._enrichment import enrichment
 from rieaa.plot._geometry import hull, latent_star
-from rieaa.plot._prediction import class_weights
+from rieaa.plot._prediction import class_weights, explanation
 from rieaa.plot._search import search
 from rieaa.plot._weights import simplex, stacked_weights
 
@@ -22,6 +22,7 @@ __all__ = [
     "archetype_profiles",
     "class_weights",
     "enrichment",
+    "explanation",
     "geodesic_strip",
     "hull",
     "image_rows",

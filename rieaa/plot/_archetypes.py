@@ -10,39 +10,77 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from rieaa._estimator import RiemannianArchetypalAnalysis
 from rieaa._numerics.arrays import Array
+from rieaa._numerics.images import ImageShape
+from rieaa.inspection._columns import readable_value
+from rieaa.inspection._portraits import Portraits
 from rieaa.inspection._view import View
-from rieaa.plot._style import MOST_LABELS, archetype_names, axes_or_new, heat_map, name_ticks
+from rieaa.plot._style import (
+    AS_TYPED,
+    MOST_LABELS,
+    archetype_names,
+    axes_or_new,
+    heat_map,
+    name_ticks,
+    write_cells,
+)
+
+# A nearly constant column can score in the hundreds, and would wash out the rest.
+_STRONGEST_COLOUR = 3
+_MOST_WRITTEN = 12
 
 
-def archetype_profiles(model: Any, X: ArrayLike, *, ax: Axes | None = None) -> Axes:
-    """Draw the archetypes in standard deviations of X, on the 20 features that differ most."""
+def archetype_profiles(
+    model: Any, X: ArrayLike, *, names: Sequence[Any] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the archetypes' values in the columns of X, coloured by how far they are from usual.
+
+    Of more than 20 columns, each archetype gets its own strongest. ``names`` has a name for each
+    archetype.
+    """
     view = View.of(model)
-    _, scores, names = view.profiles(X)
-    # A nearly constant feature can score in the hundreds, and would wash out the rest.
-    scores = scores.clip(-3, 3)
-    shown = np.sort((-scores.std(axis=0)).argsort(kind="stable")[:MOST_LABELS])
-    labels = archetype_names(view.model), [names[i] for i in shown]
-    ax = heat_map(scores[:, shown], *labels, "standard deviations", ax, most=3)
-    ax.set(xlabel="archetype", ylabel="feature")
+    labels, found = archetype_names(view, names), Portraits.of(view, X)
+    shown = _in_turns(found.strongest(), min(max(MOST_LABELS, len(labels)), 30))
+    scores = found.scores[:, shown].clip(-_STRONGEST_COLOUR, _STRONGEST_COLOUR)
+    key = "standard deviations from the average"
+    ax = heat_map(scores, labels, [found.names[j] for j in shown], key, ax, _STRONGEST_COLOUR)
+    if len(labels) <= _MOST_WRITTEN:
+        # A mixture's stray thousandths would only distract.
+        sizes = 10 * found.deviations
+        texts = [[readable_value(row[j], sizes[j]) for j in shown] for row in found.values]
+        write_cells(ax, texts, np.abs(scores) > 0.6 * np.abs(scores).max(), 0)
+    note = " (a red category is commoner in it than usual)" * bool(found.categorical[shown].any())
+    ax.set(xlabel=f"archetype{note}", ylabel="column")
     return ax
 
 
-def archetype_images(model: Any, *, n_columns: int = 10, ax: Axes | None = None) -> Axes:
+def _in_turns(rankings: np.ndarray, count: int) -> list[int]:
+    """Let the archetypes pick columns in turns, and group the picks by who made them."""
+    if rankings.shape[1] <= count:
+        return list(range(rankings.shape[1]))
+    pickers: dict[int, int] = {}
+    for turn in range(count):
+        picker = turn % len(rankings)
+        pickers[next(j for j in rankings[picker].tolist() if j not in pickers)] = picker
+    return sorted(pickers, key=pickers.__getitem__)
+
+
+def archetype_images(
+    model: Any, *, n_columns: int = 10, names: Sequence[Any] | None = None, ax: Axes | None = None
+) -> Axes:
     """Draw the archetypes as a grid of images; with labels, one class to a row.
 
-    Without labels a row holds ``n_columns`` images.
+    Without labels a row holds ``n_columns`` images. ``names`` are written on the images.
     """
     view = View.of(model)
     model, images = view.model, view.shown(view.model.archetypes_)
-    shape = _image_shape(model)
+    shape = image_shape_of(view)
     if model._labelled:
         rows = {name: images[model.archetype_classes_ == name] for name in model.classes_}
     else:
         count, width = len(model.archetypes_), n_columns
         rows = {first: images[first : first + width] for first in range(0, count, width)}
-    ax = draw_images(rows, shape, _data_range(view), ax)
+    ax = draw_images(rows, shape, data_range(view), ax)
     name_ticks(ax.xaxis, range(max(map(len, rows.values()))), step=1, first=0.5)
     if model._labelled:
         ax.set(xlabel="archetype within its class", ylabel="class")
@@ -50,6 +88,13 @@ def archetype_images(model: Any, *, n_columns: int = 10, ax: Axes | None = None)
         ax.set(xlabel="archetype, counted from the row's first", ylabel="first archetype")
     else:
         ax.set(xlabel="archetype", yticks=[])
+    if names is not None:
+        places = [
+            (j + 0.5, i + 0.95) for i, row in enumerate(rows.values()) for j in range(len(row))
+        ]
+        box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+        for place, name in zip(places, archetype_names(view, names), strict=True):
+            ax.text(*place, name, ha="center", va="bottom", fontsize=7, bbox=box, **AS_TYPED)
     return ax
 
 
@@ -63,10 +108,10 @@ def geodesic_strip(
 ) -> Axes:
     """Draw the iso-geodesic between two images, beneath the straight line between them."""
     view = View.of(model)
-    shape = _image_shape(view.model)
+    shape = image_shape_of(view)
     curve = view.shown(view.model.geodesic(view.point(x), view.point(y), n_points))
     rows = {"linear": np.linspace(curve[0], curve[-1], n_points), "geodesic": curve}
-    ax = draw_images(rows, shape, _data_range(view), ax)
+    ax = draw_images(rows, shape, data_range(view), ax)
     ax.set_xticks([0.5, n_points / 2, n_points - 0.5], ["0", "0.5", "1"])
     ax.set_xlabel("share of the way")
     return ax
@@ -77,26 +122,26 @@ def image_rows(
 ) -> Axes:
     """Draw named rows of flattened images on one scale, such as tests above projections.
 
-    Larger values are lighter. Three channels are shown in colour; any other number is averaged
-    to grey.
+    Larger values are lighter. Three channels, or the first three of four, are shown in colour; any
+    other number is averaged to grey.
     """
-    return draw_images(rows, image_shape, None, ax)
+    return draw_images(rows, ImageShape.of(image_shape), None, ax)
 
 
 def draw_images(
-    rows: Mapping[Any, ArrayLike], image_shape: Sequence[int], ends: Any, ax: Axes | None
+    rows: Mapping[Any, ArrayLike], shape: ImageShape, ends: Any, ax: Axes | None
 ) -> Axes:
     """Draw rows of images. ``ends`` are the values of black and of white, if they are known."""
-    images = [np.reshape(row, (-1, math.prod(image_shape))) for row in rows.values()]
+    images = [np.reshape(row, (-1, math.prod(shape[:3]))) for row in rows.values()]
     # Decoded images overshoot a little, which must not wash out the picture.
     low, high = np.quantile(np.concatenate(images), [0.05, 0.99]) if ends is None else ends
-    height, width = image_shape[-2:]
+    height, width = shape.height, shape.width
     gap, n_columns = max(width // 12, 1), max(map(len, images))
     canvas = np.ones((len(images), height + 2 * gap, n_columns, width + 2 * gap, 3))
     for i, row in enumerate(images):
         for j, image in enumerate(row):
             levels = ((image - low) / (high - low or 1.0)).clip(0, 1)
-            canvas[i, gap:-gap, j, gap:-gap] = _rgb(levels.reshape(-1, height, width))
+            canvas[i, gap:-gap, j, gap:-gap] = _rgb(shape.planes(levels)[0])
     size = 7 / max(n_columns, len(images), 7)
     ax = axes_or_new(ax, (1 + size * n_columns, 0.7 + size * len(images) * height / width))
     ax.imshow(
@@ -111,12 +156,12 @@ def draw_images(
 
 
 def _rgb(channels: Array) -> Array:
-    if len(channels) == 3:
-        return channels.transpose(1, 2, 0)
+    if len(channels) in (3, 4):
+        return channels[:3].transpose(1, 2, 0)
     return channels.mean(axis=0)[:, :, None]
 
 
-def _data_range(view: View) -> tuple[float, float] | None:
+def data_range(view: View) -> tuple[float, float] | None:
     """Return the least and the greatest value of the training images, if the model holds them."""
     if (factors := view.model._model.factors) is None:
         return None
@@ -124,7 +169,10 @@ def _data_range(view: View) -> tuple[float, float] | None:
     return ranges.min(), ranges.max()
 
 
-def _image_shape(model: RiemannianArchetypalAnalysis) -> Sequence[int]:
-    if model.image_shape is None:
+def image_shape_of(view: View) -> ImageShape:
+    """Return how the model's rows fold, as its fit read that."""
+    if (sizes := view.model.image_shape) is None:
         raise ValueError("This picture needs a model with image_shape; see archetype_profiles.")
-    return model.image_shape
+    if getattr(view.model, "_channels_last", False):
+        return ImageShape.of(sizes)
+    return ImageShape._make([*map(int, (1, *sizes)[-3:]), False])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ def hull(
     X: ArrayLike,
     *,
     projections: bool = True,
+    names: Sequence[Any] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw up to 2,000 rows, their projections, and geodesics between the archetypes.
@@ -42,10 +44,10 @@ def hull(
     model, rows = view.model, _some_rows(view, X)
     ax = axes_or_new(ax, (7, 4.6))
     if rows.shape[1] == 2:
-        centre, plane, names = np.zeros(2), np.eye(2), view.names()
+        centre, plane, axes = np.zeros(2), np.eye(2), view.names()
         _draw_contours(ax, model, rows)
     else:
-        centre, names = rows.mean(axis=0), ["principal direction 1", "principal direction 2"]
+        centre, axes = rows.mean(axis=0), ["principal direction 1", "principal direction 2"]
         plane = _plane(rows - centre)
 
     def seen(points: Array) -> Array:
@@ -65,14 +67,16 @@ def hull(
         seen(model.geodesic(archetypes[i], archetypes[j], 100)) for i, j in _edges(archetypes)
     ]
     ax.add_collection(LineCollection(curves, color="black", lw=1, label="geodesics"))
-    _draw_archetypes(ax, seen(archetypes))
-    ax.set_xlabel(names[0], **AS_TYPED)
-    ax.set_ylabel(names[1], **AS_TYPED)
+    _draw_archetypes(ax, seen(archetypes), view.archetype_labels(names))
+    ax.set_xlabel(axes[0], **AS_TYPED)
+    ax.set_ylabel(axes[1], **AS_TYPED)
     ax.legend(**_LEGEND)
     return ax
 
 
-def latent_star(model: Any, X: ArrayLike, *, ax: Axes | None = None) -> Axes:
+def latent_star(
+    model: Any, X: ArrayLike, *, names: Sequence[Any] | None = None, ax: Axes | None = None
+) -> Axes:
     """Draw up to 2,000 rows after the flow, in their leading plane, with the density's star.
 
     The grey shape is the density's shadow on that plane, at the size that holds 95% of the rows.
@@ -88,7 +92,7 @@ def latent_star(model: Any, X: ArrayLike, *, ax: Axes | None = None) -> Axes:
         shadow = ax.fill(outline[:, 0], outline[:, 1], color="0.87", zorder=0)[0]
     shadow.set_label("star")
     _style.scatter(ax, latent @ plane, s=8, color=_style.BLUE, alpha=0.5, lw=0, label="rows")
-    _draw_archetypes(ax, corners @ plane)
+    _draw_archetypes(ax, corners @ plane, view.archetype_labels(names))
     ax.set(xlabel="latent direction 1", ylabel="latent direction 2", aspect="equal")
     ax.legend(**_LEGEND)
     return ax
@@ -144,9 +148,11 @@ def _draw_contours(ax: Axes, model: RiemannianArchetypalAnalysis, rows: Array) -
     ax.plot([], [], color="0.45", lw=0.8, linestyle="dashed", label="density")
 
 
-def _draw_archetypes(ax: Axes, points: Array) -> None:
+def _draw_archetypes(ax: Axes, points: Array, labels: list[Any]) -> None:
     few = len(points) <= _style.MOST_LABELS
     marker = {"color": _style.RED, "marker": "D", "edgecolor": "white", "zorder": 3}
     _style.scatter(ax, points, s=60 if few else 20, label="archetypes", **marker)
     for j, point in enumerate(points if few else []):
-        ax.annotate(str(j), point, (6, 6), textcoords="offset points", weight="bold")
+        ax.annotate(
+            str(labels[j]), point, (6, 6), textcoords="offset points", weight="bold", **AS_TYPED
+        )

@@ -1,69 +1,180 @@
-"""The picture of why one row got its class."""
+"""Pictures of why one row got its class."""
 
 from __future__ import annotations
 
-import copy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
 from numpy.typing import ArrayLike
 
 from rieaa._inputs.validation import check_point
 from rieaa._numerics.arrays import Array
+from rieaa.inspection import Explanation
+from rieaa.inspection._columns import as_level, numbered, readable_value
+from rieaa.inspection._explanation import column_effects
+from rieaa.inspection._undoing import Undone, undo
 from rieaa.inspection._view import View
-from rieaa.plot._archetypes import image_rows
-from rieaa.plot._style import AS_TYPED, BLUE, ORANGE, archetype_names, axes_or_new, name_ticks
+from rieaa.plot._archetypes import data_range, draw_images, image_shape_of
+from rieaa.plot._style import (
+    AS_TYPED,
+    BLUE,
+    ORANGE,
+    archetype_names,
+    axes_or_new,
+    class_name,
+    name_ticks,
+    write_cells,
+)
 
-_MOST_ARCHETYPES, _MOST_FEATURES = 5, 8
+_MOST_ARCHETYPES, _MOST_COLUMNS = 5, 8
+_GREY = "0.7"
 
 
-def class_weights(model: Any, x: ArrayLike, *, ax: Axes | None = None) -> Axes:
-    """Draw why one row got its class.
+def explanation(result: Explanation, *, ax: Axes | None = None) -> Axes:
+    """Draw the columns that decided a row's class, and the archetypes that make up the row."""
+    label, effects = result.label, dict(list(result.columns.items())[:_MOST_COLUMNS])
+    weights = dict(list(result.weights.items())[:_MOST_ARCHETYPES])
+    verdict = f"“{class_name(label) if result.classes else _title(label)}”"
+    ax = axes_or_new(ax, (8, 2 + 0.32 * (len(effects) + len(weights))))
 
-    Above are the row, up to five archetypes with their weights and classes, and the point that
-    the weights make. Below are the class sums that decide, beside those of the paper's β and β̃.
-    """
-    view = View.of(model)
-    model, row = view.model, check_point(view.model, view.point(x))
-    projector, places = model._projector(), np.arange(len(model.classes_))
-    ax = axes_or_new(ax, (8, 6))
-    ax.plot(places, projector.class_weights(row)[0], "kD", label="the model's weights")
-    for kind, name, shift, colour in (
-        ("ram", "before iso-correction", -0.2, BLUE),
-        ("iso", "after", 0.2, ORANGE),
-    ):
-        sums = copy.copy(model).set_params(weights=kind)._projector().class_weights(row)[0]
-        ax.bar(places + shift, sums, 0.4, color=colour, label=name)
-    name_ticks(ax.xaxis, model.classes_.tolist())
-    ax.set(xlabel="class" if model._labelled else "archetype", ylim=(0, 2.8), yticks=[0, 0.5, 1])
-    ax.set_ylabel("summed weight", y=0.18)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.spines["left"].set_bounds(0, 1)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 0.37), ncols=3, frameon=False)
+    places, sizes = np.arange(len(effects)), 100 * np.array(list(effects.values()))
+    bars = ax.barh(places, sizes, color=np.where(sizes > 0, BLUE, ORANGE))
+    digits = int(np.clip(1 - np.floor(np.log10(np.abs(sizes).max() + 1e-9)), 0, 3))
+    ax.bar_label(bars, [f"{round(size, digits) + 0:+.{digits}f}" for size in sizes], padding=3)
+    reasons = [f"{name} = {readable_value(result.values[name])}" for name in effects]
+    ax.set_yticks(places, reasons, **AS_TYPED)
+    ax.axvline(0, color="black", linewidth=0.8)
+    reach = 1.2 * (np.abs(sizes).max() or 1.0)
+    ax.set(xlim=(-reach, reach), ylim=(len(effects) - 0.4, -len(weights) - 2.2))
+    ax.set_xlabel(f"← against {verdict}     percentage points     for {verdict} →", **AS_TYPED)
+    ax.spines[["top", "right", "left"]].set_visible(False)
+    ax.tick_params(axis="y", length=0)
+    ax.lines[0].set_ydata([0, (len(effects) + 0.2) / (len(effects) + len(weights) + 1.8)])
+    heading = {"weight": "bold", "va": "center", **AS_TYPED}
+    ax.text(-reach, -1, f"How its values lead to the {result.probability:.0%}", **heading)
+    ax.text(-reach, -len(weights) - 2, "The extreme examples that it is a mixture of", **heading)
+    ax.set_title(
+        f"The model gives this row {result.probability:.0%} for {verdict}, "
+        f"and an average row {result.baseline:.0%}",
+        pad=14,
+        **AS_TYPED,
+    )
 
-    (weights,), names = projector.weights(row), archetype_names(model)
-    shown = [j for j in np.argsort(-weights)[:_MOST_ARCHETYPES] if weights[j] >= 0.005]
-    points = np.vstack([row, model.archetypes_[shown], projector.projections(row)])
-    titles = ["the row", *(f"{weights[j]:.2f} ×\n{names[j]}" for j in shown), "their point"]
-    _draw_points(view, points, titles, ax.inset_axes((0.0, 0.48, 1.0, 0.44)))
+    box = (-reach, -len(weights) - 1.5, 2 * reach, len(weights))
+    _draw_mixture(result, weights, ax.inset_axes(box, transform=ax.transData))
     return ax
 
 
-def _draw_points(view: View, points: Array, titles: list[str], ax: Axes) -> None:
-    """Draw points side by side: as images, or by the features in which they differ most."""
-    values, archetypes = view.shown(points), view.shown(view.model.archetypes_)
-    if view.model.image_shape is not None:
-        image_rows({"": values}, view.model.image_shape, ax=ax)
+def _draw_mixture(result: Explanation, weights: dict[Any, float], ax: Axes) -> None:
+    owners = [result.classes.get(name, name) for name in weights]
+    colours = [BLUE if owner == result.label else ORANGE for owner in owners]
+    bars = ax.barh(range(len(weights)), list(weights.values()), color=colours)
+    ax.bar_label(bars, [f"{weight:.0%}" for weight in weights.values()], padding=3)
+    kinds = [f": {class_name(owner)}" if result.classes else "" for owner in owners]
+    titles = [_title(name) + kind for name, kind in zip(weights, kinds, strict=True)]
+    ax.set_yticks(range(len(weights)), titles, **AS_TYPED)
+    ax.set(xlim=(0, 1.1), ylim=(len(weights) - 0.5, -0.5), xticks=[], frame_on=False)
+    ax.tick_params(length=0)
+
+
+def _title(archetype: Any) -> str:
+    return f"archetype {archetype}" if str(archetype).isdigit() else str(archetype)
+
+
+def class_weights(
+    model: Any, x: ArrayLike, *, names: Sequence[Any] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the weights that gave one row its class.
+
+    Above are the summed weights of each class, of which ``predict`` takes the largest. Below are
+    the row, up to five of its archetypes with their weights, and the mixture that they make. A
+    table is shown by the columns that matter most to the class.
+    """
+    view = View.of(model)
+    model, labels = view.model, list(map(_title, archetype_names(view, names)))
+    row = check_point(model, view.point(x), gaps=True)
+    projector, places = model._projector(), np.arange(len(model.classes_))
+    (sums,), (weights,) = projector.class_weights(row), projector.weights(row)
+    classes = list(map(class_name, model.classes_)) if model._labelled else labels
+    best = int(sums.argmax())
+
+    ax = axes_or_new(ax, (8, 6))
+    bars = ax.bar(places, sums, 0.6, color=np.where(places == best, BLUE, _GREY))
+    ax.bar_label(bars, [f"{total:.0%}" if total >= 0.005 else "" for total in sums], padding=2)
+    ax.plot(places, sums, "_", color=_GREY, markersize=2)
+    kind = "class" if model._labelled else "archetype"
+    ax.set(ylim=(-2.9, 1.2), yticks=[0, 0.5, 1])
+    ax.set_xlabel(f"the summed weight of each {kind}")
+    ax.set_title(f"“{classes[best]}” has the most weight in this row", **AS_TYPED)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines["left"].set_bounds(0, 1)
+    ax.spines["bottom"].set_position("zero")
+    name_ticks(ax.xaxis, classes)
+
+    shown = [j for j in np.argsort(-weights)[:_MOST_ARCHETYPES] if weights[j] >= 0.005]
+    points = np.vstack([row, model.archetypes_[shown], projector.projections(row)])
+    below = ax.inset_axes((0.0, 0.0, 1.0, 0.46))
+    if model.image_shape is None:
+        _draw_cells(view, points, best, below)
     else:
-        everything = np.vstack([values, archetypes])
-        scores = (values - everything.mean(axis=0)) / (everything.std(axis=0) + 1e-300)
-        marked = np.sort(np.argsort(-scores.std(axis=0), kind="stable")[:_MOST_FEATURES])
-        extent = (0, len(points), len(marked), 0)
-        ax.imshow(scores[:, marked].T, "RdBu_r", vmin=-4, vmax=4, aspect="auto", extent=extent)
-        for (i, j), value in np.ndenumerate(values[:, marked]):
-            ax.text(i + 0.5, j + 0.5, f"{value:.3g}", ha="center", va="center")
-        names = view.shown_names()
-        name_ticks(ax.yaxis, [names[j] for j in marked], first=0.5)
-    ax.set_xticks(np.arange(len(points)) + 0.5, titles, **AS_TYPED)
-    ax.xaxis.tick_top()
+        images = view.shown(np.vstack([projector.imputations(row), points[1:]]))
+        draw_images({"": images}, image_shape_of(view), data_range(view), below)
+    titles = ["this row", *(f"{weights[j]:.2f} ×\n{labels[j]}" for j in shown), "their mixture"]
+    below.set_xticks(np.arange(len(points)) + 0.5, titles, **AS_TYPED)
+    below.xaxis.tick_top()
+    return ax
+
+
+def _draw_cells(view: View, points: Array, best: int, ax: Axes) -> None:
+    """Write points side by side, in the user's columns that move the first one's class most."""
+    model, count = view.model, len(points)
+    projector = model._projector()
+    usual = projector.sample(16, np.random.RandomState(0))
+    row = projector.imputations(points[:1])[0]
+    plain = np.zeros(len(row), dtype=bool)
+    effects = column_effects(lambda X: projector.class_weights(X)[:, best], row, usual, plain)
+    # Pushing each of the model's columns far aside shows which of the user's it comes from.
+    pushed = np.tile(row, (len(effects), 1))
+    for place, j in enumerate(effects):
+        ends = usual[:, j].min(), usual[:, j].max()
+        pushed[place, j] = 2 * max(ends, key=lambda end: abs(end - row[j])) - row[j]
+    everything = np.vstack([row, points[1:], model.archetypes_, usual, pushed])
+    undone, names = _in_own_columns(view, everything)
+
+    numbers, cells = undone.numbers, undone.numbers.astype(object)
+    for j, levels in undone.levels.items():
+        cells[:, j] = list(map(as_level, levels))
+    moved = cells[-len(effects) :] != cells[0]
+    known = _known_columns(undone)
+    importance = np.abs(list(effects.values())) @ (
+        moved / np.maximum(moved[:, known].sum(1), 1)[:, None]
+    )
+    marked = sorted(known, key=lambda j: -importance[j])[:_MOST_COLUMNS]
+
+    typical = np.nan_to_num(numbers[count : -len(effects), marked])
+    sizes = typical.std(axis=0) + 1e-300
+    scores = np.nan_to_num((numbers[:count, marked] - typical.mean(axis=0)) / sizes).clip(-4, 4)
+    extent = (0, count, len(marked), 0)
+    ax.imshow(scores.T, "RdBu_r", vmin=-4, vmax=4, aspect="auto", extent=extent)
+    texts = [list(map(readable_value, point[marked], sizes)) for point in cells[:count]]
+    write_cells(ax, texts, np.abs(scores) > 2.5, 0.5)
+    name_ticks(ax.yaxis, [names[j] for j in marked], first=0.5)
+    ax.set_xlabel("the columns that matter most; red is high, and blue is low")
+
+
+def _known_columns(undone: Undone) -> list[int]:
+    levelled = [j for j, levels in undone.levels.items() if (levels == levels).any()]
+    return sorted([*levelled, *np.flatnonzero(~np.isnan(undone.numbers[0])).tolist()])
+
+
+def _in_own_columns(view: View, points: Array) -> tuple[Undone, list[Any]]:
+    """Return points in the user's columns, or in the model's if none of those can be had."""
+    undone = undo(view.steps, points)
+    if not view.steps or not _known_columns(undone):
+        return Undone(points, {}), view.names()
+    count = undone.numbers.shape[1]
+    return undone, list(getattr(view.steps[0], "feature_names_in_", numbered(count)))

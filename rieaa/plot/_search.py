@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from sklearn.utils.validation import check_is_fitted
 
+from rieaa.inspection._undoing import flattened
 from rieaa.model_selection import _best_per_count, elbow, hull_likelihood
 from rieaa.plot._style import AS_TYPED, BLUE, RED, axes_or_new
 
@@ -15,7 +16,7 @@ from rieaa.plot._style import AS_TYPED, BLUE, RED, axes_or_new
 def search(fitted_search: Any, *, scorer: str = "score", ax: Axes | None = None) -> Axes:
     """Draw the held-out score against the count, with its spread over folds.
 
-    The best count is marked under ``hull_likelihood``, and the elbow under other scores.
+    The best count is marked with labels or under ``hull_likelihood``, and else the elbow.
     ``fitted_search`` is a GridSearchCV or the like; ``scorer`` names one of several metrics.
     """
     check_is_fitted(fitted_search)
@@ -23,11 +24,13 @@ def search(fitted_search: Any, *, scorer: str = "score", ax: Axes | None = None)
     counts, scores, candidates = _best_per_count(results, scorer)
     scoring = fitted_search.scoring
     used = scoring[scorer] if isinstance(scoring, dict) else scoring
-    # No score that has an elbow exceeds 1.
-    if used is hull_likelihood or scores.max() > 1 + 1e-9:
-        kind, chosen = "best", counts[scores.argmax()]
-    else:
-        kind, chosen = "elbow", counts[candidates == elbow(results, scorer)][0]
+    kind, chosen = "best", counts[scores.argmax()]
+    labelled = any(getattr(step, "_labelled", False) for step in flattened(fitted_search))
+    # No score that has an elbow exceeds 1. One that is worst at its elbow has none either.
+    if not (labelled or used is hull_likelihood or scores.max() > 1 + 1e-9):
+        (place,) = (candidates == elbow(results, scorer)).nonzero()[0]
+        if scores[place] > scores.min():
+            kind, chosen = "elbow", counts[place]
     ax = axes_or_new(ax)
     spread = results[f"std_test_{scorer}"][candidates]
     ax.errorbar(counts, scores, spread, color=BLUE, marker="o", capsize=3)

@@ -6,17 +6,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps, pyplot
+from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 
-from rieaa._estimator import RiemannianArchetypalAnalysis
+from rieaa.inspection._view import View
 
 BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 _PALETTE = [BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", RED, "#F0E442"]
 # Text properties that keep `$` and `_` from being read as mathematics.
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 MOST_LABELS = 20
+_MOST_TICKS = 30
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6, 4.2)) -> Axes:
@@ -25,17 +26,23 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6, 4.2)) -> Axes:
 
 
 def colours(count: int) -> np.ndarray:
-    """Return one RGBA colour for each group."""
-    if count <= len(_PALETTE):
-        return to_rgba_array(_PALETTE[:count])
-    return colormaps["viridis"](np.linspace(0, 1, count))
+    """Return one RGBA colour for each group. Beyond seven, the hues come again, light and dark."""
+    hues = to_rgba_array(_PALETTE)
+    light, dark = 0.35 * hues + 0.65, hues * [0.5, 0.5, 0.5, 1]
+    return np.resize(np.vstack([hues, dark, light]), (count, 4))
 
 
-def archetype_names(model: RiemannianArchetypalAnalysis) -> list[str]:
-    """Name archetypes by their column, after their class if they have one."""
-    if not model._labelled:
-        return [str(j) for j in model.archetype_classes_]
-    return [f"{label} ({j})" for j, label in enumerate(model.archetype_classes_)]
+def archetype_names(view: View, names: Sequence[Any] | None) -> list[str]:
+    """Use the given names, or else the archetypes' numbers, after their class if they have one."""
+    labels = view.archetype_labels(names)
+    if names is not None or not view.model._labelled:
+        return list(map(str, labels))
+    return [f"{class_name(label)} ({j})" for j, label in enumerate(view.model.archetype_classes_)]
+
+
+def class_name(label: Any) -> str:
+    """Write a class so that it cannot be taken for an archetype's number."""
+    return f"class {label}" if str(label).isdigit() else str(label)
 
 
 def thinned(count: int, most: int = MOST_LABELS) -> range:
@@ -45,7 +52,7 @@ def thinned(count: int, most: int = MOST_LABELS) -> range:
 
 def name_ticks(axis: Any, names: Sequence[Any], step: float = 1, first: float = 0) -> None:
     """Label an axis with names, thinning and slanting them where they would collide."""
-    shown = thinned(len(names))
+    shown = thinned(len(names), _MOST_TICKS)
     labels = [str(names[i]) for i in shown]
     crowded = axis.axis_name == "x" and sum(map(len, labels)) > 30
     slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
@@ -62,7 +69,9 @@ def heat_map(
 ) -> Axes:
     """Draw signed values, with their first axis across. Colours stop changing at ``most``."""
     limit = min(np.abs(values).max() or 1.0, most)
-    ax = axes_or_new(ax, (7, 1.8 + 0.22 * len(rows)))
+    width = min(max(3.5 + 0.8 * len(columns), 7), 12)
+    # The least height is that of the colour bar's label.
+    ax = axes_or_new(ax, (width, max(1.8 + 0.24 * len(rows), 1.4 + 0.08 * len(label))))
     style: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest"}
     image = ax.imshow(values.T, "RdBu_r", vmin=-limit, vmax=limit, **style)
     name_ticks(ax.xaxis, columns)
@@ -71,9 +80,19 @@ def heat_map(
     return ax
 
 
+def write_cells(ax: Axes, texts: Sequence[Sequence[str]], dark: np.ndarray, offset: float) -> None:
+    """Write on a heat map whose first axis runs across, in white on its dark cells."""
+    for (across, down), is_dark in np.ndenumerate(dark):
+        text = texts[across][down]
+        style = {"ha": "center", "va": "center", "fontsize": 8 if len(text) < 12 else 6, **AS_TYPED}
+        ax.text(
+            across + offset, down + offset, text, color="white" if is_dark else "black", **style
+        )
+
+
 def side_legend(ax: Axes, handles: Sequence[Any], names: Sequence[Any], title: str) -> None:
     """Put a legend beside the axes, thinned if it is long."""
-    shown = thinned(len(names), 12)
+    shown = thinned(len(names), _MOST_TICKS)
     # Legends drop labels that start with an underscore, so the texts are set afterwards.
     legend = ax.legend(
         [handles[i] for i in shown],
@@ -82,6 +101,7 @@ def side_legend(ax: Axes, handles: Sequence[Any], names: Sequence[Any], title: s
         loc="center left",
         bbox_to_anchor=(1, 0.5),
         frameon=False,
+        ncols=1 + (len(shown) > 12),
     )
     for text, i in zip(legend.get_texts(), shown, strict=True):
         text.set(text=str(names[i]), **AS_TYPED)

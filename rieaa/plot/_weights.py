@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ def simplex(
     X: ArrayLike,
     y: ArrayLike | None = None,
     *,
+    names: Sequence[Any] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each row at its weighted mean of a polygon's corners, coloured by the groups y.
@@ -25,7 +27,7 @@ def simplex(
     Beyond three archetypes, different weights can share a spot.
     """
     view = View.of(model)
-    model, weights = view.model, view.weights(X)
+    labels, weights = archetype_names(view, names), view.weights(X)
     count = weights.shape[1]
     angles = (np.pi if count == 2 else np.pi / 2) - 2 * np.pi * np.arange(count) / count
     corners = np.c_[np.cos(angles), np.sin(angles)]
@@ -41,11 +43,10 @@ def simplex(
     else:
         _style.scatter_groups(ax, points, y, "group")
     _style.scatter(ax, corners, color="black", s=30 if count <= _style.MOST_LABELS else 6)
-    names = archetype_names(model)
-    for j in _style.thinned(count):
+    for j in _style.thinned(count, 24):
         side = "center" if abs(corners[j, 0]) < 0.1 else "left" if corners[j, 0] > 0 else "right"
         ax.text(
-            1.1 * corners[j, 0], 1.1 * corners[j, 1], names[j], ha=side, va="center", **AS_TYPED
+            1.1 * corners[j, 0], 1.1 * corners[j, 1], labels[j], ha=side, va="center", **AS_TYPED
         )
     ax.update_datalim([*corners * [1.45, 1.2], [0, 0.2], [0, -0.2]])
     ax.set(aspect="auto" if count == 2 else "equal", xticks=[], yticks=[], frame_on=False)
@@ -53,10 +54,12 @@ def simplex(
     return ax
 
 
-def stacked_weights(model: Any, X: ArrayLike, *, ax: Axes | None = None) -> Axes:
+def stacked_weights(
+    model: Any, X: ArrayLike, *, names: Sequence[Any] | None = None, ax: Axes | None = None
+) -> Axes:
     """Draw each row as a stacked bar, sorted by its strongest archetype."""
     view = View.of(model)
-    model, weights = view.model, view.weights(X)
+    labels, weights = archetype_names(view, names), view.weights(X)
     weights = weights[np.lexsort((-weights.max(axis=1), weights.argmax(axis=1)))]
     ax = axes_or_new(ax, (7, 3.5))
     bands = ax.stackplot(
@@ -68,5 +71,5 @@ def stacked_weights(model: Any, X: ArrayLike, *, ax: Axes | None = None) -> Axes
     )
     ax.set(xlim=(0, len(weights)), ylim=(0, 1), ylabel="weight")
     ax.set_xlabel("rows, sorted by strongest archetype")
-    _style.side_legend(ax, bands, archetype_names(model), "archetype")
+    _style.side_legend(ax, bands, labels, "archetype")
     return ax

@@ -56,11 +56,13 @@ def test_tools_report_in_the_users_columns_and_units(steps, data):
 @pytest.mark.parametrize(
     "step", [VarianceThreshold(), FunctionTransformer(np.log, feature_names_out="one-to-one")]
 )
-def test_a_step_without_an_inverse_leaves_the_models_own_units(step):
+def test_a_step_without_an_inverse_is_still_reported_in_the_users_units(step):
     data = FRAME / FRAME.mean()
     pipeline = make_pipeline(step, quick(use_labels=False), Ridge()).fit(data, data.a)
     values = describe_archetypes(pipeline, data, n_features=8)[0].values
-    assert_allclose([values[name] for name in "abcdefgh"], pipeline[1].archetypes_[0])
+    inverse = np.exp if isinstance(step, FunctionTransformer) else np.array
+    expected = inverse(pipeline[1].archetypes_[0])
+    assert_allclose([values[name] for name in "abcdefgh"], expected, rtol=0.03)
 
 
 def test_numbers_survive_as_column_names():

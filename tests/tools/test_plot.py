@@ -7,12 +7,14 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 
 from rieaa import plot
+from rieaa.inspection import enrichment
 from tests.helpers import blobs, quick
 
 # Read as mathematics, the first name would fail to parse; legends would hide the second.
 NAMES = ["$a^^b$", "_low", "c_d"]
 X, y = blobs(n_features=4)
 FRAME, LABELS = pd.DataFrame(X, columns=[*NAMES, "e"]), np.array(NAMES)[y]
+NOISE = np.random.default_rng(1).normal(size=X.shape)
 
 PICTURES = {
     "simplex": lambda model, ax: plot.simplex(model, FRAME, LABELS, ax=ax),
@@ -62,8 +64,8 @@ def test_class_weights_are_the_predicted_ones_and_the_model_is_untouched():
     model = quick(2, hull="star").fit(X, y)
     heights = [bar.get_height() for bar in plot.class_weights(model, X[0]).patches]
     assert model.weights == "auto"
-    assert_allclose(heights[:3], model.set_params(weights="ram").predict_proba(X[:1])[0])
-    assert_allclose(heights[3:], model.set_params(weights="iso").predict_proba(X[:1])[0])
+    assert_allclose(heights, model.transform(X[:1]).reshape(3, 2).sum(axis=1))
+    assert np.argmax(heights) == model.predict(X[:1])[0]
 
 
 def test_two_features_get_density_contours_and_their_names():
@@ -75,6 +77,53 @@ def test_two_features_get_density_contours_and_their_names():
 def test_search_marks_the_elbow():
     search = GridSearchCV(quick(hull="flat"), {"n_archetypes": [1, 2, 3, 4, 5]}, cv=2)
     assert "elbow at 3" in texts(plot.search(search.fit(X + 20 * np.eye(4)[y])))
+
+
+def test_a_labelled_search_marks_its_best_count():
+    search = GridSearchCV(quick(hull="flat"), {"n_archetypes": [1, 2, 3]}, cv=2).fit(
+        X / 9 + NOISE, y
+    )
+    assert f"best at {search.best_params_['n_archetypes']}" in texts(plot.search(search))
+
+
+def test_the_colour_bar_of_one_variable_has_room_for_its_label():
+    figure = plot.enrichment(enrichment(quick(hull="flat").fit(X), X, X[:, 0])).figure
+    figure.canvas.draw()
+    label = figure.axes[1].yaxis.label.get_window_extent()
+    assert 0 <= label.y0 < label.y1 <= figure.bbox.y1
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [plot.simplex, plot.stacked_weights, plot.archetype_profiles, plot.hull, plot.latent_star],
+)
+def test_archetypes_take_the_users_names(draw):
+    model = quick(hull="flat").fit(X)
+    shown = texts(draw(model, X, names=NAMES))
+    assert all(name in shown for name in NAMES)
+    with pytest.raises(ValueError, match="3 different names"):
+        draw(model, X, names=NAMES[:2])
+
+
+def test_one_odd_archetype_does_not_fill_the_profiles():
+    corners = np.zeros((3, 60))
+    corners[0, :40], corners[1, 40:50], corners[2, 50:] = 1, 1, 1
+    rows = np.random.default_rng(0).dirichlet([0.05, 1, 1], 300) @ corners
+    rows += np.random.default_rng(1).normal(0, 0.05, rows.shape)
+    ax = plot.archetype_profiles(quick(hull="flat").fit(rows), rows)
+    assert sum(int(label.get_text()[1:]) >= 40 for label in ax.get_yticklabels()) >= 12
+
+
+def test_colour_images_are_drawn_alike_with_the_channels_first_or_last():
+    last = np.random.default_rng(0).random((30, 5, 6, 3))
+    canvases = [
+        plot.archetype_images(quick(1, hull="flat", image_shape=images.shape[1:]).fit(images))
+        .images[0]
+        .get_array()
+        for images in (last, last.transpose(0, 3, 1, 2))
+    ]
+    assert_allclose(*canvases, atol=0.01)
+    assert_allclose(canvases[0][1:6, 1:7], last.mean(axis=0), atol=0.01)
 
 
 def test_images_need_a_shape():

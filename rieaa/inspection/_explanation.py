@@ -1,0 +1,185 @@
+"""Why one row got its class."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rieaa._numerics.arrays import Array, Indices, slices
+from rieaa.inspection._columns import as_level, as_numbers, is_table, readable_value
+from rieaa.inspection._view import View
+
+# Each column is tried against this many rows of X. Wider tables are first cut down to the columns
+# that matter most against a single row.
+_N_OTHERS, _MOST_COLUMNS = 48, 80
+_CHUNK_CELLS, _LEAST_WEIGHT = 2**21, 0.005
+
+# Given rows of cells, the probability of the class that is explained.
+Judge = Callable[[np.ndarray], Array]
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """One row's class, with its reasons. Each dictionary lists its strongest entry first."""
+
+    label: Any
+    """The predicted class; without labels, the strongest archetype."""
+    probability: float
+    """Its probability; without labels, that archetype's weight."""
+    baseline: float
+    """The mean of that probability over rows of X."""
+    weights: dict[Any, float]
+    """The row's archetypes, by their numbers or names, with their weights of 0.005 or more."""
+    classes: dict[Any, Any]
+    """The classes of those archetypes. It is empty without labels."""
+    columns: dict[Any, float]
+    """How far the row's value in each column of X raises the probability, or lowers it."""
+    values: dict[Any, Any]
+    """The row's values in those columns."""
+
+    def __str__(self) -> str:
+        parts = (
+            f"{weight:.0%} archetype {name}" + (f" ({self.classes[name]})" if self.classes else "")
+            for name, weight in self.weights.items()
+        )
+        reasons = (
+            f"  {name} = {readable_value(self.values[name])}: {100 * effect:+.1f} points"
+            for name, effect in list(self.columns.items())[:5]
+        )
+        verdict = f"{self.label}: {self.probability:.0%}, against {self.baseline:.0%} on average"
+        return "\n".join([verdict, f"made of {', '.join(parts)}", *reasons])
+
+
+def explain(model: Any, x: Any, X: ArrayLike, *, names: Sequence[Any] | None = None) -> Explanation:
+    """Say which archetypes make up one row, and which of its columns decide its class.
+
+    A column's effect is an estimate of its Shapley value: the change in the probability when the
+    row's own value replaces that of another row, averaged over rows of X and over mixtures of the
+    two in the other columns. So the effects add up to about ``probability - baseline``. They are
+    measured through the whole Pipeline, and a category is one column. Of more than 80 columns,
+    only the 80 that matter most at a first look are measured and listed.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted model, Pipeline or search.
+    x : Series, dict, array or table of one row
+        The row to explain.
+    X : DataFrame or array-like of shape (n_samples, n_features)
+        The rows to compare with, usually the training rows.
+    names : sequence, optional
+        A name for each archetype.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from rieaa import RiemannianArchetypalAnalysis
+    >>> from rieaa.inspection import explain
+    >>> X, y = load_iris(return_X_y=True, as_frame=True)
+    >>> model = RiemannianArchetypalAnalysis(2, random_state=0).fit(X, y)
+    >>> why = explain(model, X.iloc[0], X)
+    >>> why.label, list(why.columns)[0][:5]
+    (0, 'petal')
+    """
+    view = View.of(model)
+    fitted, labels = view.model, view.archetype_labels(names)
+    table, column_names, _ = view.own_columns(X)
+    if not is_table(X):
+        x = view.inputs([x] if isinstance(x, str | dict) else x)
+        model = (view := View(fitted, [])).model
+    row = table.one_row(x)
+    others = table.cells(np.random.default_rng(0).permutation(len(table))[: 8 * _N_OTHERS])
+    row = row if others.dtype == object else as_numbers(row)
+
+    def probabilities(cells: np.ndarray) -> Array:
+        given = table.holding(cells.copy())
+        if hasattr(model, "predict_proba"):
+            return np.asarray(model.predict_proba(given))
+        return view.weights(given)
+
+    (chances,), usual = probabilities(row[None]), probabilities(others)
+    best = int(chances.argmax())
+    # The others are spread evenly from the least to the most like the row's class.
+    order = usual[:, best].argsort(kind="stable")
+    order = order[((np.arange(_N_OTHERS) + 0.5) / _N_OTHERS * len(order)).astype(np.intp)]
+    categorical = table.categorical(others)
+    effects = column_effects(lambda c: probabilities(c)[:, best], row, others[order], categorical)
+
+    (weights,) = view.weights(table.holding(row[None].copy()))
+    used = [j for j in np.argsort(-weights, kind="stable") if weights[j] >= _LEAST_WEIGHT]
+    owners = fitted.archetype_classes_.tolist()
+    classes = np.asarray(model.classes_).tolist() if hasattr(model, "predict_proba") else labels
+    return Explanation(
+        label=labels[best] if classes == owners and not fitted._labelled else classes[best],
+        probability=float(chances[best]),
+        baseline=float(usual[:, best].mean()),
+        weights={labels[j]: float(weights[j]) for j in used},
+        classes={labels[j]: owners[j] for j in used if fitted._labelled},
+        columns={column_names[j]: effect for j, effect in effects.items()},
+        values={column_names[j]: row[j : j + 1].tolist()[0] for j in effects},
+    )
+
+
+def column_effects(
+    judge: Judge, row: np.ndarray, others: np.ndarray, categorical: np.ndarray
+) -> dict[int, float]:
+    """Estimate Shapley values by Owen's method, and return them by position, strongest first."""
+    random, width = np.random.default_rng(0), len(row)
+    # Each mixture has another share of the row's cells, and neighbours have opposite ones.
+    shares = random.permutation(np.linspace(0, 1, (len(others) + 1) // 2))
+    own = random.random((len(shares), width)) < shares[:, None]
+    own = np.stack([own, ~own], axis=1).reshape(-1, width)[: len(others)]
+    mixtures = np.where(own, row, others)
+    before, tried = judge(mixtures), np.arange(width)
+    if width > _MOST_COLUMNS:
+        # Where the class is most in doubt, no effect is hidden by a probability of 0 or 1.
+        undecided = mixtures[np.abs(before - 0.5).argmin()]
+        tried = _likeliest(judge, undecided, row, _typical(others, categorical))
+    each, places = (grid.ravel() for grid in np.meshgrid(np.arange(len(others)), tried))
+    had = own[each, places]
+    after = _changed(
+        judge, mixtures, each, places, np.where(had, others[each, places], row[places])
+    )
+    effects = (np.where(had, -1, 1) * (after - before[each])).reshape(len(tried), -1).mean(axis=1)
+    order = np.argsort(-np.abs(effects), kind="stable")
+    return dict(zip(tried[order].tolist(), effects[order].tolist(), strict=True))
+
+
+def _likeliest(judge: Judge, base: np.ndarray, row: np.ndarray, typical: np.ndarray) -> Indices:
+    """Return the columns in which the row's value and a typical one make most difference."""
+    pairs = zip(map(as_level, row), map(as_level, typical), strict=True)
+    places, sizes = np.flatnonzero([own != other for own, other in pairs]), np.zeros(len(row))
+    if len(places):
+        ends = (
+            _changed(judge, base[None], 0 * places, places, end[places]) for end in (row, typical)
+        )
+        sizes[places] = np.abs(np.subtract(*ends))
+    return np.sort(np.argsort(-sizes, kind="stable")[:_MOST_COLUMNS])
+
+
+def _typical(cells: np.ndarray, categorical: np.ndarray) -> np.ndarray:
+    """Return each column's middle value, or its commonest level."""
+    numbers, picks = as_numbers(cells[:, ~categorical]), np.zeros(cells.shape[1], dtype=np.intp)
+    middles = np.maximum((~np.isnan(numbers)).sum(axis=0) - 1, 0) // 2
+    picks[~categorical] = numbers.argsort(axis=0)[middles, np.arange(len(middles))]
+    for j in np.flatnonzero(categorical):
+        levels = list(map(as_level, cells[:, j]))
+        picks[j] = levels.index(Counter(levels).most_common(1)[0][0])
+    return cells[picks, np.arange(len(picks))]
+
+
+def _changed(
+    judge: Judge, rows: np.ndarray, each: Indices, places: Indices, values: np.ndarray
+) -> Array:
+    """Judge copies of the rows at ``each``, in each of which one cell has another value."""
+    found = np.empty(len(each))
+    for part in slices(len(each), max(_CHUNK_CELLS // rows.shape[1], 1)):
+        copies = rows[each[part]]
+        copies[np.arange(len(copies)), places[part]] = values[part]
+        found[part] = judge(copies)
+    return found

@@ -1,0 +1,169 @@
+"""The table of archetypes and the explanation of a class, in the columns of a mixed frame."""
+
+import itertools
+import re
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from matplotlib.text import Text
+from numpy.testing import assert_allclose
+from sklearn.compose import make_column_transformer
+from sklearn.decomposition import PCA
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.impute import SimpleImputer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import Normalizer, OneHotEncoder, OrdinalEncoder, StandardScaler
+
+from rieaa import RiemannianArchetypalAnalysis, plot
+from rieaa.inspection import archetype_table, describe_archetypes, explain
+from rieaa.inspection._explanation import column_effects
+from tests.helpers import quick
+
+RANDOM = np.random.default_rng(0)
+CORNERS = pd.DataFrame({"age": [20, 45, 70], "pay": [1e4, 9e4, 3e4], "debt": [5.0, 1.0, 0.0]})
+SHARES = RANDOM.dirichlet([0.3] * 3, 400)
+PEOPLE = pd.DataFrame(SHARES @ CORNERS.to_numpy(), columns=CORNERS.columns).assign(
+    town=np.array(["Ayr", "Bath", "Cork"])[SHARES.argmax(axis=1)],
+    shop=RANDOM.choice([11, 12, 13], 400),
+)
+PEOPLE.index = [f"person {i}" for i in range(400)]
+NUMBERS, LEVELS = ["age", "pay", "debt"], ["town", "shop"]
+
+
+def encoder(numbers=None, levels=None):
+    numbers = numbers or make_pipeline(SimpleImputer(add_indicator=True), StandardScaler())
+    levels = levels or OneHotEncoder(handle_unknown="ignore", sparse_output=False)
+    return make_column_transformer((numbers, NUMBERS), (levels, LEVELS))
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [encoder()],
+        [encoder(levels=OneHotEncoder(drop="first"))],
+        [encoder(levels=OrdinalEncoder()), StandardScaler()],
+        [encoder(), PCA(4)],
+        [encoder(), Normalizer()],
+    ],
+    ids=["one-hot", "dropped level", "ordinal", "PCA", "no inverse"],
+)
+def test_the_table_has_the_true_corners_in_their_own_units(steps):
+    model = make_pipeline(*steps, quick(hull="flat")).fit(PEOPLE)
+    table = archetype_table(model, PEOPLE).sort_values("age")
+    assert list(table) == ["share", *PEOPLE, "nearest rows"]
+    assert table.town.tolist() == ["Ayr", "Bath", "Cork"]
+    assert set(table.shop) <= {11, 12, 13}
+    assert np.abs((table[NUMBERS].to_numpy() - CORNERS) / CORNERS.std()).max(axis=None) < 0.3
+    assert_allclose(table.share, SHARES.mean(axis=0), atol=0.05)
+    assert [PEOPLE.town[rows[0]] for rows in table["nearest rows"]] == table.town.tolist()
+    for number, found in enumerate(describe_archetypes(model, PEOPLE)):
+        assert found.values["town"] == table.town[number]
+        assert found.values["age"] == pytest.approx(table.age[number], abs=0.1)
+
+
+def test_polars_gives_the_answers_of_pandas():
+    frames = PEOPLE.reset_index(drop=True), pl.DataFrame(PEOPLE.to_dict("list"))
+    models = [make_pipeline(encoder(), quick(1)).fit(X, PEOPLE.age > 40) for X in frames]
+    pd.testing.assert_frame_equal(*map(archetype_table, models, frames))
+    first, second = (explain(m, X[:1], X).columns for m, X in zip(models, frames, strict=True))
+    assert first == pytest.approx(second)
+
+
+def test_the_table_takes_names_and_keeps_a_column_called_class():
+    X = PEOPLE[NUMBERS].rename(columns={"debt": "class"})
+    model = make_pipeline(StandardScaler(), quick(1)).fit(X, np.where(X.age > 40, "old", "young"))
+    table = archetype_table(model, X, names=["sage", "student"])
+    assert table["archetype's class"].to_dict() == {"sage": "old", "student": "young"}
+    assert table["class"].between(0, 5).all()
+
+
+def test_documents_are_explained_by_their_words():
+    words = np.array(["oak", "elm", "ash", "cod", "eel", "the", "and"])
+    topics = [[0, 1, 2, 5, 6], [3, 4, 5, 6]]
+    texts = [" ".join(words[RANDOM.choice(topics[i % 2], 6)]) for i in range(80)]
+    model = make_pipeline(TfidfVectorizer(), quick(1)).fit(texts, ["tree", "fish"] * 40)
+    assert set(words) < set(archetype_table(model, texts))
+    why = explain(model, "the cod and the cod", texts)
+    assert (why.label, next(iter(why.columns))) == ("fish", "cod")
+
+
+@pytest.fixture(scope="module")
+def lender():
+    """Applicants with gaps, who are refused for a high debt or for living in one town."""
+    random = np.random.default_rng(1)
+    X = pd.DataFrame(random.normal([40, 3e4, 5], [10, 9e3, 2], (900, 3)), columns=NUMBERS).assign(
+        town=pd.Categorical(random.choice(["Ayr", "Bath", "Cork", "Derby", None], 900)),
+        shop=random.choice([11, 12, 13], 900),
+    )
+    X.loc[::7, "pay"] = np.nan
+    y = np.where((X.debt > 6.5) | (X.town == "Cork"), "bad", "good")
+    return make_pipeline(encoder(), RiemannianArchetypalAnalysis(random_state=0)).fit(X, y), X
+
+
+def test_the_first_column_named_is_the_one_whose_rule_applies(lender):
+    model, X = lender
+    asked = X[(X.debt > 6.5) != (X.town == "Cork")][:20]
+    found = [next(iter(explain(model, row, X).columns)) for _, row in asked.iterrows()]
+    assert np.mean(found == np.where(asked.town == "Cork", "town", "debt")) >= 0.9
+
+
+def test_an_explanation_agrees_with_the_model_however_the_row_is_given(lender):
+    model, X = lender
+    why = explain(model, X[:1], X)
+    assert why.label == model.predict(X[:1])[0]
+    assert why.probability == pytest.approx(model.predict_proba(X[:1]).max())
+    assert_allclose(list(why.weights.values()), model.transform(X[:1])[0, list(why.weights)])
+    assert list(why.classes.values()) == model[-1].archetype_classes_[list(why.weights)].tolist()
+    assert set(why.columns) == set(X)
+    for row in (X.iloc[0], X.iloc[0, ::-1].to_dict(), X.iloc[0].tolist()):
+        assert explain(model, row, X).columns == why.columns
+    with pytest.raises(ValueError, match="one row"):
+        explain(model, X[:2], X)
+
+
+def test_the_pictures_speak_of_the_users_columns_in_plain_numbers(lender):
+    model, X = lender
+    row = X[(X.town == "Cork") & (X.debt < 5)].iloc[0]
+    why = explain(model, row, X)
+    for ax in (
+        plot.explanation(why),
+        plot.class_weights(model, row),
+        plot.archetype_profiles(model, X),
+    ):
+        ax.figure.canvas.draw()
+        shown = " ".join(text.get_text() for text in ax.findobj(Text))
+        assert all(word in shown for word in ("bad", "town", "Cork", "debt"))
+        assert not re.search(r"__|\de[-+]\d|nan|iso", shown)
+    plt.close("all")
+
+
+def test_effects_are_the_shapley_values_found_by_brute_force():
+    def judge(X):
+        return X[:, 0] * X[:, 1] + np.tanh(X[:, 2] + X[:, 0])
+
+    row, others = np.array([1.0, 2.0, -1.0]), np.random.default_rng(0).normal(size=(4000, 3))
+    exact = np.zeros(3)
+    for order in itertools.permutations(range(3)):
+        mixed = others.copy()
+        for j in order:
+            before, mixed[:, j] = judge(mixed).mean(), row[j]
+            exact[j] += (judge(mixed).mean() - before) / 6
+    found = column_effects(judge, row, others, np.zeros(3, dtype=bool))
+    assert_allclose([found[j] for j in range(3)], exact, atol=0.08)
+
+
+def test_the_deciding_column_is_found_among_many():
+    X = np.random.default_rng(0).normal(size=(150, 120))
+    X[:, 77] += 6 * (np.arange(150) % 2)
+    assert next(iter(explain(quick(1).fit(X, np.arange(150) % 2), X[1], X).columns)) == "x77"
+
+
+@pytest.mark.parametrize("use_labels", [True, False])
+def test_without_labels_the_strongest_archetype_is_explained(use_labels):
+    model = make_pipeline(encoder(), quick(hull="flat", use_labels=use_labels)).fit(PEOPLE)
+    why = explain(model, PEOPLE[:1], PEOPLE, names=["a", "b", "c"])
+    assert why.label == "abc"[model.transform(PEOPLE[:1]).argmax()] == next(iter(why.weights))
+    assert why.probability == pytest.approx(why.weights[why.label])
