@@ -128,6 +128,8 @@ class RadialMaps(nn.Module):
 
     def forward(self, z: Tensor) -> Tensor:
         """Apply B, then C."""
+        if self.is_identity:
+            return z
         length, direction = polar(z)
         gauge = length / self._radius(direction)
         if self.contraction:

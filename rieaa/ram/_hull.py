@@ -16,9 +16,11 @@ from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array, as_tensor, batch_rows, gradients, in_batches
 from rieaa.flows._base import precision
 from rieaa.radial import RadialMaps, StarChart
+from rieaa.ram._curvature import dot
 from rieaa.ram._decoder import Decoder
 
 _FEW_ARCHETYPES, _N_PROBES = 16, 15
+_NO_LIMITS = np.array([[-np.inf], [np.inf]])
 
 
 @dataclass(frozen=True)
@@ -165,6 +167,11 @@ class Hull:
 
     def errors_and_gradients(self, X: Tensor, weights: Array) -> tuple[Array, Array]:
         """Return ``errors`` and their gradients in the weights."""
+        if self.decoder is not None:
+            rows, found = np.ascontiguousarray(X.numpy()), np.empty((len(X), 1 + weights.shape[1]))
+            for part in self._batches(weights):
+                found[part, 0], found[part, 1:] = self._by_decoder(rows[part], weights[part])
+            return found[:, 0], found[:, 1:]
         errors, slopes = [], []
         with gradients():
             for part in self._batches(weights):
@@ -173,6 +180,26 @@ class Hull:
                 slopes.append(torch.autograd.grad(error.sum(), batch)[0])
                 errors.append(error.detach())
         return as_array(torch.cat(errors)), as_array(torch.cat(slopes))
+
+    @np.errstate(all="ignore")
+    def _by_decoder(self, X: Array, weights: Array) -> tuple[Array, Array]:
+        """Do the same without autograd. The solver deals with rows that overflow."""
+        from rieaa.ram import _kernels
+
+        assert self.decoder is not None
+        stretch, slope = (1.0, None) if self.radial.is_identity else self.stretch(weights)
+        points, pull_back = self.decoder.with_pull_back(stretch * weights)
+        errors, width = np.zeros(len(X)), points.shape[1]
+        limits = np.repeat(_NO_LIMITS, width, 1) if self.limits is None else self.limits.numpy()
+        _kernels.compare(X, points, np.ascontiguousarray(limits), errors)
+        gradient = pull_back(points)
+        if slope is not None:
+            gradient = stretch * (gradient + slope * dot(weights, gradient)[:, None])
+        if self.lifts is None:
+            return errors, gradient
+        lifts = self.lifts.numpy()
+        misses = weights @ lifts - X[:, width:]
+        return errors + dot(misses, misses) / 2, gradient + misses @ lifts.T
 
     def stretch(self, weights: Array) -> tuple[Array, Array]:
         """Return r(β), of shape (n, 1), and the gradient of log r."""
@@ -187,8 +214,9 @@ class Hull:
     @property
     def batch_size(self) -> int:
         """How many points to decode at once."""
-        size = batch_rows(self.corners.shape[1], self.corners.device)
-        return size if self.decoder is None else size + -size % self.decoder.block_size
+        if self.decoder is not None:
+            return self.decoder.batch_size
+        return batch_rows(self.corners.shape[1], self.corners.device)
 
     def _batches(self, weights: Array) -> list[slice]:
         return slices(len(weights), self.batch_size)

@@ -1,4 +1,4 @@
-"""Compiled work on each row's symmetric matrix, which reads no more of it than it must."""
+"""The solver's compiled loops over rows, each of which would be many small calls of NumPy."""
 
 from __future__ import annotations
 
@@ -46,3 +46,16 @@ def update(curvatures: Array, steps: Array, changes: Array, spare: Array) -> Non
             gain, loss = seen[i] / seen_size, expected[i] / expected_size
             for j in range(size):
                 curvature[i, j] += gain * seen[j] - loss * expected[j]
+
+
+@compiled
+def compare(rows: Array, points: Array, limits: Array, errors: Array) -> None:
+    """Add ``Hull.half_squared_misses`` to the errors, and replace the points by its gradient."""
+    for i in range(len(points)):
+        for j in range(points.shape[1]):
+            row, point = rows[i, j], points[i, j]
+            held = min(max(point, min(row, limits[0, j])), max(row, limits[1, j]))
+            # A point that is NaN must stay so, for the solver to refuse it.
+            miss = 0.0 if row != row else held - row if point == point else point
+            errors[i] += miss * miss / 2
+            points[i, j] = miss if held == point else 0.0

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.lazy import lazy
-from rieaa._numerics.tensors import as_array
+from rieaa._numerics.simplex import minimise_quadratic
+from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.ram._hull import Descent, Hull
 from rieaa.ram._mapping import RiemannianArchetypalMapping
 from rieaa.ram._newton import quasi_newton
 from rieaa.ram._pgd import projected_gradient
-from rieaa.ram._starts import linear_weights
 from rieaa.ram._ties import Preference
 
 
@@ -33,16 +33,11 @@ class LiftedMapping:
 
     def relaxed_weights(self, X: Tensor, lifts: Tensor) -> Array:
         """Measure the first term in the chart instead, which makes the problem convex."""
-        corners = self.mapping._hull.corners
-        scale = chart_scale(self.mapping.archetypes, corners)
-        return linear_weights(
-            torch.cat([scale * self.mapping._in_chart(X), lifts - self.centre], dim=1),
-            torch.cat([scale * corners, self.lifts], dim=1),
-        )
+        return self._nearest_in_chart(as_array(self.mapping._in_chart(X)), as_array(lifts))
 
     def descend(self, X: Tensor, gaps: Tensor | None, lifts: Tensor) -> Descent:
         """Descend from the relaxed weights, with the gaps of X left out of the first term."""
-        start, stopping = self.relaxed_weights(X, lifts), (self.mapping.max_iter, self.mapping.tol)
+        start, stopping = self._start(X, lifts), (self.mapping.max_iter, self.mapping.tol)
         X = X if gaps is None else X.masked_fill(gaps, torch.nan)
         observed = torch.cat([X, lifts - self.centre], dim=1)
         if self.mapping.solver == "pgd":
@@ -55,6 +50,32 @@ class LiftedMapping:
         spread = np.square(corners).sum(axis=1).mean() or 1.0
         products = np.vstack([corners, as_array(lifts - self.centre)]) @ corners.T / spread
         return Preference(*np.split(products, [len(corners)]))
+
+    def _start(self, X: Tensor, lifts: Tensor) -> Array:
+        """Return the relaxed weights, in float32's precision where that is quicker."""
+        hull = self._hull.quick()
+        if hull.decoder is None or not hull.radial.is_identity:
+            return self.relaxed_weights(X, lifts)
+        in_chart = in_batches(hull.decoder.encode, X, hull.batch_size).numpy()
+        # Float64 may still hold a row that overflows here.
+        if not np.isfinite(in_chart).all():
+            return self.relaxed_weights(X, lifts)
+        return self._nearest_in_chart(in_chart, lifts.numpy())
+
+    def _nearest_in_chart(self, in_chart: Array, lifts: Array) -> Array:
+        centre, spokes, gram = self._relaxed
+        return minimise_quadratic(gram, (np.hstack([in_chart, lifts]) - centre) @ spokes.T)
+
+    @lazy
+    def _relaxed(self) -> tuple[Array, Array, Array]:
+        """The corners' centre; their offsets, weighted for the error; and its Hessian."""
+        corners = self.mapping._hull.corners
+        centre, scale = corners.mean(dim=0), chart_scale(self.mapping.archetypes, corners)
+        offsets, spokes = (
+            as_array(torch.cat([(corners - centre) * gain, self.lifts], dim=1))
+            for gain in (1.0, scale.square())
+        )
+        return as_array(torch.cat([centre, self.centre])), spokes, spokes @ offsets.T
 
     @lazy
     def _hull(self) -> Hull:

@@ -116,13 +116,16 @@ def _search(
     tol: float,
 ) -> _Iterates:
     state = _Iterates.at(hull, X, np.arange(len(X)), start)
+    if second_starts is None:
+        _descend(state, hull, X, max_iter, tol)
+        return state
     first_errors, rough_tol = state.errors.copy(), max(tol, _ROUGH_TOL)
     _descend(state, hull, X, max_iter, rough_tol)
 
     # A row that is short of iterations needs them to finish.
     worthwhile = (4 * (state.n_iter + 1) <= max_iter) & (state.errors > _negligible(hull))
     others = state.weights.copy()
-    if second_starts is not None and worthwhile.any():
+    if worthwhile.any():
         others[worthwhile] = second_starts(np.flatnonzero(worthwhile), first_errors[worthwhile])
     if len(rows := np.flatnonzero(~share_basin(others, state.weights))):
         second = _Iterates.at(hull, X, rows, others[rows])
@@ -143,23 +146,30 @@ def _descend(
     active, positions = state, np.arange(len(state.rows))
     while True:
         _aim(active, hull)
-        # A very distant row's error hardly depends on its weights.
-        size = np.minimum(active.errors, np.sqrt(active.errors * hull.spread) * 10)
-        share = np.where(active.failed & hull.coarse, max(tol, _FLOAT32_NOISE), tol)
-        least = share * size + _negligible(hull)
-        if hull.decoder is not None:
-            noise = _DECODER_NOISE * np.sqrt(active.errors * hull.spread)
-            least += np.where(active.failed, 30 * noise, noise)
-        active.converged = active.promised <= least
+        active.converged = active.promised <= _least_gain(active, hull, tol)
         done = active.converged | (active.reach <= _SHORTEST_REACH) | (active.n_iter >= max_iter)
         if known is not None:
             done |= share_basin(active.weights, known[active.rows])
+        if done.all():
+            if active is not state:
+                state.overwrite(positions, active)
+            return
         if done.any():
             state.overwrite(positions[done], active.select(done))
             active, positions = active.select(~done), positions[~done]
-        if not len(positions):
-            return
         _iterate(active, hull, X)
+
+
+def _least_gain(state: _Iterates, hull: Hull, tol: float) -> Array:
+    """Return the smallest decrease of each row's error that is worth a step, or can be seen."""
+    scale = np.sqrt(state.errors * hull.spread)
+    # A very distant row's error hardly depends on its weights.
+    size = np.minimum(state.errors, 10 * scale)
+    share = np.where(state.failed, max(tol, _FLOAT32_NOISE), tol) if hull.coarse else tol
+    least = share * size + _negligible(hull)
+    if hull.decoder is None:
+        return least
+    return least + scale * np.where(state.failed, 30 * _DECODER_NOISE, _DECODER_NOISE)
 
 
 def _negligible(hull: Hull) -> float:
@@ -173,7 +183,9 @@ def share_basin(first: Array, second: Array) -> np.ndarray:
 
 
 def _evaluate(hull: Hull, X: Tensor, rows: np.ndarray, weights: Array) -> Point:
-    errors, gradient = hull.errors_and_gradients(X[as_tensor(rows, X)], weights)
+    errors, gradient = hull.errors_and_gradients(
+        X if len(rows) == len(X) else X[as_tensor(rows, X)], weights
+    )
     return Point(weights, errors, gradient, *hull.stretch(weights))
 
 
@@ -192,14 +204,14 @@ def _iterate(state: _Iterates, hull: Hull, X: Tensor) -> None:
     """Spend one gradient of the flow on each row."""
     state.n_iter += 1
     if hull.radial.is_identity:
-        _consider(state, _evaluate(hull, X, state.rows, _towards_target(state)))
+        _consider(state, hull, _evaluate(hull, X, state.rows, _towards_target(state)))
         return
     trial = _evaluate(hull, X, state.rows, _follow_model(state, hull))
     usable = _is_finite(trial)[:, None]
     there, here = (point.gradient_in_coefficients(point.gradient) for point in (trial, state))
     move = usable * (trial.coefficients - state.coefficients)
     learn(state.flow_curvature, move, np.where(usable, there - here, 0))
-    _consider(state, trial)
+    _consider(state, hull, trial)
 
 
 def _follow_model(state: _Iterates, hull: Hull) -> Array:
@@ -215,7 +227,8 @@ def _follow_model(state: _Iterates, hull: Hull) -> Array:
             break
         weights = np.where(resting[:, None], inner.weights, _towards_target(inner))
         reach = inner.reach
-        _consider(inner, state.predict(state.flow_curvature, weights, *hull.stretch(weights)))
+        predicted = state.predict(state.flow_curvature, weights, *hull.stretch(weights))
+        _consider(inner, hull, predicted)
         inner.reach[resting] = reach[resting]
     # A row that the model has just misled falls back on ever shorter straight steps.
     trusting = ~state.failed
@@ -229,7 +242,7 @@ def _towards_target(state: _Iterates) -> Array:
     return normalise(np.maximum(state.weights + step, 0))
 
 
-def _consider(state: _Iterates, trial: Point) -> None:
+def _consider(state: _Iterates, hull: Hull, trial: Point) -> None:
     """Move to the trial where that lowers the error; elsewhere, shorten the reach."""
     step, finite = trial.weights - state.weights, _is_finite(trial)
     hoped = np.maximum(-dot(state.gradient, step), 0)
@@ -238,9 +251,11 @@ def _consider(state: _Iterates, trial: Point) -> None:
     informative = finite & (trial.errors < state.errors + 10 * hoped)
     change = np.where(finite[:, None], trial.gradient - state.gradient, 0)
     for name, value in vars(trial).items():
-        getattr(state, name)[better] = value[better]
-    step = state.step_in_coefficients(step * informative[:, None])
-    learn(state.curvature, step, state.gradient_in_coefficients(change))
+        np.copyto(getattr(state, name).T, value.T, where=better)
+    step *= informative[:, None]
+    if not hull.radial.is_identity:
+        step, change = state.step_in_coefficients(step), state.gradient_in_coefficients(change)
+    learn(state.curvature, step, change)
     state.failed = ~better
     state.reach = np.where(
         better, np.minimum(1.4 * state.reach, 1), state.reach * np.where(informative, 0.5, 0.3)

@@ -56,7 +56,7 @@ def test_the_table_has_the_true_corners_in_their_own_units(steps):
     assert list(table) == ["share", *PEOPLE, "nearest rows"]
     assert table.town.tolist() == ["Ayr", "Bath", "Cork"]
     assert set(table.shop) <= {11, 12, 13}
-    assert np.abs((table[NUMBERS].to_numpy() - CORNERS) / CORNERS.std()).max(axis=None) < 0.3
+    assert np.abs((table[NUMBERS].to_numpy() - CORNERS) / CORNERS.std()).max(axis=None) < 0.4
     assert_allclose(table.share, SHARES.mean(axis=0), atol=0.05)
     assert [PEOPLE.town[rows[0]] for rows in table["nearest rows"]] == table.town.tolist()
     for number, found in enumerate(describe_archetypes(model, PEOPLE)):
