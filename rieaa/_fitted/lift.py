@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +15,7 @@ from torch.nn import functional
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.devices import convolve
 from rieaa._numerics.images import ImageShape
+from rieaa._numerics.requirements import floats, is_count, is_positive, require
 from rieaa.flows._base import layers_of, parameters
 
 
@@ -58,6 +61,18 @@ class Convolutions(nn.Module):
         """Return a layer's stride. The first keeps all the detail of a small image."""
         return 2 if depth or side > 16 else 1
 
+    def n_features(self, width: int) -> int:
+        """Check the layers against rows of a width, and count the features that they make."""
+        channels, *sides = shape = self.shape
+        sound = len(shape) == 3 and all(map(is_count, shape)) and math.prod(shape) == width
+        require(sound and isinstance(self.channels_last, bool), "the lift's images")
+        for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            size, stride = weight.shape[-1] | 1, self.stride(depth, max(shape[1:]))
+            floats(weight, (None, channels, size, size), "the lift's kernels", dtype=torch.float32)
+            channels, sides = len(weight), [-(-side // stride) for side in sides]
+            floats(bias, (channels,), "the lift's biases", dtype=torch.float32)
+        return channels * math.prod(sides)
+
     def forward(self, x: Tensor) -> Tensor:
         """Return the features of rows."""
         dtype, x = x.dtype, self.image.planes(x.float())
@@ -76,6 +91,11 @@ class Directions(nn.Module):
     def __init__(self, matrix: Tensor) -> None:
         super().__init__()
         self.register_buffer("matrix", matrix)
+
+    def n_features(self, width: int) -> int:
+        """Check the matrix against rows of a width, and count the features that it makes."""
+        floats(self.matrix, (width, None), "the lift's directions")
+        return 2 * self.matrix.shape[1]
 
     def project(self, x: Tensor) -> Tensor:
         """Return the coordinates of rows."""
@@ -108,6 +128,15 @@ class Ensemble(nn.Module):
             x = torch.baddbmm(bias, functional.silu(x), weight)
         return x
 
+    def n_outputs(self, n_members: int | None, size: int) -> int:
+        """Check the layers against inputs of a size, and count each member's outputs."""
+        require(len(self.weights), "the lift")
+        for weight, bias in zip(self.weights, self.biases, strict=True):
+            floats(weight, (n_members, size, None), "the lift's weights")
+            n_members, _, size = weight.shape
+            floats(bias, (n_members, 1, size), "the lift's biases")
+        return size
+
     @torch.no_grad()
     def scale(self, gains: Tensor) -> None:
         """Multiply the members' outputs by gains of the shape (members, 1, 1)."""
@@ -125,6 +154,14 @@ def features(x: Tensor, stem: Convolutions | Directions | None) -> Tensor:
     """Return what the networks read: the stem's features, or the columns and their squares."""
     # With the squares, classes that lie around each other are apart from the start.
     return torch.cat([x, x.square()], dim=-1) if stem is None else stem(x)
+
+
+def n_features(lift: Any, width: int) -> int:
+    """Check how a lift reads rows of a width, and count the features that it makes of them."""
+    for values in (lift.clip.centre, lift.clip.reach, lift.clip.gain):
+        floats(values, (width,), "the lift's scaling")
+    require((lift.clip.reach > 0).all(), "the lift's scaling")
+    return 2 * width if lift.stem is None else lift.stem.n_features(width)
 
 
 class Lift(nn.Module):
@@ -153,6 +190,13 @@ class Lift(nn.Module):
     def forward(self, rows: Tensor) -> Tensor:
         """Return the coordinates of rows."""
         return self.radius * self.scores(*self.read(rows)).softmax(dim=1)
+
+    def check(self, width: int) -> None:
+        """Raise a ValueError unless the parts suit rows of this width."""
+        size = self.ensemble.n_outputs(None, n_features(self, width))
+        floats(self.weight, (width, size), "the lift's linear part")
+        floats(self.bias, (size,), "the lift's linear part")
+        require(is_positive(self.radius), "the lift's radius")
 
     def read(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Return the clipped rows, and their features."""

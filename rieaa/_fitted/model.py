@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -14,18 +14,29 @@ from rieaa._fitted.constraints import Constraints
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.lift import Calibration, Lift
 from rieaa._fitted.places import Places
-from rieaa._fitted.projector import Projector, Solver
-from rieaa._fitted.star_density import StarDensity
+from rieaa._fitted.star_density import StarDensity, check_star
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.lazy import lazy
+from rieaa._numerics.requirements import column_ranges, floats, is_positive, require
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 from rieaa._numerics.tree import Tree
 from rieaa.flows._base import Chain, Standardise
+from rieaa.flows._checks import check_flow
 from rieaa.geometry import PullbackGeometry
-from rieaa.radial import StarChart
+from rieaa.radial import RadialMaps, StarChart
 from rieaa.ram import RiemannianArchetypalMapping
 from rieaa.ram._lifted import LiftedMapping
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Where and how to project."""
+
+    device: str
+    name: str = "auto"
+    max_iter: int = 500
+    tol: float | None = None
 
 
 @dataclass(frozen=True)
@@ -50,14 +61,47 @@ class Model:
     constraints: Constraints | None = None
     tree: Tree | None = None
 
+    lift_type: ClassVar[type] = Lift
+
     def geometry(self) -> PullbackGeometry:
         """Return the geometry of data in their own units."""
         flow = Chain([self.units, self.chart.flow])
         return PullbackGeometry(StarChart(flow, self.chart.radial))
 
-    def projector(self, *settings: Any) -> Projector:
-        """Return the model, ready for use."""
-        return Projector(self, *settings)
+    def check(self, n_classes: int) -> None:
+        """Raise a ValueError that names the first part whose type, shape or range is wrong."""
+        floats(self.archetypes, (None, None), "the archetypes")
+        count, width = self.archetypes.shape
+        floats(self.mean, (width,), "the mean", np.ndarray)
+        require(isinstance(self.units, Standardise), "the units")
+        check_flow(self.units, (width,), torch.float64)
+        require(isinstance(self.chart, StarChart), "the chart")
+        check_flow(self.chart.flow, (width,), torch.float64)
+        require(isinstance(radial := self.chart.radial, RadialMaps), "the radial maps")
+        require(radial.contraction == 0 or is_positive(radial.contraction), "the contraction")
+        if radial.star is not None:
+            check_star(radial.star, width)
+        require(isinstance(self.density, Gaussians | StarDensity), "the density")
+        self.density.check(width)
+        if self.limits is not None:
+            column_ranges(self.limits, width)
+        for part, kind, size in (
+            (self.factors, Factors, width),
+            (self.constraints, Constraints, width),
+            (self.tree, Tree, count),
+        ):
+            if part is not None:
+                require(isinstance(part, kind), f"the {kind.__name__.lower()}")
+                part.check(size)
+        floor, power = self.calibration.floor, self.calibration.power
+        require(is_positive(floor) and is_positive(power), "the calibration")
+        self._check_parts_of_its_release(width, n_classes)
+
+    def _check_parts_of_its_release(self, width: int, n_classes: int) -> None:
+        require(self.factors is not None and self.constraints is not None, "the factors")
+        if self.lift is not None:
+            require(isinstance(self.lift, self.lift_type), "the lift")
+            self.lift.check(width)
 
     @property
     def solver_limits(self) -> Tensor | None:
@@ -65,7 +109,7 @@ class Model:
         return None if self.limits is None else self.standardise(self.limits)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def placed(self, name: str, device: str) -> Any:
         """Return the chart or the lift on a device, where it stays for later calls."""

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 from torch import Tensor
 
+from rieaa._fitted.model import Model, Solver
 from rieaa._inputs.limits import check_result_fits, chunk_rows
 from rieaa._inputs.table import dense
 from rieaa._inputs.validation import finite
@@ -26,21 +27,8 @@ from rieaa.ram import RiemannianArchetypalMapping
 from rieaa.ram._mapping import warn_unconverged
 from rieaa.ram._ties import Preference
 
-if TYPE_CHECKING:
-    from rieaa._fitted.model import Model
-
 # Given dense rows, their results and whether they converged.
 Task = Callable[[Array], tuple[Array, Any]]
-
-
-@dataclass(frozen=True)
-class Solver:
-    """Where and how to project."""
-
-    device: str
-    name: str = "auto"
-    max_iter: int = 500
-    tol: float | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +45,11 @@ class Projector:
     kind: str
     solver: Solver
     n_jobs: int | None
+
+    @staticmethod
+    def of(model: Model, *settings: Any) -> Projector:
+        """Make a model ready for use. One of an earlier release brings its own kind."""
+        return getattr(model, "projector_type", Projector)(model, *settings)
 
     def weights(self, X: Any) -> Array:
         """Return each row's weights."""

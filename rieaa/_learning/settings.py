@@ -56,6 +56,48 @@ class Settings:
     seed: int
 
 
+@dataclass(frozen=True)
+class _Preset:
+    """What the default recipe does differently for one kind of data."""
+
+    flow_steps: int = 2
+    widest_flow: int = 256
+    batch_size: int = 128
+    # The table flow's learning rate, times its width.
+    rate: float = 1.0
+    class_separation: float = 0.0
+    pull: float = 0.2
+    # The weight of the plain blend's error, over ``distortion_penalty``.
+    blend: float = 1 / 0.15
+    towards_blend: float = 0.0
+    max_sources: int = 9
+
+
+_TABLE = _Preset()
+# Blends of images are blurs, so they count for half.
+_IMAGES = _Preset(pull=0.5, blend=1 / 0.3)
+# The run is short, so it takes longer steps with a smaller flow. Its paths are rarely looked at.
+_LABELLED_TABLE = _Preset(
+    flow_steps=1, widest_flow=64, batch_size=192, rate=3.0, class_separation=1.0, pull=1 / 6
+)
+_LABELLED_IMAGES = _Preset(
+    # At a table's weight, this term raises the error of images and gains them nothing.
+    class_separation=0.3,
+    # Paths between classes are there to be looked at. The strong pull alone would lead them all
+    # through a class's thinnest images.
+    pull=1.5,
+    towards_blend=0.15,
+    # A mixture of images from one class is a blur, and so is every path from it.
+    max_sources=1,
+)
+
+
+def _preset(params: Mapping[str, Any], rows: Rows) -> _Preset:
+    if params["image_shape"] is None:
+        return _LABELLED_TABLE if rows.n_classes > 1 else _TABLE
+    return _LABELLED_IMAGES if rows.n_classes > 1 else _IMAGES
+
+
 def prepare_rows(params: Mapping[str, Any], data: TrainingSet, device: str) -> Rows:
     """Choose the units and the precision in which the flow will be trained."""
     kind = _flow_kind(params)
@@ -114,28 +156,24 @@ def _choose(params: Mapping[str, Any], name: str, published: Any, default: Any) 
 
 
 def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
-    choose, kind, sides = partial(_choose, params), _flow_kind(params), _sides(params)
+    choose, kind, preset = partial(_choose, params), _flow_kind(params), _preset(params, rows)
     convolutional, classed = _is_convolutional(params), rows.n_classes > 1
     n, d = len(rows), rows.width
-    # A labelled table's run is short, so it takes longer steps with a smaller flow.
-    brief = classed and not sides
     # A wider network lowers the error only where there are both columns and rows to fill it.
-    wide = max(min(2 * d, n // 8, 256), 64)
-    width = choose("flow_width", 64, 64 if convolutional or brief else wide)
-    # With many rows the steps are capped, and small batches would leave the fit short of passes.
-    batch_size = min(choose("batch_size", 128, 256 if n >= 20_000 else 192 if brief else 128), n)
-    rate = (3 if brief else 1) / max(width, 64) if kind == "mlp" else 2e-3
+    wide = max(min(2 * d, n // 8, preset.widest_flow), 64)
+    width = choose("flow_width", 64, 64 if convolutional else wide)
+    batch_size = _batch_size(params, rows, preset.batch_size)
+    rate = preset.rate / max(width, 64) if kind == "mlp" else 2e-3
     # The table flow starts as the affine map of best likelihood. Others take about 60 steps.
     ready = kind == "mlp" and params["hull"] != "star"
-    # At a table's weight, this term raises the error of images and gains them nothing.
-    separation = choose("class_separation", 0.0, 0.3 if sides else 1.0)
+    separation = choose("class_separation", 0.0, preset.class_separation)
     # Sampling alone spreads a covariance's deviations over 2√(d/n), which whitening must spare.
     floor = max(2 * math.sqrt(d / n), 1.0)
     return FlowSettings(
         kind=kind,
         convolutional=convolutional,
-        image_shape=sides,
-        n_steps=choose("flow_steps", 3, 3 if convolutional else 1 if brief else 2),
+        image_shape=_image_shape(params),
+        n_steps=choose("flow_steps", 3, 3 if convolutional else preset.flow_steps),
         width=width,
         n_scales=params["n_scales"],
         n_epochs=choose("max_iter", 50, 0 if ready else math.ceil(60 / (n // batch_size))),
@@ -150,6 +188,11 @@ def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
     )
 
 
+def _batch_size(params: Mapping[str, Any], rows: Rows, usual: int) -> int:
+    # With many rows the steps are capped, and small batches would leave the fit short of passes.
+    return min(_choose(params, "batch_size", 128, 256 if len(rows) >= 20_000 else usual), len(rows))
+
+
 def _refining(params: Mapping[str, Any], rows: Rows, flow: FlowSettings, seed: int) -> Schedule:
     # Small fits must be quick. Large ones go on gaining, up to a bound on the time.
     n_steps = min(5 * math.sqrt(len(rows) * rows.width), max(len(rows) / 6, 300), 1000)
@@ -162,23 +205,18 @@ def _refining(params: Mapping[str, Any], rows: Rows, flow: FlowSettings, seed: i
 
 
 def _refinement(params: Mapping[str, Any], rows: Rows, flow: FlowSettings) -> RefinementSettings:
-    classed, sides = rows.n_classes > 1, flow.image_shape
-    # Paths between classes are there to be looked at in images, and rarely in a table.
-    pull = (1.5 if sides else 1 / 6) if classed else 0.5 if sides else 0.2
+    classed, preset = rows.n_classes > 1, _preset(params, rows)
     return RefinementSettings(
         # The sampling error of a covariance's directions grows as √(d/n).
         jitter=min(math.sqrt(rows.width / len(rows)), flow.noise_floor),
-        image_shape=sides,
+        image_shape=flow.image_shape,
         warp=_choose(params, "image_shift", 0, 0) / _shorter_side(params),
-        pull=pull,
-        # At the default penalty this is 2 for a table, and 1 for images, whose blends are blurs.
-        blend=params["distortion_penalty"] / (0.3 if sides else 0.15),
-        # The strong pull alone would lead all paths through a class's thinnest images.
-        towards_blend=0.15 if classed and sides else 0.0,
+        pull=preset.pull,
+        blend=preset.blend * params["distortion_penalty"],
+        towards_blend=preset.towards_blend,
         distortion_penalty=params["distortion_penalty"],
         class_separation=flow.class_separation,
-        # A mixture of images from one class is a blur, and so is every path from it.
-        max_sources=1 if classed and sides else 9,
+        max_sources=preset.max_sources,
         # Paths between classes need this freedom. Elsewhere it makes imputation worse.
         limited=classed and params["recipe"] != "paper" and params["hull"] != "star",
     )
@@ -189,13 +227,13 @@ def _lift(params: Mapping[str, Any], rows: Rows, refining: Schedule) -> LiftSett
     if (side := _shorter_side(params)) <= _LARGEST_TABLE_SIDE:
         # Held-out rows end this run. The number only bounds its time.
         n_steps = _within_max_iter(params, min(400 + len(rows), _MOST_LIFT_STEPS))
-        size = _choose(params, "batch_size", 128, 256 if len(rows) >= 20_000 else 128)
+        size = _batch_size(params, rows, _TABLE.batch_size)
         schedule = replace(refining, n_steps=n_steps, batch_size=size, learning_rate=0.02)
         return LiftSettings(schedule, replace(joint, learning_rate=0.05), None, 0.0)
     n_steps = _within_max_iter(params, min(60 + 10 * math.sqrt(len(rows)), _MOST_LIFT_STEPS))
     warp = _choose(params, "image_shift", 0, 0.09 * side) / side
     schedule = replace(refining, n_steps=n_steps, learning_rate=3e-3)
-    return LiftSettings(schedule, replace(joint, learning_rate=3e-3), _sides(params), warp)
+    return LiftSettings(schedule, replace(joint, learning_rate=3e-3), _image_shape(params), warp)
 
 
 def _joint_steps(params: Mapping[str, Any], rows: Rows) -> int:
@@ -212,12 +250,12 @@ def _within_max_iter(params: Mapping[str, Any], n_steps: float) -> int:
     return int(min(n_steps, most))
 
 
-def _sides(params: Mapping[str, Any]) -> ImageShape | None:
+def _image_shape(params: Mapping[str, Any]) -> ImageShape | None:
     return None if params["image_shape"] is None else ImageShape.of(params["image_shape"])
 
 
 def _shorter_side(params: Mapping[str, Any]) -> int:
-    return sides.shorter_side if (sides := _sides(params)) else 1
+    return image.shorter_side if (image := _image_shape(params)) else 1
 
 
 def _is_convolutional(params: Mapping[str, Any]) -> bool:

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from torch import Tensor, nn
 
-from rieaa._fitted.lift import Convolutions, Ensemble, SoftClip, features
+from rieaa._fitted.lift import Convolutions, Ensemble, SoftClip, features, n_features
 from rieaa._fitted.model import Model
 from rieaa._fitted.projector import Projector
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.lazy import lazy
 from rieaa._numerics.principal import leading_subspace
+from rieaa._numerics.requirements import floats
 from rieaa._numerics.tensors import as_tensor, in_batches
 
 # Fillings of a row with gaps, over which its weights are averaged.
@@ -33,6 +34,11 @@ class Balls(nn.Module):
         self.clip, self.stem, self.ensemble = clip, stem, ensemble
         self.register_buffer("radii", radii)
 
+    def check(self, width: int) -> None:
+        """Raise a ValueError unless the parts suit rows of this width."""
+        floats(self.radii, (None, 1, 1), "the lift's radii")
+        self.ensemble.n_outputs(len(self.radii), n_features(self, width))
+
     def forward(self, rows: Tensor) -> Tensor:
         """Return the coordinates of rows, with those of all members side by side."""
         outputs = self.ensemble(features(self.clip(rows), self.stem))
@@ -46,9 +52,12 @@ class BallsModel(Model):
 
     lift: Any = None
 
-    def projector(self, *settings: Any) -> Projector:
-        """Return the model, ready for use."""
-        return _BallsProjector(self, *settings)
+    lift_type: ClassVar[type] = Balls
+
+    @property
+    def projector_type(self) -> type[Projector]:
+        """What applies this model to rows."""
+        return _BallsProjector
 
     def completions(self, X: Array) -> Iterator[Array]:
         """Yield several plausible fillings of the gaps, which do not depend on the batch.

@@ -11,8 +11,9 @@ from rieaa._fitted.lift import Calibration
 from rieaa._fitted.model import Model
 from rieaa._fitted.projector import Projector
 from rieaa._inputs.validation import finite
-from rieaa._legacy.vote import weights_with_sums
+from rieaa._legacy.vote import Vote, weights_with_sums
 from rieaa._numerics.arrays import Array
+from rieaa._numerics.requirements import require
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.ram._ties import Preference
 
@@ -35,9 +36,16 @@ class OldModel(Model):
     def solver_limits(self) -> None:
         """The solver knows of no limits."""
 
-    def projector(self, *settings: Any) -> Projector:
-        """Return the model, ready for use."""
-        return _OldProjector(self, *settings)
+    @property
+    def projector_type(self) -> type[Projector]:
+        """What applies this model to rows."""
+        return _OldProjector
+
+    def _check_parts_of_its_release(self, width: int, n_classes: int) -> None:
+        require(self.calibration.kind in ("ram", "relaxed"), "the calibration")
+        if self.lift is not None:
+            require(isinstance(self.lift, Vote), "the lift")
+            self.lift.check(width, n_classes)
 
     def complete(self, X: Array) -> Array:
         """Guess each gap. Version 0.1.0 stored no covariance."""

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rieaa._fitted.lift import Convolutions, Ensemble, SoftClip, features
+from rieaa._fitted.lift import Convolutions, Ensemble, SoftClip, features, n_features
 from rieaa._numerics.arrays import Array
+from rieaa._numerics.requirements import require
 from rieaa._numerics.simplex import minimise_quadratic
 from rieaa._numerics.tensors import as_array, in_batches
 
@@ -30,6 +31,16 @@ class Forest:
     roots: np.ndarray
     nodes: np.ndarray
     thresholds: np.ndarray
+
+    def check(self, width: int, n_classes: int) -> None:
+        """Make sure that every walk ends at a leaf."""
+        roots, nodes, count = self.roots, self.nodes, len(self.thresholds)
+        types = roots.dtype, nodes.dtype, self.thresholds.dtype
+        require(types == (np.int64, np.int32, np.float32), "the trees")
+        require(roots.ndim == self.thresholds.ndim == 1 and nodes.shape == (count, 2), "the trees")
+        require(roots.min() >= 0 and roots.max() < count and nodes.min() >= 0, "the trees")
+        require((np.arange(count) + nodes[:, 1] < count).all(), "the trees")
+        require((nodes[:, 0] < np.where(nodes[:, 1], width, n_classes)).all(), "the trees")
 
     def shares(self, X: np.ndarray, n_classes: int) -> Array:
         """Return the share of the trees that give each row each class."""
@@ -55,6 +66,17 @@ class Vote(nn.Module):
         super().__init__()
         self.clip, self.stem = clip, stem
         self.deep, self.linear, self.forest, self.blend = deep, linear, forest, tuple(blend)
+
+    def check(self, width: int, n_classes: int) -> None:
+        """Raise a ValueError unless the parts suit these numbers of columns and of classes."""
+        require(len(self.blend) == 3 and min(self.blend) >= 0, "the lift")
+        require(np.isclose(sum(self.blend[: 2 + (self.forest is not None)]), 1), "the lift's blend")
+        n_members = len(self.deep.weights[0])
+        for ensemble, size in ((self.deep, n_features(self, width)), (self.linear, width)):
+            require(ensemble.n_outputs(n_members, size) == n_classes, "the lift")
+        if self.forest is not None:
+            require(isinstance(self.forest, Forest), "the trees")
+            self.forest.check(width, n_classes)
 
     def shares(self, rows: Tensor) -> Array:
         """Return the shares of rows."""

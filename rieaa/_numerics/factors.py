@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from rieaa._numerics.arrays import Array, Indices, slices
+from rieaa._numerics.requirements import column_ranges, floats, require
 
 # Each column keeps this share of its variance to itself, so that no prediction is overbold.
 _OWN_SHARE = 0.003
@@ -41,6 +42,13 @@ class Factors:
         noise = np.maximum(variances - np.square(loadings).sum(axis=0), 0)
         noise += _OWN_SHARE * variances + 1e-4 * (variances.mean() or 1.0)
         return cls(loadings * unit, np.sqrt(noise) * unit, ranges)
+
+    def check(self, width: int) -> None:
+        """Raise a ValueError unless the parts suit rows of this width."""
+        floats(self.loadings, (None, width), "the factors", np.ndarray)
+        floats(self.noise, (width,), "the factors", np.ndarray)
+        require((self.noise > 0).all(), "the factors")
+        column_ranges(self.ranges, width)
 
     def deviations(self) -> Array:
         """Return each column's standard deviation."""

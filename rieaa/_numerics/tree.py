@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rieaa._numerics.arrays import Array, Indices, normalise
+from rieaa._numerics.requirements import floats, require
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,20 @@ class Tree:
     def n_forks(self) -> int:
         """The number of other joints. A star has one."""
         return len(self.parents) + 1 - self.n_tips
+
+    def check(self, n_tips: int) -> None:
+        """Raise a ValueError unless this is one tree, with so many tips."""
+        require(isinstance(self.parents, np.ndarray), "the skeleton")
+        root, parents = len(self.parents), self.parents
+        floats(self.lengths, (root,), "the skeleton's lengths", np.ndarray)
+        require((self.lengths > 0).all(), "the skeleton's lengths")
+        sound = parents.dtype.kind == "i" and parents.ndim == 1 and root < 2 * n_tips
+        require(sound, "the skeleton")
+        require(np.array_equal(np.unique(parents), np.arange(n_tips, root + 1)), "the skeleton")
+        reached = parents
+        for _ in parents:
+            reached = np.append(parents, root)[reached]
+        require((reached == root).all(), "the skeleton")
 
     def joint_weights(self) -> Array:
         """Return, for each joint, the chances that a random walk reaches each tip first.

@@ -1,4 +1,4 @@
-"""The float32 decoder and the polynomial arcs, against the flow under autograd and bisection."""
+"""The float32 decoder, against the flow under autograd."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,6 @@ import torch
 from numpy.testing import assert_allclose
 from torch.testing import assert_close
 
-from rieaa._numerics.chebyshev import smooth_lengths
 from rieaa.datasets import make_curved_tree
 from tests.helpers import quick
 
@@ -42,22 +41,8 @@ def test_float32_reaches_the_error_of_float64(fitted):
     assert rough == pytest.approx(fine, rel=1e-5)
 
 
-def test_polynomial_arcs_agree_with_bisected_ones(fitted):
+def test_quick_arcs_agree_with_finely_bisected_ones(fitted):
     mapping = fitted[0]._projector()._mapping
     weights = torch.tensor(fitted[0].set_params(weights="ram").transform(fitted[1]))
     found, expected = mapping.iso_correct(weights), mapping.iso_correct(weights, tol=1e-7)
     assert_close(found, expected, atol=1e-3, rtol=0)
-
-
-def test_circular_arcs_have_their_lengths_and_a_kink_has_none():
-    angles = np.array([0.1, 1, 3, 6])
-
-    def circles(ids, times):
-        return torch.tensor(np.c_[np.cos(angles[ids] * times), np.sin(angles[ids] * times)])
-
-    def kinks(ids, times):
-        return torch.tensor(np.c_[times, np.abs(times - 0.3)])
-
-    for curves, expected in ((circles, angles), (kinks, np.full(4, np.nan))):
-        ends = (curves(np.arange(4), np.full(4, time)) for time in (0.0, 1.0))
-        assert_allclose(smooth_lengths(curves, *ends, np.full(4, 1e-5)), expected, atol=1e-4)

@@ -7,8 +7,7 @@ import torch
 from scipy.optimize import minimize
 
 from rieaa._fitted.lift import Calibration
-from rieaa._fitted.model import Model
-from rieaa._fitted.projector import Solver
+from rieaa._fitted.model import Model, Solver
 from rieaa._inputs.rows import Rows
 from rieaa._numerics.arrays import Array, Indices, spaced
 from rieaa._numerics.tensors import as_array

@@ -26,6 +26,12 @@ def floats(
     require((values.isfinite() if kind is Tensor else np.isfinite(values)).all(), name)
 
 
+def column_ranges(ranges: Any, width: int) -> None:
+    """Require a least and a greatest value for each column."""
+    floats(ranges, (2, width), "the columns' ranges", np.ndarray)
+    require((ranges[0] <= ranges[1]).all(), "the columns' ranges")
+
+
 def is_count(value: Any) -> bool:
     """Tell whether a value is a positive whole number."""
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) > 0

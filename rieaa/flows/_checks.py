@@ -1,4 +1,4 @@
-"""Check that the layers of a stored flow or lift fit together."""
+"""Check that the layers of a stored flow fit together."""
 
 from __future__ import annotations
 
@@ -7,8 +7,7 @@ from typing import Any
 
 import torch
 
-from rieaa._fitted.lift import Directions, Ensemble, Lift
-from rieaa._storage.requirements import floats, is_count, is_positive, require
+from rieaa._numerics.requirements import floats, is_count, is_positive, require
 from rieaa.flows._base import Affine, Chain, Foreign, InFloat32, Standardise
 from rieaa.flows._image import ChannelsLast, Level, n_passed, squeezed
 from rieaa.flows._parity import ParityCoupling
@@ -71,44 +70,3 @@ def _check_network(
         n_in = len(weight)
         floats(bias, (n_in,), "a network's biases", dtype=dtype)
     require(n_in == n_out, "a network's last layer")
-
-
-def check_lift(lift: Lift, width: int) -> None:
-    """Check a lift that is given rows of a width."""
-    size = check_ensemble(lift.ensemble, None, check_features(lift, width))
-    floats(lift.weight, (width, size), "the lift's linear part")
-    floats(lift.bias, (size,), "the lift's linear part")
-    require(is_positive(lift.radius), "the lift's radius")
-
-
-def check_features(lift: Any, width: int) -> int:
-    """Check how a lift reads rows of a width, and return how many features it makes of them."""
-    for values in (lift.clip.centre, lift.clip.reach, lift.clip.gain):
-        floats(values, (width,), "the lift's scaling")
-    require((lift.clip.reach > 0).all(), "the lift's scaling")
-    if isinstance(lift.stem, Directions):
-        floats(lift.stem.matrix, (width, None), "the lift's directions")
-        return 2 * lift.stem.matrix.shape[1]
-    return 2 * width if lift.stem is None else _check_convolutions(lift.stem, width)
-
-
-def check_ensemble(ensemble: Any, n_members: int | None, size: int) -> int:
-    """Check networks that take inputs of a size, and return how many outputs each has."""
-    require(isinstance(ensemble, Ensemble) and len(ensemble.weights), "the lift")
-    for weight, bias in zip(ensemble.weights, ensemble.biases, strict=True):
-        floats(weight, (n_members, size, None), "the lift's weights")
-        n_members, _, size = weight.shape
-        floats(bias, (n_members, 1, size), "the lift's biases")
-    return size
-
-
-def _check_convolutions(stem: Any, width: int) -> int:
-    channels, *sides = shape = stem.shape
-    sound = len(shape) == 3 and all(map(is_count, shape)) and math.prod(shape) == width
-    require(sound and isinstance(stem.channels_last, bool), "the lift's images")
-    for depth, (weight, bias) in enumerate(zip(stem.weights, stem.biases, strict=True)):
-        size, stride = weight.shape[-1] | 1, stem.stride(depth, max(shape[1:]))
-        floats(weight, (None, channels, size, size), "the lift's kernels", dtype=torch.float32)
-        channels, sides = len(weight), [-(-side // stride) for side in sides]
-        floats(bias, (channels,), "the lift's biases", dtype=torch.float32)
-    return channels * math.prod(sides)
