@@ -1,16 +1,9 @@
 """Times as ratios beside a peer in the same run. Set OMP_NUM_THREADS=1 and run nothing else."""
 
 import copy
-import io
-import os
-import subprocess
-import sys
-import tarfile
-import tempfile
 import warnings
-from pathlib import Path
+from functools import partial
 
-import joblib
 import numpy as np
 from scipy import sparse
 from sklearn.datasets import load_digits
@@ -21,18 +14,6 @@ from benchmarks import data
 from benchmarks.common import header, options, row, timed
 from benchmarks.scale import noisy_simplex
 from rieaa import RiemannianArchetypalAnalysis
-from rieaa.datasets import make_curved_tree
-
-FIRST_RELEASE = "fa95679"
-FIT_SCRIPT = """
-import sys, time, joblib
-from rieaa import RiemannianArchetypalAnalysis as Model
-params, X, y = joblib.load(sys.argv[1])
-Model(2, random_state=0).fit(X[:60, :4], None if y is None else y[:60] % 2)
-start = time.perf_counter()
-Model(**params, random_state=0).fit(X, y)
-print(time.perf_counter() - start)
-"""
 
 
 def model(count=3, **params):
@@ -47,17 +28,24 @@ def compare(name, ours, theirs, n_turns=1):
 
 
 def predictions(args):
-    X, unseen, y, _ = train_test_split(*load_digits(return_X_y=True), test_size=540, random_state=0)
-    peer = SVC().fit(X, y)
+    X, unseen, y, _ = train_test_split(*load_digits(return_X_y=True), test_size=500, random_state=0)
+    gappy = np.where(np.random.default_rng(0).random(unseen.shape) < 0.1, np.nan, unseen)
+    peer, singly = SVC().fit(X, y), np.split(unseen[:20], 20)
     for name, shape in (("digits as a table", None), ("digits as images", (8, 8))):
-        ours = model(5, image_shape=shape).fit(X, y)
-        for task, method, rows in (
-            ("predict", ours.predict, unseen),
-            ("predict one row", ours.predict, unseen[:1]),
-            ("predict, relaxed", copy.copy(ours).set_params(weights="relaxed").predict, unseen),
+        ours = model(image_shape=shape).fit(X, y)
+        relaxed = copy.copy(ours).set_params(weights="relaxed")
+        for task, fitted, given, whole in (
+            ("500 rows", ours, [unseen], [unseen]),
+            ("20 rows, one at a time", ours, singly, singly),
+            ("500 rows with gaps", ours, [gappy], [unseen]),
+            ("500 rows, relaxed", relaxed, [unseen], [unseen]),
         ):
-            calls = (lambda call=call, rows=rows: call(rows) for call in (method, peer.predict))
-            compare(f"{task}, {name}, over SVC's predict", *calls, 21)
+            calls = (partial(predict_each, *pair) for pair in ((fitted, given), (peer, whole)))
+            compare(f"predict {task}, {name}, over SVC", *calls, 21)
+
+
+def predict_each(fitted, batches):
+    return [fitted.predict(rows) for rows in batches]
 
 
 def mnist(args):
@@ -85,27 +73,6 @@ def linear(args):
         row(f"default fit ({default.hull_}) over flat, {name}", ours, flat, ours / flat)
 
 
-def release(args):
-    X, _, y, _ = data.mnist(args.data)
-    tasks = {
-        "tree": ({"n_archetypes": 4}, make_curved_tree(random_state=0).data, None, 5),
-        "MNIST": ({"n_archetypes": 10, "image_shape": data.MNIST_SHAPE}, X, y, 1),
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        source = subprocess.check_output(["git", "archive", FIRST_RELEASE, "rieaa"])
-        with tarfile.open(fileobj=io.BytesIO(source)) as archive:
-            archive.extractall(folder)
-        command = [sys.executable, "-c", FIT_SCRIPT, os.path.join(folder, "task")]
-        for name, (*task, n_turns) in tasks.items():
-            joblib.dump(task, command[-1])
-            turns = [
-                [float(subprocess.check_output(command, cwd=place)) for place in (Path(), folder)]
-                for _ in range(n_turns)
-            ]
-            ours, theirs = np.median(turns, axis=0)
-            row(f"fit over version 0.1.0's, {name}", ours, theirs, ours / theirs)
-
-
 def workers(args):
     X, y = load_digits(return_X_y=True)
     grid = {"n_archetypes": [2, 3, 4, 5]}
@@ -119,7 +86,7 @@ def workers(args):
 
 
 def main():
-    parts = {part.__name__: part for part in (predictions, mnist, linear, release, workers)}
+    parts = {part.__name__: part for part in (predictions, mnist, linear, workers)}
     args = options(__doc__, parts).parse_args()
     warnings.simplefilter("ignore")
     model().fit(*load_digits(n_class=3, return_X_y=True)).predict(np.zeros((1, 64)))

@@ -22,7 +22,9 @@ known_proportions, known_rows = proportions[:15], spectra[:15]
 """
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/getting_started.md", "docs/real_tables.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/getting_started.md", "docs/answers.md", "docs/real_tables.md"]
+)
 def test_the_code_on_a_page_runs(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     blocks = [READERS_DATA, *blocks] if "real_tables" in page else blocks

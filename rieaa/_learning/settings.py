@@ -226,7 +226,7 @@ def _lift(params: Mapping[str, Any], rows: Rows, refining: Schedule) -> LiftSett
     joint = replace(refining, n_steps=_joint_steps(params, rows))
     if (side := _shorter_side(params)) <= _LARGEST_TABLE_SIDE:
         # Held-out rows end this run. The number only bounds its time.
-        n_steps = _within_max_iter(params, min(400 + len(rows), _MOST_LIFT_STEPS))
+        n_steps = _within_max_iter(params, min(5 * len(rows), 400 + len(rows), _MOST_LIFT_STEPS))
         size = _batch_size(params, rows, _TABLE.batch_size)
         schedule = replace(refining, n_steps=n_steps, batch_size=size, learning_rate=0.02)
         return LiftSettings(schedule, replace(joint, learning_rate=0.05), None, 0.0)
@@ -241,7 +241,7 @@ def _joint_steps(params: Mapping[str, Any], rows: Rows) -> int:
     if _shorter_side(params) > _LARGEST_TABLE_SIDE:
         wanted = 60 + 10 * math.sqrt(len(rows))
     else:
-        wanted = min(60 + len(rows) / 20, max(40_000 / rows.width, 20))
+        wanted = min(15 + len(rows), 60 + len(rows) / 20, max(40_000 / rows.width, 20))
     return _within_max_iter(params, min(wanted, 700))
 
 
