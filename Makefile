@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test lint docs benchmark-tools
+.PHONY: demo test pytest lint docs benchmark-tools
 
 $(INSTALLED): setup.cfg requirements-dev.txt
 	$(PYTHON) -m venv .venv
@@ -12,10 +12,12 @@ $(INSTALLED): setup.cfg requirements-dev.txt
 demo: $(INSTALLED)
 	MPLBACKEND=Agg $(BIN)/python docs/examples/plot_digits.py demo.png
 
+test: $(INSTALLED)
+	$(MAKE) -j3 lint docs pytest
+
 # Two single-threaded workers beat one with two threads on problems this small.
 # SCIPY_ARRAY_API keeps scikit-learn from skipping one of its estimator checks.
-test: $(INSTALLED)
-	$(MAKE) -j2 lint docs
+pytest: $(INSTALLED)
 	OMP_NUM_THREADS=1 SCIPY_ARRAY_API=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(INSTALLED)

@@ -1,14 +1,27 @@
+import copy
+
+import joblib
 import numpy as np
 import torch
 from torch import nn
 
 from rieaa import RiemannianArchetypalAnalysis
 
+_FITS = {}
+
 
 def quick(n_archetypes=3, **params):
     """An estimator that takes every step, but only a little of each."""
     small = {"max_iter": 2, "refine_steps": 5, "flow_width": 8, "n_init": 1, "random_state": 0}
     return RiemannianArchetypalAnalysis(n_archetypes, **small | params)
+
+
+def shared_fit(model, X, y=None):
+    """Return a copy of the model fitted to these rows. Tests that ask alike share one fit."""
+    key = joblib.hash((model.get_params(), X, y))
+    if key not in _FITS:
+        _FITS[key] = model.fit(X, y)
+    return copy.copy(_FITS[key])
 
 
 def blobs(n_rows=90, n_features=5, seed=0):
@@ -66,3 +79,16 @@ def simplex(n_rows, seed=0):
 
 def with_gaps(X, seed=0):
     return np.where(np.random.default_rng(seed).random(X.shape) < 0.3, np.nan, X)
+
+
+# Two tips leave the origin, and a stem that forks into two more.
+AXES = np.eye(6)
+FORK = 3 * AXES[0]
+TIPS = np.array([2 * AXES[1], 2 * AXES[2], FORK + 1.5 * AXES[3], FORK + 1.5 * AXES[4]])
+
+
+def two_forks(n_rows=1000):
+    random = np.random.default_rng(0)
+    starts, stops = np.outer([0, 0, 1, 1, 0], FORK), np.vstack([TIPS, FORK])
+    stretches, times = random.integers(5, size=n_rows), random.random((n_rows, 1))
+    return random.normal(starts[stretches] + times * (stops - starts)[stretches], 0.1), stretches

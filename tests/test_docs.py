@@ -1,8 +1,7 @@
 import re
-import subprocess
-import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -22,13 +21,14 @@ known_proportions, known_rows = proportions[:15], spectra[:15]
 """
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     "page", ["README.md", "docs/getting_started.md", "docs/answers.md", "docs/real_tables.md"]
 )
-def test_the_code_on_a_page_runs(page, tmp_path):
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     blocks = [READERS_DATA, *blocks] if "real_tables" in page else blocks
-    command = [sys.executable, "-W", "error::UserWarning", "-c", "\n".join(blocks)]
-    result = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
-    assert result.returncode == 0, result.stderr
-    assert result.stdout
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(blocks), page, "exec"), {})
+    plt.close("all")
+    assert capsys.readouterr().out

@@ -3,8 +3,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 import rieaa
 
 FLOORS = [
@@ -45,19 +43,15 @@ def test_imports_only_point_down():
                 assert level > LEVELS["ram"], f"{file} imports scikit-learn"
 
 
-@pytest.mark.parametrize("library", ["numba", "matplotlib"])
-def test_importing_the_package_does_not_load(library):
-    script = f"import sys, rieaa; sys.exit({library!r} in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
-
-
-def test_a_new_model_needs_no_legacy_code(tmp_path):
+def test_nothing_is_imported_before_it_is_needed(tmp_path):
     script = f"""
 import pickle, sys, rieaa
+assert "numba" not in sys.modules
+assert "matplotlib" not in sys.modules
 from tests.helpers import blobs, quick
 X, y = blobs()
 pickle.loads(pickle.dumps(quick().fit(X, y))).save({str(tmp_path / "model")!r})
 rieaa.load({str(tmp_path / "model")!r}).predict(X)
-sys.exit("rieaa._legacy" in sys.modules)
+assert "rieaa._legacy" not in sys.modules
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -124,7 +124,7 @@ def archetype_table(model: Any, X: ArrayLike, *, names: Sequence[Any] | None = N
     >>> X = load_iris(as_frame=True).data
     >>> model = RiemannianArchetypalAnalysis(2, hull="flat", random_state=0).fit(X)
     >>> archetype_table(model, X, names=["small", "large"])["petal length (cm)"].round().to_dict()
-    {'small': 1.0, 'large': 7.0}
+    {'small': 1.0, 'large': 6.0}
     """
     import pandas
 

@@ -10,7 +10,7 @@ from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info
 
 from rieaa._learning.training.adam import Adam
-from tests.helpers import Shear, assert_on_simplex, blobs, quick
+from tests.helpers import Shear, assert_on_simplex, blobs, quick, shared_fit
 
 X, y = blobs(n_features=6)
 
@@ -73,7 +73,7 @@ def test_the_default_device_does_not_matter():
 
 
 def test_an_interrupted_or_failed_refit_leaves_the_earlier_fit(steps):
-    model = quick().fit(X, y)
+    model = shared_fit(quick(), X, y)
     before, steps.last = model.transform(X), steps.taken + 3
     with pytest.raises(KeyboardInterrupt):
         model.fit(X[:, :2], y > 0)
@@ -150,13 +150,13 @@ def test_no_global_state_changes():
 
 @pytest.mark.parametrize("context", [torch.no_grad, torch.inference_mode])
 def test_the_callers_autograd_mode_does_not_matter(context):
-    expected = quick(hull="star", weights="iso").fit(X, y).transform(X)
+    expected = shared_fit(quick(hull="star", weights="iso"), X, y).transform(X)
     with context():
         assert_array_equal(quick(hull="star", weights="iso").fit(X, y).transform(X), expected)
 
 
 def test_the_default_dtype_does_not_matter():
-    expected = quick().fit(X, y).transform(X)
+    expected = shared_fit(quick(), X, y).transform(X)
     torch.set_default_dtype(torch.float64)
     try:
         assert_array_equal(quick().fit(X, y).transform(X), expected)
@@ -165,7 +165,7 @@ def test_the_default_dtype_does_not_matter():
 
 
 def test_threads_share_one_model():
-    model = quick(hull="star", weights="iso").fit(X, y)
+    model = shared_fit(quick(hull="star", weights="iso"), X, y)
     with ThreadPoolExecutor(4) as pool:
         parts = list(pool.map(model.transform, np.split(X, 9)))
     assert_allclose(np.vstack(parts), model.transform(X), atol=1e-7)

@@ -10,7 +10,7 @@ from rieaa import RiemannianArchetypalAnalysis
 from rieaa._learning.training.augmentation import warped
 from rieaa._numerics.images import ImageShape
 from rieaa.datasets import make_tree
-from tests.helpers import Shear, assert_on_simplex, blobs, quick
+from tests.helpers import Shear, assert_on_simplex, blobs, quick, shared_fit
 
 X, y = blobs(n_features=8)
 
@@ -18,7 +18,7 @@ X, y = blobs(n_features=8)
 @pytest.mark.parametrize("recipe", ["auto", "paper"])
 @pytest.mark.parametrize("weights", ["ram", "iso", "relaxed"])
 def test_project_equals_the_round_trip_through_weights(recipe, weights):
-    model = quick(2, recipe=recipe).fit(X, y).set_params(weights=weights)
+    model = shared_fit(quick(2, recipe=recipe), X, y).set_params(weights=weights)
     assert_on_simplex(model.transform(X))
     misses = np.abs(model.inverse_transform(model.transform(X)) - model.project(X)).max(axis=1)
     # The iso-correction's tolerance is an aim, which a rare arc misses.
@@ -29,7 +29,7 @@ def test_project_equals_the_round_trip_through_weights(recipe, weights):
 
 @pytest.mark.parametrize("weights", ["ram", "iso"])
 def test_named_weights_give_raw_sums(weights):
-    model = quick(2, weights=weights).fit(X, np.array(["c", "a", "b"])[y])
+    model = shared_fit(quick(2), X, np.array(["c", "a", "b"])[y]).set_params(weights=weights)
     assert model.archetype_classes_.tolist() == list("aabbcc")
     assert_allclose(model.predict_proba(X), model.transform(X).reshape(-1, 3, 2).sum(axis=2))
 

@@ -16,7 +16,7 @@ import rieaa
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.simplex import convex_weights
 from rieaa.datasets import make_curved_tree
-from tests.helpers import blobs, quick, simplex, with_gaps
+from tests.helpers import blobs, quick, shared_fit, simplex, with_gaps
 
 X, CORNERS = simplex(1000)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -27,7 +27,7 @@ def flat(count=3, **params):
 
 
 def test_weights_fit_the_observed_entries_alone():
-    model, asked = flat().fit(X), with_gaps(X[:20])
+    model, asked = shared_fit(flat(), X), with_gaps(X[:20])
     for row, weights in zip(asked, model.transform(asked), strict=True):
         seen = ~np.isnan(row)
         assert_allclose(
@@ -151,7 +151,7 @@ def test_every_kind_of_gap_is_nan(form):
     data, y = blobs()
     data = with_gaps(data)
     data[3] = np.nan
-    expected, model = quick().fit(data, y), quick().fit(form(data), y)
+    expected, model = shared_fit(quick(), data, y), quick().fit(form(data), y)
     for method in ("transform", "predict_proba", "impute", "score_samples"):
         assert_allclose(getattr(model, method)(form(data)), getattr(expected, method)(data))
     assert model.score(form(data), y) > 0.8

@@ -15,20 +15,7 @@ import rieaa
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree
 from tests.estimator.test_identities import assert_identities
-from tests.helpers import quick, with_gaps
-
-# Two tips leave the origin, and a stem that forks into two more.
-AXES = np.eye(6)
-FORK = 3 * AXES[0]
-TIPS = np.array([2 * AXES[1], 2 * AXES[2], FORK + 1.5 * AXES[3], FORK + 1.5 * AXES[4]])
-
-
-def two_forks(n_rows=1000):
-    random = np.random.default_rng(0)
-    starts, stops = np.outer([0, 0, 1, 1, 0], FORK), np.vstack([TIPS, FORK])
-    stretches, times = random.integers(5, size=n_rows), random.random((n_rows, 1))
-    return random.normal(starts[stretches] + times * (stops - starts)[stretches], 0.1), stretches
-
+from tests.helpers import TIPS, quick, two_forks, with_gaps
 
 X, STRETCHES = two_forks()
 

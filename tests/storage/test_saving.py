@@ -13,7 +13,7 @@ from sklearn.base import clone
 
 import rieaa
 from rieaa.flows import mlp_flow
-from tests.helpers import Shear, blobs, quick
+from tests.helpers import Shear, blobs, quick, shared_fit
 
 X, y = blobs(n_features=8)
 STORED = Path(__file__).parents[1] / "stored"
@@ -37,7 +37,7 @@ def assert_same(first, second, data):
 
 @pytest.fixture
 def saved(tmp_path):
-    quick().fit(X, y).save(tmp_path / "model")
+    shared_fit(quick(), X, y).save(tmp_path / "model")
     return tmp_path / "model"
 
 
@@ -64,7 +64,7 @@ def test_a_model_comes_back_whole(params, tmp_path):
 
 
 def test_own_flow_is_supplied_when_loading(tmp_path):
-    model = quick(flow=Shear()).fit(X, y)
+    model = shared_fit(quick(flow=Shear()), X, y)
     model.save(tmp_path / "model")
     with pytest.raises(ValueError, match=r"load\(path, flow="):
         rieaa.load(tmp_path / "model")
@@ -87,7 +87,7 @@ def test_a_failed_save_leaves_the_earlier_file(saved, monkeypatch):
     before = saved.read_bytes()
     monkeypatch.setattr(np, "savez", full_disk)
     with pytest.raises(OSError, match="No space"):
-        quick(2).fit(X).save(saved)
+        shared_fit(quick(2), X).save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
 
@@ -187,7 +187,7 @@ def test_saving_keeps_a_files_mode_and_writes_through_a_link(saved):
     saved.chmod(0o600)
     link = saved.with_name("link")
     link.symlink_to(saved)
-    quick(2).fit(X).save(link)
+    shared_fit(quick(2), X).save(link)
     assert link.is_symlink()
     assert saved.stat().st_mode & 0o777 == 0o600
     assert len(rieaa.load(saved).archetypes_) == 2
@@ -198,7 +198,7 @@ def test_a_flow_with_the_same_weights_but_other_code_is_refused(tmp_path):
         def forward(self, x):
             return 2 * super().forward(x)
 
-    quick(flow=Shear()).fit(X, y).save(tmp_path / "model")
+    shared_fit(quick(flow=Shear()), X, y).save(tmp_path / "model")
     with pytest.raises(ValueError, match="computes something else"):
         rieaa.load(tmp_path / "model", flow=Doubled())
 

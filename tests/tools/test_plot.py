@@ -8,7 +8,7 @@ from sklearn.model_selection import GridSearchCV
 
 from rieaa import plot
 from rieaa.inspection import enrichment
-from tests.helpers import blobs, quick
+from tests.helpers import blobs, quick, shared_fit
 
 # Read as mathematics, the first name would fail to parse; legends would hide the second.
 NAMES = ["$a^^b$", "_low", "c_d"]
@@ -36,7 +36,8 @@ def close_figures():
 
 @pytest.fixture(scope="module", params=["labelled", "two archetypes"])
 def model(request):
-    return quick(2, image_shape=(2, 2), use_labels=request.param == "labelled").fit(FRAME, LABELS)
+    model = quick(2, image_shape=(2, 2), use_labels=request.param == "labelled")
+    return shared_fit(model, FRAME, LABELS)
 
 
 def texts(ax):
@@ -56,7 +57,7 @@ def test_each_picture_returns_the_labelled_axes_it_drew_on(name, model):
 
 @pytest.mark.parametrize("name", list(PICTURES)[:5])
 def test_names_are_shown_as_typed(name):
-    shown = texts(PICTURES[name](quick(2, image_shape=(2, 2)).fit(FRAME, LABELS), None))
+    shown = texts(PICTURES[name](shared_fit(quick(2, image_shape=(2, 2)), FRAME, LABELS), None))
     assert all(typed in shown for typed in NAMES)
 
 
@@ -87,7 +88,7 @@ def test_a_labelled_search_marks_its_best_count():
 
 
 def test_the_colour_bar_of_one_variable_has_room_for_its_label():
-    figure = plot.enrichment(enrichment(quick(hull="flat").fit(X), X, X[:, 0])).figure
+    figure = plot.enrichment(enrichment(shared_fit(quick(hull="flat"), X), X, X[:, 0])).figure
     figure.canvas.draw()
     label = figure.axes[1].yaxis.label.get_window_extent()
     assert 0 <= label.y0 < label.y1 <= figure.bbox.y1
@@ -98,7 +99,7 @@ def test_the_colour_bar_of_one_variable_has_room_for_its_label():
     [plot.simplex, plot.stacked_weights, plot.archetype_profiles, plot.hull, plot.latent_star],
 )
 def test_archetypes_take_the_users_names(draw):
-    model = quick(hull="flat").fit(X)
+    model = shared_fit(quick(hull="flat"), X)
     shown = texts(draw(model, X, names=NAMES))
     assert all(name in shown for name in NAMES)
     with pytest.raises(ValueError, match="3 different names"):
@@ -128,7 +129,7 @@ def test_colour_images_are_drawn_alike_with_the_channels_first_or_last():
 
 def test_images_need_a_shape():
     with pytest.raises(ValueError, match="image_shape"):
-        plot.archetype_images(quick(hull="flat").fit(X))
+        plot.archetype_images(shared_fit(quick(hull="flat"), X))
 
 
 def test_a_prediction_is_shown_by_its_archetypes_and_their_point():
