@@ -15,7 +15,7 @@ import pandas as pd
 
 import rieaa
 from rieaa.datasets import make_curved_tree
-from tests.helpers import Shear, blobs, quick
+from tests.helpers import Shear, blobs, quick, two_forks
 
 MODULES = [
     "datasets",
@@ -39,8 +39,13 @@ KINDS = {
     "image": {"image_shape": (2, 4)},
     "convolutions": {"image_shape": (5, 5)},
     "multiscale": {"flow": "multiscale", **IMAGE},
+    "forks": {"hull": "arms", "use_labels": False},
+    "wide": {},
+    "channels_last": {"image_shape": (5, 5, 3)},
     "own_flow": {"flow": Shear()},
 }
+WIDTHS = {"convolutions": 25, "wide": 310, "channels_last": 75}
+COUNTS = {"arms": 3, "forks": 4}
 
 
 def outputs(model, X):
@@ -91,12 +96,14 @@ def main(folder):
     lines = (f"{json.dumps(k)}: {json.dumps(v)}" for k, v in public_names().items())
     (folder / "names.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     for kind, params in KINDS.items():
-        X, y = blobs(60, 25 if kind == "convolutions" else 8)
+        X, y = blobs(60, WIDTHS.get(kind, 8))
         if kind == "arms":
             X = make_curved_tree(120, n_arms=3, n_features=8, random_state=0).data
+        if kind == "forks":
+            X = two_forks(300)[0]
         if kind == "frame":
             X, y = pd.DataFrame(X, columns=list("abcdefgh")), pd.Series(y).map("class {}".format)
-        model = quick(3 if kind == "arms" else 2, **params).fit(X, y)
+        model = quick(COUNTS.get(kind, 2), **params).fit(X, y)
         model.save(folder / f"{kind}.rieaa")
         joblib.dump(model, folder / f"{kind}.joblib", compress=3)
         np.savez_compressed(folder / f"{kind}.npz", X=np.asarray(X)[:6], **outputs(model, X[:6]))
