@@ -1,12 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+# Most installed modules are never imported, so Python compiles those that are, and keeps them.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test pytest lint docs benchmark-tools
 
 $(INSTALLED): setup.cfg requirements-dev.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -r requirements-dev.txt
+	$(BIN)/pip install --quiet --no-compile -r requirements-dev.txt
 	touch $@
 
 demo: $(INSTALLED)
