@@ -17,7 +17,7 @@ def quick(n_archetypes=3, **params):
 
 
 def shared_fit(model, X, y=None):
-    """Return a copy of the model fitted to these rows. Tests that ask alike share one fit."""
+    """Fit once for all tests that ask alike. The copies share their arrays and lazy caches."""
     key = joblib.hash((model.get_params(), X, y))
     if key not in _FITS:
         _FITS[key] = model.fit(X, y)

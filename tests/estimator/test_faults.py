@@ -165,7 +165,8 @@ def test_the_default_dtype_does_not_matter():
 
 
 def test_threads_share_one_model():
-    model = shared_fit(quick(hull="star", weights="iso"), X, y)
+    # Its own fit, so that the threads meet at the first use of its caches.
+    model = quick(hull="star", weights="iso").fit(X, y)
     with ThreadPoolExecutor(4) as pool:
         parts = list(pool.map(model.transform, np.split(X, 9)))
     assert_allclose(np.vstack(parts), model.transform(X), atol=1e-7)

@@ -29,7 +29,7 @@ def test_project_equals_the_round_trip_through_weights(recipe, weights):
 
 @pytest.mark.parametrize("weights", ["ram", "iso"])
 def test_named_weights_give_raw_sums(weights):
-    model = shared_fit(quick(2), X, np.array(["c", "a", "b"])[y]).set_params(weights=weights)
+    model = quick(2, weights=weights).fit(X, np.array(["c", "a", "b"])[y])
     assert model.archetype_classes_.tolist() == list("aabbcc")
     assert_allclose(model.predict_proba(X), model.transform(X).reshape(-1, 3, 2).sum(axis=2))
 
