@@ -1,7 +1,6 @@
 import re
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -30,5 +29,4 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, capsys):
     blocks = [READERS_DATA, *blocks] if "real_tables" in page else blocks
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks), page, "exec"), {})
-    plt.close("all")
     assert capsys.readouterr().out

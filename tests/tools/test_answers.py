@@ -3,7 +3,6 @@
 import itertools
 import re
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -137,7 +136,6 @@ def test_the_pictures_speak_of_the_users_columns_in_plain_numbers(lender):
         shown = " ".join(text.get_text() for text in ax.findobj(Text))
         assert all(word in shown for word in ("bad", "town", "Cork", "debt"))
         assert not re.search(r"__|\de[-+]\d|nan|iso", shown)
-    plt.close("all")
 
 
 def test_effects_are_the_shapley_values_found_by_brute_force():

@@ -1,4 +1,3 @@
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,7 +49,6 @@ def test_tools_report_in_the_users_columns_and_units(steps, data):
     ):
         assert draw(search, data).has_data()
     assert plot.class_weights(search, data.dropna().iloc[0]).has_data()
-    plt.close("all")
 
 
 @pytest.mark.parametrize(
@@ -81,6 +79,5 @@ def test_steps_that_work_in_place_change_neither_the_model_nor_the_data():
     before = pipeline[-1].archetypes_.copy()
     describe_archetypes(pipeline, X), plot.archetype_images(pipeline), plot.hull(pipeline, X)
     plot.archetype_profiles(pipeline, X), plot.class_weights(pipeline, X[0])
-    plt.close("all")
     assert_allclose(pipeline[-1].archetypes_, before)
     assert_allclose(X, FRAME)

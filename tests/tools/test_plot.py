@@ -28,12 +28,6 @@ PICTURES = {
 }
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module", params=["labelled", "two archetypes"])
 def model(request):
     model = quick(2, image_shape=(2, 2), use_labels=request.param == "labelled")
