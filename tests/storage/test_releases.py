@@ -14,19 +14,28 @@ from sklearn.base import clone
 import rieaa
 from tests.helpers import Shear
 from tests.stored.make import outputs, public_names
+from tests.stored.new_rows import new_rows, outputs_on_new_rows
 
 STORED = Path(__file__).parents[1] / "stored"
 MODELS = sorted(STORED.glob("*/*.rieaa"))
 CHANGED_DEFAULTS = {("rieaa.RiemannianArchetypalAnalysis", "weights")}
 
 
-@pytest.mark.parametrize("way", ["save", "pickle"])
-@pytest.mark.parametrize("path", MODELS, ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_a_stored_model_opens_whole_and_can_be_stored_again(path, way, tmp_path):
+each_way = pytest.mark.parametrize("way", ["save", "pickle"])
+each_model = pytest.mark.parametrize("path", MODELS, ids=lambda p: f"{p.parent.name}-{p.stem}")
+
+
+def opened(path, way):
     flow = Shear() if path.stem == "own_flow" else None
-    model = (
-        rieaa.load(path, flow=flow) if way == "save" else joblib.load(path.with_suffix(".joblib"))
-    )
+    if way == "save":
+        return rieaa.load(path, flow=flow), flow
+    return joblib.load(path.with_suffix(".joblib")), flow
+
+
+@each_way
+@each_model
+def test_a_stored_model_opens_whole_and_can_be_stored_again(path, way, tmp_path):
+    model, flow = opened(path, way)
     assert clone(model).get_params().keys() == type(model)().get_params().keys()
     model.save(tmp_path / "again")
     twins = model, rieaa.load(tmp_path / "again", flow=flow), pickle.loads(pickle.dumps(model))
@@ -40,6 +49,23 @@ def test_a_stored_model_opens_whole_and_can_be_stored_again(path, way, tmp_path)
         assert_array_equal(found.pop("predict"), expected["predict"])
         for name, values in found.items():
             assert_allclose(values, expected[name], atol=tolerance, rtol=1e-6, err_msg=name)
+
+
+@each_way
+@each_model
+def test_a_stored_model_gives_new_rows_what_its_release_gave_them(path, way):
+    training_rows = np.load(path.with_suffix(".npz"))["X"]
+    found = outputs_on_new_rows(opened(path, way)[0], training_rows)
+    if path.parent.name < "0.4.0":
+        # Those versions scored an imputed row as if it had been observed.
+        found["incomplete score_samples"] += np.isnan(new_rows(training_rows)[1]).sum(axis=1) / 2
+    recorded = np.load(path.with_name("new_rows.npz"))
+    names = [key.split("/")[1] for key in recorded if key.startswith(f"{path.stem}/")]
+    assert names
+    tolerance = 2e-2 if path.stem == "multiscale" else 2e-3
+    for name in names:
+        expected = recorded[f"{path.stem}/{name}"]
+        assert_allclose(found[name], expected, atol=tolerance, rtol=1e-6, err_msg=name)
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*/names.json")), ids=lambda p: p.parent.name)
