@@ -4,7 +4,7 @@ INSTALLED := .venv/installed
 # Most installed modules are never imported, so Python compiles those that are, and keeps them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test pytest lint docs benchmark-tools
+.PHONY: demo quick test pytest lint docs benchmark-tools
 
 $(INSTALLED): setup.cfg requirements-dev.txt
 	$(PYTHON) -m venv .venv
@@ -14,13 +14,16 @@ $(INSTALLED): setup.cfg requirements-dev.txt
 demo: $(INSTALLED)
 	MPLBACKEND=Agg $(BIN)/python docs/examples/plot_digits.py demo.png
 
+quick: $(INSTALLED)
+	$(MAKE) -j2 lint pytest SELECTION='-m "not slow"'
+
 test: $(INSTALLED)
 	$(MAKE) -j3 lint docs pytest
 
 # Two single-threaded workers beat one with two threads on problems this small.
 # SCIPY_ARRAY_API keeps scikit-learn from skipping one of its estimator checks.
 pytest: $(INSTALLED)
-	OMP_NUM_THREADS=1 SCIPY_ARRAY_API=1 $(BIN)/pytest -q -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 SCIPY_ARRAY_API=1 $(BIN)/pytest -q -n 2 --dist worksteal $(SELECTION)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -28,7 +31,7 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 
 docs: $(INSTALLED)
-	OMP_NUM_THREADS=1 $(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+	OMP_NUM_THREADS=1 CUDA_VISIBLE_DEVICES= $(BIN)/sphinx-build -q -W --keep-going docs docs/_build
 
 benchmark-tools: $(INSTALLED)
 	$(BIN)/pip install --quiet -e ".[benchmarks]"

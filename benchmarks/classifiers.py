@@ -29,17 +29,17 @@ MODELS = {
 MEASURES = "accuracy", "balanced accuracy", "log loss", "fit, s", "relative error", "accuracy of β"
 
 
-def scores(model, X, unseen, y, truth):
+def scores(model, X, held_out, y, truth):
     seconds = timed(model.fit, X, y)[1]
-    guesses, loss = model.predict(unseen), np.nan
+    guesses, loss = model.predict(held_out), np.nan
     if hasattr(model, "predict_proba"):
         # A class that is missing from the training fold has no probability.
         known = np.isin(truth, model.classes_)
-        loss = log_loss(truth[known], model.predict_proba(unseen[known]), labels=model.classes_)
+        loss = log_loss(truth[known], model.predict_proba(held_out[known]), labels=model.classes_)
     error = nearest = np.nan
     if isinstance(model, RiemannianArchetypalAnalysis):
-        error = 1 - model.score(unseen)
-        nearest = copy.copy(model).set_params(weights="ram").score(unseen, truth)
+        error = 1 - model.score(held_out)
+        nearest = copy.copy(model).set_params(weights="ram").score(held_out, truth)
     accuracies = np.mean(guesses == truth), balanced_accuracy_score(truth, guesses)
     return *accuracies, loss, seconds, error, nearest
 
@@ -102,9 +102,9 @@ def search(args):
     inner, means = StratifiedKFold(3, shuffle=True, random_state=1), []
     for name, folds in data.tables(args.data):
         found, counts = [], []
-        for X, unseen, y, truth in folds:
+        for X, held_out, y, truth in folds:
             grid = GridSearchCV(MODELS["rieaa"], {"n_archetypes": [1, 3, 10]}, cv=inner).fit(X, y)
-            found.append([m.score(unseen, truth) for m in (MODELS["rieaa"].fit(X, y), grid)])
+            found.append([m.score(held_out, truth) for m in (MODELS["rieaa"].fit(X, y), grid)])
             counts.append(grid.best_params_["n_archetypes"])
         means.append(np.mean(found, axis=0))
         row(name, *means[-1], counts)
@@ -160,21 +160,23 @@ def images(args):
         for shift in (False, True):
             found = [
                 (
-                    for_images(count, shape, shift).fit(X, y).score(unseen, truth),
-                    SVC().fit(*(with_shifts(X, y, shape) if shift else (X, y))).score(unseen, truth)
+                    for_images(count, shape, shift).fit(X, y).score(held_out, truth),
+                    SVC()
+                    .fit(*(with_shifts(X, y, shape) if shift else (X, y)))
+                    .score(held_out, truth)
                     if "SVC" in args.models
                     else np.nan,
                 )
-                for X, unseen, y, truth in folds
+                for X, held_out, y, truth in folds
             ]
             row(name, shift, *np.mean(found, axis=0))
 
 
 def fashion(args):
-    X, unseen, y, truth = data.idx_split(args.fashion or args.data)
+    X, held_out, y, truth = data.idx_split(args.fashion or args.data)
     model, seconds = timed(for_images(10, (28, 28), True).fit, X, y)
     header("Fashion-MNIST: accuracy", "fit, s", "predict, s")
-    accuracy, predicting = timed(model.score, unseen, truth)
+    accuracy, predicting = timed(model.score, held_out, truth)
     row(accuracy, seconds, predicting)
 
 

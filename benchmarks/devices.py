@@ -10,7 +10,7 @@ from benchmarks.common import header, options, row, timed
 from rieaa import RiemannianArchetypalAnalysis
 
 # Two fits round differently and drift apart, so they need only be equally good.
-MOST_SCORE_GAP = 0.05
+MOST_SCORE_DIFFERENCE = 0.05
 
 
 def cases():
@@ -31,7 +31,14 @@ def main():
     parser = options(__doc__)
     parser.add_argument("--device", default="cuda")
     device, agree = parser.parse_args().device, True
-    header("data", "fit speed-up", "transform speed-up", "weights' gap", "scores' gap", "agree")
+    header(
+        "data",
+        "fit speed-up",
+        "transform speed-up",
+        "weights' difference",
+        "scores' difference",
+        "agree",
+    )
     for name, X, y, params, tolerance in cases():
         models = [
             RiemannianArchetypalAnalysis(3, device=d, random_state=0, **params)
@@ -46,12 +53,12 @@ def main():
         # One model on both devices must give the same weights.
         twins = copy.copy(models[1]).set_params(device="cpu"), models[1]
         (here, slow), (there, fast) = (timed(twin.transform, X[:200]) for twin in twins)
-        gaps = (
+        missing = (
             np.quantile(np.abs(here - there).max(axis=1), 0.95),
             np.abs(np.subtract(*scores)).max(),
         )
-        close = gaps[0] <= tolerance and gaps[1] <= MOST_SCORE_GAP
-        row(name, fits[0] / fits[1], slow / fast, *gaps, close)
+        close = missing[0] <= tolerance and missing[1] <= MOST_SCORE_DIFFERENCE
+        row(name, fits[0] / fits[1], slow / fast, *missing, close)
         agree &= close
     if not agree:
         raise SystemExit(f"{device} and the CPU disagree.")

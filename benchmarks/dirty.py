@@ -1,4 +1,4 @@
-"""Gaps, corrupted rows, and the honesty of the two statistical tests."""
+"""Missing values, corrupted rows, and the honesty of the two statistical tests."""
 
 import warnings
 
@@ -30,7 +30,7 @@ def simplex(n_rows, seed=0, count=4, width=20):
     return X + 0.15 * random.normal(size=X.shape), corners
 
 
-def with_gaps(X, seed):
+def with_missing(X, seed):
     return np.where(np.random.default_rng(seed).random(X.shape) < 0.3, np.nan, X)
 
 
@@ -43,9 +43,9 @@ def imputation(args):
     header("error over the mean's", "training rows", "rieaa", "KNNImputer")
     for name, (count, X) in sets.items():
         whole, truth = train_test_split(X, test_size=300, random_state=0)
-        asked = with_gaps(truth, 1)
+        asked = with_missing(truth, 1)
         unit = np.square(truth - whole.mean(axis=0))[np.isnan(asked)].sum()
-        for kind, train in (("whole", whole), ("with gaps", with_gaps(whole, 2))):
+        for kind, train in (("whole", whole), ("with missing values", with_missing(whole, 2))):
             found = fit(count, train).impute(asked), KNNImputer().fit(train).transform(asked)
             row(name, kind, *(np.square(filled - truth).sum() / unit for filled in found))
 
@@ -55,14 +55,14 @@ def archetypes(args):
         distances = cdist(truth, fit(len(truth), X).archetypes_)
         return distances[linear_sum_assignment(distances)].mean()
 
-    header("archetypes' error", "whole", "with gaps", "ratio")
+    header("archetypes' error", "whole", "with missing values", "ratio")
     trees = [make_curved_tree(1000, noise=0.1, random_state=seed) for seed in range(3)]
     sets = {
         "simplex": [simplex(1000, seed) for seed in range(3)],
         "tree": [(tree.data, tree.archetypes) for tree in trees],
     }
     for name, draws in sets.items():
-        errors = np.median([[error(X, A), error(with_gaps(X, 1), A)] for X, A in draws], axis=0)
+        errors = np.median([[error(X, A), error(with_missing(X, 1), A)] for X, A in draws], axis=0)
         row(name, *errors, errors[1] / errors[0])
 
 

@@ -33,7 +33,7 @@ def fitted(args, count, seed, X, y=None, **params):
     return model, {"fit, s": timed(model.fit, X, y)[1]}
 
 
-def on_star(args, X, unseen, tips, skeleton, seed):
+def on_star(args, X, held_out, tips, skeleton, seed):
     model, figures = fitted(args, len(tips), seed, X)
     n_parts = len(getattr(model.density_, "shares", tips))
     peer = GaussianMixture(n_parts, random_state=seed).fit(X)
@@ -42,7 +42,8 @@ def on_star(args, X, unseen, tips, skeleton, seed):
         "path": measures.path_error(model, skeleton),
         "forks": getattr(model._model.tree, "n_forks", 0),
         "Gaussians": n_parts,
-        "log-density over GaussianMixture": model.score_samples(unseen).mean() - peer.score(unseen),
+        "log-density over GaussianMixture": model.score_samples(held_out).mean()
+        - peer.score(held_out),
     }
 
 
@@ -58,9 +59,9 @@ def river(args, seed):
 
 def tree(args, seed, n_outliers=0, **shape):
     truth = make_curved_tree(4000, random_state=seed, **shape)
-    X, unseen = np.split(truth.data, 2)
+    X, held_out = np.split(truth.data, 2)
     X[:n_outliers] = 2 * np.random.default_rng(seed).normal(size=(n_outliers, X.shape[1]))
-    return on_star(args, X, unseen, truth.archetypes, truth.skeleton, seed)
+    return on_star(args, X, held_out, truth.archetypes, truth.skeleton, seed)
 
 
 def forked(args, seed, n_forks, noise):
@@ -92,7 +93,7 @@ def cells(name, args, seed):
 
 
 def images(name, count, labelled, args, seed):
-    X, unseen, y, shape = IMAGES[name](args.data)
+    X, held_out, y, shape = IMAGES[name](args.data)
     model, figures = fitted(args, count, seed, X, y if labelled else None, image_shape=shape)
     curves = measures.geodesics(model, 11)
     lines = np.linspace(curves[:, 0], curves[:, -1], 11, axis=1)
@@ -115,16 +116,18 @@ def images(name, count, labelled, args, seed):
         "ends' distance over the rows'": np.linalg.norm(curves[:, 0] - curves[:, -1], axis=1).mean()
         / (2 * X.var(axis=0).sum()) ** 0.5,
         "over the line's": measures.over_the_line(curves, X),
-        "grey": measures.grey(partial(measures.midpoint, model), unseen, (X.min(), X.max())),
+        "grey": measures.grey(partial(measures.midpoint, model), held_out, (X.min(), X.max())),
         "overshoot": max(X.min() - curves.min(), curves.max() - X.max(), 0) / np.ptp(X),
         "the chart's overshoot": max(X.min() - free.min(), free.max() - X.max(), 0) / np.ptp(X),
-        "relative error": 1 - model.score(unseen[:400]),
+        "relative error": 1 - model.score(held_out[:400]),
     }
 
 
 def digits(folder):
-    X, unseen, y, _ = train_test_split(*load_digits(return_X_y=True), test_size=400, random_state=0)
-    return X, unseen, y, (8, 8)
+    X, held_out, y, _ = train_test_split(
+        *load_digits(return_X_y=True), test_size=400, random_state=0
+    )
+    return X, held_out, y, (8, 8)
 
 
 def faces(folder):
@@ -133,10 +136,10 @@ def faces(folder):
 
 
 def mnist(folder, kept=range(10)):
-    X, unseen, y, unseen_y = data.mnist(folder)
+    X, held_out, y, y_test = data.mnist(folder)
     return (
         X[np.isin(y, kept)],
-        unseen[np.isin(unseen_y, kept)],
+        held_out[np.isin(y_test, kept)],
         y[np.isin(y, kept)],
         data.MNIST_SHAPE,
     )

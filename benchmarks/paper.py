@@ -157,9 +157,9 @@ def draw_class_weights(model, shown, args):
 
 def digits_of(args, kept):
     """Return some digits' training images, test images, training labels and test labels."""
-    X, unseen, y, truth = data.mnist(args.data, whole=True)
+    X, held_out, y, truth = data.mnist(args.data, whole=True)
     train, test = np.isin(y, kept), np.isin(truth, kept)
-    return X[train], unseen[test], y[train], truth[test]
+    return X[train], held_out[test], y[train], truth[test]
 
 
 def published_fit(args, name, X, y):
@@ -184,7 +184,7 @@ def published_fit(args, name, X, y):
 
 def mnist(args, kept):
     """Fit both recipes to the same images, and draw the paper's figures from its own."""
-    images, unseen, labels, truth = digits_of(args, kept)
+    images, held_out, labels, truth = digits_of(args, kept)
     labelled, name = len(kept) > 1, "digits" if len(kept) > 1 else "threes"
     X, held_out = np.split(images, [len(images) * 4 // 5])
     y = labels[: len(X)] if labelled else None
@@ -200,17 +200,17 @@ def mnist(args, kept):
 
     ends = X.min(), X.max()
     header(name, "epochs", "loss per pixel", "grey of the flow's midpoints")
-    grey = measures.grey(lambda x, y: flow_path(paper, x, y, 3)[1], unseen, ends)
-    row("the paper's flow", paper.n_iter_, loss_per_pixel(paper, unseen), grey)
+    grey = measures.grey(lambda x, y: flow_path(paper, x, y, 3)[1], held_out, ends)
+    row("the paper's flow", paper.n_iter_, loss_per_pixel(paper, held_out), grey)
     default = RiemannianArchetypalAnalysis(10, image_shape=data.MNIST_SHAPE, random_state=args.seed)
     kinds = ("ram", "iso", "auto") if labelled else ()
     header(name, "grey", "middle strayness over the line's", "error of β", *kinds)
     for recipe, model in {"paper": paper, "default": default.fit(X, y)}.items():
-        grey = measures.grey(partial(measures.midpoint, model), unseen, ends)
+        grey = measures.grey(partial(measures.midpoint, model), held_out, ends)
         strayness = measures.over_the_line(measures.geodesics(model, 11, most=40), X)
-        scored = unseen[: args.rows], truth[: args.rows]
-        error = 1 - model.set_params(weights="ram").score(scored[0])
-        accuracies = [model.set_params(weights=kind).score(*scored) for kind in kinds]
+        trained = held_out[: args.rows], truth[: args.rows]
+        error = 1 - model.set_params(weights="ram").score(trained[0])
+        accuracies = [model.set_params(weights=kind).score(*trained) for kind in kinds]
         row(recipe, grey, strayness, error, *accuracies)
 
 

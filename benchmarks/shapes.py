@@ -46,7 +46,7 @@ def shapes(seed):
 
 
 def forked_tree(n_rows, n_forks, noise, seed, width=10):
-    """Draw rows evenly along bowed stretches of length 1.5 to 2, which meet three at each fork."""
+    """Draw rows evenly along bowed edges of length 1.5 to 2, which meet three at each fork."""
     random = np.random.default_rng(seed)
 
     def across(direction):
@@ -54,21 +54,21 @@ def forked_tree(n_rows, n_forks, noise, seed, width=10):
         drawn -= drawn @ direction * direction
         return drawn / np.linalg.norm(drawn)
 
-    stretches, tips = [], [(np.zeros(width), np.eye(width)[0])]
+    edges, tips = [], [(np.zeros(width), np.eye(width)[0])]
     for fork in range(n_forks):
         start, ahead = tips.pop(0)
         side = across(ahead)
         headings = [ahead / 2 + sign * 0.75**0.5 * side for sign in (1, -1)]
         for heading in headings + [-ahead] * (fork == 0):
             length = random.uniform(1.5, 2)
-            stretches.append([start, length * heading, 0.6 * length * across(heading)])
+            edges.append([start, length * heading, 0.6 * length * across(heading)])
             tips.append((start + length * heading, heading))
 
     def points(chosen, times):
-        starts, spans, bows = np.array(stretches)[chosen].transpose(1, 0, 2)
+        starts, spans, bows = np.array(edges)[chosen].transpose(1, 0, 2)
         return starts + times[:, None] * spans + (times * (1 - times))[:, None] * bows
 
-    count, grid = len(stretches), np.linspace(0, 1, 500)
+    count, grid = len(edges), np.linspace(0, 1, 500)
     clean = points(random.integers(count, size=n_rows), random.random(n_rows))
     return Bunch(
         data=clean + noise * random.normal(size=clean.shape),

@@ -32,15 +32,15 @@ def problems(count, random):
 def main():
     options(__doc__).parse_args()
     solvers = minimise_quadratic, numpy_solver()
-    header("archetypes", "speed-up: shared", "warm start", "per-row Hessians", "largest gap")
+    header("archetypes", "speed-up: shared", "warm start", "per-row Hessians", "largest difference")
     for count in (4, 10, 30, 100):
-        ratios, gaps = [], []
+        ratios, missing = [], []
         for problem in problems(count, np.random.default_rng(0)):
-            gaps.append(np.abs(solvers[0](*problem) - solvers[1](*problem)).max())
+            missing.append(np.abs(solvers[0](*problem) - solvers[1](*problem)).max())
             turns = [[timed(solver, *problem)[1] for solver in solvers] for _ in range(9)]
             ours, theirs = np.median(turns, axis=0)
             ratios.append(theirs / ours)
-        row(count, *ratios, max(gaps))
+        row(count, *ratios, max(missing))
 
 
 if __name__ == "__main__":

@@ -28,17 +28,19 @@ def compare(name, ours, theirs, n_turns=1):
 
 
 def predictions(args):
-    X, unseen, y, _ = train_test_split(*load_digits(return_X_y=True), test_size=500, random_state=0)
-    gappy = np.where(np.random.default_rng(0).random(unseen.shape) < 0.1, np.nan, unseen)
-    peer, singly = SVC().fit(X, y), np.split(unseen[:20], 20)
+    X, held_out, y, _ = train_test_split(
+        *load_digits(return_X_y=True), test_size=500, random_state=0
+    )
+    incomplete = np.where(np.random.default_rng(0).random(held_out.shape) < 0.1, np.nan, held_out)
+    peer, singly = SVC().fit(X, y), np.split(held_out[:20], 20)
     for name, shape in (("digits as a table", None), ("digits as images", (8, 8))):
         ours = model(image_shape=shape).fit(X, y)
         relaxed = copy.copy(ours).set_params(weights="relaxed")
         for task, fitted, given, whole in (
-            ("500 rows", ours, [unseen], [unseen]),
+            ("500 rows", ours, [held_out], [held_out]),
             ("20 rows, one at a time", ours, singly, singly),
-            ("500 rows with gaps", ours, [gappy], [unseen]),
-            ("500 rows, relaxed", relaxed, [unseen], [unseen]),
+            ("500 rows with missing values", ours, [incomplete], [held_out]),
+            ("500 rows, relaxed", relaxed, [held_out], [held_out]),
         ):
             calls = (partial(predict_each, *pair) for pair in ((fitted, given), (peer, whole)))
             compare(f"predict {task}, {name}, over SVC", *calls, 21)
@@ -49,9 +51,11 @@ def predict_each(fitted, batches):
 
 
 def mnist(args):
-    X, unseen, y, _ = data.mnist(args.data)
+    X, held_out, y, _ = data.mnist(args.data)
     ours, peer = model(10, image_shape=data.MNIST_SHAPE).fit(X, y), SVC().fit(X, y)
-    compare("predict, MNIST, over SVC", lambda: ours.predict(unseen), lambda: peer.predict(unseen))
+    compare(
+        "predict, MNIST, over SVC", lambda: ours.predict(held_out), lambda: peer.predict(held_out)
+    )
 
 
 def sparse_mixtures(n_rows, width):

@@ -24,14 +24,14 @@ def tables(args):
     header("table", "hulls", "drift", "blend error", "relative error", "fit, s")
     figures, steady = [], 0
     for name in data.ORDINARY_TABLES:
-        X, unseen = data.ordinary_table(args.data, name)
+        X, held_out = data.ordinary_table(args.data, name)
         models, seconds = zip(*(timed(fitted, args, 6, X, seed) for seed in range(3)), strict=True)
-        weights, hulls = [m.transform(unseen) for m in models], [m.hull_ for m in models]
+        weights, hulls = [m.transform(held_out) for m in models], [m.hull_ for m in models]
         blends = [w @ m.archetypes_ for w, m in zip(weights, models, strict=True)]
         found = (
             [measures.drift(*pair) for pair in itertools.combinations(weights, 2)],
-            [measures.relative_error(points, unseen, X.mean(axis=0)) for points in blends],
-            [1 - model.score(unseen) for model in models],
+            [measures.relative_error(points, held_out, X.mean(axis=0)) for points in blends],
+            [1 - model.score(held_out) for model in models],
             seconds,
         )
         figures.append(np.mean(found, axis=1))

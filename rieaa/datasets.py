@@ -32,7 +32,7 @@ class _River(Flow):
 
 
 def make_river_cross(n_samples: int = 1000, *, random_state: Any = None) -> Bunch:
-    """Draw from the paper's two-dimensional deformed star.
+    """Draw from the paper's two-dimensional deformed star (Section 3.1, Eq. 10).
 
     Parameters
     ----------

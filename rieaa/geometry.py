@@ -1,4 +1,4 @@
-"""Euclidean geometry, pulled back through a diffeomorphism."""
+"""Euclidean geometry, pulled back through a diffeomorphism (Sections 2 and 3.3)."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ __all__ = ["PullbackGeometry"]
 
 
 class PullbackGeometry(nn.Module):
-    """The geometry in which a diffeomorphism φ is an isometry onto Euclidean space.
+    """The geometry in which a diffeomorphism φ is an isometry onto Euclidean space (Section 2).
 
     Points and tangent vectors are tensors of shape ``[..., d]``, and leading axes
     broadcast. The iso variants follow the same curves, but measure them by Euclidean arc
@@ -45,37 +45,111 @@ class PullbackGeometry(nn.Module):
         self.diffeomorphism: Any = diffeomorphism
 
     def distance(self, x: Tensor, y: Tensor) -> Tensor:
-        """Return ‖φ(x) − φ(y)‖."""
+        """Return ‖φ(x) − φ(y)‖ (Section 2, Eq. 2).
+
+        Parameters
+        ----------
+        x, y : Tensor of shape [..., d]
+            The two ends.
+
+        Returns
+        -------
+        Tensor of shape [...]
+            The distances.
+        """
         return (self._to_chart(x) - self._to_chart(y)).norm(dim=-1)
 
     def geodesic(self, x: Tensor, y: Tensor, t: Tensor | float) -> Tensor:
-        """Return the geodesic from x to y at times t.
+        """Return the geodesic from x to y at times t (Section 2, Eq. 3).
 
         One time gives the shape ``[..., d]``, and a vector of times ``[..., len(t), d]``.
+
+        Parameters
+        ----------
+        x, y : Tensor of shape [..., d]
+            The two ends.
+        t : float or Tensor of shape (n_times,)
+            Times, with 0 at x and 1 at y.
+
+        Returns
+        -------
+        Tensor
+            The points.
         """
         times = torch.as_tensor(t, dtype=x.dtype, device=x.device)
         points = self._along(x, y, torch.atleast_1d(times))
         return points if times.ndim else points.squeeze(-2)
 
     def exp(self, base_point: Tensor, tangent: Tensor) -> Tensor:
-        """Follow the geodesic that leaves a point with this velocity, for unit time."""
+        """Follow a geodesic from its initial velocity, for unit time (Section 2, Eq. 4).
+
+        Parameters
+        ----------
+        base_point : Tensor of shape [..., d]
+            Where the geodesic starts.
+        tangent : Tensor of shape [..., d]
+            A vector at ``base_point``.
+
+        Returns
+        -------
+        Tensor of shape [..., d]
+            Where the geodesic ends.
+        """
         step = _differential(self._to_chart, base_point, tangent)
         return self._from_chart(self._to_chart(base_point) + step)
 
     def log(self, base_point: Tensor, point: Tensor) -> Tensor:
-        """Return the initial velocity of the geodesic from ``base_point`` to ``point``."""
+        """Return the initial velocity of the geodesic to ``point`` (Section 2, Eq. 5).
+
+        Parameters
+        ----------
+        base_point : Tensor of shape [..., d]
+            Where the geodesic starts.
+        point : Tensor of shape [..., d]
+            Where it ends.
+
+        Returns
+        -------
+        Tensor of shape [..., d]
+            A vector at ``base_point``.
+        """
         base = self._to_chart(base_point)
         return _differential(self._from_chart, base, self._to_chart(point) - base)
 
     def parallel_transport(self, base_point: Tensor, end_point: Tensor, tangent: Tensor) -> Tensor:
-        """Carry a tangent vector from ``base_point`` to ``end_point``."""
+        """Carry a tangent vector from ``base_point`` to ``end_point`` (Section 2, Eq. 6).
+
+        Parameters
+        ----------
+        base_point : Tensor of shape [..., d]
+            Where the geodesic starts.
+        end_point : Tensor of shape [..., d]
+            Where it ends.
+        tangent : Tensor of shape [..., d]
+            A vector at ``base_point``.
+
+        Returns
+        -------
+        Tensor of shape [..., d]
+            A vector at ``end_point``.
+        """
         in_chart = _differential(self._to_chart, base_point, tangent)
         return _differential(self._from_chart, self._to_chart(end_point), in_chart)
 
     def barycentre(self, points: Tensor, weights: Tensor | None = None) -> Tensor:
-        """Minimise the weighted sum of squared distances to points of shape (k, d).
+        """Minimise the weighted sum of squared distances to some points (Section 2, Eq. 7).
 
-        ``weights`` has shape ``[..., k]``, and is uniform by default.
+        Parameters
+        ----------
+        points : Tensor of shape (k, d)
+            The points.
+        weights : Tensor of shape [..., k], optional
+            Their weights, which are equal by default.
+
+        Returns
+        -------
+        Tensor of shape [..., d]
+            The minimiser.
         """
         if weights is None:
             weights = points.new_ones(len(points))
@@ -85,18 +159,61 @@ class PullbackGeometry(nn.Module):
         return self._from_chart(weights / totals @ self._to_chart(points))
 
     def iso_distance(self, x: Tensor, y: Tensor, *, tol: float = 1e-4) -> Tensor:
-        """Return the Euclidean length of the geodesic, to a relative error near ``tol``."""
+        """Return the Euclidean length of the geodesic (Section 3.3, the integral in Eq. 19).
+
+        Parameters
+        ----------
+        x, y : Tensor of shape [..., d]
+            The two ends.
+        tol : float, default=1e-4
+            The relative error aimed at in the length.
+
+        Returns
+        -------
+        Tensor of shape [...]
+            The lengths.
+        """
         x, y = torch.broadcast_tensors(x, y)
         return as_tensor(self._measure(x, y, tol).totals(), x).reshape(x.shape[:-1])
 
     def iso_log(self, base_point: Tensor, point: Tensor, *, tol: float = 1e-4) -> Tensor:
-        """Return the log, rescaled to the Euclidean length of its geodesic."""
+        """Return the log, rescaled to the Euclidean length of its geodesic (Section 4.3, Eq. 32).
+
+        Parameters
+        ----------
+        base_point : Tensor of shape [..., d]
+            Where the geodesic starts.
+        point : Tensor of shape [..., d]
+            Where it ends.
+        tol : float, default=1e-4
+            The relative error aimed at in the length.
+
+        Returns
+        -------
+        Tensor of shape [..., d]
+            A vector at ``base_point``.
+        """
         log = self.log(base_point, point)
         size = log.norm(dim=-1, keepdim=True).clamp_min(torch.finfo(log.dtype).tiny)
         return log / size * self.iso_distance(base_point, point, tol=tol)[..., None]
 
     def iso_geodesic(self, x: Tensor, y: Tensor, t: Tensor | float, *, tol: float = 1e-4) -> Tensor:
-        """Return the geodesic at constant Euclidean speed, for times t in [0, 1]."""
+        """Return the geodesic at constant Euclidean speed (Section 3.3, Eqs. 18 and 19).
+
+        Parameters
+        ----------
+        x, y : Tensor of shape [..., d]
+            The two ends.
+        t : float or Tensor of shape (n_times,)
+            Shares of the length, in [0, 1].
+        tol : float, default=1e-4
+            The relative error aimed at in the length.
+
+        Returns
+        -------
+        Tensor
+            The points, shaped as in :meth:`geodesic`.
+        """
         shares = as_array(torch.as_tensor(t, dtype=torch.float64))
         if not ((shares >= 0) & (shares <= 1)).all():
             raise ValueError("The times of an iso-geodesic must lie in [0, 1].")

@@ -16,7 +16,7 @@ from rieaa._inputs.rows import Rows
 from rieaa._inputs.training import TrainingSet
 from rieaa._learning.flow import Split
 from rieaa._learning.hulls.criterion import Criterion, bending_penalties
-from rieaa._learning.hulls.skeleton import Skeleton
+from rieaa._learning.hulls.principal_tree import PrincipalTree
 from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
 from rieaa.inspection._view import View
@@ -45,7 +45,7 @@ def hull_likelihood(estimator: Any, X: ArrayLike, y: ArrayLike | None = None) ->
     estimator : estimator
         A fitted model, Pipeline or search.
     X : array-like of shape (n_samples, n_features)
-        Rows that the fit has not seen. Gaps and outliers are treated as in ``fit``.
+        Rows that the fit has not seen. Missing values and outliers are treated as in ``fit``.
     y : array-like of shape (n_samples,) or None
         For a labelled model, each row is scored under the archetypes of its class, which is
         predicted if ``y`` is None. Otherwise it is ignored.
@@ -83,8 +83,8 @@ def hull_likelihood(estimator: Any, X: ArrayLike, y: ArrayLike | None = None) ->
 @without_gradients()
 def _score_part(model: Any, X: Any, chosen: Indices) -> float:
     """Score the hull of some archetypes. All that is not the hull comes from X alone."""
-    if isinstance(X, np.ndarray) and (unseen := np.isnan(X).all(axis=0)).any():
-        X = np.where(unseen, model._model.mean, X)
+    if isinstance(X, np.ndarray) and (unobserved := np.isnan(X).all(axis=0)).any():
+        X = np.where(unobserved, model._model.mean, X)
     names, mass = list(range(X.shape[1])), np.ones(X.shape[0])
     data = TrainingSet.of(X, None, mass, names, vars(model))
     rows = Rows(data.table, data.summary, False, torch.float64, "cpu")
@@ -106,10 +106,10 @@ def _score_part(model: Any, X: Any, chosen: Indices) -> float:
         # Arms that were stored without their tree are the rays from the latent origin.
         parents, latent = np.full(len(tips), len(tips)), tips[:, None] * times
     else:
-        joints, parents = as_tensor(tree.joint_weights(), tips) @ tips, tree.parents
-        latent = joints[parents, None] * (1 - times) + joints[:-1, None] * times
-    nodes = in_batches(chart.flow.inverse, latent.flatten(0, 1)).view_as(latent)
-    return criterion.of_arms(Skeleton(parents, as_array(nodes)))
+        nodes, parents = as_tensor(tree.node_weights(), tips) @ tips, tree.parents
+        latent = nodes[parents, None] * (1 - times) + nodes[:-1, None] * times
+    knots = in_batches(chart.flow.inverse, latent.flatten(0, 1)).view_as(latent)
+    return criterion.of_arms(PrincipalTree(parents, as_array(knots)))
 
 
 def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:

@@ -11,17 +11,20 @@ __all__ = ["RadialMaps", "Star", "StarChart"]
 
 
 def soft_maximum(radii: Tensor) -> Tensor:
-    """Return the mean of the last axis, weighted by its softmax."""
+    """Return the mean of the last axis, weighted by its softmax (Section 5.1, Eq. 38)."""
     return (radii * radii.softmax(dim=-1)).sum(dim=-1)
 
 
 def soft_minimum(first: Tensor, second: Tensor) -> Tensor:
-    """Return the mean of two radii, weighted by the softmax of their negatives."""
+    """Return the mean of two radii, weighted by their softmin (Section 5.2, Eq. 47)."""
     return second + (first - second) * torch.sigmoid(second - first)
 
 
 def ellipsoid_radius(quadratic: Tensor, mixed: Tensor, centre_form: Tensor) -> Tensor:
-    """Return how far an ellipsoid reaches along s, from sᵀΣ⁻¹s, sᵀΣ⁻¹c and cᵀΣ⁻¹c."""
+    """Return how far an ellipsoid reaches along s (Section 5.2, Eq. 49).
+
+    The arguments are sᵀΣ⁻¹s, sᵀΣ⁻¹c and cᵀΣ⁻¹c.
+    """
     return (mixed + (mixed.square() + quadratic * (1 - centre_form)).sqrt()) / quadratic
 
 
@@ -35,7 +38,7 @@ def polar(z: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Star(nn.Module):
-    """The soft union of branches, each the soft intersection of two ellipsoids.
+    """The soft union of branches, each the soft intersection of two ellipsoids (Section 5).
 
     A branch's ellipsoids share a main axis and everything across it. Across the axis
     their inverse matrix is ``I / floor − SᵀS``, where S has one row for each eigenvalue
@@ -80,11 +83,33 @@ class Star(nn.Module):
         self.register_buffer("floors", floors)
 
     def forward(self, directions: Tensor) -> Tensor:
-        """Return ρ for unit vectors of shape (n, d)."""
+        """Return the radial function ρ (Section 5.1, Eq. 38).
+
+        Parameters
+        ----------
+        directions : Tensor of shape (n, d)
+            Unit vectors.
+
+        Returns
+        -------
+        Tensor of shape (n,)
+            How far the star reaches.
+        """
         return soft_maximum(soft_minimum(*self.ellipsoid_radii(directions)))
 
     def ellipsoid_radii(self, directions: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the off-centre and the centred radii, each of shape (n, n_branches)."""
+        """Return the off-centre and the centred radii (Section 5.2, Eqs. 49 and 50).
+
+        Parameters
+        ----------
+        directions : Tensor of shape (n, d)
+            Unit vectors.
+
+        Returns
+        -------
+        tuple of two Tensors of shape (n, n_branches)
+            How far each ellipsoid reaches.
+        """
         along = directions @ self.axes.T
         relief = (directions @ self.across.flatten(0, 1).T).unflatten(1, self.across.shape[:2])
         along_squared = along.square()
@@ -98,7 +123,18 @@ class Star(nn.Module):
         return off_centre, (along_squared / self.centred_lengths + sideways).rsqrt()
 
     def restricted(self, basis: Tensor) -> Star:
-        """Return the star's section by a subspace, in the given orthonormal rows."""
+        """Return the star's section by a subspace.
+
+        Parameters
+        ----------
+        basis : Tensor of shape (rank, d)
+            Orthonormal rows that span the subspace, and give its coordinates.
+
+        Returns
+        -------
+        Star
+            The section.
+        """
         across = self.across @ basis.T
         if across.shape[1] > len(basis):
             across = torch.linalg.qr(across, mode="r").R
@@ -107,7 +143,7 @@ class Star(nn.Module):
 
 
 class RadialMaps(nn.Module):
-    """C∘B, which moves each point along its ray from the origin.
+    """C∘B, which moves each point along its ray from the origin (Section 3.2).
 
     Parameters
     ----------
@@ -127,7 +163,18 @@ class RadialMaps(nn.Module):
         return self.star is None and not self.contraction
 
     def forward(self, z: Tensor) -> Tensor:
-        """Apply B, then C."""
+        """Apply B, then C (Section 3.2, Eqs. 12 and 14).
+
+        Parameters
+        ----------
+        z : Tensor of shape (n, d)
+            Latent rows.
+
+        Returns
+        -------
+        Tensor of shape (n, d)
+            Rows of the chart.
+        """
         if self.is_identity:
             return z
         length, direction = polar(z)
@@ -137,17 +184,50 @@ class RadialMaps(nn.Module):
         return z * (gauge / length)
 
     def inverse(self, y: Tensor) -> Tensor:
-        """Undo C, then B."""
+        """Undo C, then B (Section 3.2, Eqs. 15 and 13).
+
+        Parameters
+        ----------
+        y : Tensor of shape (n, d)
+            Rows of the chart.
+
+        Returns
+        -------
+        Tensor of shape (n, d)
+            Latent rows.
+        """
         return y * self.inverse_factor(y)
 
     def inverse_factor(self, y: Tensor) -> Tensor:
-        """Return the number, of shape (n, 1), by which ``inverse`` multiplies each row."""
+        """Return the number by which ``inverse`` multiplies each row.
+
+        Parameters
+        ----------
+        y : Tensor of shape (n, d)
+            Rows of the chart.
+
+        Returns
+        -------
+        Tensor of shape (n, 1)
+            The factors.
+        """
         length, direction = polar(y)
         gauge = torch.expm1(length) / self.contraction if self.contraction else length
         return self._radius(direction) * gauge / length
 
     def restricted(self, basis: Tensor) -> RadialMaps:
-        """Return the maps within a subspace, in the given orthonormal rows."""
+        """Return the maps within a subspace.
+
+        Parameters
+        ----------
+        basis : Tensor of shape (rank, d)
+            Orthonormal rows that span the subspace, and give its coordinates.
+
+        Returns
+        -------
+        RadialMaps
+            The maps of those coordinates.
+        """
         star = None if self.star is None else self.star.restricted(basis.to(self.star.axes.dtype))
         return RadialMaps(star, self.contraction)
 
@@ -158,7 +238,7 @@ class RadialMaps(nn.Module):
 
 
 class StarChart(nn.Module):
-    """The diffeomorphism φ: a flow followed by the radial maps.
+    """The diffeomorphism φ: a flow followed by the radial maps (Section 3.2).
 
     Parameters
     ----------
@@ -174,9 +254,31 @@ class StarChart(nn.Module):
         self.radial = radial
 
     def forward(self, x: Tensor) -> Tensor:
-        """Map rows of data into the chart."""
+        """Map rows of data into the chart.
+
+        Parameters
+        ----------
+        x : Tensor of shape (n, d)
+            Rows of data.
+
+        Returns
+        -------
+        Tensor of shape (n, d)
+            φ(x).
+        """
         return self.radial(self.flow(x))
 
     def inverse(self, y: Tensor) -> Tensor:
-        """Map rows of the chart back to data."""
+        """Map rows of the chart back to data.
+
+        Parameters
+        ----------
+        y : Tensor of shape (n, d)
+            Rows of the chart.
+
+        Returns
+        -------
+        Tensor of shape (n, d)
+            φ⁻¹(y).
+        """
         return self.flow.inverse(self.radial.inverse(y))

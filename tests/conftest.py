@@ -1,3 +1,5 @@
+import os
+
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
@@ -5,6 +7,10 @@ import torch
 from hypothesis import settings
 
 from rieaa.datasets import make_river_cross
+
+# Tests run on the CPU, and so do the processes that they start. Those of CUDA undo this.
+os.environ.setdefault("RIEAA_TEST_GPUS", os.environ.get("CUDA_VISIBLE_DEVICES", "0"))
+os.environ["CUDA_VISIBLE_DEVICES"] = ""
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

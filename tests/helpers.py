@@ -77,7 +77,7 @@ def simplex(n_rows, seed=0):
     ), corners
 
 
-def with_gaps(X, seed=0):
+def with_missing(X, seed=0):
     return np.where(np.random.default_rng(seed).random(X.shape) < 0.3, np.nan, X)
 
 
@@ -90,5 +90,5 @@ TIPS = np.array([2 * AXES[1], 2 * AXES[2], FORK + 1.5 * AXES[3], FORK + 1.5 * AX
 def two_forks(n_rows=1000):
     random = np.random.default_rng(0)
     starts, stops = np.outer([0, 0, 1, 1, 0], FORK), np.vstack([TIPS, FORK])
-    stretches, times = random.integers(5, size=n_rows), random.random((n_rows, 1))
-    return random.normal(starts[stretches] + times * (stops - starts)[stretches], 0.1), stretches
+    edges, times = random.integers(5, size=n_rows), random.random((n_rows, 1))
+    return random.normal(starts[edges] + times * (stops - starts)[edges], 0.1), edges

@@ -10,6 +10,8 @@ ROOT = Path(__file__).parent.parent
 READERS_DATA = """
 import anndata, numpy, pandas
 from rieaa.datasets import make_curved_tree
+
+pytestmark = pytest.mark.slow
 tree = make_curved_tree(120, n_arms=6, random_state=0)
 answers = pandas.DataFrame(tree.data).mask(numpy.eye(120, 10, dtype=bool))
 people = pandas.DataFrame({"arm": pandas.Categorical(tree.target)})

@@ -23,13 +23,13 @@ print(f"held-out variance explained: {model.score(X_test):.3f}")
 classifier = RiemannianArchetypalAnalysis(5, image_shape=(8, 8), random_state=0)
 print(f"held-out accuracy:           {classifier.fit(X_train, y_train).score(X_test, y_test):.3f}")
 
-gappy = np.where(np.random.default_rng(0).random((10, 64)) < 0.3, np.nan, X_test[:10])
+incomplete = np.where(np.random.default_rng(0).random((10, 64)) < 0.3, np.nan, X_test[:10])
 fits = {
     "archetypes": model.archetypes_,
     "held out": X_test[:10],
     "projected": model.project(X_test[:10]),
-    "30% missing": np.nan_to_num(gappy),
-    "imputed": model.impute(gappy),
+    "30% missing": np.nan_to_num(incomplete),
+    "imputed": model.impute(incomplete),
 }
 # The three pairs of archetypes whose straight lines stray farthest from the data.
 pairs = model.archetypes_[np.transpose(np.triu_indices(10, 1))]

@@ -27,7 +27,7 @@ class Constraints:
 
     @classmethod
     def of(cls, X: Array, ranges: Array) -> Constraints:
-        """Examine distinct rows, which may have gaps.
+        """Examine distinct rows, which may have missing values.
 
         An end of a column's range is a bound if values pile up there, as pixels and ratings do.
         Otherwise a column is only kept from turning negative.
@@ -46,19 +46,21 @@ class Constraints:
             floats(values, (count,), "the relations", np.ndarray)
         require((self.slack > 0).all(), "the relations")
 
-    def enforce(self, filled: Array, gaps: np.ndarray, beyond: np.ndarray, scale: Array) -> Array:
-        """Move the values in the gaps as little as possible, in multiples of ``scale``.
+    def enforce(
+        self, filled: Array, missing: np.ndarray, beyond: np.ndarray, scale: Array
+    ) -> Array:
+        """Move the imputed values as little as possible, in multiples of ``scale``.
 
         A row that lies ``beyond`` the training range only stays non-negative, if it is so far.
         """
         low, high = (np.tile(bound, (len(filled), 1)) for bound in self.bounds)
         counts = self.bounds[0] >= 0
-        signed = (~gaps & counts & (filled < 0)).any(axis=1, keepdims=True)
+        signed = (~missing & counts & (filled < 0)).any(axis=1, keepdims=True)
         low[beyond], high[beyond] = np.where(counts & ~signed, 0, -np.inf)[beyond], np.inf
         if len(self.relations):
-            for row, free, *limits in zip(filled, gaps.copy(), low, high, strict=True):
+            for row, free, *limits in zip(filled, missing.copy(), low, high, strict=True):
                 self._relate(row, free, limits, scale)
-        return np.where(gaps, filled.clip(low, high), filled)
+        return np.where(missing, filled.clip(low, high), filled)
 
     def _relate(self, row: Array, free: np.ndarray, limits: list[Array], scale: Array) -> None:
         """Satisfy the relations in place. An entry that passes its limits stays at them."""

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rieaa._fitted.class_head import Calibration, ClassHead
 from rieaa._fitted.constraints import Constraints
 from rieaa._fitted.gaussians import Gaussians
-from rieaa._fitted.lift import Calibration, Lift
-from rieaa._fitted.places import Places
 from rieaa._fitted.star_density import StarDensity, check_star
+from rieaa._fitted.tree_projection import TreeProjection
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.lazy import lazy
@@ -26,7 +26,7 @@ from rieaa.flows._checks import check_flow
 from rieaa.geometry import PullbackGeometry
 from rieaa.radial import RadialMaps, StarChart
 from rieaa.ram import RiemannianArchetypalMapping
-from rieaa.ram._lifted import LiftedMapping
+from rieaa.ram._labelled import LabelledMapping
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Model:
     ``chart`` and ``archetypes`` work on standardised rows. Projecting there gives the same
     weights, and loses no digits to a large offset. Decoding ends by holding each column
     within its ``limits``, and the solver minimises the error of the points so decoded.
-    On arms, ``tree`` says how the skeleton joins the archetypes.
+    On arms, ``tree`` says how the principal tree joins the archetypes.
     """
 
     units: Standardise
@@ -56,12 +56,12 @@ class Model:
     mean: Array
     limits: Array | None = None
     factors: Factors | None = None
-    lift: Lift | None = None
+    head: ClassHead | None = None
     calibration: Calibration = Calibration()
     constraints: Constraints | None = None
     tree: Tree | None = None
 
-    lift_type: ClassVar[type] = Lift
+    head_type: ClassVar[type] = ClassHead
 
     def geometry(self) -> PullbackGeometry:
         """Return the geometry of data in their own units."""
@@ -99,9 +99,9 @@ class Model:
 
     def _check_parts_of_its_release(self, width: int, n_classes: int) -> None:
         require(self.factors is not None and self.constraints is not None, "the factors")
-        if self.lift is not None:
-            require(isinstance(self.lift, self.lift_type), "the lift")
-            self.lift.check(width)
+        if self.head is not None:
+            require(isinstance(self.head, self.head_type), "the class head")
+            self.head.check(width)
 
     @property
     def solver_limits(self) -> Tensor | None:
@@ -111,8 +111,8 @@ class Model:
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def placed(self, name: str, device: str) -> Any:
-        """Return the chart or the lift on a device, where it stays for later calls."""
+    def on_device(self, name: str, device: str) -> Any:
+        """Return the chart or the class head on a device, where it stays for later calls."""
         part = getattr(self, name)
         if device != "cpu" and (name, device) not in self._prepared:
             self._prepared[name, device] = copy.deepcopy(part).to(device)
@@ -123,7 +123,7 @@ class Model:
         kept, mapping = self._prepared.get("mapping", (None, None))
         if kept != solver:
             mapping = RiemannianArchetypalMapping(
-                PullbackGeometry(self.placed("chart", solver.device)),
+                PullbackGeometry(self.on_device("chart", solver.device)),
                 self.archetypes.to(solver.device),
                 solver=solver.name,
                 max_iter=solver.max_iter,
@@ -134,33 +134,35 @@ class Model:
             self._prepared["mapping"] = solver, mapping
         return mapping
 
-    def lifted_mapping(self, solver: Solver) -> LiftedMapping:
-        """Return the projection that also measures the error in the lift."""
-        mapping, lifted = self.mapping(solver), self._prepared.get("lifted")
-        if lifted is None or lifted.mapping is not mapping:
-            lifts = in_batches(self.placed("lift", solver.device), mapping.archetypes)
-            self._prepared["lifted"] = lifted = LiftedMapping(mapping, lifts)
-        return lifted
+    def labelled_mapping(self, solver: Solver) -> LabelledMapping:
+        """Return the projection that also measures the error in the class coordinates."""
+        mapping, labelled = self.mapping(solver), self._prepared.get("labelled")
+        if labelled is None or labelled.mapping is not mapping:
+            class_coordinates = in_batches(
+                self.on_device("head", solver.device), mapping.archetypes
+            )
+            self._prepared["labelled"] = labelled = LabelledMapping(mapping, class_coordinates)
+        return labelled
 
     def through_flow(self, weights: Array, device: str) -> Tensor:
         """Return A⁻¹(Σ wⱼ A(aⱼ)), which is how the default weights of arms decode."""
-        flow = self.placed("chart", device).flow
+        flow = self.on_device("chart", device).flow
         if ("tips", device) not in self._prepared:
             self._prepared["tips", device] = in_batches(flow, self.archetypes.to(device))
         tips = self._prepared["tips", device]
         return in_batches(flow.inverse, as_tensor(weights, tips) @ tips)
 
-    def places(self, device: str) -> Places:
-        """Return what finds the places of standardised rows along the skeleton."""
+    def tree_projection(self, device: str) -> TreeProjection:
+        """Return the projection of standardised rows onto the principal tree."""
         assert self.tree is not None
-        if ("places", device) not in self._prepared:
+        if ("tree_projection", device) not in self._prepared:
             limits = self.solver_limits
-            self._prepared["places", device] = Places(
+            self._prepared["tree_projection", device] = TreeProjection(
                 self.tree,
                 lambda weights: as_array(self.through_flow(weights, device)),
                 np.array([[-np.inf], [np.inf]]) if limits is None else as_array(limits),
             )
-        return self._prepared["places", device]
+        return self._prepared["tree_projection", device]
 
     @lazy
     def _prepared(self) -> dict[Any, Any]:
@@ -185,12 +187,12 @@ class Model:
         return points.clip(allowed.min(axis=0), allowed.max(axis=0))
 
     def complete(self, X: Array) -> Array:
-        """Put a first guess in each gap, from the covariance and within the training range."""
+        """Guess each missing value from the covariance, within the training range."""
         assert self.factors is not None
         return self.factors.complete(X, self.mean) if np.isnan(X).any() else X
 
     def impute(self, X: Array, projections: Array) -> Array:
-        """Fill gaps from the projections, corrected by how the observed entries miss theirs."""
+        """Impute from the projections, corrected by how the observed entries miss theirs."""
         assert self.factors is not None
         assert self.constraints is not None
         factors = self.factors.unbounded()
@@ -207,7 +209,7 @@ class Model:
     def sample(self, n_samples: int, random: np.random.RandomState, device: str = "cpu") -> Array:
         """Draw latent rows from the density, and decode them."""
         latent = self.density.sample(n_samples, random).to(device)
-        rows = self.restore(in_batches(self.placed("chart", device).flow.inverse, latent))
+        rows = self.restore(in_batches(self.on_device("chart", device).flow.inverse, latent))
         return rows if self.solver_limits is None else self.within_limits(rows)
 
     def log_density(self, latent: Tensor) -> Array:

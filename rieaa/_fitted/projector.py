@@ -36,8 +36,8 @@ class Projector:
     """A model, ready to work with one kind of weights.
 
     ``membership`` has a row for each archetype, with a 1 in the column of its class.
-    The ``kind`` "auto" is β, with the error also measured in the lift if there is one. On a
-    skeleton it is the weights of the row's place.
+    The ``kind`` "auto" is β, whose error includes the class coordinates if there are any. On a
+    principal tree it is the weights of the row's projection onto the tree.
     """
 
     model: Model
@@ -70,7 +70,7 @@ class Projector:
         return self._run(self._projections, X, self._width)
 
     def imputations(self, X: Any) -> Array:
-        """Return the rows with their gaps filled."""
+        """Return the rows with their missing values filled."""
         return self._run(self._imputations, X, self._width)
 
     def squared_errors(self, X: Any) -> Array:
@@ -105,12 +105,12 @@ class Projector:
 
     def _stops(self, ends: Array) -> Tensor:
         """Return two rows and the forks between them. B and C lead through a lone fork anyway."""
-        points, tree = self._placed(ends), self.model.tree
+        points, tree = self._standardised(ends), self.model.tree
         if tree is None or tree.n_forks == 1:
             return points
-        if not (forks := tree.forks_between(*self._places(ends)[0])):
+        if not (forks := tree.forks_between(*self._onto_tree(ends)[0])):
             return points
-        between = self.model.through_flow(tree.joint_weights()[forks], self.solver.device)
+        between = self.model.through_flow(tree.node_weights()[forks], self.solver.device)
         return torch.cat([points[:1], between, points[1:]])
 
     @property
@@ -119,7 +119,7 @@ class Projector:
 
     @property
     def _chart(self) -> Any:
-        return self.model.placed("chart", self.solver.device)
+        return self.model.on_device("chart", self.solver.device)
 
     @property
     def _mapping(self) -> RiemannianArchetypalMapping:
@@ -171,18 +171,18 @@ class Projector:
         warn_unconverged(converged, name)
         return finite(results)
 
-    def _placed(self, X: Array) -> Tensor:
-        """Return rows in the chart's units and on its device, with a first guess in each gap."""
+    def _standardised(self, X: Array) -> Tensor:
+        """Return rows in the chart's units and on its device, with missing values guessed."""
         return self.model.standardise(self.model.complete(X)).to(self.solver.device)
 
     def _restore(self, points: Tensor) -> Array:
         return self.model.within_limits(self.model.restore(points))
 
-    def _places(self, X: Array) -> tuple[Indices, Array]:
+    def _onto_tree(self, X: Array) -> tuple[Indices, Array]:
         rows = as_array(self.model.standardise(self.model.complete(X)))
         if not np.isfinite(np.einsum("nd,nd->n", rows, rows)).all():
             raise ValueError("Some rows are so large that their squared error overflows.")
-        return self.model.places(self.solver.device)(rows, np.isnan(X))
+        return self.model.tree_projection(self.solver.device)(rows, np.isnan(X))
 
     def _decoded(self, weights: Array) -> Array:
         if self.kind == "auto" and self.model.tree is not None:
@@ -192,39 +192,43 @@ class Projector:
 
     def _weights(self, X: Array) -> tuple[Array, Any]:
         if self.kind == "auto" and self.model.tree is not None:
-            return self.model.tree.weights(*self._places(X)), True
-        if self.model.lift is None:
+            return self.model.tree.weights(*self._onto_tree(X)), True
+        if self.model.head is None:
             if self.kind == "relaxed":
-                return self._mapping._relaxed_weights(self._placed(X)), True
+                return self._mapping._relaxed_weights(self._standardised(X)), True
             return self._nearest(X)
-        lifted = self.model.lifted_mapping(self.solver)
+        labelled = self.model.labelled_mapping(self.solver)
         if self.kind in ("ram", "iso"):
-            return self._nearest(X, lambda: lifted.preference(self._lifts(X, self._placed(X))))
-        rows = self._placed(X)
+            return self._nearest(
+                X, lambda: labelled.preference(self._class_coordinates(X, self._standardised(X)))
+            )
+        rows = self._standardised(X)
         if self.kind == "relaxed":
-            return lifted.relaxed_weights(rows, self._lifts(X, rows)), True
-        descent = lifted.descend(rows, self._gaps(X), self._lifts(X, rows))
+            return labelled.relaxed_weights(rows, self._class_coordinates(X, rows)), True
+        descent = labelled.descend(rows, self._missing(X), self._class_coordinates(X, rows))
         return descent.weights, descent.converged
 
     def _nearest(
         self, X: Array, preference: Callable[[], Preference] | None = None
     ) -> tuple[Array, Any]:
-        descent = self._mapping._descend(self._placed(X), self._gaps(X), preference)
+        descent = self._mapping._descend(self._standardised(X), self._missing(X), preference)
         return descent.weights, descent.converged
 
-    def _gaps(self, X: Array) -> Tensor | None:
-        gaps = np.isnan(X)
-        return torch.from_numpy(gaps).to(self.solver.device) if gaps.any() else None
+    def _missing(self, X: Array) -> Tensor | None:
+        missing = np.isnan(X)
+        return torch.from_numpy(missing).to(self.solver.device) if missing.any() else None
 
-    def _lifts(self, X: Array, placed: Tensor) -> Tensor:
-        """Return each row's lift. With gaps, it is the mean over draws of what they hide."""
+    def _class_coordinates(self, X: Array, standardised: Tensor) -> Tensor:
+        """Return each row's class coordinates, averaged over draws of its missing values."""
         assert self.model.factors is not None
-        lift = self.model.placed("lift", self.solver.device)
-        lifts = in_batches(lift, placed)
+        head = self.model.on_device("head", self.solver.device)
+        class_coordinates = in_batches(head, standardised)
         for rows, fillings in self.model.factors.draws(X, self.model.mean):
-            drawn = in_batches(lift, self._placed(fillings.reshape(-1, self._width)))
-            lifts[as_tensor(rows, lifts)] = drawn.unflatten(0, (len(rows), -1)).mean(dim=1)
-        return lifts
+            drawn = in_batches(head, self._standardised(fillings.reshape(-1, self._width)))
+            class_coordinates[as_tensor(rows, class_coordinates)] = drawn.unflatten(
+                0, (len(rows), -1)
+            ).mean(dim=1)
+        return class_coordinates
 
     def _corrected(self, weights: Array) -> tuple[Array, bool]:
         return as_array(self._mapping.iso_correct(torch.from_numpy(weights))), True
@@ -234,10 +238,10 @@ class Projector:
         return self._decoded(weights), converged
 
     def _imputations(self, X: Array) -> tuple[Array, np.ndarray]:
-        gappy, converged = np.isnan(X).any(axis=1), np.ones(len(X), dtype=bool)
-        if gappy.any():
-            projections, converged[gappy] = self._projections(X[gappy])
-            X[gappy] = self.model.impute(X[gappy], projections)
+        incomplete, converged = np.isnan(X).any(axis=1), np.ones(len(X), dtype=bool)
+        if incomplete.any():
+            projections, converged[incomplete] = self._projections(X[incomplete])
+            X[incomplete] = self.model.impute(X[incomplete], projections)
         return X, converged
 
     def _squared_errors(self, X: Array) -> tuple[Array, np.ndarray]:
@@ -252,10 +256,10 @@ class Projector:
         return self._restore(solution.projections), solution.converged.cpu().numpy()
 
     def _log_densities(self, X: Array) -> tuple[Array, np.ndarray]:
-        # A filled gap is at its likeliest, and a real entry lies half a nat below that on average.
+        # An imputed entry is at its likeliest. A real one lies half a nat below that on average.
         n_hidden = np.isnan(X).sum(axis=1)
         X, converged = self._imputations(X)
-        latent = in_batches(self._chart.flow, self._placed(X)).cpu()
+        latent = in_batches(self._chart.flow, self._standardised(X)).cpu()
         return (self.model.log_density(latent) - n_hidden / 2)[:, None], converged
 
 
@@ -267,9 +271,9 @@ def _through(geometry: PullbackGeometry, stops: Tensor, n_points: int, iso: bool
         return curve(stops[0], stops[1], torch.from_numpy(times))
     measure = geometry.iso_distance if iso else geometry.distance
     covered = np.r_[0, as_array(measure(stops[:-1], stops[1:])).cumsum()]
-    places = np.r_[0, np.interp(times[1:] * covered[-1], covered, np.arange(len(stops)))]
-    legs = np.minimum(places.astype(np.intp), len(stops) - 2)
-    shares = torch.from_numpy(places - legs)
+    positions = np.r_[0, np.interp(times[1:] * covered[-1], covered, np.arange(len(stops)))]
+    legs = np.minimum(positions.astype(np.intp), len(stops) - 2)
+    shares = torch.from_numpy(positions - legs)
     return torch.cat([curve(stops[j], stops[j + 1], shares[legs == j]) for j in np.unique(legs)])
 
 

@@ -22,7 +22,7 @@ _CHAIN_LENGTH = 40
 
 
 class StarDensity:
-    """The latent density ∝ exp(−½ (‖z‖ / (scale · ρ(z/‖z‖)))²), on the CPU.
+    """The latent density ∝ exp(−½ (‖z‖ / (scale · ρ(z/‖z‖)))²), on the CPU (Section 3.1, Eq. 10).
 
     Its constant needs ∫ρᵈ over the sphere. That is estimated by importance sampling, with
     the directions of points drawn uniformly from the star's own ellipsoids.

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rieaa._inputs.mistakes import listed
+from rieaa._inputs.data_warnings import listed
 
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
@@ -110,8 +110,10 @@ def _without_na(X: Any) -> Any:
     """Turn pandas' NA, which does not convert to a float, into NaN."""
     with contextlib.suppress(ValueError):  # Rows of unequal length get scikit-learn's message.
         if (values := np.asarray(X)).dtype == object:
-            gaps = [type(value).__name__ == "NAType" for value in values.flat]
-            return np.where(np.reshape(gaps, values.shape), np.nan, values) if any(gaps) else X
+            missing = [type(value).__name__ == "NAType" for value in values.flat]
+            return (
+                np.where(np.reshape(missing, values.shape), np.nan, values) if any(missing) else X
+            )
     return X
 
 

@@ -1,9 +1,9 @@
 """Find the cells and rows that nothing else in the data supports.
 
-Something is *far* if it lies beyond a leap: a gap in the sorted distances that is much longer than
+Something is *far* if it lies beyond a jump: a step in the sorted distances that is much longer than
 the trail of distances before it would explain. What is far needs support.
 
-- A far cell of an ordinary row, or a conventional no-data code, becomes a gap. No cell does if the
+- A far cell of an ordinary row, or a conventional no-data code, is masked. No cell is if the
   labels or the other columns go with it, nor a far one that is a level of its column.
 - A row that is far from its nearest neighbour is left out, unless another lies in its direction.
 
@@ -22,18 +22,18 @@ from rieaa._inputs.table import Table
 from rieaa._numerics.arrays import Array, Indices, slices, spaced, squared_distances
 
 _LEAST_ROWS, _SAMPLE_ROWS = 20, 1024
-# A leap is judged by this many distances before it. A power-law tail makes one by chance with
+# A jump is judged by this many distances before it. A power-law tail makes one by chance with
 # a probability of exp(−_SURPRISE).
 _TRAIL, _SURPRISE = 20, 12
-# A leap at least doubles the distance. The excess keeps whole numbers off the boundary.
-_LEAP = np.log(2.01)
+# A jump at least doubles the distance. The excess keeps whole numbers off the boundary.
+_JUMP = np.log(2.01)
 _MOST_LEVELS = 12
 # A link to the labels or to another column is believed if chance would make it this rarely.
 _CHANCE = 0.01
 # The cosine between two rows that lie in one direction.
 _ALIKE = 0.8
-# Slips are rarer than this share of the rows.
-_MOST_SLIPS = 0.05
+# Typos are rarer than this share of the rows.
+_MOST_TYPOS = 0.05
 # 77, 88, 97, 98, 99 and their longer forms; 99.9 and the like; and the ends of number types.
 _CODES = np.array(
     [
@@ -46,7 +46,7 @@ _CODES = np.array(
 
 @dataclass(frozen=True)
 class Findings:
-    """Cells to treat as gaps; rows to leave out; and far rows that are kept on slight support."""
+    """Cells to mask; rows to leave out; and far rows that are kept on slight support."""
 
     cells: sparse.csr_array
     unsupported: np.ndarray
@@ -63,21 +63,21 @@ def find_outliers(table: Table) -> Findings:
         blanked = _Survey(table.without(_cells(table, cells)))
         cells = [(run, column) for run, column in cells if not blanked.goes_with(run, column)]
         survey = _Survey(table.without(_cells(table, cells)))
-    if slips := list(survey.slips()):
-        doubtful, cells = survey.doubtful, cells + slips
+    if typos := list(survey.typos()):
+        doubtful, cells = survey.doubtful, cells + typos
         survey = _Survey(table.without(_cells(table, cells)))
         survey.doubtful = doubtful
     unsupported = survey.isolated()
     return Findings(_cells(table, cells), unsupported, survey.doubtful & ~unsupported)
 
 
-def beyond_leaps(distances: Array) -> list[Indices]:
-    """Return the runs of distances that follow each leap, in the largest quarter."""
+def beyond_jumps(distances: Array) -> list[Indices]:
+    """Return the runs of distances that follow each jump, in the largest quarter."""
     order = np.argsort(distances, kind="stable")[-len(distances) // 4 - _TRAIL :]
     order = order[distances[order] > 0]
     logs = np.log(distances[order])
     steps, starts = np.diff(logs), [0]
-    for place in np.flatnonzero(steps > _LEAP).tolist():
+    for place in np.flatnonzero(steps > _JUMP).tolist():
         trail = logs[: place + 1]
         # Hill's estimate of the tail: its ith largest step in logarithms is about this over i.
         heaviness = (trail[-_TRAIL:] - trail[-_TRAIL:][0]).mean()
@@ -85,8 +85,8 @@ def beyond_leaps(distances: Array) -> list[Indices]:
         # A ladder of doses climbs by long steps, and so may a column that has made none yet.
         levels = np.unique(distances[(distances > 0) & (distances <= distances[order[place]])])
         longest = np.diff(np.log(levels[-_TRAIL:])).max(initial=0)
-        longest = longest if longest > 1e-6 else _LEAP
-        if len(trail) >= _TRAIL / 2 and steps[place] > max(_LEAP + longest, chance):
+        longest = longest if longest > 1e-6 else _JUMP
+        if len(trail) >= _TRAIL / 2 and steps[place] > max(_JUMP + longest, chance):
             starts.append(place + 1)
     return np.split(order, starts[1:])[1:]
 
@@ -97,7 +97,7 @@ class _Survey:
     def __init__(self, table: Table) -> None:
         self.table, self.doubtful = table, np.zeros(len(table), dtype=bool)
         self.sampled = spaced(len(table), max(min(_SAMPLE_ROWS, 2**21 // table.X.shape[1]), 128))
-        # Sorting puts gaps last, so the median of the rest is easy to pick.
+        # Sorting puts NaN last, so the median of the rest is easy to pick.
         ordered = np.sort(table.read(self.sampled), axis=0)
         middles = np.maximum((~np.isnan(ordered)).sum(axis=0) - 1, 0) // 2
         self.centre = np.nan_to_num(ordered[middles, np.arange(len(middles))])
@@ -107,7 +107,7 @@ class _Survey:
             self.flags &= ~((chunk > self.low) & (chunk < self.high)).any(axis=0)
             self.radii[part] = np.linalg.norm(self._centred(chunk), axis=1)
         # Nothing that is nearer than a typical row can mislead a fit.
-        self.radius, usual = np.quantile(self.radii, [0.5, 1 - _MOST_SLIPS])
+        self.radius, usual = np.quantile(self.radii, [0.5, 1 - _MOST_TYPOS])
         self.ordinary = 1.5 * usual
         sizes = np.bincount(table.classes)
         self.rare = (sizes < sizes.mean() / 2)[table.classes]
@@ -128,13 +128,13 @@ class _Survey:
             if (coded.sum() > 1 and np.ptp(others)) or (distances[coded] > 3 * self.radius).any():
                 yield np.flatnonzero(coded), column
 
-    def slips(self) -> Iterator[tuple[Indices, int]]:
+    def typos(self) -> Iterator[tuple[Indices, int]]:
         """Yield far cells that have no support, in rows that are ordinary without them."""
         reaches = np.maximum(self.high - self.centre, self.centre - self.low)
         for column in np.flatnonzero((reaches > self.radius) & ~self.flags).tolist():
             values = self.table.column(column)
             distances = np.nan_to_num(np.abs(values - self.centre[column]))
-            for run in beyond_leaps(distances):
+            for run in beyond_jumps(distances):
                 run = run[distances[run] > self.radius]
                 if not len(run) or self._is_level(run, values) or self.goes_with(run, column):
                     continue
@@ -142,7 +142,7 @@ class _Survey:
                 rows[:, column] = 0
                 run = run[np.linalg.norm(rows, axis=1) <= self.ordinary]
                 # A compact or common group may be real, though it differs in nothing else.
-                common = len(run) > _MOST_SLIPS * len(values)
+                common = len(run) > _MOST_TYPOS * len(values)
                 near = values[distances < distances[run].min(initial=np.inf)]
                 varied = len(np.unique(values[run])) > 2
                 if varied and (common or values[run].std() < 1.5 * np.nanstd(near)):
@@ -154,14 +154,14 @@ class _Survey:
         """Mark rows that are far from their nearest neighbours, with no row in their direction."""
         radii, table, marked = self.radii, self.table, np.zeros(len(self.table), dtype=bool)
         peers = np.union1d(self.sampled, np.argsort(radii, kind="stable")[-len(self.sampled) :])
-        judged = np.union1d(peers, np.flatnonzero(radii > 2 * self.radius))
-        others, gaps = self._places(peers), np.zeros(len(table))
-        for part in slices(len(judged), min(table.chunk_size, _SAMPLE_ROWS)):
-            squares = squared_distances(self._places(judged[part]), others)
-            squares[judged[part, None] == peers] = np.inf
-            gaps[judged[part]] = np.sqrt(squares.min(axis=1))
-        far = judged[np.concatenate([judged[:0], *beyond_leaps(gaps[judged])])]
-        far = far[(gaps[far] > self.radius) & ~self.rare[far] & (self.copies[far] < 2)]
+        examined = np.union1d(peers, np.flatnonzero(radii > 2 * self.radius))
+        others, isolation = self._places(peers), np.zeros(len(table))
+        for part in slices(len(examined), min(table.chunk_size, _SAMPLE_ROWS)):
+            squares = squared_distances(self._places(examined[part]), others)
+            squares[examined[part, None] == peers] = np.inf
+            isolation[examined[part]] = np.sqrt(squares.min(axis=1))
+        far = examined[np.concatenate([examined[:0], *beyond_jumps(isolation[examined])])]
+        far = far[(isolation[far] > self.radius) & ~self.rare[far] & (self.copies[far] < 2)]
         sizes = np.linalg.norm(others, axis=1)
         for row in far:
             (place,) = self._places(row[None])
@@ -170,8 +170,8 @@ class _Survey:
             # If one cell is all that sets a row apart, its column has had the say.
             rest = np.linalg.norm(np.sort(np.abs(place))[:-1])
             marked[row] = not alike.any() and rest > self.ordinary
-        # Rows with no leap between them and the centre are on a trail, and in no doubt.
-        self.doubtful[np.intersect1d(far, np.concatenate([far[:0], *beyond_leaps(radii)]))] = True
+        # Rows with no jump between them and the centre are on a trail, and in no doubt.
+        self.doubtful[np.intersect1d(far, np.concatenate([far[:0], *beyond_jumps(radii)]))] = True
         return marked
 
     def _places(self, rows: Indices) -> Array:
@@ -199,7 +199,7 @@ class _Survey:
         return bool(stats.ranksums(inside, outside).pvalue.min() * inside.shape[1] < _CHANCE)
 
     def _centred(self, rows: Array) -> Array:
-        """Centre rows in place, and put their gaps at the centre."""
+        """Centre rows in place, and put their missing values at the centre."""
         rows -= self.centre
         rows[np.isnan(rows)] = 0
         return np.clip(rows, -1e100, 1e100, out=rows)

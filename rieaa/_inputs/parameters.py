@@ -21,7 +21,7 @@ from sklearn.utils._param_validation import (
 from torch import Tensor, nn
 
 from rieaa._inputs.containers import column_labels, storable, untensored
-from rieaa._inputs.mistakes import listed
+from rieaa._inputs.data_warnings import listed
 from rieaa._inputs.rows import Rows
 from rieaa._numerics.tensors import gradients
 from rieaa.flows._base import autograd_log_abs_det

@@ -13,9 +13,9 @@ from scipy import sparse
 from rieaa._numerics.arrays import Array, Indices, slices
 
 _CHUNK_VALUES = 2**17
-# While rows are sorted, a gap stands at this share of its column's range, which real entries
+# While rows are sorted, NaN stands at this share of its column's range, which real entries
 # are unlikely to equal.
-_GAP = 0.7390851332151607
+_MISSING_AT = 0.7390851332151607
 
 
 def dense(X: Any) -> Array:
@@ -39,14 +39,14 @@ class Summary:
     variances: Array
     low: Array
     high: Array
-    has_gaps: bool
+    has_missing: bool
 
 
 @dataclass(frozen=True)
 class Table:
     """Some rows of X, which is not copied.
 
-    ``blanks`` marks cells of X that count as gaps, and ``fills`` holds values for all gaps.
+    ``blanks`` marks cells of X that count as missing, and ``fills`` holds the imputed values.
     """
 
     X: Any
@@ -86,18 +86,18 @@ class Table:
         return values
 
     def column(self, number: int) -> Array:
-        """Return one column of X, gaps included."""
+        """Return one column of X, missing values included."""
         values = dense(self.X[:, number : number + 1])[:, 0]
         if self.blanks is not None:
             values[self.blanks[:, [number]].nonzero()[0]] = np.nan
         return values[self.positions]
 
     def without(self, cells: sparse.csr_array) -> Table:
-        """Treat these cells of X as gaps."""
+        """Treat these cells of X as missing values."""
         return replace(self, blanks=cells)
 
-    def gap_counts(self) -> Indices:
-        """Return the number of gaps in each row."""
+    def missing_counts(self) -> Indices:
+        """Return the number of missing values in each row."""
         return np.concatenate([np.isnan(chunk).sum(axis=1) for _, chunk in self.chunks()])
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
@@ -120,23 +120,23 @@ class Table:
         )
         low, high = np.full((2, len(centre)), np.nan)
         total, first, second = np.zeros((3, len(centre)))
-        mass, has_gaps = self.mass / self.mass.mean(), False
+        mass, has_missing = self.mass / self.mass.mean(), False
         with np.errstate(over="ignore", invalid="ignore"):
             for part, chunk in self.chunks():
                 low = np.fmin(low, np.fmin.reduce(chunk))
                 high = np.fmax(high, np.fmax.reduce(chunk))
                 chunk -= centre
                 total += mass[part].sum()
-                if (gaps := np.isnan(chunk)).any():
-                    chunk[gaps], has_gaps = 0, True
-                    total -= mass[part] @ gaps
+                if (missing := np.isnan(chunk)).any():
+                    chunk[missing], has_missing = 0, True
+                    total -= mass[part] @ missing
                 first += mass[part] @ chunk
                 second += mass[part] @ np.square(chunk, out=chunk)
             if not np.isfinite(second).all():
                 raise ValueError("X is so large that its variance overflows. Rescale it.")
             total[np.isnan(low)] = np.nan
             variances = np.where(high > low, second / total - (first / total) ** 2, 0).clip(min=0)
-        return Summary(centre + first / total, variances, low, high, has_gaps)
+        return Summary(centre + first / total, variances, low, high, has_missing)
 
 
 def merge_duplicates(table: Table) -> tuple[Table, Indices]:
@@ -165,11 +165,11 @@ def _keys(table: Table) -> Array:
     width = table.X.shape[1]
     direction, keys, stand_ins = np.random.default_rng(0).standard_normal(width) / width, [], None
     for _, chunk in table.chunks():
-        if (gaps := np.isnan(chunk)).any():
+        if (missing := np.isnan(chunk)).any():
             if stand_ins is None:
                 low, high = table.ranges()
-                stand_ins = np.nan_to_num((1 - _GAP) * low + _GAP * high)
-            np.copyto(chunk, stand_ins, where=gaps)
+                stand_ins = np.nan_to_num((1 - _MISSING_AT) * low + _MISSING_AT * high)
+            np.copyto(chunk, stand_ins, where=missing)
         # A matrix product could round two equal rows differently.
         keys.append(np.multiply(chunk, direction, out=chunk).sum(axis=1))
     return np.concatenate(keys)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from rieaa._inputs import mistakes
-from rieaa._inputs.gaps import with_gaps_filled
-from rieaa._inputs.mistakes import Outliers
+from rieaa._inputs import data_warnings
+from rieaa._inputs.data_warnings import Outliers
+from rieaa._inputs.imputation import with_missing_filled
 from rieaa._inputs.outliers import find_outliers
 from rieaa._inputs.table import Summary, Table, merge_duplicates
 from rieaa._numerics.arrays import Array
@@ -29,7 +29,7 @@ class TrainingSet:
     def of(
         cls, X: Any, y: np.ndarray | None, mass: Array, names: list[Any], params: Mapping[str, Any]
     ) -> TrainingSet:
-        """Merge duplicates, deal with outliers, and fill gaps."""
+        """Merge duplicates, deal with outliers, and fill missing values."""
         given = _observed(replace(Table.whole(X), mass=mass)[mass > 0])
         if y is not None:
             given = replace(given, classes=np.unique(y[given.positions], return_inverse=True)[1])
@@ -40,32 +40,33 @@ class TrainingSet:
             table = replace(table, classes=classes)
         summary = table.summary()
         if len(empty := np.flatnonzero(np.isnan(summary.mean))):
+            columns = data_warnings.listed([names[j] for j in empty])
             raise ValueError(
-                f"X has nothing observed in column {mistakes.listed([names[j] for j in empty])}: "
-                "every row that counts is NaN there. Drop such columns."
+                f"X has nothing observed in column {columns}: every row that counts is NaN there. "
+                "Drop such columns."
             )
-        if summary.has_gaps:
-            table = with_gaps_filled(table, summary)
+        if summary.has_missing:
+            table = with_missing_filled(table, summary)
         return cls(table, summary, labels, outliers)
 
-    def mention_mistakes(self, params: Mapping[str, Any], names: list[Any]) -> None:
+    def warn_about_data(self, params: Mapping[str, Any], names: list[Any]) -> None:
         """Warn once of each thing that the user probably did not mean."""
-        mistakes.mention_outliers(self.outliers, self.table.X.shape[0], names)
-        if self.summary.has_gaps:
-            mistakes.mention_unpaired_columns(replace(self.table, fills=None), names)
+        data_warnings.warn_outliers(self.outliers, self.table.X.shape[0], names)
+        if self.summary.has_missing:
+            data_warnings.warn_unpaired_columns(replace(self.table, fills=None), names)
         if params["image_shape"] is None:
-            mistakes.mention_scales(self.table, self.summary, names)
+            data_warnings.warn_scales(self.table, self.summary, names)
         if self.labels is not None:
-            mistakes.mention_regression_target(self.labels, self.table)
+            data_warnings.warn_regression_target(self.labels, self.table)
         if params["archetypes"] is not None:
-            mistakes.mention_far_archetypes(params["archetypes"], self.table, self.summary)
+            data_warnings.warn_far_archetypes(params["archetypes"], self.table, self.summary)
         elif params["n_archetypes"] != "auto":
-            mistakes.mention_few_rows(len(self.table), params["n_archetypes"])
+            data_warnings.warn_few_rows(len(self.table), params["n_archetypes"])
 
 
 def _observed(table: Table) -> Table:
     """Keep the rows in which something is observed."""
-    if not (kept := table.gap_counts() < table.X.shape[1]).any():
+    if not (kept := table.missing_counts() < table.X.shape[1]).any():
         raise ValueError("X has nothing observed: every row that counts is NaN throughout.")
     return table[kept]
 
@@ -81,7 +82,7 @@ def _distinct(given: Table, screen: bool) -> tuple[Table, Outliers]:
     n_cells, left_out = np.bincount(rows, minlength=len(given)), found.unsupported[numbers]
     if len(rows) or left_out.any():
         table = table.without(found.cells)
-        dropped = found.unsupported | (table.gap_counts() == table.X.shape[1])
+        dropped = found.unsupported | (table.missing_counts() == table.X.shape[1])
         table, left_out = merge_duplicates(table[~dropped])[0], dropped[numbers]
     kinds = left_out, (n_cells > 0) & ~left_out, found.doubtful[numbers] & (n_cells == 0)
     columns = np.unique(columns[~left_out[rows]])

@@ -20,7 +20,7 @@ from rieaa._inputs.containers import (
     storable,
     untensored,
 )
-from rieaa._inputs.mistakes import listed, mention_categories, mention_other_columns
+from rieaa._inputs.data_warnings import listed, warn_categories, warn_other_columns
 from rieaa._inputs.table import chunks_of, dense
 from rieaa._numerics.arrays import Array
 
@@ -34,7 +34,7 @@ _ENCODING = """\
 
 
 def check_data(estimator: Any, X: Any, y: Any = "no_validation", *, reset: bool) -> Any:
-    """Validate as scikit-learn does, with gaps allowed, and add remedies to its messages."""
+    """Validate as scikit-learn does, with NaN allowed, and add remedies to its messages."""
     given, X = X, readable(X, estimator.image_shape)
     _check_column_labels(estimator, list(getattr(X, "columns", ())), reset)
     options = {"accept_sparse": "csr", "dtype": _KEPT_DTYPES, "ensure_all_finite": False}
@@ -53,7 +53,7 @@ def check_data(estimator: Any, X: Any, y: Any = "no_validation", *, reset: bool)
         raise
     _refuse_infinity(estimator, checked[0] if isinstance(checked, tuple) else checked)
     if reset:
-        mention_categories(coded_columns(given))
+        warn_categories(coded_columns(given))
     return checked
 
 
@@ -85,7 +85,7 @@ def check_training_data(
     return X, y, mass / mass.max() if mass.max() > 1e100 else mass
 
 
-def check_point(estimator: Any, point: Any, gaps: bool = False) -> Array:
+def check_point(estimator: Any, point: Any, missing: bool = False) -> Array:
     """Return one row, given flat, as a table of one row or as an image, in the shape (1, d)."""
     names = getattr(point, "columns", point.index if hasattr(point, "iloc") else None)
     names, expected = None if names is None else list(map(storable, names)), column_names(estimator)
@@ -100,8 +100,8 @@ def check_point(estimator: Any, point: Any, gaps: bool = False) -> Array:
     image = None if estimator.image_shape is None else tuple(estimator.image_shape)
     if row.shape not in ((width,), (1, width), image):
         raise ValueError(f"A point must be one row of {width} features; got the shape {row.shape}.")
-    if np.isnan(row).any() and not gaps:
-        raise ValueError("A point must not hold NaN. Fill its gaps with impute first.")
+    if np.isnan(row).any() and not missing:
+        raise ValueError("A point must not hold NaN. Fill its missing values with impute first.")
     return check_array(row.reshape(1, -1), ensure_all_finite="allow-nan")
 
 
@@ -136,12 +136,12 @@ def _check_column_labels(estimator: Any, labels: list[Any], reset: bool) -> None
     known = getattr(estimator, "_column_labels", None)
     if known is None:
         if not hasattr(estimator, "feature_names_in_") and set(labels) == set(counted):
-            mention_other_columns(labels, counted)
+            warn_other_columns(labels, counted)
     elif len(labels) == len(known):
         numbers = all(isinstance(label, Real) for label in known)
         if numbers and labels != known and set(labels) == set(known):
             raise ValueError(f"The columns must be in the same order as in fit: {listed(known)}.")
-        mention_other_columns(labels, known)
+        warn_other_columns(labels, known)
 
 
 def _refuse_infinity(estimator: Any, X: Any) -> None:

@@ -1,84 +1,100 @@
-"""Pack a trained flow and its archetypes into a model, with its radial maps and density."""
+"""Turn a trained flow and its archetypes into a model, with its radial maps and density."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from rieaa._fitted.constraints import Constraints
 from rieaa._fitted.gaussians import Gaussians
-from rieaa._fitted.lift import Calibration, Lift
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
-from rieaa._inputs.rows import Rows
 from rieaa._learning.density import fit_gaussians
-from rieaa._learning.hulls.arms import nearest_stretches
-from rieaa._learning.hulls.star import fit_star, tune_star
+from rieaa._learning.hulls.arms import nearest_edges
+from rieaa._learning.hulls.star import fit_star
 from rieaa._learning.hulls.vertices import Vertices
-from rieaa._learning.settings import Settings
+from rieaa._learning.labels.calibration import calibrate_without_head
+from rieaa._learning.problem import Problem
+from rieaa._learning.steps import FittedHull
 from rieaa._numerics.arrays import Array, Indices, spaced
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, in_batches
-from rieaa._numerics.tree import Tree
-from rieaa.flows import Flow
 from rieaa.flows._base import Chain, Standardise, frozen
 from rieaa.radial import RadialMaps, StarChart
 
 # The soft minimum and maximum have no temperature, so the latent unit sets how soft they
 # are. At this typical radius they are nearly sharp.
 _LATENT_RADIUS = 10.0
-# The hulls that use the radial maps; the others keep a round star. Around an arm, the
-# hull's width falls as 1 / log(contraction), hence the size of that number.
-_CONTRACTIONS = {"star": 10.0, "arms": 1e12}
 _DENSITY_ROWS = 4096
 
 
 @dataclass(frozen=True)
-class FittedHull:
-    """A flow and its archetypes, before they are a model. Arms have a ``tree``."""
+class Embedding:
+    """A hull whose flow is frozen, its archetypes as data, and some rows in its latent space."""
 
+    hull: FittedHull
+    archetypes: Tensor
+    rows: Array
+    mass: Array
+    branches: Indices
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A model, with what its fit can tell about it."""
+
+    model: Model
     hull: str
-    flow: Flow
     vertices: Vertices
     losses: list[float]
-    tree: Tree | None = None
-    lift: Lift | None = None
-    calibration: Calibration = Calibration()
+    scores: dict[str, float] = field(default_factory=dict)
+
+
+def finish(problem: Problem, hull: FittedHull) -> Outcome:
+    """Give a hull its density, and its radial maps if it uses them."""
+    settings, latent = problem.settings, embed(problem, hull)
+    radial_maps = hull.kind in ("star", "arms")
+    star = None
+    if radial_maps or settings.star_density:
+        star = fit_star(latent.rows, latent.branches, settings.star)
+    radial = RadialMaps(star if radial_maps else None, settings.contractions[hull.kind])
+    # Rays from one origin cannot follow a tree that forks again.
+    if hull.tree is not None and hull.tree.n_forks > 1:
+        radial = RadialMaps(None, 0.0)
+    if star is not None and settings.star_density:
+        return assemble(problem, latent, radial, StarDensity.fit(star, latent.rows))
+    return assemble(
+        problem, latent, radial, fit_gaussians(latent.rows, latent.mass, latent.branches)
+    )
 
 
 @torch.no_grad()
-def assemble(
-    fitted: FittedHull, rows: Rows, sample: list[Indices], settings: Settings
-) -> tuple[Model, Vertices]:
-    """Return the model and its archetypes' sources, in order. ``sample`` has rows by class."""
-    coarse = settings.flow.convolutional and fitted.hull != "flat"
-    flow = frozen(fitted.flow.cpu(), torch.float32 if coarse else torch.float64).to(rows.device)
+def embed(problem: Problem, hull: FittedHull) -> Embedding:
+    """Decode the archetypes, and give latent rows their branches (Section 5.1, Eqs. 40 and 41)."""
+    settings, rows, tree = problem.settings, problem.rows, hull.tree
+    coarse = settings.flow.convolutional and hull.kind != "flat"
+    flow = frozen(hull.flow.cpu(), torch.float32 if coarse else torch.float64).to(rows.device)
     exact = replace(rows, dtype=torch.float64)
-    vertices, tree, ranges = fitted.vertices, fitted.tree, settings.ranges
-    corners = vertices.encode(flow, exact)
+    corners = hull.vertices.encode(flow, exact)
     archetypes = in_batches(flow.inverse, torch.from_numpy(corners).to(rows.device)).cpu()
-    starred = settings.published or fitted.hull == "star"
-    if vertices.known is not None:
-        archetypes = torch.from_numpy(vertices.known)
-    if not starred:
+    if hull.vertices.known is not None:
+        archetypes = torch.from_numpy(hull.vertices.known)
+    if settings.limits is not None:
         # An archetype is decoded like any point, so that it is exactly a corner of its hull.
-        archetypes = archetypes.clamp(*rows.units(torch.from_numpy(ranges)))
+        archetypes = archetypes.clamp(*rows.units(torch.from_numpy(settings.limits)))
         corners = as_array(in_batches(flow, archetypes.to(rows.device)))
-    if starred:
-        chosen = rows.repeated(np.concatenate(sample), max(sum(map(len, sample)), _DENSITY_ROWS))
-        mass = np.ones(len(chosen))
-    else:
-        chosen, mass = rows.weighted(np.concatenate(sample), _DENSITY_ROWS)
+    chosen, mass = _density_rows(problem)
     latent = exact.encode(flow, chosen)
     if not (archetypes.isfinite().all() and np.isfinite(latent).all()):
         raise ValueError("The flow gives NaN or infinity on the training rows.")
     flow = flow.cpu()
 
-    if not settings.published or tree is not None:
-        origin = latent.mean(axis=0) if tree is None else tree.joint_weights()[-1] @ corners
+    if settings.standardise_latent or tree is not None:
+        origin = latent.mean(axis=0) if tree is None else tree.node_weights()[-1] @ corners
         latent -= origin
         unit = float(np.linalg.norm(latent)) / len(latent) ** 0.5 / _LATENT_RADIUS or 1.0
         latent /= unit
@@ -90,45 +106,45 @@ def assemble(
     elif tree is None:
         branches = convex_weights(latent, corners).argmax(axis=1)
     else:
-        branches = nearest_stretches(latent, tree.joint_weights() @ corners, tree.parents)
-    radial, density = _radial_maps_and_density(fitted.hull, latent, mass, branches, settings)
-    if tree is not None and tree.n_forks > 1:
-        radial = RadialMaps(None, 0.0)
+        branches = nearest_edges(latent, tree.node_weights() @ corners, tree.parents)
+    return Embedding(replace(hull, flow=flow), archetypes, latent, mass, branches)
+
+
+def _density_rows(problem: Problem) -> tuple[Indices, Array]:
+    """Pick rows with their weights. The star's ellipsoids take none, so there rows are repeated."""
+    sample = np.concatenate(problem.sample)
+    if not problem.settings.star_density:
+        return problem.rows.weighted(sample, _DENSITY_ROWS)
+    chosen = problem.rows.repeated(sample, max(len(sample), _DENSITY_ROWS))
+    return chosen, np.ones(len(chosen))
+
+
+def assemble(
+    problem: Problem, latent: Embedding, radial: RadialMaps, density: Gaussians | StarDensity
+) -> Outcome:
+    """Put the archetypes in order, and pack the model with what it needs to impute."""
+    rows, ranges, hull = problem.rows, problem.settings.ranges, latent.hull
+    archetypes, vertices, tree = latent.archetypes, hull.vertices, hull.tree
     if vertices.known is None:
         # By class, then along the data's first principal direction, which no seed moves.
         order = np.lexsort((as_array(archetypes) @ rows.directions[0], vertices.classes))
         archetypes = archetypes[order]
         vertices = Vertices(vertices.mixtures[order], vertices.classes[order])
         tree = None if tree is None else tree.with_tips_in(order)
-    factors = Factors.of(rows.overview.numpy(), rows.directions, ranges, rows.deviation)
     observed = replace(rows.table, fills=None).read(spaced(len(rows), max(2**19 // rows.width, 64)))
     model = Model(
         rows.units,
-        StarChart(flow, radial),
+        StarChart(hull.flow, radial),
         archetypes,
         density,
         rows.summary.mean,
-        limits=None if starred else ranges,
-        factors=factors,
-        lift=fitted.lift,
-        calibration=fitted.calibration,
+        limits=problem.settings.limits,
+        factors=Factors.of(rows.overview.numpy(), rows.directions, ranges, rows.deviation),
+        head=hull.head,
+        calibration=hull.calibration,
         constraints=Constraints.of(observed, ranges),
         tree=tree,
     )
-    return model, vertices
-
-
-def _radial_maps_and_density(
-    hull: str, latent: Array, mass: Array, branches: Indices, settings: Settings
-) -> tuple[RadialMaps, StarDensity | Gaussians]:
-    usual = _CONTRACTIONS.get(hull, 0.0)
-    contraction = float(usual if settings.contraction is None else settings.contraction)
-    if hull not in _CONTRACTIONS and not settings.published:
-        return RadialMaps(None, contraction), fit_gaussians(latent, mass, branches)
-    star = fit_star((latent[branches == branch] for branch in np.unique(branches)), settings.star)
-    if settings.star.n_tuning_steps:
-        star = tune_star(star, latent, settings.star.n_tuning_steps)
-    radial = RadialMaps(star if hull in _CONTRACTIONS else None, contraction)
-    if hull == "star" or settings.published:
-        return radial, StarDensity.fit(star, latent)
-    return radial, fit_gaussians(latent, mass, branches)
+    if hull.head is None and rows.n_classes > 1:
+        model = replace(model, calibration=calibrate_without_head(model, vertices.classes, rows))
+    return Outcome(model, hull.kind, vertices, hull.losses)

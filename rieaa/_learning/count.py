@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from rieaa._inputs.mistakes import mention_largest_count
+from rieaa._inputs.data_warnings import warn_largest_count
 from rieaa._inputs.rows import Rows
-from rieaa._learning.recipe import Fit, SharedSteps
+from rieaa._learning.problem import Fold, Problem
+from rieaa._learning.selection import Trials
 from rieaa._learning.settings import Settings
 from rieaa._learning.training.workspace import Workspace
 
@@ -26,64 +27,70 @@ Plan = Callable[[Rows, tuple[int, ...]], Settings]
 Scores = dict[int, float]
 
 
-def prepare_fit(
+def choose_counts(
     count: int | str, rows: Rows, labels: np.ndarray | None, plan: Plan, workspace: Workspace
-) -> tuple[Fit, dict[Any, Any]]:
-    """Return the fit to finish, and the scores of any counts tried: with labels, by class."""
+) -> tuple[Trials, dict[Any, Any]]:
+    """Return the trials of the chosen counts, and all counts' scores: with labels, by class."""
     scores: dict[Any, Any] = {}
     if isinstance(count, int):
         counts = (count,) * rows.n_classes
     elif labels is None:
-        fits = _fits(rows, 2, plan, workspace)
-        scores = _score_counts(fits, plan)
-        mention_largest_count({None: scores})
-        return fits[_best(scores)], scores
+        by_count = _trials_by_count(rows, 2, plan, workspace)
+        scores = _score_counts(by_count, plan)
+        warn_largest_count({None: scores})
+        return by_count[_best(scores)], scores
     else:
         groups = rows.by_class(np.arange(len(rows)))
-        for label, members in zip(labels.tolist(), groups, strict=True):
-            table = replace(rows.table[members], classes=np.zeros(len(members), np.intp))
-            fits = _fits(replace(rows, table=table, summary=table.summary()), 1, plan, workspace)
-            scores[label] = {count: _quick_score(fit) for count, fit in fits.items()}
-        mention_largest_count(scores)
+        for label, group in zip(labels.tolist(), groups, strict=True):
+            table = replace(rows.table[group], classes=np.zeros(len(group), np.intp))
+            by_count = _trials_by_count(
+                replace(rows, table=table, summary=table.summary()), 1, plan, workspace
+            )
+            scores[label] = {count: _quick_score(trials) for count, trials in by_count.items()}
+        warn_largest_count(scores)
         counts = tuple(map(_best, scores.values()))
     settings = plan(rows, counts)
-    return Fit(SharedSteps(rows, settings, workspace), settings), scores
+    return Trials(Problem(Fold(rows, settings, workspace), settings)), scores
 
 
-def _fits(
-    rows: Rows, least: int, plan: Plan, workspace: Workspace, fold: int = 0
-) -> dict[int, Fit]:
+def _trials_by_count(
+    rows: Rows, least: int, plan: Plan, workspace: Workspace, number: int = 0
+) -> dict[int, Trials]:
     most = min(max(len(rows) // _LEAST_ROWS_EACH, least), MOST_ARCHETYPES)
-    shared = SharedSteps(rows, plan(rows, (least,)), workspace, fold)
-    return {count: Fit(shared, plan(rows, (count,))) for count in range(least, most + 1)}
+    fold = Fold(rows, plan(rows, (least,)), workspace, number)
+    return {count: Trials(Problem(fold, plan(rows, (count,)))) for count in range(least, most + 1)}
 
 
-def _score_counts(fits: dict[int, Fit], plan: Plan) -> Scores:
+def _score_counts(by_count: dict[int, Trials], plan: Plan) -> Scores:
     """Score the quick hulls at every count, and add what a curved one gains around the best."""
-    first = fits[2]
-    if first.candidates == ["curved"]:
-        return {count: fit.score("curved") for count, fit in fits.items()}
-    n_folds = math.ceil(_STEADY_ROWS / len(first.split.validation)) if first.shared.validated else 1
+    first = by_count[2].problem.fold
+    if by_count[2].candidates == ["curved"]:
+        return {count: trials.score("curved") for count, trials in by_count.items()}
+    n_folds = math.ceil(_STEADY_ROWS / len(first.split.validation)) if first.validated else 1
     others = range(1, min(n_folds, _MOST_FOLDS))
-    folds = [fits, *(_fits(first.rows, 2, plan, first.workspace, fold) for fold in others)]
-    quick = {count: fmean(_quick_score(fold[count]) for fold in folds) for count in fits}
+    folds = [
+        by_count,
+        *(_trials_by_count(first.rows, 2, plan, first.workspace, fold) for fold in others),
+    ]
+    quick = {count: fmean(_quick_score(fold[count]) for fold in folds) for count in by_count}
     scores, waiting = dict(quick), [_best(quick)]
     while waiting:
         count = waiting.pop()
-        if "curved" in (fit := fits[count]).candidates:
-            score = quick[count] + max(fit.score("curved") - _quick_score(fit), 0)
+        if "curved" in (trials := by_count[count]).candidates:
+            score = quick[count] + max(trials.score("curved") - _quick_score(trials), 0)
             if score > max(scores.values()):
-                waiting += [other for other in (count - 1, count + 1) if other in fits]
+                waiting += [other for other in (count - 1, count + 1) if other in by_count]
             scores[count] = score
     return scores
 
 
-def _quick_score(fit: Fit) -> float:
+def _quick_score(trials: Trials) -> float:
     """Score without training a flow. Flat and arms stand in for a class's hull, and the star."""
-    hulls = [hull for hull in fit.candidates if hull != "curved"]
-    if fit.settings.hull == "star" or (fit.settings.labelled and "curved" in fit.candidates):
-        hulls = ["flat", "arms"] if fit.count > 1 else ["flat"]
-    return max(map(fit.score, hulls or ["arms"]))
+    hulls = [hull for hull in trials.candidates if hull != "curved"]
+    settings = trials.problem.settings
+    if settings.hull == "star" or (settings.labelled and "curved" in trials.candidates):
+        hulls = ["flat", "arms"] if trials.problem.count > 1 else ["flat"]
+    return max(map(trials.score, hulls or ["arms"]))
 
 
 def _best(scores: Scores) -> int:

@@ -74,10 +74,10 @@ def _moments(
     weights = responsibilities.T * mass / masses[:, None]
     means, identity = weights @ X, np.eye(X.shape[1])
     covariances, errors = np.empty((len(means), *identity.shape)), np.empty(len(means))
-    for component, members in enumerate(responsibilities.T > 1e-6):
-        gaps, shares = X[members] - means[component], weights[component, members]
-        covariances[component] = gaps.T * shares @ gaps
-        fourth = shares @ np.square(gaps).sum(axis=1) ** 2
+    for component, own in enumerate(responsibilities.T > 1e-6):
+        residuals, shares = X[own] - means[component], weights[component, own]
+        covariances[component] = residuals.T * shares @ residuals
+        fourth = shares @ np.square(residuals).sum(axis=1) ** 2
         errors[component] = (fourth - np.square(covariances[component]).sum()) / counts[component]
     pooled = np.tensordot(normalise(masses), covariances, 1)
     shrinkage = len(identity) / (len(identity) + len(X))

@@ -63,7 +63,7 @@ class Split:
 def train_flow(
     rows: Rows, split: Split, settings: FlowSettings, seed: int, workspace: Workspace
 ) -> tuple[Flow, list[float]]:
-    """Return the trained flow, and its training loss in each epoch."""
+    """Return the trained flow, and its training loss in each epoch (Section 5.1, step 1)."""
     flow = _new_flow(rows, settings, seed).to(rows.device)
     separated = settings.class_separation and settings.n_epochs
     centres = _class_centres(flow, rows, split) if separated else None
@@ -132,7 +132,7 @@ def _batches(rows: Rows, indices: Indices, size: int) -> Iterator[_Batch]:
 
 
 def negative_log_likelihood(latent: Tensor, flow: Flow, mass: Tensor | float = 1.0) -> Tensor:
-    """Return the mean loss per feature, without the Gaussian's constant."""
+    """Return the mean loss per feature, without the Gaussian's constant (Section 5.1, Eq. 37)."""
     squares = mass * latent.square().mean(dim=1)
     # Losses are totalled in float64, which torch's lazy device needs for scalars.
     return squares.double().mean() / 2 - flow.log_abs_det() / latent.shape[1]

@@ -18,15 +18,20 @@ from rieaa._inputs.training import TrainingSet
 from rieaa._learning.flow import FlowSettings
 from rieaa._learning.hulls.curved import RefinementSettings
 from rieaa._learning.hulls.star import StarSettings
-from rieaa._learning.labels.scores import LiftSettings
+from rieaa._learning.labels.head import HeadSettings
 from rieaa._learning.training.loop import STEPS_PER_EPOCH, Schedule
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.images import ImageShape
 from rieaa._numerics.tensors import as_array
 
-# Images this small have nothing to convolve, so the lift reads them as a table.
+# Images this small have nothing to convolve, so the class head reads them as a table.
 _LARGEST_TABLE_SIDE = 4
-_MOST_LIFT_STEPS = 6400
+_MOST_HEAD_STEPS = 6400
+# Classical archetypes often have several nearly equal optima. The weights are only steady if
+# every seed finds the best, so the final fit multiplies its restarts by this.
+_THOROUGH = 5
+# The a of ν(s) = log(a·s + 1). Around an arm the hull's width falls as 1 / log(a), hence its size.
+_CONTRACTIONS = {"flat": 0.0, "curved": 0.0, "arms": 1e12, "star": 10.0}
 
 
 @dataclass(frozen=True)
@@ -34,24 +39,30 @@ class Settings:
     """Everything that decides what a fit learns.
 
     ``known`` archetypes are in the flow's units. The columns' ``ranges`` are in the data's, and
-    take in those archetypes.
+    take in those archetypes. So are the ``limits`` at which decoding ends, if it does.
+    ``latent_start`` has the first archetypes sought after the flow, and not before it.
+    ``star_density`` takes the star for the density, and not a mixture of Gaussians.
     """
 
     counts: tuple[int, ...]
     known: Array | None
     ranges: Array
+    limits: Array | None
     labelled: bool
-    published: bool
     hull: str
     n_init: int
+    final_n_init: int
+    latent_start: bool
+    standardise_latent: bool
+    star_density: bool
     max_samples: int
     validation_fraction: float
-    contraction: float | None
+    contractions: dict[str, float]
     flow: FlowSettings
     refinement: RefinementSettings
     refining: Schedule
     straightening: Schedule
-    lift: LiftSettings | None
+    head: HeadSettings | None
     star: StarSettings
     seed: int
 
@@ -116,28 +127,35 @@ def resolve(
     hull, known = choose("hull", "star", "auto"), params["archetypes"]
     flow = _flow(params, rows)
     refining = _refining(params, rows, flow, seed)
-    flat = hull == "flat" or (hull == "auto" and flow.kind == "identity")
+    if hull == "auto" and (flow.kind == "identity" or rows.n_classes > 1):
+        hull = "flat" if flow.kind == "identity" else "curved"
+    starred = paper or hull == "star"
     # The star's likelihood needs an integral over the sphere, which few columns make dependable.
     tuned = hull == "star" and 1 < rows.width <= 10 and len(rows) >= 200
-    # With one row of each class, no row could be held out to test a lift.
+    # With one row of each class, no row could be held out to test a class head.
     testable = 1 < rows.n_classes < len(rows)
     ends = np.vstack([rows.summary.low, rows.summary.high, *([] if known is None else known)])
+    ranges = np.quantile(ends, [0, 1], axis=0)
     return Settings(
         counts=counts,
         known=None if known is None else as_array(rows.units(torch.from_numpy(known))),
-        ranges=np.quantile(ends, [0, 1], axis=0),
+        ranges=ranges,
+        limits=None if starred else ranges,
         labelled=labelled,
-        published=paper,
         hull=hull,
         n_init=params["n_init"],
+        final_n_init=params["n_init"] * (1 if paper or labelled else _THOROUGH),
+        latent_start=starred or rows.n_classes > 1,
+        standardise_latent=not paper,
+        star_density=starred,
         max_samples=sample_size(params["max_samples"], rows.table.X),
         validation_fraction=choose("validation_fraction", 0.2, 0.2),
-        contraction=choose("contraction", None, None),
+        contractions={k: float(choose("contraction", a, a)) for k, a in _CONTRACTIONS.items()},
         flow=flow,
         refinement=_refinement(params, rows, flow),
         refining=refining,
         straightening=replace(refining, n_steps=choose("refine_steps", 0, 200)),
-        lift=_lift(params, rows, refining) if testable and not (paper or flat) else None,
+        head=_head(params, rows, refining) if testable and not (paper or hull == "flat") else None,
         star=StarSettings(
             margin=params["star_margin"],
             floor=choose("star_floor", 1.0, 0.03),
@@ -222,18 +240,18 @@ def _refinement(params: Mapping[str, Any], rows: Rows, flow: FlowSettings) -> Re
     )
 
 
-def _lift(params: Mapping[str, Any], rows: Rows, refining: Schedule) -> LiftSettings:
+def _head(params: Mapping[str, Any], rows: Rows, refining: Schedule) -> HeadSettings:
     joint = replace(refining, n_steps=_joint_steps(params, rows))
     if (side := _shorter_side(params)) <= _LARGEST_TABLE_SIDE:
         # Held-out rows end this run. The number only bounds its time.
-        n_steps = _within_max_iter(params, min(5 * len(rows), 400 + len(rows), _MOST_LIFT_STEPS))
+        n_steps = _within_max_iter(params, min(5 * len(rows), 400 + len(rows), _MOST_HEAD_STEPS))
         size = _batch_size(params, rows, _TABLE.batch_size)
         schedule = replace(refining, n_steps=n_steps, batch_size=size, learning_rate=0.02)
-        return LiftSettings(schedule, replace(joint, learning_rate=0.05), None, 0.0)
-    n_steps = _within_max_iter(params, min(60 + 10 * math.sqrt(len(rows)), _MOST_LIFT_STEPS))
+        return HeadSettings(schedule, replace(joint, learning_rate=0.05), None, 0.0)
+    n_steps = _within_max_iter(params, min(60 + 10 * math.sqrt(len(rows)), _MOST_HEAD_STEPS))
     warp = _choose(params, "image_shift", 0, 0.09 * side) / side
     schedule = replace(refining, n_steps=n_steps, learning_rate=3e-3)
-    return LiftSettings(schedule, replace(joint, learning_rate=3e-3), _image_shape(params), warp)
+    return HeadSettings(schedule, replace(joint, learning_rate=3e-3), _image_shape(params), warp)
 
 
 def _joint_steps(params: Mapping[str, Any], rows: Rows) -> int:

@@ -1,4 +1,4 @@
-"""A model of version 0.3.0, in whose lift each member of an ensemble places a row in a ball."""
+"""A model of version 0.3.0, whose class head is an ensemble that maps each row into balls."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor, nn
 
-from rieaa._fitted.lift import Convolutions, Ensemble, SoftClip, features, n_features
+from rieaa._fitted.class_head import Convolutions, Ensemble, SoftClip, features, n_features
 from rieaa._fitted.model import Model
 from rieaa._fitted.projector import Projector
 from rieaa._numerics.arrays import Array, normalise
@@ -18,12 +18,12 @@ from rieaa._numerics.principal import leading_subspace
 from rieaa._numerics.requirements import floats
 from rieaa._numerics.tensors import as_tensor, in_batches
 
-# Fillings of a row with gaps, over which its weights are averaged.
+# Fillings of a row with missing values, over which its weights are averaged.
 _N_COMPLETIONS = 32
 
 
 class Balls(nn.Module):
-    """The map g, whose members' balls have the ``radii``."""
+    """The map g, whose networks' balls have the ``radii``."""
 
     radii: Tensor
 
@@ -36,23 +36,23 @@ class Balls(nn.Module):
 
     def check(self, width: int) -> None:
         """Raise a ValueError unless the parts suit rows of this width."""
-        floats(self.radii, (None, 1, 1), "the lift's radii")
+        floats(self.radii, (None, 1, 1), "the class head's radii")
         self.ensemble.n_outputs(len(self.radii), n_features(self, width))
 
     def forward(self, rows: Tensor) -> Tensor:
-        """Return the coordinates of rows, with those of all members side by side."""
+        """Return the coordinates of rows, with those of all networks side by side."""
         outputs = self.ensemble(features(self.clip(rows), self.stem))
-        places = outputs * (outputs.square().sum(dim=2, keepdim=True) + 1).rsqrt() * self.radii
-        return places.transpose(0, 1).flatten(1)
+        points = outputs * (outputs.square().sum(dim=2, keepdim=True) + 1).rsqrt() * self.radii
+        return points.transpose(0, 1).flatten(1)
 
 
 @dataclass(frozen=True)
 class BallsModel(Model):
-    """Its lift is not linear in the chances, so a row with gaps cannot take the mean lift."""
+    """Its head is not linear in the probabilities, so it cannot be averaged over imputations."""
 
-    lift: Any = None
+    head: Any = None
 
-    lift_type: ClassVar[type] = Balls
+    head_type: ClassVar[type] = Balls
 
     @property
     def projector_type(self) -> type[Projector]:
@@ -60,7 +60,7 @@ class BallsModel(Model):
         return _BallsProjector
 
     def completions(self, X: Array) -> Iterator[Array]:
-        """Yield several plausible fillings of the gaps, which do not depend on the batch.
+        """Yield several plausible fillings of the missing values, which do not depend on the batch.
 
         Each starts from one of the density's draws that lie nearest on the observed entries.
         """
@@ -88,27 +88,31 @@ class BallsModel(Model):
 class _BallsProjector(Projector):
     model: BallsModel
 
-    def _lifts(self, X: Array, placed: Tensor) -> Tensor:
-        """Return each row's lift. With gaps, it is that of the weights expected of the row."""
-        lift, gappy = self.model.placed("lift", self.solver.device), np.isnan(X).any(axis=1)
-        lifts = in_batches(lift, placed)
-        if gappy.any():
-            lifted = self.model.lifted_mapping(self.solver)
-            mean = as_tensor(self._expected_weights(X[gappy]), lifts) @ lifted.lifts + lifted.centre
-            lifts[as_tensor(np.flatnonzero(gappy), lifts)] = mean
-        return lifts
+    def _class_coordinates(self, X: Array, standardised: Tensor) -> Tensor:
+        """Return each row's class coordinates; if it is incomplete, those of its mean weights."""
+        head, incomplete = self.model.on_device("head", self.solver.device), np.isnan(X).any(axis=1)
+        class_coordinates = in_batches(head, standardised)
+        if incomplete.any():
+            labelled = self.model.labelled_mapping(self.solver)
+            mean = (
+                as_tensor(self._expected_weights(X[incomplete]), class_coordinates)
+                @ labelled.class_coordinates
+                + labelled.centre
+            )
+            class_coordinates[as_tensor(np.flatnonzero(incomplete), class_coordinates)] = mean
+        return class_coordinates
 
     def _expected_weights(self, X: Array) -> Array:
-        """Average the weights over fillings of the gaps, with sums that give their mean chances.
+        """Average the weights over imputations, with sums that give their mean probabilities.
 
         The plain mean would be calibrated as if its doubt were the model's, and come out too sure.
         """
-        lifted, calibration = self.model.lifted_mapping(self.solver), self.model.calibration
-        lift = self.model.placed("lift", self.solver.device)
+        labelled, calibration = self.model.labelled_mapping(self.solver), self.model.calibration
+        head = self.model.on_device("head", self.solver.device)
         membership = self.membership[:, self.membership.any(axis=0)]
         weights, chances = np.zeros((len(X), len(membership))), 0 * membership[0]
-        for rows in map(self._placed, self.model.completions(X)):
-            found = lifted.relaxed_weights(rows, in_batches(lift, rows))
+        for rows in map(self._standardised, self.model.completions(X)):
+            found = labelled.relaxed_weights(rows, in_batches(head, rows))
             weights, chances = weights + found, chances + calibration(found @ membership)
         gains = self.model.sums_with(chances) / np.maximum(weights @ membership, 1e-12)
         return normalise(weights * (gains @ membership.T))

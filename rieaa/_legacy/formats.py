@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from rieaa._fitted.lift import Convolutions
+from rieaa._fitted.class_head import Convolutions
 from rieaa._legacy.balls import Balls, BallsModel
 from rieaa._legacy.model import OldCalibration, OldModel
 from rieaa._legacy.vote import Forest, Vote
 
 TYPES: dict[str, tuple[type, str]] = {
-    "model": (OldModel, "units chart archetypes density mean limits factors lift calibration"),
+    "model": (OldModel, "units chart archetypes density mean limits factors head calibration"),
     "model_3": (
         BallsModel,
-        "units chart archetypes density mean limits factors lift calibration constraints",
+        "units chart archetypes density mean limits factors head calibration constraints",
     ),
-    "lift": (Vote, "clip stem deep linear forest blend"),
+    "lift": (Vote, "clip stem deep linear forest say"),
     "lift_3": (Balls, "clip stem ensemble radii"),
     "convolutions": (Convolutions, "shape weights biases"),
     "forest": (Forest, "roots nodes thresholds"),

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rieaa._fitted.lift import Calibration
+from rieaa._fitted.class_head import Calibration
 from rieaa._fitted.model import Model
 from rieaa._fitted.projector import Projector
 from rieaa._inputs.validation import finite
@@ -27,9 +27,9 @@ class OldCalibration(Calibration):
 
 @dataclass(frozen=True)
 class OldModel(Model):
-    """Its ``lift`` is a vote, and its limits act only after the solver."""
+    """Its ``head`` is a vote, and its limits act only after the solver."""
 
-    lift: Any = None
+    head: Any = None
     calibration: OldCalibration = OldCalibration()
 
     @property
@@ -43,16 +43,16 @@ class OldModel(Model):
 
     def _check_parts_of_its_release(self, width: int, n_classes: int) -> None:
         require(self.calibration.kind in ("ram", "relaxed"), "the calibration")
-        if self.lift is not None:
-            require(isinstance(self.lift, Vote), "the lift")
-            self.lift.check(width, n_classes)
+        if self.head is not None:
+            require(isinstance(self.head, Vote), "the class head")
+            self.head.check(width, n_classes)
 
     def complete(self, X: Array) -> Array:
-        """Guess each gap. Version 0.1.0 stored no covariance."""
+        """Guess each missing value. Version 0.1.0 stored no covariance."""
         return np.where(np.isnan(X), self.mean, X) if self.factors is None else super().complete(X)
 
     def impute(self, X: Array, projections: Array) -> Array:
-        """Fill gaps within the training range."""
+        """Fill missing values within the training range."""
         if self.factors is None:
             return np.where(np.isnan(X), projections, X)
         return self.factors.cautious().complete(X, projections)
@@ -64,21 +64,21 @@ class _OldProjector(Projector):
 
     def class_weights(self, X: Any) -> Array:
         kind = self.model.calibration.kind if self.kind == "auto" else self.kind
-        if kind == "relaxed" and self.model.lift is not None:
+        if kind == "relaxed" and self.model.head is not None:
             return replace(self, n_jobs=1)._run(self._shares, X, self.membership.shape[1])
         return Projector.class_weights(replace(self, kind=kind), X)
 
     def _weights(self, X: Array) -> tuple[Array, Any]:
-        if self.model.lift is None:
+        if self.model.head is None:
             return super()._weights(X)
         if self.kind != "relaxed":
             flat = np.zeros((len(self.membership),) * 2)
             return self._nearest(
                 X, lambda: Preference(flat, self._shares(X)[0] @ self.membership.T)
             )
-        points = self._placed(X), self._mapping.archetypes
+        points = self._standardised(X), self._mapping.archetypes
         in_chart, corners = (finite(as_array(in_batches(self._chart, x))) for x in points)
         return weights_with_sums(in_chart, corners, self._shares(X)[0], self.membership), True
 
     def _shares(self, X: Array) -> tuple[Array, bool]:
-        return self.model.placed("lift", self.solver.device).shares(self._placed(X)), True
+        return self.model.on_device("head", self.solver.device).shares(self._standardised(X)), True

@@ -1,4 +1,4 @@
-"""The lift of version 0.2.0: a vote of networks, linear models and trees on the class."""
+"""The class head of version 0.2.0: a vote of networks, linear models and trees on the class."""
 
 from __future__ import annotations
 
@@ -9,14 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rieaa._fitted.lift import Convolutions, Ensemble, SoftClip, features, n_features
+from rieaa._fitted.class_head import Convolutions, Ensemble, SoftClip, features, n_features
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.requirements import require
 from rieaa._numerics.simplex import minimise_quadratic
 from rieaa._numerics.tensors import as_array, in_batches
 
-# Squared, the lift is this much longer than the hull is wide. Class sums miss it by the inverse.
-_LIFT_WEIGHT = 1e7
+# Squared, the class coordinates are this much longer than the hull is wide. Class sums miss them
+# by the inverse.
+_CLASS_WEIGHT = 1e7
 _TIE_BREAK, _FAR = 1e-4, 100
 
 
@@ -61,19 +62,21 @@ class Vote(nn.Module):
         deep: Ensemble,
         linear: Ensemble,
         forest: Forest | None,
-        blend: Sequence[float],
+        say: Sequence[float],
     ) -> None:
         super().__init__()
         self.clip, self.stem = clip, stem
-        self.deep, self.linear, self.forest, self.blend = deep, linear, forest, tuple(blend)
+        self.deep, self.linear, self.forest, self.say = deep, linear, forest, tuple(say)
 
     def check(self, width: int, n_classes: int) -> None:
         """Raise a ValueError unless the parts suit these numbers of columns and of classes."""
-        require(len(self.blend) == 3 and min(self.blend) >= 0, "the lift")
-        require(np.isclose(sum(self.blend[: 2 + (self.forest is not None)]), 1), "the lift's blend")
-        n_members = len(self.deep.weights[0])
+        require(len(self.say) == 3 and min(self.say) >= 0, "the class head")
+        require(
+            np.isclose(sum(self.say[: 2 + (self.forest is not None)]), 1), "the class head's vote"
+        )
+        n_networks = len(self.deep.weights[0])
         for ensemble, size in ((self.deep, n_features(self, width)), (self.linear, width)):
-            require(ensemble.n_outputs(n_members, size) == n_classes, "the lift")
+            require(ensemble.n_outputs(n_networks, size) == n_classes, "the class head")
         if self.forest is not None:
             require(isinstance(self.forest, Forest), "the trees")
             self.forest.check(width, n_classes)
@@ -83,13 +86,13 @@ class Vote(nn.Module):
         x = self.clip(rows)
         shares = as_array(in_batches(self._networks, x))
         if self.forest is not None:
-            shares += self.blend[2] * self.forest.shares(as_array(x), shares.shape[1])
+            shares += self.say[2] * self.forest.shares(as_array(x), shares.shape[1])
         return shares
 
     def _networks(self, x: Tensor) -> Tensor:
         logits = torch.stack([self.deep(features(x, self.stem)), self.linear(x)])
         deep, linear = logits.softmax(dim=3).mean(dim=1)
-        return self.blend[0] * deep + self.blend[1] * linear
+        return self.say[0] * deep + self.say[1] * linear
 
 
 def weights_with_sums(points: Array, corners: Array, shares: Array, membership: Array) -> Array:
@@ -99,7 +102,7 @@ def weights_with_sums(points: Array, corners: Array, shares: Array, membership: 
     sizes, products = np.square(corners).sum(axis=1), points @ corners.T
     # A very far row is drawn in, or it could outweigh its shares.
     length = 1 + np.abs(products).max(axis=1, keepdims=True) / (sizes.max() or 1.0)
-    unit = _LIFT_WEIGHT * (sizes.max() or 1.0)
+    unit = _CLASS_WEIGHT * (sizes.max() or 1.0)
     linear = products + _TIE_BREAK * (2 * products - sizes)
     hessian = corners @ corners.T + unit * membership @ membership.T
     linear = linear / np.maximum(length / _FAR, 1) + unit * shares @ membership.T

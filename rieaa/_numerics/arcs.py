@@ -20,7 +20,7 @@ _MAX_DEPTH = 30
 
 @dataclass(frozen=True)
 class Pieces:
-    """Short stretches that together cover some curves."""
+    """Short pieces that together cover some curves."""
 
     curves: Indices
     end_times: Array

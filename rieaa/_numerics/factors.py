@@ -1,4 +1,4 @@
-"""A Gaussian of low rank plus a diagonal, which predicts a row's gaps from the rest of it."""
+"""A Gaussian of low rank plus a diagonal, which predicts a row's missing values."""
 
 from __future__ import annotations
 
@@ -66,12 +66,12 @@ class Factors:
     def complete(
         self, X: Array, guesses: Array, random: np.random.Generator | None = None
     ) -> Array:
-        """Fill X's gaps with guesses, corrected by how the observed entries miss theirs.
+        """Fill X's missing values with guesses, corrected by how the observed entries miss theirs.
 
         With ``random``, draw from the conditional law instead of taking its mean.
         """
         filled, guesses = X.copy(), np.broadcast_to(guesses, X.shape)
-        for rows in self._gappy_runs(X):
+        for rows in self._incomplete_runs(X):
             seen, precision, pulls = self._evidence(X[rows], guesses[rows])
             own = np.zeros(X.shape[1])
             if random is not None:
@@ -82,20 +82,23 @@ class Factors:
         return filled
 
     def draws(self, X: Array, mean: Array) -> Iterator[tuple[Indices, Array]]:
-        """Yield runs of rows with gaps, each with its fillings: (rows, _N_DRAWS, columns).
+        """Yield runs of incomplete rows, each with its imputations: (rows, _N_DRAWS, columns).
 
         Every row gets the same standard draws, so that none depends on its batch.
         """
         factors, own = np.split(_standard_draws(sum(self.loadings.shape)), [len(self.loadings)])
-        for rows in self._gappy_runs(X):
+        for rows in self._incomplete_runs(X):
             seen, precision, pulls = self._evidence(X[rows], mean)
             scores = np.linalg.solve(precision, pulls + np.linalg.cholesky(precision) @ factors)
             found = scores.transpose(0, 2, 1) @ self.loadings + (mean + own.T * self.noise)
             yield rows, np.where(seen[:, None], X[rows, None], found.clip(*self.ranges))
 
-    def _gappy_runs(self, X: Array) -> list[Indices]:
-        gappy = np.flatnonzero(np.isnan(X).any(axis=1))
-        return [gappy[part] for part in slices(len(gappy), max(2**19 // self.loadings.size, 1))]
+    def _incomplete_runs(self, X: Array) -> list[Indices]:
+        incomplete = np.flatnonzero(np.isnan(X).any(axis=1))
+        return [
+            incomplete[part]
+            for part in slices(len(incomplete), max(2**19 // self.loadings.size, 1))
+        ]
 
     def _evidence(self, X: Array, guesses: Array) -> tuple[np.ndarray, Array, Array]:
         """Return what is observed, and the factors' precision and its product with their mean."""

@@ -1,4 +1,4 @@
-"""How the stretches of a skeleton are joined, and the weights of the places along them."""
+"""How the edges of a principal tree are joined, and the weights of the points along them."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from rieaa._numerics.requirements import floats, require
 
 @dataclass(frozen=True)
 class Tree:
-    """Stretch j has the length ``lengths[j]``, and runs from joint ``parents[j]`` out to joint j.
+    """Edge j has the length ``lengths[j]``, and runs from node ``parents[j]`` out to node j.
 
-    The tips are the first joints and the forks come after them. The last fork is the root.
+    The tips are the first nodes and the forks come after them. The last fork is the root.
     """
 
     parents: Indices
@@ -22,61 +22,63 @@ class Tree:
 
     @property
     def n_tips(self) -> int:
-        """The number of joints from which nothing goes on."""
+        """The number of nodes from which nothing goes on."""
         return int(self.parents.min())
 
     @property
     def n_forks(self) -> int:
-        """The number of other joints. A star has one."""
+        """The number of other nodes. A star has one."""
         return len(self.parents) + 1 - self.n_tips
 
     def check(self, n_tips: int) -> None:
         """Raise a ValueError unless this is one tree, with so many tips."""
-        require(isinstance(self.parents, np.ndarray), "the skeleton")
+        require(isinstance(self.parents, np.ndarray), "the principal tree")
         root, parents = len(self.parents), self.parents
-        floats(self.lengths, (root,), "the skeleton's lengths", np.ndarray)
-        require((self.lengths > 0).all(), "the skeleton's lengths")
+        floats(self.lengths, (root,), "the principal tree's lengths", np.ndarray)
+        require((self.lengths > 0).all(), "the principal tree's lengths")
         sound = parents.dtype.kind == "i" and parents.ndim == 1 and root < 2 * n_tips
-        require(sound, "the skeleton")
-        require(np.array_equal(np.unique(parents), np.arange(n_tips, root + 1)), "the skeleton")
+        require(sound, "the principal tree")
+        require(
+            np.array_equal(np.unique(parents), np.arange(n_tips, root + 1)), "the principal tree"
+        )
         reached = parents
         for _ in parents:
             reached = np.append(parents, root)[reached]
-        require((reached == root).all(), "the skeleton")
+        require((reached == root).all(), "the principal tree")
 
-    def joint_weights(self) -> Array:
-        """Return, for each joint, the chances that a random walk reaches each tip first.
+    def node_weights(self) -> Array:
+        """Return, for each node, the chances that a random walk reaches each tip first.
 
-        A fork's are the mean of its neighbours', weighted by one over the stretches' lengths.
+        A fork's are the mean of its neighbours', weighted by one over the edges' lengths.
         """
-        joints, count = np.eye(len(self.parents) + 1), self.n_tips
-        steps = joints[:-1] - joints[self.parents]
+        nodes, count = np.eye(len(self.parents) + 1), self.n_tips
+        steps = nodes[:-1] - nodes[self.parents]
         laplacian = steps.T / self.lengths @ steps
         forks = np.linalg.solve(laplacian[count:, count:], -laplacian[count:, :count])
         return np.vstack([np.eye(count), normalise(forks.clip(min=0))])
 
-    def weights(self, stretches: Indices, times: Array) -> Array:
-        """Return the weights at these shares of the way out along these stretches."""
-        joints, ahead = self.joint_weights(), times[..., None]
-        return (1 - ahead) * joints[self.parents[stretches]] + ahead * joints[stretches]
+    def weights(self, edges: Indices, times: Array) -> Array:
+        """Return the weights at these shares of the way out along these edges."""
+        nodes, ahead = self.node_weights(), times[..., None]
+        return (1 - ahead) * nodes[self.parents[edges]] + ahead * nodes[edges]
 
     def forks_between(self, first: int, second: int) -> list[int]:
-        """List the forks on the way from one stretch to another."""
+        """List the forks on the way from one edge to another."""
         if first == second:
             return []
         up, down = self._to_root(first), self._to_root(second)
-        meeting = next(joint for joint in up if joint in down)
+        meeting = next(node for node in up if node in down)
         way = up[: up.index(meeting)] + down[: down.index(meeting) + 1][::-1]
-        # A stretch's outer joint is only passed on the way to what lies beyond it.
+        # An edge's outer node is only passed on the way to what lies beyond it.
         return way[int(meeting != first) : len(way) - int(meeting != second)]
 
     def with_tips_in(self, order: Indices) -> Tree:
         """Renumber the tips."""
-        stretches = np.r_[order, len(order) : len(self.parents)]
-        return Tree(self.parents[stretches], self.lengths[stretches])
+        edges = np.r_[order, len(order) : len(self.parents)]
+        return Tree(self.parents[edges], self.lengths[edges])
 
-    def _to_root(self, joint: int) -> list[int]:
-        way = [int(joint)]
+    def _to_root(self, node: int) -> list[int]:
+        way = [int(node)]
         while way[-1] < len(self.parents):
             way.append(int(self.parents[way[-1]]))
         return way

@@ -92,7 +92,7 @@ def decode(tree: Any, arrays: archive.Arrays, own_flow: Callable[[Any], nn.Modul
     if decoder.arrays:
         raise ValueError(f"nothing refers to {sorted(decoder.arrays)}")
     model = contents["state"]["_model"]
-    nn.ModuleList([model.chart, model.lift]).requires_grad_(False)
+    nn.ModuleList([model.chart, model.head]).requires_grad_(False)
     return contents
 
 

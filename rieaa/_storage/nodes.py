@@ -17,9 +17,16 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
+from rieaa._fitted.class_head import (
+    Calibration,
+    ClassHead,
+    Convolutions,
+    Directions,
+    Ensemble,
+    SoftClip,
+)
 from rieaa._fitted.constraints import Constraints
 from rieaa._fitted.gaussians import Gaussians
-from rieaa._fitted.lift import Calibration, Convolutions, Directions, Ensemble, Lift, SoftClip
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
 from rieaa._inputs.containers import untensored
@@ -36,12 +43,12 @@ from rieaa.radial import RadialMaps, Star, StarChart
 _TYPES: dict[str, tuple[type, str]] = {
     "model_4": (
         Model,
-        "units chart archetypes density mean limits factors lift calibration constraints tree",
+        "units chart archetypes density mean limits factors head calibration constraints tree",
     ),
     "tree": (Tree, "parents lengths"),
     "constraints": (Constraints, "bounds relations totals slack"),
     "factors": (Factors, "loadings noise ranges"),
-    "lift_4": (Lift, "clip stem weight bias ensemble radius"),
+    "lift_4": (ClassHead, "clip stem weight bias ensemble radius"),
     "directions": (Directions, "matrix"),
     "softened": (SoftClip, "centre reach gain"),
     "convolutions_4": (Convolutions, "shape weights biases channels_last"),

@@ -15,15 +15,38 @@ class Flow(nn.Module):
     """Base class of invertible maps with a constant Jacobian determinant."""
 
     def inverse(self, z: Tensor) -> Tensor:
-        """Undo ``forward``."""
+        """Undo ``forward``.
+
+        Parameters
+        ----------
+        z : Tensor of shape (n, d)
+            Latent rows.
+
+        Returns
+        -------
+        Tensor of shape (n, d)
+            Rows of data.
+        """
         raise NotImplementedError
 
     def log_abs_det(self) -> Tensor | float:
-        """Return log|det| of the Jacobian; the default suits maps that keep volume."""
+        """Return log|det| of the Jacobian; the default suits maps that keep volume.
+
+        Returns
+        -------
+        Tensor or float
+            The same number at every point.
+        """
         return 0.0
 
     def settled(self) -> Flow:
-        """Return the same map in its fastest form, for use once training is over."""
+        """Return the same map in its fastest form, for use once training is over.
+
+        Returns
+        -------
+        Flow
+            A flow that computes the same.
+        """
         return self
 
 

@@ -82,7 +82,7 @@ def multiscale_flow(
     width: int = 64,
     noise: float = 0.0,
 ) -> Flow:
-    """Build the paper's image flow, with random convolutions and ActNorm set from one batch.
+    """Build the paper's image flow (Appendix D.1), with ActNorm set from one batch.
 
     Parameters
     ----------
@@ -101,6 +101,11 @@ def multiscale_flow(
         Their hidden channels.
     noise : float
         Standard deviation of the noise that training will add.
+
+    Returns
+    -------
+    Flow
+        The untrained flow.
     """
     image = image_shape if isinstance(image_shape, ImageShape) else ImageShape.of(image_shape)
 

@@ -14,7 +14,7 @@ from rieaa.flows._base import Flow, parameters
 
 
 class ParityCoupling(Flow):
-    """Shift one colour of a checkerboard by a convolutional function of the other.
+    """Shift one colour of a checkerboard by a convolutional function of the other (Appendix D.1).
 
     The function is a stack of 3×3 convolutions with tanh between them. Images have the
     layout (n, height, width, channels).

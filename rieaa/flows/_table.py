@@ -124,6 +124,11 @@ def mlp_flow(
         Hidden units per layer.
     noise : float
         Standard deviation of the noise that training will add.
+
+    Returns
+    -------
+    Flow
+        The untrained flow.
     """
     directions, variances = principal_directions(X, MAX_DIRECTIONS)
     rank, size = directions.shape

@@ -105,14 +105,14 @@ class Columns:
 
 
 def as_numbers(cells: np.ndarray) -> np.ndarray:
-    """Return cells of quantities as floats, with NaN in their gaps."""
+    """Return cells of quantities as floats, with NaN where they are missing."""
     if cells.dtype != object:
         return cells
     return np.where(np.vectorize(is_missing, [bool])(cells), np.nan, cells).astype(np.float64)
 
 
 def as_level(cell: Any) -> Any:
-    """Return a category's level, with one name for every kind of gap."""
+    """Return a category's level, with one name for every kind of missing value."""
     if is_missing(cell):
         return MISSING
     return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
@@ -143,7 +143,7 @@ def _typed(frame: Any, like: Any) -> Any:
     frame = frame.infer_objects()
     for j, kind in enumerate(like.dtypes):
         column = frame.iloc[:, j]
-        # Whole numbers have no gaps or fractions, and a category cannot take a new level.
+        # Whole numbers have no missing values or fractions, and a category cannot take a new level.
         if isinstance(kind, np.dtype) and kind.kind in "iub":
             continue
         if str(kind) != "category" or column.dropna().isin(kind.categories).all():

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_scalar
 
-from rieaa.inspection._portraits import Portraits
+from rieaa.inspection._profiles import Profiles
 from rieaa.inspection._view import View
 
 _N_NEAREST_IN_A_TABLE = 3
@@ -63,6 +63,11 @@ def describe_archetypes(
     names : sequence, optional
         A name for each archetype.
 
+    Returns
+    -------
+    list of Description
+        One for each archetype.
+
     Examples
     --------
     >>> from sklearn.datasets import load_iris
@@ -76,7 +81,7 @@ def describe_archetypes(
     view = View.of(model)
     check_scalar(n_nearest, "n_nearest", Integral, min_val=1)
     check_scalar(n_features, "n_features", Integral, min_val=1)
-    model, labels, found = view.model, view.archetype_labels(names), Portraits.of(view, X)
+    model, labels, found = view.model, view.archetype_labels(names), Profiles.of(view, X)
     labels = model.archetype_classes_.tolist() if names is None else labels
     nearest, marked = found.nearest(n_nearest), found.strongest()[:, :n_features]
     descriptions = []
@@ -116,6 +121,11 @@ def archetype_table(model: Any, X: ArrayLike, *, names: Sequence[Any] | None = N
     names : sequence, optional
         A name for each archetype.
 
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each archetype.
+
     Examples
     --------
     >>> from sklearn.datasets import load_iris
@@ -129,7 +139,7 @@ def archetype_table(model: Any, X: ArrayLike, *, names: Sequence[Any] | None = N
     import pandas
 
     view = View.of(model)
-    labels, found = view.archetype_labels(names), Portraits.of(view, X)
+    labels, found = view.archetype_labels(names), Profiles.of(view, X)
     values = [_for_reading(found, j) for j in range(len(found.names))]
     # Rounding the running total keeps the sum at 1.
     first = {"share": np.diff(view.weights(X).mean(axis=0).cumsum().round(3), prepend=0).round(3)}
@@ -146,7 +156,7 @@ def archetype_table(model: Any, X: ArrayLike, *, names: Sequence[Any] | None = N
     return frame.set_axis(pandas.Index(labels, name="archetype", tupleize_cols=False))
 
 
-def _for_reading(found: Portraits, column: int) -> Any:
+def _for_reading(found: Profiles, column: int) -> Any:
     """Return a column's levels, or its numbers to about a two-hundredth of its deviation."""
     if found.categorical[column]:
         return found.values[:, column].tolist()

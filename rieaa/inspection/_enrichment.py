@@ -33,7 +33,13 @@ class Enrichment:
     """The archetypes' names, if they were given any."""
 
     def to_frame(self) -> Any:
-        """Return a pandas table with a row for each archetype and variable."""
+        """Return a pandas table with a row for each archetype and variable.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The table.
+        """
         import pandas
 
         archetypes, columns = np.indices(self.effects.shape).reshape(2, -1)
@@ -72,6 +78,11 @@ def enrichment(
         only hold for variables that the fit has not seen.
     names : sequence, optional
         A name for each archetype.
+
+    Returns
+    -------
+    Enrichment
+        The effects and their p-values.
 
     Examples
     --------

@@ -20,7 +20,7 @@ _N_OTHERS, _MOST_COLUMNS = 48, 80
 _CHUNK_CELLS, _LEAST_WEIGHT = 2**21, 0.005
 
 # Given rows of cells, the probability of the class that is explained.
-Judge = Callable[[np.ndarray], Array]
+Predictor = Callable[[np.ndarray], Array]
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,11 @@ def explain(model: Any, x: Any, X: ArrayLike, *, names: Sequence[Any] | None = N
     names : sequence, optional
         A name for each archetype.
 
+    Returns
+    -------
+    Explanation
+        The class, the archetypes and the effects.
+
     Examples
     --------
     >>> from sklearn.datasets import load_iris
@@ -126,7 +131,7 @@ def explain(model: Any, x: Any, X: ArrayLike, *, names: Sequence[Any] | None = N
 
 
 def column_effects(
-    judge: Judge, row: np.ndarray, others: np.ndarray, categorical: np.ndarray
+    predict: Predictor, row: np.ndarray, others: np.ndarray, categorical: np.ndarray
 ) -> dict[int, float]:
     """Estimate Shapley values by Owen's method, and return them by position, strongest first."""
     random, width = np.random.default_rng(0), len(row)
@@ -135,28 +140,30 @@ def column_effects(
     own = random.random((len(shares), width)) < shares[:, None]
     own = np.stack([own, ~own], axis=1).reshape(-1, width)[: len(others)]
     mixtures = np.where(own, row, others)
-    before, tried = judge(mixtures), np.arange(width)
+    before, tried = predict(mixtures), np.arange(width)
     if width > _MOST_COLUMNS:
         # Where the class is most in doubt, no effect is hidden by a probability of 0 or 1.
         undecided = mixtures[np.abs(before - 0.5).argmin()]
-        tried = _likeliest(judge, undecided, row, _typical(others, categorical))
+        tried = _likeliest(predict, undecided, row, _typical(others, categorical))
     each, places = (grid.ravel() for grid in np.meshgrid(np.arange(len(others)), tried))
     had = own[each, places]
     after = _changed(
-        judge, mixtures, each, places, np.where(had, others[each, places], row[places])
+        predict, mixtures, each, places, np.where(had, others[each, places], row[places])
     )
     effects = (np.where(had, -1, 1) * (after - before[each])).reshape(len(tried), -1).mean(axis=1)
     order = np.argsort(-np.abs(effects), kind="stable")
     return dict(zip(tried[order].tolist(), effects[order].tolist(), strict=True))
 
 
-def _likeliest(judge: Judge, base: np.ndarray, row: np.ndarray, typical: np.ndarray) -> Indices:
+def _likeliest(
+    predict: Predictor, base: np.ndarray, row: np.ndarray, typical: np.ndarray
+) -> Indices:
     """Return the columns in which the row's value and a typical one make most difference."""
     pairs = zip(map(as_level, row), map(as_level, typical), strict=True)
     places, sizes = np.flatnonzero([own != other for own, other in pairs]), np.zeros(len(row))
     if len(places):
         ends = (
-            _changed(judge, base[None], 0 * places, places, end[places]) for end in (row, typical)
+            _changed(predict, base[None], 0 * places, places, end[places]) for end in (row, typical)
         )
         sizes[places] = np.abs(np.subtract(*ends))
     return np.sort(np.argsort(-sizes, kind="stable")[:_MOST_COLUMNS])
@@ -174,12 +181,12 @@ def _typical(cells: np.ndarray, categorical: np.ndarray) -> np.ndarray:
 
 
 def _changed(
-    judge: Judge, rows: np.ndarray, each: Indices, places: Indices, values: np.ndarray
+    predict: Predictor, rows: np.ndarray, each: Indices, places: Indices, values: np.ndarray
 ) -> Array:
-    """Judge copies of the rows at ``each``, in each of which one cell has another value."""
+    """Predict for copies of the rows at ``each``, in each of which one cell has another value."""
     found = np.empty(len(each))
     for part in slices(len(each), max(_CHUNK_CELLS // rows.shape[1], 1)):
         copies = rows[each[part]]
         copies[np.arange(len(copies)), places[part]] = values[part]
-        found[part] = judge(copies)
+        found[part] = predict(copies)
     return found

@@ -71,6 +71,11 @@ def significance(
         Seed of the permutations.
     verbose : bool, default=True
         Show a progress bar.
+
+    Returns
+    -------
+    Significance
+        The p-value, and the errors behind it.
     """
     view = View.of(model)
     check_scalar(n_permutations, "n_permutations", Integral, min_val=1)

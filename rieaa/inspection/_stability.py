@@ -93,6 +93,11 @@ def bootstrap_stability(
         joblib workers.
     random_state : int, RandomState or None, default=None
         Seed of the resamples and of the refits.
+
+    Returns
+    -------
+    Stability
+        How far the refits differ from the model.
     """
     view = View.of(model)
     check_scalar(n_resamples, "n_resamples", Integral, min_val=1)
@@ -118,11 +123,13 @@ def bootstrap_stability(
     weights = model._projector().weights(watched)
     drift = np.mean([_drift(model, weights, others, classes) for _, classes, others in refits])
 
-    gaps = cdist(model.archetypes_, model.archetypes_)
-    np.fill_diagonal(gaps, np.inf)
+    distances = cdist(model.archetypes_, model.archetypes_)
+    np.fill_diagonal(distances, np.inf)
     # A lone archetype has no neighbour; the spread of the data stands in.
     spacing = (
-        gaps.min(axis=1) if len(gaps) > 1 else Table.whole(rows).summary().variances.sum() ** 0.5
+        distances.min(axis=1)
+        if len(distances) > 1
+        else Table.whole(rows).summary().variances.sum() ** 0.5
     )
     misses = np.linalg.norm(matched - model.archetypes_, axis=2) / np.maximum(spacing, 1e-150)
     shown = np.stack([view.shown(refit) for refit in matched])

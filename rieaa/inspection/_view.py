@@ -59,7 +59,7 @@ class View:
         if not self.steps:
             return x
         if hasattr(x, "to_frame"):
-            # A gap stays an object, as it may be a category's.
+            # A missing value stays an object, as it may be a category's.
             return self.inputs(
                 x.to_frame().T.apply(lambda c: c if c.hasnans else c.infer_objects())
             )

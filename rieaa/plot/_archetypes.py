@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.images import ImageShape
 from rieaa.inspection._columns import readable_value
-from rieaa.inspection._portraits import Portraits
+from rieaa.inspection._profiles import Profiles
 from rieaa.inspection._view import View
 from rieaa.plot._style import (
     AS_TYPED,
@@ -35,11 +35,26 @@ def archetype_profiles(
 ) -> Axes:
     """Draw the archetypes' values in the columns of X, coloured by how far they are from usual.
 
-    Of more than 20 columns, each archetype gets its own strongest. ``names`` has a name for each
-    archetype.
+    Of more than 20 columns, each archetype gets its own strongest.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted model, Pipeline or search.
+    X : DataFrame or array-like of shape (n_samples, n_features)
+        The rows, as ``model`` takes them.
+    names : sequence, optional
+        A name for each archetype.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     view = View.of(model)
-    labels, found = archetype_names(view, names), Portraits.of(view, X)
+    labels, found = archetype_names(view, names), Profiles.of(view, X)
     shown = _in_turns(found.strongest(), min(max(MOST_LABELS, len(labels)), 30))
     scores = found.scores[:, shown].clip(-_STRONGEST_COLOUR, _STRONGEST_COLOUR)
     key = "standard deviations from the average"
@@ -70,7 +85,23 @@ def archetype_images(
 ) -> Axes:
     """Draw the archetypes as a grid of images; with labels, one class to a row.
 
-    Without labels a row holds ``n_columns`` images. ``names`` are written on the images.
+    ``names`` are written on the images.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted model, Pipeline or search.
+    n_columns : int, default=10
+        Images in a row, without labels.
+    names : sequence, optional
+        A name for each archetype.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     view = View.of(model)
     model, images = view.model, view.shown(view.model.archetypes_)
@@ -106,7 +137,24 @@ def geodesic_strip(
     n_points: int = 10,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the iso-geodesic between two images, beneath the straight line between them."""
+    """Draw the iso-geodesic between two images, beneath the straight line between them.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted model, Pipeline or search.
+    x, y : array-like
+        The two images.
+    n_points : int, default=10
+        Images along the path.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     view = View.of(model)
     shape = image_shape_of(view)
     curve = view.shown(view.model.geodesic(view.point(x), view.point(y), n_points))
@@ -124,6 +172,20 @@ def image_rows(
 
     Larger values are lighter. Three channels, or the first three of four, are shown in colour; any
     other number is averaged to grey.
+
+    Parameters
+    ----------
+    rows : mapping
+        For each name, some images.
+    image_shape : (H, W), (H, W, C) or (C, H, W)
+        How a row folds into an image.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     return draw_images(rows, ImageShape.of(image_shape), None, ax)
 
@@ -136,12 +198,12 @@ def draw_images(
     # Decoded images overshoot a little, which must not wash out the picture.
     low, high = np.quantile(np.concatenate(images), [0.05, 0.99]) if ends is None else ends
     height, width = shape.height, shape.width
-    gap, n_columns = max(width // 12, 1), max(map(len, images))
-    canvas = np.ones((len(images), height + 2 * gap, n_columns, width + 2 * gap, 3))
+    margin, n_columns = max(width // 12, 1), max(map(len, images))
+    canvas = np.ones((len(images), height + 2 * margin, n_columns, width + 2 * margin, 3))
     for i, row in enumerate(images):
         for j, image in enumerate(row):
             levels = ((image - low) / (high - low or 1.0)).clip(0, 1)
-            canvas[i, gap:-gap, j, gap:-gap] = _rgb(shape.planes(levels)[0])
+            canvas[i, margin:-margin, j, margin:-margin] = _rgb(shape.planes(levels)[0])
     size = 7 / max(n_columns, len(images), 7)
     ax = axes_or_new(ax, (1 + size * n_columns, 0.7 + size * len(images) * height / width))
     ax.imshow(

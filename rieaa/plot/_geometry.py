@@ -39,6 +39,24 @@ def hull(
 
     With two features, contours of the density enclose 50, 80 and 95% of the rows. Wider
     data are seen along their first two principal directions, without contours.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted model, Pipeline or search.
+    X : DataFrame or array-like of shape (n_samples, n_features)
+        The rows, as ``model`` takes them.
+    projections : bool, default=True
+        Also draw the projections.
+    names : sequence, optional
+        A name for each archetype.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     view = View.of(model)
     model, rows = view.model, _some_rows(view, X)
@@ -80,6 +98,22 @@ def latent_star(
     """Draw up to 2,000 rows after the flow, in their leading plane, with the density's star.
 
     The grey shape is the density's shadow on that plane, at the size that holds 95% of the rows.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted model, Pipeline or search.
+    X : DataFrame or array-like of shape (n_samples, n_features)
+        The rows, as ``model`` takes them.
+    names : sequence, optional
+        A name for each archetype.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     rows, fitted = _some_rows(view := View.of(model), X), view.model._model
     latent = as_array(in_batches(fitted.chart.flow, fitted.standardise(rows)))

@@ -34,7 +34,20 @@ _GREY = "0.7"
 
 
 def explanation(result: Explanation, *, ax: Axes | None = None) -> Axes:
-    """Draw the columns that decided a row's class, and the archetypes that make up the row."""
+    """Draw the columns that decided a row's class, and the archetypes that make up the row.
+
+    Parameters
+    ----------
+    result : Explanation
+        What :func:`rieaa.inspection.explain` returned.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     label, effects = result.label, dict(list(result.columns.items())[:_MOST_COLUMNS])
     weights = dict(list(result.weights.items())[:_MOST_ARCHETYPES])
     verdict = f"“{class_name(label) if result.classes else _title(label)}”"
@@ -92,10 +105,26 @@ def class_weights(
     Above are the summed weights of each class, of which ``predict`` takes the largest. Below are
     the row, up to five of its archetypes with their weights, and the mixture that they make. A
     table is shown by the columns that matter most to the class.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted model, Pipeline or search.
+    x : array-like of shape (n_features,)
+        The row.
+    names : sequence, optional
+        A name for each archetype.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     view = View.of(model)
     model, labels = view.model, list(map(_title, archetype_names(view, names)))
-    row = check_point(model, view.point(x), gaps=True)
+    row = check_point(model, view.point(x), missing=True)
     projector, places = model._projector(), np.arange(len(model.classes_))
     (sums,), (weights,) = projector.class_weights(row), projector.weights(row)
     classes = list(map(class_name, model.classes_)) if model._labelled else labels

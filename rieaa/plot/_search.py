@@ -17,7 +17,20 @@ def search(fitted_search: Any, *, scorer: str = "score", ax: Axes | None = None)
     """Draw the held-out score against the count, with its spread over folds.
 
     The best count is marked with labels or under ``hull_likelihood``, and else the elbow.
-    ``fitted_search`` is a GridSearchCV or the like; ``scorer`` names one of several metrics.
+
+    Parameters
+    ----------
+    fitted_search : estimator
+        A fitted GridSearchCV or the like.
+    scorer : str, default="score"
+        With several metrics, the one to draw.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     check_is_fitted(fitted_search)
     results = fitted_search.cv_results_

@@ -25,6 +25,24 @@ def simplex(
     """Draw each row at its weighted mean of a polygon's corners, coloured by the groups y.
 
     Beyond three archetypes, different weights can share a spot.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted model, Pipeline or search.
+    X : DataFrame or array-like of shape (n_samples, n_features)
+        The rows, as ``model`` takes them.
+    y : array-like of shape (n_samples,), optional
+        A group for each row.
+    names : sequence, optional
+        A name for each archetype.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     view = View.of(model)
     labels, weights = archetype_names(view, names), view.weights(X)
@@ -57,7 +75,24 @@ def simplex(
 def stacked_weights(
     model: Any, X: ArrayLike, *, names: Sequence[Any] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw each row as a stacked bar, sorted by its strongest archetype."""
+    """Draw each row as a stacked bar, sorted by its strongest archetype.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted model, Pipeline or search.
+    X : DataFrame or array-like of shape (n_samples, n_features)
+        The rows, as ``model`` takes them.
+    names : sequence, optional
+        A name for each archetype.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     view = View.of(model)
     labels, weights = archetype_names(view, names), view.weights(X)
     weights = weights[np.lexsort((-weights.max(axis=1), weights.argmax(axis=1)))]

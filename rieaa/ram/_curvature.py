@@ -15,27 +15,27 @@ from rieaa._numerics.arrays import Array
 
 @dataclass
 class Point:
-    """Weights, with the error and the stretch r there, and their gradients in the weights."""
+    """Weights, with the error and the radial scale r there, and their gradients in the weights."""
 
     weights: Array
     errors: Array
     gradient: Array
-    stretch: Array
+    radial_scale: Array
     slope: Array
 
     @property
     def coefficients(self) -> Array:
         """The latent point, as a combination of the corners."""
-        return self.stretch * self.weights
+        return self.radial_scale * self.weights
 
     def step_in_coefficients(self, step: Array) -> Array:
         """Apply J to a step in the weights."""
-        return self.stretch * (step + self.weights * dot(self.slope, step)[:, None])
+        return self.radial_scale * (step + self.weights * dot(self.slope, step)[:, None])
 
     def gradient_in_coefficients(self, gradient: Array) -> Array:
         """Apply the inverse of Jᵀ to a gradient in the weights."""
         along = dot(self.weights, gradient) / (1 + dot(self.weights, self.slope))
-        return (gradient - self.slope * along[:, None]) / self.stretch
+        return (gradient - self.slope * along[:, None]) / self.radial_scale
 
     def hessian_in_weights(self, curvature: Array) -> Array:
         """Return JᵀMJ, as a rank-two change of M."""
@@ -43,16 +43,18 @@ class Point:
         pulled += dot(pulled, self.weights)[:, None] * self.slope / 2
         hessian = _outer_sum((pulled, self.slope), (self.slope, pulled))
         hessian += curvature
-        hessian *= self.stretch[:, :, None] ** 2
+        hessian *= self.radial_scale[:, :, None] ** 2
         return hessian
 
-    def predict(self, curvature: Array, weights: Array, stretch: Array, slope: Array) -> Point:
-        """Evaluate the quadratic model around this point, at weights whose stretch is known."""
-        move = stretch * weights - self.coefficients
+    def predict(self, curvature: Array, weights: Array, radial_scale: Array, slope: Array) -> Point:
+        """Evaluate the quadratic model around this point, at weights whose r is known."""
+        move = radial_scale * weights - self.coefficients
         here = self.gradient_in_coefficients(self.gradient)
         there = here + apply(curvature, move)
-        gradient = stretch * (there + slope * dot(weights, there)[:, None])
-        return Point(weights, self.errors + dot(here + there, move) / 2, gradient, stretch, slope)
+        gradient = radial_scale * (there + slope * dot(weights, there)[:, None])
+        return Point(
+            weights, self.errors + dot(here + there, move) / 2, gradient, radial_scale, slope
+        )
 
 
 def learn(curvature: Array, step: Array, seen: Array) -> None:

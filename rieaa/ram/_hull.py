@@ -44,18 +44,18 @@ class _Tangent:
 
 
 class Hull:
-    """The map β ↦ φ⁻¹(Σ βⱼ φ(aⱼ)), with its derivatives.
+    """The map β ↦ φ⁻¹(Σ βⱼ φ(aⱼ)), with its derivatives (Section 4.1, Eq. 22).
 
     B and C keep directions, so the latent point is ``r(β) · β @ corners`` for a scalar
-    stretch r, and r needs the star only within the span of the corners φ(aⱼ).
+    radial scale r, and r needs the star only within the span of the corners φ(aⱼ).
 
     Two things can change the error of a point. ``limits`` holds each column's least and greatest
-    value, beyond which a point counts as being at the limit. ``lifts`` holds more coordinates of
-    the archetypes, which mix linearly; rows then have theirs after their own columns.
+    value, beyond which a point counts as being at the limit. ``class_coordinates`` holds more
+    coordinates of the archetypes, which mix linearly; rows then have theirs after their columns.
     """
 
     limits: Tensor | None = None
-    lifts: Tensor | None = None
+    class_coordinates: Tensor | None = None
     decoder: Decoder | None = None
 
     def __init__(self, chart: nn.Module, archetypes: Tensor) -> None:
@@ -109,12 +109,15 @@ class Hull:
         twin.usual_curvature, twin.limits = self.usual_curvature, None
         return twin, lambda X: (X - point) @ frame
 
-    def lifted(self, lifts: Tensor) -> Hull:
+    def with_class_coordinates(self, class_coordinates: Tensor) -> Hull:
         """Return the hull whose errors are also measured in these coordinates."""
-        twin, centred = copy.copy(self), as_array(lifts - lifts.mean(dim=0))
-        stretch = self.stretch(np.eye(len(lifts)))[0].mean()
-        twin.usual_curvature = self.usual_curvature + centred @ centred.T / stretch**2
-        twin.lifts, twin.spread = lifts, self.spread + np.square(centred).sum(axis=1).mean()
+        twin, centred = copy.copy(self), as_array(class_coordinates - class_coordinates.mean(dim=0))
+        radial_scale = self.radial_scale(np.eye(len(class_coordinates)))[0].mean()
+        twin.usual_curvature = self.usual_curvature + centred @ centred.T / radial_scale**2
+        twin.class_coordinates, twin.spread = (
+            class_coordinates,
+            self.spread + np.square(centred).sum(axis=1).mean(),
+        )
         return twin
 
     @lazy
@@ -161,9 +164,12 @@ class Hull:
     def _errors(self, X: Tensor, weights: Tensor) -> Tensor:
         points = self.flow_inverse(self._coefficients(weights))
         errors = self.half_squared_misses(X[:, : points.shape[1]], points)
-        if self.lifts is None:
+        if self.class_coordinates is None:
             return errors
-        return errors + (weights @ self.lifts - X[:, points.shape[1] :]).square().sum(dim=1) / 2
+        return (
+            errors
+            + (weights @ self.class_coordinates - X[:, points.shape[1] :]).square().sum(dim=1) / 2
+        )
 
     def errors_and_gradients(self, X: Tensor, weights: Array) -> tuple[Array, Array]:
         """Return ``errors`` and their gradients in the weights."""
@@ -187,29 +193,29 @@ class Hull:
         from rieaa.ram import _kernels
 
         assert self.decoder is not None
-        stretch, slope = (1.0, None) if self.radial.is_identity else self.stretch(weights)
-        points, pull_back = self.decoder.with_pull_back(stretch * weights)
+        radial_scale, slope = (1.0, None) if self.radial.is_identity else self.radial_scale(weights)
+        points, pull_back = self.decoder.with_pull_back(radial_scale * weights)
         errors, width = np.zeros(len(X)), points.shape[1]
         limits = np.repeat(_NO_LIMITS, width, 1) if self.limits is None else self.limits.numpy()
         _kernels.compare(X, points, np.ascontiguousarray(limits), errors)
         gradient = pull_back(points)
         if slope is not None:
-            gradient = stretch * (gradient + slope * dot(weights, gradient)[:, None])
-        if self.lifts is None:
+            gradient = radial_scale * (gradient + slope * dot(weights, gradient)[:, None])
+        if self.class_coordinates is None:
             return errors, gradient
-        lifts = self.lifts.numpy()
-        misses = weights @ lifts - X[:, width:]
-        return errors + dot(misses, misses) / 2, gradient + misses @ lifts.T
+        class_coordinates = self.class_coordinates.numpy()
+        misses = weights @ class_coordinates - X[:, width:]
+        return errors + dot(misses, misses) / 2, gradient + misses @ class_coordinates.T
 
-    def stretch(self, weights: Array) -> tuple[Array, Array]:
+    def radial_scale(self, weights: Array) -> tuple[Array, Array]:
         """Return r(β), of shape (n, 1), and the gradient of log r."""
         if self.radial.is_identity:
             return np.ones((len(weights), 1)), np.zeros_like(weights)
         with gradients():
             mixtures = as_tensor(weights, self.corners).requires_grad_()
-            stretch = self._span_radial.inverse_factor(mixtures @ self.span_corners)
-            (slope,) = torch.autograd.grad(stretch.log().sum(), mixtures)
-        return as_array(stretch), as_array(slope)
+            radial_scale = self._span_radial.inverse_factor(mixtures @ self.span_corners)
+            (slope,) = torch.autograd.grad(radial_scale.log().sum(), mixtures)
+        return as_array(radial_scale), as_array(slope)
 
     @property
     def batch_size(self) -> int:

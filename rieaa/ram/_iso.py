@@ -21,7 +21,7 @@ _LEAST_WITNESSES, _MOST_SCATTER = 4, 0.35
 
 
 def iso_factors(hull: Hull, weights: Array, tol: float) -> Array:
-    """Return cⱼ = ‖log_p(aⱼ)‖ / arc length(p, aⱼ), and 1 where the weight is zero.
+    """Return cⱼ = ‖log_p(aⱼ)‖ / arc length(p, aⱼ), and 1 at zero weights (Section 4.3, Eq. 34).
 
     An arc's accuracy follows its share of the corrected weights, so the flow is evaluated
     mostly along the few arcs that matter.
@@ -101,11 +101,11 @@ def _are_apart(hull: Hull, chords: Array, speeds: Array) -> np.ndarray:
 
 def _velocities(hull: Hull, weights: Array, rows: Indices, columns: Indices) -> tuple[Array, Array]:
     """Return where arcs start and how they set off, in coefficients of the corners."""
-    stretch, slope = (part[rows] for part in hull.stretch(weights))
+    radial_scale, slope = (part[rows] for part in hull.radial_scale(weights))
     bases = weights[rows]
     headings = np.eye(weights.shape[1])[columns] - bases
     along = (slope * headings).sum(axis=1, keepdims=True)
-    return stretch * bases, stretch * (headings + bases * along)
+    return radial_scale * bases, radial_scale * (headings + bases * along)
 
 
 def _initial_speeds(hull: Hull, origins: Array, velocities: Array, starts: Tensor) -> Array:
@@ -120,8 +120,8 @@ def _initial_speeds(hull: Hull, origins: Array, velocities: Array, starts: Tenso
         return in_batches(hull.flow_inverse, nudged, hull.batch_size)
 
     # In float32 the step must be long, and is then far more exact if it is central.
-    gaps = moved(0.5) - moved(-0.5) if hull.decoder else moved(1) - starts
-    return as_array(gaps.norm(dim=1)) * rates
+    residuals = moved(0.5) - moved(-0.5) if hull.decoder else moved(1) - starts
+    return as_array(residuals.norm(dim=1)) * rates
 
 
 def undo_iso_correction(hull: Hull, corrected: Array, tol: float) -> Descent:
@@ -137,13 +137,15 @@ def undo_iso_correction(hull: Hull, corrected: Array, tol: float) -> Descent:
         return softmax(np.where(support[rows], logits, -np.inf), axis=1)
 
     def mismatch(rows: Indices, logits: Array) -> Array:
-        gaps = logits + np.log(iso_factors(hull, weights_of(rows, logits), tol)) - wanted[rows]
-        return (gaps - (gaps * corrected[rows]).sum(axis=1, keepdims=True)) * support[rows]
+        residuals = logits + np.log(iso_factors(hull, weights_of(rows, logits), tol)) - wanted[rows]
+        return (residuals - (residuals * corrected[rows]).sum(axis=1, keepdims=True)) * support[
+            rows
+        ]
 
     everyone = np.arange(n_rows)
     logits = wanted.copy()
-    gaps = mismatch(everyone, logits)
-    best, best_misses = logits.copy(), _misses(corrected, gaps)
+    residuals = mismatch(everyone, logits)
+    best, best_misses = logits.copy(), _misses(corrected, residuals)
     inverse_jacobian = np.tile(np.eye(size), (n_rows, 1, 1))
     n_iter = np.zeros(n_rows, dtype=np.int64)
     # The goal stays above the rounding of whichever decoder measures the arcs.
@@ -153,22 +155,24 @@ def undo_iso_correction(hull: Hull, corrected: Array, tol: float) -> Descent:
         rows = np.flatnonzero(best_misses > goal)
         if not len(rows):
             break
-        step = -np.einsum("nij,nj->ni", inverse_jacobian[rows], gaps[rows])
+        step = -np.einsum("nij,nj->ni", inverse_jacobian[rows], residuals[rows])
         step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
         logits[rows] += step
         n_iter[rows] += 1
-        new_gaps = mismatch(rows, logits[rows])
-        inverse_jacobian[rows] = _broyden(inverse_jacobian[rows], step, new_gaps - gaps[rows])
-        gaps[rows] = new_gaps
-        misses = _misses(corrected[rows], new_gaps)
+        new_residuals = mismatch(rows, logits[rows])
+        inverse_jacobian[rows] = _broyden(
+            inverse_jacobian[rows], step, new_residuals - residuals[rows]
+        )
+        residuals[rows] = new_residuals
+        misses = _misses(corrected[rows], new_residuals)
         improved = misses < best_misses[rows]
         best[rows[improved]], best_misses[rows[improved]] = logits[rows[improved]], misses[improved]
     return Descent(weights_of(everyone, best), n_iter, best_misses <= 10 * tol)
 
 
-def _misses(corrected: Array, gaps: Array) -> Array:
-    """Turn gaps in the logarithms into the largest miss in a corrected weight."""
-    return np.abs(normalise(corrected * np.exp(gaps.clip(-50, 50))) - corrected).max(axis=1)
+def _misses(corrected: Array, residuals: Array) -> Array:
+    """Turn residuals in the logarithms into the largest miss in a corrected weight."""
+    return np.abs(normalise(corrected * np.exp(residuals.clip(-50, 50))) - corrected).max(axis=1)
 
 
 def _broyden(inverse: Array, step: Array, change: Array) -> Array:

@@ -53,7 +53,7 @@ def _repeatably(method: Method) -> Method:
 
 
 class RiemannianArchetypalMapping:
-    """Project points onto the geodesic hull of archetypes.
+    """Project points onto the geodesic hull of archetypes (Section 4.1, Eqs. 20 and 24).
 
     For each row x, the weights β minimise ``‖x − φ⁻¹(Σ βⱼ φ(aⱼ))‖²`` over the simplex.
     The problem is not convex, so the result is a local optimum.
@@ -111,7 +111,20 @@ class RiemannianArchetypalMapping:
 
     @_repeatably
     def solve(self, X: Tensor, *, warn: bool = True) -> Solution:
-        """Project rows of shape (n, d), and warn of those that did not converge."""
+        """Project rows onto the hull (Section 4.1, Eq. 24).
+
+        Parameters
+        ----------
+        X : Tensor of shape (n, d)
+            The rows.
+        warn : bool, default=True
+            Warn of rows that did not converge.
+
+        Returns
+        -------
+        Solution
+            The weights and their points.
+        """
         solution = self._solution(self._descend(X))
         if warn:
             warn_unconverged(solution.converged.cpu().numpy(), "projection")
@@ -119,22 +132,54 @@ class RiemannianArchetypalMapping:
 
     @_repeatably
     def solve_relaxed(self, X: Tensor) -> Solution:
-        """Minimise ``‖φ(x) − Σ βⱼ φ(aⱼ)‖²`` instead. This is convex, and solved exactly."""
+        """Minimise ``‖φ(x) − Σ βⱼ φ(aⱼ)‖²`` instead, exactly (Section 4.2, Eq. 27).
+
+        Parameters
+        ----------
+        X : Tensor of shape (n, d)
+            The rows.
+
+        Returns
+        -------
+        Solution
+            The weights and their points.
+        """
         weights = self._relaxed_weights(X)
         once = np.ones(len(weights), dtype=np.int64)
         return self._solution(Descent(weights, once, once > 0))
 
     @_repeatably
     def decode(self, weights: Tensor) -> Tensor:
-        """Return the points ``φ⁻¹(Σ βⱼ φ(aⱼ))`` for weights of shape (n, k)."""
+        """Return the points ``φ⁻¹(Σ βⱼ φ(aⱼ))`` (Section 4.1, Eq. 22).
+
+        Parameters
+        ----------
+        weights : Tensor of shape (n, k)
+            Rows on the simplex.
+
+        Returns
+        -------
+        Tensor of shape (n, d)
+            The points.
+        """
         return self._hull.decode(self._weights(weights))
 
     @_repeatably
     def iso_correct(self, weights: Tensor, *, tol: float | None = None) -> Tensor:
-        """Turn β into β̃, the weights that balance the iso-logs to the archetypes.
+        """Turn β into β̃, the weights that balance the iso-logs (Section 4.3, Eqs. 33 and 34).
 
-        ``tol`` is the error aimed at in each weight, not a bound. By default it is 1e-4. If
-        the flow runs in float32 it is 2e-4, or 4e-3 from 64 features on.
+        Parameters
+        ----------
+        weights : Tensor of shape (n, k)
+            Rows on the simplex.
+        tol : float, optional
+            The error aimed at in each weight, not a bound. By default it is 1e-4. If the flow
+            runs in float32 it is 2e-4, or 4e-3 from 64 features on.
+
+        Returns
+        -------
+        Tensor of shape (n, k)
+            The corrected weights.
         """
         plain = self._weights(weights)
         factors = iso_factors(self._hull, plain, tol or self._iso_tol)
@@ -142,7 +187,20 @@ class RiemannianArchetypalMapping:
 
     @_repeatably
     def undo_iso_correction(self, weights: Tensor, *, warn: bool = True) -> Solution:
-        """Find the β, and its point, whose correction is the given β̃."""
+        """Find the β, and its point, whose correction is the given β̃.
+
+        Parameters
+        ----------
+        weights : Tensor of shape (n, k)
+            Rows on the simplex.
+        warn : bool, default=True
+            Warn of rows that did not converge.
+
+        Returns
+        -------
+        Solution
+            The weights β and their points.
+        """
         descent = undo_iso_correction(self._hull, self._weights(weights), self._iso_tol)
         if warn:
             warn_unconverged(descent.converged, "inverse iso-correction")
@@ -161,12 +219,12 @@ class RiemannianArchetypalMapping:
     def _descend(
         self,
         X: Tensor,
-        gaps: Tensor | None = None,
+        missing: Tensor | None = None,
         preference: Callable[[], Preference] | None = None,
     ) -> Descent:
-        """Start from X as it is, but leave the entries marked as gaps out of the error."""
+        """Start from X as it is, but leave the ``missing`` entries out of the error."""
         X, hull, stopping = self._rows(X), self._hull, (self.max_iter, self.tol)
-        observed = X if gaps is None else X.masked_fill(gaps, torch.nan)
+        observed = X if missing is None else X.masked_fill(missing, torch.nan)
         if self.solver == "pgd":
             start = relaxed_descent(hull, X, *stopping)
             return projected_gradient(hull, observed, start, *stopping)

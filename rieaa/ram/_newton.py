@@ -1,4 +1,4 @@
-"""A quasi-Newton projection, which spends one gradient of the flow per iteration.
+"""A quasi-Newton solver for Section 4.1, Eq. 24. It spends one gradient of the flow a step.
 
 The error is a function of the coefficients c = r(β)·β of the corners, whose curvature each
 row learns by damped BFGS. The radial maps make the problem stiff, but r is cheap. So between
@@ -186,7 +186,7 @@ def _evaluate(hull: Hull, X: Tensor, rows: np.ndarray, weights: Array) -> Point:
     errors, gradient = hull.errors_and_gradients(
         X if len(rows) == len(X) else X[as_tensor(rows, X)], weights
     )
-    return Point(weights, errors, gradient, *hull.stretch(weights))
+    return Point(weights, errors, gradient, *hull.radial_scale(weights))
 
 
 def _aim(state: _Iterates, hull: Hull) -> None:
@@ -227,7 +227,7 @@ def _follow_model(state: _Iterates, hull: Hull) -> Array:
             break
         weights = np.where(resting[:, None], inner.weights, _towards_target(inner))
         reach = inner.reach
-        predicted = state.predict(state.flow_curvature, weights, *hull.stretch(weights))
+        predicted = state.predict(state.flow_curvature, weights, *hull.radial_scale(weights))
         _consider(inner, hull, predicted)
         inner.reach[resting] = reach[resting]
     # A row that the model has just misled falls back on ever shorter straight steps.

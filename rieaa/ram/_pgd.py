@@ -15,7 +15,7 @@ _ARMIJO_SHARE = 1e-4
 
 
 def relaxed_descent(hull: Hull, X: Tensor, max_iter: int, tol: float) -> Array:
-    """Minimise the error in the chart from uniform weights, with the step 1 / λ_max."""
+    """Minimise the error in the chart from uniform weights (Section 4.2, Eqs. 28 and 29)."""
     gram = as_array(hull.corners @ hull.corners.T)
     linear = as_array(hull.radial(in_batches(hull.flow, X)) @ hull.corners.T)
     step = 1 / (np.linalg.eigvalsh(gram)[-1] or 1.0)
@@ -31,9 +31,10 @@ def relaxed_descent(hull: Hull, X: Tensor, max_iter: int, tol: float) -> Array:
 
 
 def projected_gradient(hull: Hull, X: Tensor, start: Array, max_iter: int, tol: float) -> Descent:
-    """Descend with a backtracking line search until no weight moves by more than ``tol``.
+    """Descend with a backtracking line search (Section 4.2, Eq. 30).
 
-    Each row keeps its own step, which doubles after an iteration that needed no halving.
+    A row stops once no weight moves by more than ``tol``. Each keeps its own step, which doubles
+    after an iteration that needed no halving.
     """
     weights = start.copy()
     uniform = np.full_like(weights, 1 / weights.shape[1])

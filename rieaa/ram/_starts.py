@@ -42,7 +42,7 @@ class Starts:
     def __call__(self, X: Tensor, observed: Tensor) -> tuple[Array, SecondStarts]:
         """Return each row's start, and a function that gives second starts for some rows.
 
-        Guesses are made from X, and judged by ``observed``, which has NaN in the gaps.
+        Guesses are made from X, and judged by ``observed``, which has NaN in the missing values.
         """
         hull = self.hull
         if not (hull.coarse and hull.large):

@@ -6,12 +6,15 @@ import sys
 
 import joblib
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV, ShuffleSplit
 
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree
 from rieaa.model_selection import hull_likelihood
+
+pytestmark = pytest.mark.slow
 
 
 def test_searches_end_with_the_serial_results():

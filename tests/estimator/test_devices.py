@@ -1,98 +1,99 @@
-"""Placement is checked on stand-in devices; real results are checked wherever CUDA exists."""
+"""Whole fits run on a stand-in that enforces CUDA's rules, and on CUDA wherever it exists."""
 
+import copy
+import os
 import subprocess
 import sys
 from collections import Counter
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.fx.experimental.symbolic_shapes import ShapeEnv
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from rieaa import RiemannianArchetypalAnalysis
 from rieaa._inputs.parameters import check_device
-from rieaa._learning.flow import negative_log_likelihood
 from rieaa._learning.training.adam import Adam
 from rieaa._numerics.devices import _convolve_without_tf32, repeatably_on
-from rieaa.flows import mlp_flow, multiscale_flow
-from tests.helpers import blobs, quick
+from tests.helpers import blobs, quick, simplex, two_forks, with_missing
+from tests.stand_in_gpu import DEVICE, stand_in
 
 X, y = blobs(24, 36)
-FLOWS = {"mlp": {"weights": "iso"}, "multiscale": {"image_shape": (6, 6), "n_scales": 1}}
+HOST = torch.ones(3)
+MISTAKES = {
+    "clamp": lambda x: x.clamp(HOST, HOST),
+    "fmin": lambda x: x.fmin(HOST),
+    "lerp_": lambda x: x.lerp_(HOST, 0.5),
+    "where": lambda x: torch.where(HOST > 0, x, x),
+    "index": lambda x: HOST[x.long()],
+    "generator": lambda x: torch.randn(2, device=x.device, generator=torch.Generator()),
+}
+# The parameters, the rows and the labels of each kind of fit.
+FITS = {
+    "flat": ({}, simplex(60)[0], None),
+    "curved": ({"hull": "curved"}, blobs(24, 4)[0], None),
+    "forks": ({"n_archetypes": 4, "hull": "arms"}, two_forks(150)[0], None),
+    "auto": ({"n_archetypes": "auto"}, simplex(60)[0], None),
+    "labelled table": ({}, with_missing(X[:, :6]), y),
+    "labelled images": ({"image_shape": (6, 6)}, X, y),
+    "star": ({"hull": "star"}, X[:, :4], y),
+    "paper": ({"recipe": "paper"}, X[:, :4], None),
+    "paper on images": ({"recipe": "paper", "image_shape": (6, 6), "max_iter": 2}, X, None),
+}
 
 
-def strict_devices():
-    return FakeTensorMode(allow_non_fake_inputs=True, shape_env=ShapeEnv())
+@pytest.mark.parametrize("name", MISTAKES)
+def test_the_stand_in_refuses_what_cuda_refuses(name):
+    with stand_in(), pytest.raises(RuntimeError, match="device"):
+        MISTAKES[name](torch.ones(3, device=DEVICE))
 
 
-def test_the_stand_in_notices_mixed_devices():
-    with strict_devices(), pytest.raises(RuntimeError, match="device"):
-        torch.ones(2, device="meta") * torch.ones(2)
+def answers(model, rows):
+    found = [model.sample(2), model.geodesic(*model.archetypes_[[0, -1]], 3)]
+    found += [model.score_samples(rows), model.impute(with_missing(rows))]
+    for weights in ("auto", "iso", "relaxed"):
+        model = copy.copy(model).set_params(weights=weights)
+        found += [model.predict_proba(rows), model.inverse_transform(model.transform(rows))]
+    return np.concatenate([values.ravel() for values in found])
 
 
-@pytest.mark.parametrize("name", FLOWS)
-def test_a_training_step_stays_on_the_device(name):
-    rows, generator = torch.tensor(X, dtype=torch.float32), torch.Generator()
-    flow = (
-        mlp_flow(rows, generator)
-        if name == "mlp"
-        else multiscale_flow(rows, (6, 6), generator, n_scales=1)
-    )
-    flow, rows = flow.to("meta"), rows.to("meta")
-    with strict_devices():
-        latent = flow(rows)
-        loss = negative_log_likelihood(latent, flow) + flow.inverse(latent).sum()
-        optimiser = Adam(flow.parameters())
-        optimiser.step(loss, 0.1)
-    assert optimiser.mean.device.type == "meta"
+def fit_and_compare_with_cpu(device, kind):
+    params, rows, labels = FITS[kind]
+    model = RiemannianArchetypalAnalysis(device=device, random_state=0, **params).fit(rows, labels)
+    assert {tensor.device.type for tensor in model.geometry_.state_dict().values()} == {"cpu"}
+    there = answers(model, rows[:2])
+    assert_allclose(there, answers(model.set_params(device="cpu"), rows[:2]), atol=0.05)
+    return model
 
 
-@pytest.mark.parametrize("name", FLOWS)
-def test_the_fitted_chart_stays_on_the_device(name):
-    geometry = quick(flow=name, hull="star", **FLOWS[name]).fit(X, y).geometry_.to("meta")
-    rows = torch.tensor(X).to("meta")
-    with strict_devices():
-        assert geometry.geodesic(rows[0], rows[1], torch.linspace(0, 1, 3)).device.type == "meta"
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", FITS)
+def test_a_whole_default_fit_keeps_to_cudas_rules(kind):
+    with stand_in() as log:
+        model = fit_and_compare_with_cpu(DEVICE, kind)
+    assert log["kernels"] > 0
+    assert not [entry for entry in log if entry.startswith("unrepeatable")]
+    assert kind != "forks" or model._model.tree.n_forks == 2
 
 
-def compare_with_cpu(device, name):
-    params = {"flow": name, "hull": "star", "refine_steps": 2, "flow_steps": 1, "solver_tol": 0.03}
-    # The lazy device compiles each step anew, so the lift gets only a few.
-    # Only the CPU would train in bfloat16, and might then choose other rows as archetypes.
-    with (
-        mock.patch("rieaa._learning.settings.STEPS_PER_EPOCH", 1),
-        mock.patch("rieaa.flows._parity.has_fast_bfloat16", return_value=False),
-    ):
-        here, there = (
-            quick(1, device=d, **params, **FLOWS[name]).fit(X, y) for d in ("cpu", device)
-        )
-    assert {tensor.device.type for tensor in there.geometry_.state_dict().values()} == {"cpu"}
-    for method in ("transform", "score_samples", "predict_proba"):
-        assert_allclose(getattr(there, method)(X[:2]), getattr(here, method)(X[:2]), atol=0.05)
-    assert_allclose(
-        *(m.geodesic(X[0], X[1], 3, iso=name == "mlp") for m in (here, there)), atol=0.05
-    )
-    assert_allclose(there.sample(2), here.sample(2), atol=0.05)
-
-
-@pytest.mark.parametrize("name", FLOWS)
-def test_a_whole_fit_and_projection_on_the_lazy_device(name):
-    # The lazy back end cannot be unloaded, so it gets its own process.
-    script = (
-        "import torch._lazy.ts_backend as backend; backend.init();"
-        f"from tests.estimator.test_devices import compare_with_cpu;"
-        f"compare_with_cpu('lazy', {name!r})"
-    )
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@pytest.mark.parametrize("name", FLOWS)
-def test_cuda_agrees_with_the_cpu(name):
-    compare_with_cpu("cuda", name)
+@pytest.mark.slow
+@pytest.mark.skipif(torch.version.cuda is None, reason="needs CUDA")
+@pytest.mark.parametrize("kind", FITS)
+def test_cuda_agrees_with_the_cpu(kind):
+    # The first line finds the GPU before the tests' settings hide it.
+    script = f"""
+import sys, torch
+torch.cuda.init() if torch.cuda.is_available() else sys.exit(5)
+from tests.estimator.test_devices import fit_and_compare_with_cpu
+fit_and_compare_with_cpu("cuda", {kind!r})
+"""
+    visible = os.environ | {"CUDA_VISIBLE_DEVICES": os.environ["RIEAA_TEST_GPUS"]}
+    code = subprocess.run([sys.executable, "-c", script], env=visible).returncode
+    if code == 5:
+        pytest.skip("needs a GPU")
+    assert code == 0
 
 
 class Census(TorchDispatchMode):
@@ -144,7 +145,9 @@ def test_a_training_step_makes_few_operations_and_two_transfers_each_way(params,
 
 def test_a_fitted_chart_goes_to_a_device_once():
     fitted = quick().fit(X, y)._model
-    assert fitted.placed("chart", "meta") is fitted.placed("chart", "meta") is not fitted.chart
+    assert (
+        fitted.on_device("chart", "meta") is fitted.on_device("chart", "meta") is not fitted.chart
+    )
     assert {tensor.device.type for tensor in fitted.chart.buffers()} == {"cpu"}
 
 

@@ -90,6 +90,7 @@ def test_a_failed_first_fit_leaves_nothing_behind():
         model.transform(X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("broken_at", [4, 57], ids=["in flow training", "in refinement"])
 def test_a_resumed_fit_equals_an_unbroken_one(steps, tmp_path, broken_at):
     image = {"flow": "multiscale", "image_shape": (2, 3), "n_scales": 1, "flow_steps": 1}
@@ -106,6 +107,7 @@ def test_a_resumed_fit_equals_an_unbroken_one(steps, tmp_path, broken_at):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flow", ["mlp", Shear()], ids=["mlp", "own flow"])
 def test_memory_trains_each_folds_flow_once_with_the_same_results(steps, tmp_path, flow):
     def search(memory):
@@ -124,6 +126,7 @@ def test_memory_trains_each_folds_flow_once_with_the_same_results(steps, tmp_pat
     assert plain_steps == 6 * cached_steps > 0
 
 
+@pytest.mark.slow
 def test_n_jobs_changes_nothing():
     serial, parallel = (quick(n_init=2, n_jobs=n_jobs).fit(X, y) for n_jobs in (1, 2))
     assert_array_equal(serial.archetypes_, parallel.archetypes_)

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::rieaa.DataWarning")
 
 
 def draw(random):
-    """Return a table with some of: flags, a rare group, duplicates, gaps, labels and weights."""
+    """Return a table with some of: flags, a rare group, duplicates, NaN, labels and weights."""
     n_rows, width = random.integers(30, 120), random.integers(4, 10)
 
     def sometimes():
@@ -34,6 +34,7 @@ def draw(random):
     return X[rows], y, random.integers(0, 4, n_rows) if sometimes() else np.ones(n_rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(int(os.environ.get("RIEAA_TABLES", 16))))
 def test_identities_hold_and_units_and_order_change_nothing(seed):
     random = np.random.default_rng(seed)

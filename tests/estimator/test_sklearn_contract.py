@@ -18,6 +18,7 @@ from tests.helpers import blobs, quick
 X, y = blobs()
 
 
+@pytest.mark.slow
 @parametrize_with_checks(
     [
         RiemannianArchetypalAnalysis(),
@@ -41,6 +42,7 @@ def test_pipeline_with_a_regressor_after_it():
     assert not is_classifier(pipeline[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [y, None], ids=["with y", "without y"])
 def test_grid_search_gives_the_same_scores_in_parallel(labels):
     serial, parallel = (

@@ -49,8 +49,8 @@ def test_the_fitted_scale_is_the_most_likely_one():
 def test_the_star_beats_a_gaussian_base_under_the_same_flow():
     model = RiemannianArchetypalAnalysis(4, random_state=0).fit(RIVER[:1000])
     flow = model.geometry_.diffeomorphism.flow
-    seen, unseen = np.split(flow(torch.tensor(RIVER)).numpy(), [1000])
-    gaussian = multivariate_normal(seen.mean(axis=0), np.cov(seen.T)).logpdf(unseen)
+    seen, held_out = np.split(flow(torch.tensor(RIVER)).numpy(), [1000])
+    gaussian = multivariate_normal(seen.mean(axis=0), np.cov(seen.T)).logpdf(held_out)
     assert model.score_samples(RIVER[1000:]).mean() > gaussian.mean() + float(flow.log_abs_det())
 
 

@@ -1,4 +1,4 @@
-"""Gaps, weights, duplicates and known archetypes."""
+"""Missing values, weights, duplicates and known archetypes."""
 
 import pickle
 
@@ -16,7 +16,7 @@ import rieaa
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.simplex import convex_weights
 from rieaa.datasets import make_curved_tree
-from tests.helpers import blobs, quick, shared_fit, simplex, with_gaps
+from tests.helpers import blobs, quick, shared_fit, simplex, with_missing
 
 X, CORNERS = simplex(1000)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -27,7 +27,7 @@ def flat(count=3, **params):
 
 
 def test_weights_fit_the_observed_entries_alone():
-    model, asked = shared_fit(flat(), X), with_gaps(X[:20])
+    model, asked = shared_fit(flat(), X), with_missing(X[:20])
     for row, weights in zip(asked, model.transform(asked), strict=True):
         seen = ~np.isnan(row)
         assert_allclose(
@@ -40,7 +40,7 @@ def test_weights_fit_the_observed_entries_alone():
 
 
 def test_impute_beats_neighbours_and_keeps_what_is_observed():
-    train, asked = with_gaps(X[:800], seed=1), with_gaps(X[800:])
+    train, asked = with_missing(X[:800], seed=1), with_missing(X[800:])
     model, seen = flat().fit(train), ~np.isnan(asked)
     filled = model.impute(asked)
     assert_array_equal(filled[seen], asked[seen])
@@ -70,9 +70,9 @@ def test_a_known_archetype_is_imputed_as_itself():
 def test_imputed_and_sampled_counts_stay_non_negative_and_ratings_on_their_scale():
     counts = np.random.default_rng(0).poisson((X - 1).clip(min=0) ** 2).astype(float)
     model = flat().fit(counts)
-    assert model.sample(500).min() == model.impute(with_gaps(3 * counts)).min() == 0
+    assert model.sample(500).min() == model.impute(with_missing(3 * counts)).min() == 0
     ratings = (2 * X - 3).round().clip(1, 5)
-    filled = flat().fit(ratings).impute(with_gaps(ratings))
+    filled = flat().fit(ratings).impute(with_missing(ratings))
     assert (filled.min(), filled.max()) == (1, 5)
 
 
@@ -147,9 +147,9 @@ def test_factors_give_the_gaussian_conditional_mean():
     ],
     ids=["NA", "NA among objects", "NA in an array", "NA in lists", "sparse"],
 )
-def test_every_kind_of_gap_is_nan(form):
+def test_every_kind_of_missing_value_is_nan(form):
     data, y = blobs()
-    data = with_gaps(data)
+    data = with_missing(data)
     data[3] = np.nan
     expected, model = shared_fit(quick(), data, y), quick().fit(form(data), y)
     for method in ("transform", "predict_proba", "impute", "score_samples"):

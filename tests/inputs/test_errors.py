@@ -29,9 +29,7 @@ class VaryingDeterminant(Identity):
 
 @pytest.fixture
 def no_training(monkeypatch):
-    monkeypatch.setattr(
-        "rieaa._learning.count.SharedSteps", lambda *_: pytest.fail("Training started.")
-    )
+    monkeypatch.setattr("rieaa._learning.count.Fold", lambda *_: pytest.fail("Training started."))
 
 
 @pytest.mark.usefixtures("no_training")

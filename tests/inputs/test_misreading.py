@@ -166,15 +166,15 @@ def test_products_have_full_precision_during_a_call_and_the_users_after_it():
 
 
 @pytest.mark.parametrize("hidden", ["constant", "copy"])
-def test_a_gap_that_hides_nothing_moves_no_probability(hidden):
+def test_a_missing_value_that_hides_nothing_moves_no_probability(hidden):
     data, y = load_iris(return_X_y=True)
     data = np.c_[data, 0 * y if hidden == "constant" else data[:, 0]]
-    model, gappy = quick(2).fit(data, y), np.c_[data[:, :4], np.full(150, np.nan)]
-    moves = np.abs(model.predict_proba(gappy) - model.predict_proba(data))
+    model, incomplete = quick(2).fit(data, y), np.c_[data[:, :4], np.full(150, np.nan)]
+    moves = np.abs(model.predict_proba(incomplete) - model.predict_proba(data))
     assert (moves.max() if hidden == "constant" else moves.mean()) < 0.01
 
 
-def test_draws_for_a_gap_follow_the_conditional_gaussian():
+def test_draws_for_a_missing_value_follow_the_conditional_gaussian():
     random = np.random.default_rng(0)
     loadings, noise = random.normal(size=(20, 200)), random.uniform(1, 4, 200)
     cov, row = loadings.T @ loadings + np.diag(noise**2), np.r_[np.full(190, np.nan), np.ones(10)]
@@ -187,7 +187,7 @@ def test_draws_for_a_gap_follow_the_conditional_gaussian():
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_with_gaps_the_unit_does_not_matter(seed):
+def test_with_missing_values_the_unit_does_not_matter(seed):
     data = load_iris().data
     data[np.random.default_rng(seed).random(data.shape) < 0.2] = np.nan
     assert_allclose(*(flat().fit_transform(unit * data) for unit in (1, 7.3)), atol=5e-3)
@@ -200,7 +200,7 @@ def test_a_spoilt_row_that_is_kept_still_scores_lowest(column):
     assert flat().fit(data).score_samples(data).argmin() == 5
 
 
-def test_a_row_of_gaps_does_not_outscore_most_real_rows():
+def test_a_row_of_missing_values_does_not_outscore_most_real_rows():
     data = scale(load_wine().data)
     model = flat().fit(data)
     assert model.score_samples(np.full((1, 13), np.nan)) < np.median(model.score_samples(data))

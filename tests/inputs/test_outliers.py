@@ -24,17 +24,19 @@ def with_column(values, probabilities):
 
 @pytest.mark.parametrize("columns", [2, np.arange(30) % 4], ids=["one", "any"])
 @pytest.mark.parametrize("fault", [lambda x: -9999, lambda x: 20 * x], ids=["code", "slip"])
-def test_a_spoilt_cell_becomes_a_gap_and_its_row_is_named_once_and_ranked_lowest(fault, columns):
+def test_a_spoilt_cell_becomes_a_missing_value_and_its_row_is_named_once_and_ranked_lowest(
+    fault, columns
+):
     spoilt, bad = simplex(3000)[0], np.arange(7, 3000, 100)
-    gappy = spoilt.copy()
-    spoilt[bad, columns], gappy[bad, columns] = fault(spoilt[bad, columns]), np.nan
+    incomplete = spoilt.copy()
+    spoilt[bad, columns], incomplete[bad, columns] = fault(spoilt[bad, columns]), np.nan
     given = spoilt.copy()
-    with pytest.warns(DataWarning, match="gap: rows 7, 107, .*outliers='keep'") as caught:
+    with pytest.warns(DataWarning, match="missing value: rows 7, 107, .*outliers='keep'") as caught:
         model = flat().fit(given)
     assert len(caught) == 1
     assert_array_equal(given, spoilt)
     assert_array_equal(model.outliers_, bad)
-    assert_array_equal(model.archetypes_, flat().fit(gappy).archetypes_)
+    assert_array_equal(model.archetypes_, flat().fit(incomplete).archetypes_)
     assert set(model.score_samples(spoilt).argsort()[:30]) == set(bad)
 
 
@@ -56,7 +58,7 @@ def test_a_code_among_answers_is_no_level(code, share, form):
     answers = X.round().clip(1, 5)
     bad = np.arange(round(share * len(X)))
     answers[bad, 1] = code
-    with pytest.warns(DataWarning, match="in column 1 for a gap"):
+    with pytest.warns(DataWarning, match="in column 1 for a missing value"):
         model = flat().fit(form(answers))
     assert_array_equal(model.outliers_, bad)
     assert 1 <= model.archetypes_.min() <= model.archetypes_.max() <= 5

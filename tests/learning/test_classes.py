@@ -32,38 +32,42 @@ SETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETS)
 def test_accuracy_matches_an_svm_and_log_loss_a_logistic_regression(name):
-    X, unseen, y, truth = train_test_split(
+    X, held_out, y, truth = train_test_split(
         scale(SETS[name][0]), SETS[name][1], test_size=0.4, random_state=1
     )
     model = RiemannianArchetypalAnalysis(random_state=0).fit(X, y)
-    assert model.score(unseen, truth) > SVC().fit(X, y).score(unseen, truth) - 0.02
-    ours, linear = (m.predict_proba(unseen) for m in (model, LogisticRegression().fit(X, y)))
+    assert model.score(held_out, truth) > SVC().fit(X, y).score(held_out, truth) - 0.02
+    ours, linear = (m.predict_proba(held_out) for m in (model, LogisticRegression().fit(X, y)))
     assert log_loss(truth, ours) < log_loss(truth, linear) + 0.04
-    assert abs(ours.max(axis=1).mean() - model.score(unseen, truth)) < 0.06
+    assert abs(ours.max(axis=1).mean() - model.score(held_out, truth)) < 0.06
 
 
+@pytest.mark.slow
 def test_small_images_are_classified_by_convolutions():
-    X, unseen, y, truth = train_test_split(*datasets.load_digits(return_X_y=True), random_state=1)
+    X, held_out, y, truth = train_test_split(*datasets.load_digits(return_X_y=True), random_state=1)
     model = RiemannianArchetypalAnalysis(1, image_shape=(8, 8), refine_steps=0, random_state=0)
-    assert model.fit(X.reshape(-1, 8, 8), y).score(unseen, truth) > 0.98
+    assert model.fit(X.reshape(-1, 8, 8), y).score(held_out, truth) > 0.98
 
 
-def test_default_weights_minimise_the_error_in_the_columns_and_the_lift_together():
+def test_default_weights_minimise_the_error_in_the_columns_and_the_class_coordinates_together():
     X, y = blobs(n_features=3)
     model = quick(2, refine_steps=40).fit(
         X := X / 3 + np.random.default_rng(0).normal(size=X.shape), y
     )
     fitted = model._model
-    lifts, corners = (fitted.lift(fitted.standardise(A)).numpy() for A in (X, model.archetypes_))
-    for row, lift, weights in zip(X[:6], lifts, model.transform(X), strict=False):
+    class_coordinates, corners = (
+        fitted.head(fitted.standardise(A)).numpy() for A in (X, model.archetypes_)
+    )
+    for row, head, weights in zip(X[:6], class_coordinates, model.transform(X), strict=False):
 
-        def error(w, row=row, lift=lift):
+        def error(w, row=row, head=head):
             miss = (
                 model.inverse_transform([w.clip(0) / w.clip(0).sum()]) - row
             ) / fitted.units.scale
-            return np.square(miss).sum() + np.square(w @ corners - lift).sum()
+            return np.square(miss).sum() + np.square(w @ corners - head).sum()
 
         total = {"type": "eq", "fun": lambda w: w.sum() - 1}
         best = minimize(error, np.full(6, 1 / 6), bounds=[(0, 1)] * 6, constraints=total)
@@ -92,6 +96,7 @@ def test_the_archetypes_decide_the_class():
     assert_array_equal(moved.predict(X), (model.predict(X) - 1) % 3)
 
 
+@pytest.mark.slow
 def test_probabilities_are_true_on_a_table_of_few_distinct_rows():
     random = np.random.default_rng(1)
     X = random.integers(5, size=(3000, 3))
@@ -100,18 +105,20 @@ def test_probabilities_are_true_on_a_table_of_few_distinct_rows():
     assert np.abs(model.predict_proba(X[:500])[:, 1] - truth[:500]).mean() < 0.08
 
 
-def test_gaps_lower_the_confidence():
-    X, unseen, y, truth = train_test_split(*datasets.load_iris(return_X_y=True), random_state=2)
+@pytest.mark.slow
+def test_missing_values_lower_the_confidence():
+    X, held_out, y, truth = train_test_split(*datasets.load_iris(return_X_y=True), random_state=2)
     model = RiemannianArchetypalAnalysis(2, random_state=0).fit(X, y)
     assert_allclose(
         model.predict_proba(np.full((1, 4), np.nan))[0], np.bincount(y) / len(y), atol=0.1
     )
-    unseen[:, 2:] = np.nan
-    assert log_loss(truth, chances := model.predict_proba(unseen)) < 0.65
-    assert_allclose(model.predict_proba(unseen[5:7]), chances[5:7], atol=1e-7)
+    held_out[:, 2:] = np.nan
+    assert log_loss(truth, chances := model.predict_proba(held_out)) < 0.65
+    assert_allclose(model.predict_proba(held_out[5:7]), chances[5:7], atol=1e-7)
 
 
-def test_a_row_with_gaps_has_the_chances_of_its_observed_part():
+@pytest.mark.slow
+def test_a_row_with_missing_values_has_the_chances_of_its_observed_part():
     random, y = np.random.default_rng(0), np.arange(1000) % 2
     X = random.normal(size=(1000, 2)) + np.outer(2 * y - 1, [0.5, 4])
     model = RiemannianArchetypalAnalysis(2, random_state=0).fit(X, y)
@@ -120,13 +127,14 @@ def test_a_row_with_gaps_has_the_chances_of_its_observed_part():
     assert confidence == pytest.approx(expit(np.abs(X[:200, 0])).mean(), abs=0.05)
 
 
+@pytest.mark.slow
 def test_balanced_weights_balance_the_recalls():
     random, shift = np.random.default_rng(1), np.array([1, 1, 0, 0, 0, 0])
     y, truth = 1 * (np.arange(600) < 30), np.arange(2000) % 2
-    X, unseen = (random.normal(size=(len(c), 6)) + c[:, None] * shift for c in (y, truth))
+    X, held_out = (random.normal(size=(len(c), 6)) + c[:, None] * shift for c in (y, truth))
     model = RiemannianArchetypalAnalysis(2, random_state=0)
     model.fit(X, y, compute_sample_weight("balanced", y))
-    assert recall_score(truth, model.predict(unseen), average=None).min() > 0.65
+    assert recall_score(truth, model.predict(held_out), average=None).min() > 0.65
 
 
 def test_a_class_without_weight_keeps_its_column(tmp_path):
@@ -139,6 +147,6 @@ def test_a_class_without_weight_keeps_its_column(tmp_path):
 
 
 def test_the_columns_units_hardly_matter_to_predictions():
-    X, unseen, y, truth = train_test_split(*datasets.load_wine(return_X_y=True), random_state=0)
+    X, held_out, y, truth = train_test_split(*datasets.load_wine(return_X_y=True), random_state=0)
     with pytest.warns(UserWarning, match="different scales.*column 12.*StandardScaler"):
-        assert quick().fit(X, y).score(unseen, truth) > 0.9
+        assert quick().fit(X, y).score(held_out, truth) > 0.9

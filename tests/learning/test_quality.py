@@ -12,6 +12,8 @@ from sklearn.neighbors import NearestNeighbors
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree, make_river_cross, make_tree
 
+pytestmark = pytest.mark.slow
+
 
 def fit(count, X, y=None, **params):
     return RiemannianArchetypalAnalysis(count, **{"random_state": 0} | params).fit(X, y)

@@ -25,8 +25,13 @@ def branch(n_rows, width, offset, seed):
     return random.normal(size=(n_rows, width)) * random.uniform(0.1, 3, width) + offset
 
 
+def star_of(branches, settings):
+    numbers = np.repeat(np.arange(len(branches)), [len(rows) for rows in branches])
+    return fit_star(np.vstack(branches), numbers, settings)
+
+
 def assert_encloses(rows, settings):
-    off_centre, centred = inverse_matrices(fit_star([rows], settings))
+    off_centre, centred = inverse_matrices(star_of([rows], settings))
     mean = rows.mean(axis=0)
     for inverse, centre in ((off_centre, mean), (centred, 0)):
         assert np.einsum("ni,ij,nj->n", rows - centre, inverse, rows - centre).mean() <= 1 + 1e-9
@@ -59,13 +64,13 @@ def test_eigenvalues_across_the_axis_follow_the_paper():
     axis = rows.mean(axis=0) / np.linalg.norm(rows.mean(axis=0))
     singular = np.linalg.svd(rows - np.outer(rows @ axis, axis), compute_uv=False)[:4]
     expected = [5 * np.mean((rows @ axis) ** 2), *np.maximum(5 / 40 * singular**2, 1)]
-    centred = inverse_matrices(fit_star([rows], StarSettings()))[1]
+    centred = inverse_matrices(star_of([rows], StarSettings()))[1]
     assert_allclose(np.sort(1 / np.linalg.eigvalsh(centred)), np.sort(expected))
 
 
 def test_radii_reach_the_surface_of_each_ellipsoid():
     rows = branch(40, 4, 2.0, 0)
-    star = fit_star([rows], StarSettings())
+    star = star_of([rows], StarSettings())
     direction = np.array([0.5, -0.5, 0.5, 0.5])
     radii = star.ellipsoid_radii(torch.tensor(direction[None]))
     for radius, inverse, centre in zip(
@@ -90,18 +95,18 @@ def test_soft_extremes_are_weighted_means():
 
 def test_symmetric_and_empty_branches_give_a_valid_star():
     rows = branch(10, 3, 0, 0)
-    star = fit_star([np.r_[rows, -rows], rows[:0], np.zeros((1, 3))], StarSettings())
+    star = star_of([np.r_[rows, -rows], rows[:0], np.zeros((1, 3))], StarSettings())
     assert len(star.axes) == 2
     assert (star(torch.eye(3, dtype=torch.float64)) > 0).all()
 
 
 def test_wide_branches_are_stored_at_low_rank():
-    assert fit_star([branch(6, 3000, 1, 0)], StarSettings()).across.shape[1] <= 6
+    assert star_of([branch(6, 3000, 1, 0)], StarSettings()).across.shape[1] <= 6
 
 
 @pytest.mark.parametrize("contraction", [0.0, 10.0, 1e12])
 def test_radial_maps_invert_and_stay_finite_at_the_origin(contraction):
-    maps = RadialMaps(fit_star([branch(20, 4, s, 0) for s in (2, -1)], StarSettings()), contraction)
+    maps = RadialMaps(star_of([branch(20, 4, s, 0) for s in (2, -1)], StarSettings()), contraction)
     z = torch.tensor(np.r_[branch(10, 4, 0, 1), np.zeros((1, 4))], requires_grad=True)
     assert_close(maps.inverse(maps(z)), z)
     for function in (maps, maps.inverse):
@@ -110,7 +115,7 @@ def test_radial_maps_invert_and_stay_finite_at_the_origin(contraction):
 
 
 def test_restriction_to_a_span_changes_nothing_there():
-    maps = RadialMaps(fit_star([branch(30, 9, s, 0) for s in (2, -1)], StarSettings()), 10.0)
+    maps = RadialMaps(star_of([branch(30, 9, s, 0) for s in (2, -1)], StarSettings()), 10.0)
     basis = torch.linalg.qr(torch.tensor(branch(9, 3, 0, 1))).Q.T
     coordinates = torch.tensor(branch(10, 3, 0, 2))
     assert_close(

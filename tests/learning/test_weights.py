@@ -15,9 +15,9 @@ import rieaa
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree
 from tests.estimator.test_identities import assert_identities
-from tests.helpers import TIPS, quick, two_forks, with_gaps
+from tests.helpers import TIPS, quick, two_forks, with_missing
 
-X, STRETCHES = two_forks()
+X, EDGES = two_forks()
 
 
 @pytest.fixture(scope="module")
@@ -25,13 +25,15 @@ def forked():
     return RiemannianArchetypalAnalysis(4, random_state=0).fit(X)
 
 
+@pytest.mark.slow
 def test_rows_on_a_shared_stem_lean_to_neither_of_its_tips(forked):
     assert forked.hull_ == "arms"
-    weights = forked.transform(X[STRETCHES == 4])[:, cdist(TIPS, forked.archetypes_).argmin(axis=1)]
+    weights = forked.transform(X[EDGES == 4])[:, cdist(TIPS, forked.archetypes_).argmin(axis=1)]
     assert np.abs(weights[:, 2] - weights[:, 3]).mean() < 0.05
-    assert np.corrcoef(weights[:, 2], X[STRETCHES == 4, 0])[0, 1] > 0.95
+    assert np.corrcoef(weights[:, 2], X[EDGES == 4, 0])[0, 1] > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("iso", [True, False])
 @pytest.mark.parametrize(("ends", "length"), [([2, 3], 3), ([0, 3], 6.5), ([1, 0], 4)])
 def test_a_geodesic_passes_through_the_forks_between_its_ends(forked, ends, length, iso):
@@ -43,14 +45,14 @@ def test_a_geodesic_passes_through_the_forks_between_its_ends(forked, ends, leng
 
 @pytest.mark.parametrize("weights", ["auto", "ram", "iso", "relaxed"])
 def test_the_identities_hold_on_forks(forked, weights):
-    rows = np.r_[X[:30], with_gaps(X[30:40])]
+    rows = np.r_[X[:30], with_missing(X[30:40])]
     assert_identities(copy.copy(forked).set_params(weights=weights), rows)
 
 
-def test_known_tips_are_the_ends_of_a_forked_skeleton():
-    model = quick(archetypes=TIPS, hull="arms", refine_steps=60, flow_width=32).fit(with_gaps(X))
+def test_known_tips_are_the_ends_of_a_forked_principal_tree():
+    model = quick(archetypes=TIPS, hull="arms", refine_steps=60, flow_width=32).fit(with_missing(X))
     assert_array_equal(model.archetypes_, TIPS)
-    assert_identities(model, np.r_[X[:30], with_gaps(X[30:40])])
+    assert_identities(model, np.r_[X[:30], with_missing(X[30:40])])
 
 
 @pytest.mark.parametrize(("n_arms", "noise"), [(3, 0.05), (5, 0.2)])
@@ -79,13 +81,14 @@ def test_forks_are_stored(forked, tmp_path):
 
 
 @pytest.mark.parametrize("parents", [[4, 4, 5, 5, 4], [4, 4, 5, 5, 9], [0, 4, 5, 5, 5]])
-def test_a_skeleton_that_is_no_tree_is_refused(forked, parents, tmp_path):
+def test_a_principal_tree_that_is_no_tree_is_refused(forked, parents, tmp_path):
     damaged = copy.deepcopy(forked)
     damaged._model.tree.parents[:] = parents
-    with pytest.raises(ValueError, match="skeleton"):
+    with pytest.raises(ValueError, match="principal tree"):
         damaged.save(tmp_path / "model") or rieaa.load(tmp_path / "model")
 
 
+@pytest.mark.slow
 def test_bending_lowers_the_error_and_keeps_what_the_weights_mean():
     train, test = np.split(scale(load_breast_cancer().data[:, :10]), [450])
     flat, first, second = (

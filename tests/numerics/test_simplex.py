@@ -115,6 +115,7 @@ def test_mismatched_shapes_never_reach_the_compiled_code():
         minimise_quadratic(np.eye(3), np.ones((2, 4)))
 
 
+@pytest.mark.slow
 def test_the_solver_runs_where_no_cache_can_be_written(tmp_path):
     # A file where each cache folder would go stops even a superuser.
     package = Path(rieaa.__file__).parent

@@ -18,10 +18,10 @@ BRIEF = {"max_iter": 1, "refine_steps": 3, "random_state": 0}
 
 def test_summed_weights_of_the_nearest_point_classify():
     order = np.random.default_rng(0).permutation(len(DIGITS))
-    seen, unseen = order[:500], order[500:800]
+    seen, held_out = order[:500], order[500:800]
     model = RiemannianArchetypalAnalysis(weights="ram", random_state=0)
     model.fit(DIGITS[seen], LABELS[seen])
-    assert model.score(DIGITS[unseen], LABELS[unseen]) > 0.95
+    assert model.score(DIGITS[held_out], LABELS[held_out]) > 0.95
     weights = model.transform(DIGITS[:20])
     assert_allclose(model.predict_proba(DIGITS[:20]), weights.reshape(20, 10, 3).sum(axis=2))
     assert_allclose(model.inverse_transform(weights), model.project(DIGITS[:20]), atol=1e-8)

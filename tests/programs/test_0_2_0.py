@@ -12,7 +12,7 @@ import rieaa
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa.inspection import describe_archetypes, enrichment, significance
 from rieaa.model_selection import elbow
-from tests.helpers import simplex, with_gaps
+from tests.helpers import simplex, with_missing
 
 
 def test_a_prediction_is_calibrated_and_relaxed_weights_explain_it(tmp_path):
@@ -33,7 +33,7 @@ def test_a_prediction_is_calibrated_and_relaxed_weights_explain_it(tmp_path):
 
 
 def test_a_dirty_table_is_searched_and_described():
-    X = with_gaps(truth := simplex(200)[0])
+    X = with_missing(truth := simplex(200)[0])
     search = GridSearchCV(
         make_pipeline(StandardScaler(), RiemannianArchetypalAnalysis(hull="flat", random_state=0)),
         {"riemannianarchetypalanalysis__n_archetypes": [1, 2, 3, 4, 5]},
@@ -45,10 +45,10 @@ def test_a_dirty_table_is_searched_and_described():
     assert enrichment(search, X, {"first": truth[:, 0]}).p_values.min() < 0.01
 
 
-def test_a_wild_row_is_named_and_gaps_are_filled():
+def test_a_wild_row_is_named_and_missing_values_are_filled():
     X = simplex(200)[0]
     X[7] = -9999
     with pytest.warns(UserWarning, match="row 7"):
         model = RiemannianArchetypalAnalysis(3, random_state=0).fit(X)
     assert_array_equal(model.outliers_, [7])
-    assert np.abs(model.impute(with_gaps(X[10:])) - X[10:]).mean() < 0.06
+    assert np.abs(model.impute(with_missing(X[10:])) - X[10:]).mean() < 0.06

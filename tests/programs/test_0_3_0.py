@@ -32,7 +32,7 @@ def test_the_count_is_found_by_a_search_and_by_the_fit():
     assert search.fit(X).best_params_ == {"n_archetypes": 3}
 
 
-def test_a_far_group_is_kept_and_a_code_becomes_a_gap():
+def test_a_far_group_is_kept_and_a_code_becomes_a_missing_value():
     X = simplex(300)[0]
     X[:6] += 40
     model = RiemannianArchetypalAnalysis(4, hull="flat", random_state=0)

@@ -23,7 +23,7 @@ def quadratic(river):
     def point(*values):
         weights = torch.tensor(values, dtype=torch.float64)
         known = (part[None].numpy() for part in (weights, error(weights), jacobian(error, weights)))
-        return Point(*known, *hull.stretch(weights[None].numpy()))
+        return Point(*known, *hull.radial_scale(weights[None].numpy()))
 
     return point, coefficients, (root.T @ root)[None].numpy()
 
@@ -31,7 +31,7 @@ def quadratic(river):
 def test_the_model_is_exact_for_an_error_that_is_quadratic_in_the_coefficients(quadratic):
     point, _, curvature = quadratic
     here, there = point(0.1, 0.2, 0.3, 0.4), point(0.7, 0.05, 0.15, 0.1)
-    predicted = here.predict(curvature, there.weights, there.stretch, there.slope)
+    predicted = here.predict(curvature, there.weights, there.radial_scale, there.slope)
     assert_allclose(predicted.errors, there.errors)
     assert_allclose(predicted.gradient, there.gradient)
 

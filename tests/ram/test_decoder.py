@@ -41,6 +41,7 @@ def test_float32_reaches_the_error_of_float64(fitted):
     assert rough == pytest.approx(fine, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_quick_arcs_agree_with_finely_bisected_ones(fitted):
     mapping = fitted[0]._projector()._mapping
     weights = torch.tensor(fitted[0].set_params(weights="ram").transform(fitted[1]))

@@ -107,6 +107,7 @@ def saved(request, tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [damage_bytes, damage_array, damage_metadata])
 def test_damage_is_refused_or_harmless(saved, damage, tmp_path):
     expected = outputs(rieaa.load(saved))
@@ -116,6 +117,7 @@ def test_damage_is_refused_or_harmless(saved, damage, tmp_path):
         assert_array_equal(outputs(model), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [damage_bytes, damage_array, damage_metadata])
 @pytest.mark.parametrize("kind", ["arms", "multiscale"])
 def test_version_1_is_checked_without_a_checksum(kind, damage, tmp_path):

@@ -71,6 +71,7 @@ def test_own_flow_is_supplied_when_loading(tmp_path):
     assert_same(rieaa.load(tmp_path / "model", flow=Shear()), model, X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("labelled", "counts"), [(False, (1500, 6000)), (True, (6000, 20_000))])
 def test_the_file_stops_growing_with_the_training_set(tmp_path, labelled, counts):
     for count in counts:
@@ -153,6 +154,7 @@ class OwnMemory:
         return function
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "params",
     [

@@ -1,7 +1,7 @@
 """Record what a release's stored models give on rows that they were not fitted on.
 
 Run it once for each release, with that release's package on the path:
-python tests/stored/new_rows.py <folder>
+python -m tests.stored.new_rows <folder>
 """
 
 import sys

@@ -91,7 +91,7 @@ def test_documents_are_explained_by_their_words():
 
 @pytest.fixture(scope="module")
 def lender():
-    """Applicants with gaps, who are refused for a high debt or for living in one town."""
+    """Applicants with missing values, who are refused for a high debt or for living in one town."""
     random = np.random.default_rng(1)
     X = pd.DataFrame(random.normal([40, 3e4, 5], [10, 9e3, 2], (900, 3)), columns=NUMBERS).assign(
         town=pd.Categorical(random.choice(["Ayr", "Bath", "Cork", "Derby", None], 900)),

@@ -19,7 +19,7 @@ from rieaa._learning.hulls.kernels import KernelDensity
 from rieaa.datasets import make_curved_tree
 from rieaa.inspection import bootstrap_stability
 from rieaa.model_selection import hull_likelihood
-from tests.helpers import quick, with_gaps
+from tests.helpers import quick, with_missing
 
 
 def mixtures(count, n_rows, seed=0):
@@ -44,8 +44,9 @@ def test_a_dirichlet_is_recovered_from_its_draws():
     assert _dirichlet_parameters(draws) == pytest.approx([0.5, 1, 2], rel=0.06)
 
 
-def test_a_search_over_a_pipeline_finds_the_count_despite_gaps_and_a_wild_row():
-    dirty = with_gaps(X)
+@pytest.mark.slow
+def test_a_search_over_a_pipeline_finds_the_count_despite_missing_values_and_a_wild_row():
+    dirty = with_missing(X)
     dirty[7] = 8 * X[7] - 20
     pipeline = make_pipeline(StandardScaler(), quick(hull="flat"))
     grid = {"riemannianarchetypalanalysis__n_archetypes": range(2, 8)}
@@ -55,6 +56,7 @@ def test_a_search_over_a_pipeline_finds_the_count_despite_gaps_and_a_wild_row():
     assert plot.search(search).get_legend().get_texts()[0].get_text() == "best at 4"
 
 
+@pytest.mark.slow
 def test_the_scorer_compares_hulls_and_counts_of_a_tree():
     train, test = np.split(make_curved_tree(900, n_arms=3, random_state=1).data, [600])
     scores = {
@@ -87,6 +89,7 @@ def test_a_degenerate_fold_has_a_finite_score(rows):
     assert np.isfinite(hull_likelihood(quick(hull="flat").fit(X), rows))
 
 
+@pytest.mark.slow
 def test_auto_gives_the_fit_of_the_count_that_it_finds(tmp_path):
     tree = make_curved_tree(500, n_arms=5, n_features=6, random_state=3).data
     auto = RiemannianArchetypalAnalysis("auto", random_state=0).fit(tree)
@@ -101,6 +104,7 @@ def test_auto_gives_the_fit_of_the_count_that_it_finds(tmp_path):
         assert copy.count_scores_ == auto.count_scores_
 
 
+@pytest.mark.slow
 def test_each_class_gets_its_own_count(tmp_path):
     counts = {"two": 2, "three": 3, "five": 5}
     rows = np.vstack([mixtures(count, 200, seed=count) for count in counts.values()] + [X[:1]])
@@ -114,7 +118,7 @@ def test_each_class_gets_its_own_count(tmp_path):
     assert {label: max(tried, key=tried.get) for label, tried in scores.items()} == found
 
 
-def test_the_scorer_judges_each_row_by_its_own_class():
+def test_the_scorer_scores_each_row_by_its_own_class():
     rows, y = np.vstack([mixtures(3, 150, seed) for seed in (1, 2)]), np.repeat([0, 1], 150)
     grid = {"n_archetypes": [2, 3, 4, 5]}
     search = GridSearchCV(quick(hull="flat"), grid, scoring=hull_likelihood, cv=2).fit(rows, y)

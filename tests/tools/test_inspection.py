@@ -49,6 +49,7 @@ def test_elbow_names_what_it_cannot_use():
         elbow(results([np.nan, np.nan]))
 
 
+@pytest.mark.slow
 def test_elbow_finds_the_arms_of_a_curved_tree_inside_a_pipeline():
     search = GridSearchCV(
         Pipeline([("model", RiemannianArchetypalAnalysis(random_state=0))]),
@@ -60,6 +61,7 @@ def test_elbow_finds_the_arms_of_a_curved_tree_inside_a_pipeline():
     assert search.best_params_ == {"model__n_archetypes": 3}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_elbow_finds_the_four_arms_of_a_straight_tree(seed):
     search = GridSearchCV(

@@ -12,15 +12,15 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from rieaa import plot
 from rieaa.inspection import bootstrap_stability, describe_archetypes, enrichment
-from tests.helpers import quick, simplex, with_gaps
+from tests.helpers import quick, simplex, with_missing
 
 FRAME = pd.DataFrame(simplex(120)[0] * np.geomspace(1, 1000, 8), columns=list("abcdefgh"))
-GAPPY = pd.DataFrame(with_gaps(FRAME.to_numpy()), columns=FRAME.columns)
+INCOMPLETE = pd.DataFrame(with_missing(FRAME.to_numpy()), columns=FRAME.columns)
 
 
 @pytest.mark.parametrize(
     ("steps", "data"),
-    [([], GAPPY), ([PCA(3)], FRAME), ([SimpleImputer()], GAPPY)],
+    [([], INCOMPLETE), ([PCA(3)], FRAME), ([SimpleImputer()], INCOMPLETE)],
     ids=["scaler", "PCA", "imputer"],
 )
 def test_tools_report_in_the_users_columns_and_units(steps, data):

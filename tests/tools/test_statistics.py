@@ -58,6 +58,7 @@ def test_bad_annotations_are_named(annotations, message):
         enrichment(MODEL, pd.DataFrame(X), annotations)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "multiprocessing"])
 def test_a_simplex_is_significant_with_any_number_of_workers(backend, capsys):
     with joblib.parallel_config(backend=backend):
@@ -75,6 +76,7 @@ def test_a_shape_that_is_its_own_mirror_image_has_corners():
     assert significance(quick(4, hull="flat").fit(cross), cross, **options).p_value == 1 / 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tails", ["shared", "skewed"])
 def test_heavy_tails_are_not_corners(tails):
     random, model = np.random.default_rng(0), quick(4, hull="flat").fit(X)
@@ -86,6 +88,7 @@ def test_heavy_tails_are_not_corners(tails):
     assert np.median([significance(model, cloud, **options).p_value for cloud in clouds]) > 0.2
 
 
+@pytest.mark.slow
 def test_correlated_gaussian_clouds_are_not_significant():
     random = np.random.default_rng(0)
     clouds = (random.normal(size=(100, 8)) @ random.normal(size=(8, 8)) for _ in range(20))

@@ -1,7 +1,7 @@
-"""Train the flow to make each stretch of a skeleton straight.
+"""Train the flow to make each edge of a principal tree straight.
 
-Each fork is put at the mean of its neighbours, weighted by one over the stretches' lengths. Every
-point of the skeleton is then a mixture of the latent tips, with the weights that ``Tree`` gives.
+Each fork is put at the mean of its neighbours, weighted by one over the edges' lengths. Every
+point of the tree is then a mixture of the latent tips, with the weights that ``Tree`` gives.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from rieaa._inputs.rows import Rows
-from rieaa._learning.hulls.skeleton import Skeleton
+from rieaa._learning.hulls.principal_tree import PrincipalTree
 from rieaa._learning.training.adam import Adam
 from rieaa._learning.training.batches import Pool
 from rieaa._learning.training.loop import Schedule, run_steps
@@ -32,30 +32,31 @@ _SIDE_WEIGHT = 0.5
 def straighten(
     flow: Flow,
     unbent: Flow,
-    skeleton: Skeleton,
+    principal_tree: PrincipalTree,
     rows: Rows,
     sample: Indices,
     schedule: Schedule,
     workspace: Workspace,
-) -> Array:
-    """Train the flow in place; return the latent tips.
+) -> tuple[Array, list[float]]:
+    """Train the flow in place; return the latent tips and the losses.
 
     Rows keep the offsets from their arms that they have under ``unbent``. Refinement squeezes
     those, which would spoil the density.
     """
     like = rows.take(sample[:1])
     with torch.no_grad():
-        ends = flow(as_tensor(skeleton.nodes[: skeleton.tree.n_tips, -1], like))
-    if schedule.n_steps and is_trainable(flow):
-        inputs = flow, unbent, skeleton, rows, sample, schedule
-        targets = _Targets(unbent, skeleton, rows, sample, schedule)
-        optimiser = Adam([*flow.parameters(), ends.requires_grad_()])
+        ends = flow(as_tensor(principal_tree.knots[: principal_tree.tree.n_tips, -1], like))
+    if not schedule.n_steps or not is_trainable(flow):
+        return as_array(ends), []
+    stage = workspace.stage("Straightening", (flow, unbent, principal_tree, rows, sample, schedule))
+    targets = _Targets(unbent, principal_tree, rows, sample, schedule)
+    optimiser = Adam([*flow.parameters(), ends.requires_grad_()])
 
-        def loss(random: np.random.Generator, step: int) -> Tensor:
-            return targets.error(flow, ends, random) / rows.unit**2
+    def loss(random: np.random.Generator, step: int) -> Tensor:
+        return targets.error(flow, ends, random) / rows.unit**2
 
-        run_steps(workspace.stage("Straightening", inputs), optimiser, loss, schedule)
-    return as_array(ends)
+    losses = run_steps(stage, optimiser, loss, schedule).losses
+    return as_array(ends), losses
 
 
 def as_mixtures(points: Array, latent: Array) -> Mixtures:
@@ -63,34 +64,41 @@ def as_mixtures(points: Array, latent: Array) -> Mixtures:
     return Mixtures.stack([_as_mixture(point, latent) for point in points])
 
 
-def nearest_stretches(latent: Array, joints: Array, parents: Indices) -> Indices:
-    """Return each latent row's nearest stretch, given where the joints are."""
-    starts, spans = joints[parents], joints[:-1] - joints[parents]
+def nearest_edges(latent: Array, nodes: Array, parents: Indices) -> Indices:
+    """Return each latent row's nearest edge, given where the nodes are."""
+    starts, spans = nodes[parents], nodes[:-1] - nodes[parents]
     lengths = np.maximum(np.square(spans).sum(axis=1), 1e-30)
     overlaps = latent @ spans.T - (starts * spans).sum(axis=1)
-    places = (overlaps / lengths).clip(0, 1)
-    gains = places * (2 * overlaps - places * lengths)
+    positions = (overlaps / lengths).clip(0, 1)
+    gains = positions * (2 * overlaps - positions * lengths)
     return (squared_distances(latent, starts) - gains).argmin(axis=1)
 
 
 class _Targets:
-    """Points on the arms and beside them, with the latent places that should decode to them."""
+    """Points on the arms and beside them, with the latent points that should decode to them."""
 
     @torch.no_grad()
     def __init__(
-        self, flow: Flow, skeleton: Skeleton, rows: Rows, sample: Indices, schedule: Schedule
+        self,
+        flow: Flow,
+        principal_tree: PrincipalTree,
+        rows: Rows,
+        sample: Indices,
+        schedule: Schedule,
     ) -> None:
         random = np.random.default_rng([schedule.seed, 2])
-        tree, n_targets = skeleton.tree, max(min(_N_TARGETS, 2**22 // rows.width), 512)
-        stretches = random.choice(len(tree.lengths), n_targets, p=normalise(tree.lengths))
-        places = stretches, random.random(n_targets)
-        # The other half of the targets are rows, each with its offset from the nearest node.
+        tree, n_targets = principal_tree.tree, max(min(_N_TARGETS, 2**22 // rows.width), 512)
+        edges = random.choice(len(tree.lengths), n_targets, p=normalise(tree.lengths))
+        positions = edges, random.random(n_targets)
+        # The other half of the targets are rows, each with its offset from the nearest knot.
         X = rows.values(random.choice(rows.typical(sample, n_targets), n_targets))
-        nearest, like = skeleton.nearest(X), rows.take(sample[:1])
-        self.points = as_tensor(np.r_[skeleton.points(*places), X], like)
-        offsets = flow(self.points[n_targets:]) - flow(as_tensor(skeleton.points(*nearest), like))
+        nearest, like = principal_tree.nearest(X), rows.take(sample[:1])
+        self.points = as_tensor(np.r_[principal_tree.points(*positions), X], like)
+        offsets = flow(self.points[n_targets:]) - flow(
+            as_tensor(principal_tree.points(*nearest), like)
+        )
         self.offsets = torch.cat([0 * offsets, offsets])
-        self.blends = as_tensor(np.r_[tree.weights(*places), tree.weights(*nearest)], like)
+        self.tip_weights = as_tensor(np.r_[tree.weights(*positions), tree.weights(*nearest)], like)
         self.weights = as_tensor(np.repeat([1, _SIDE_WEIGHT], n_targets), like)
         size = min(schedule.batch_size, 2 * n_targets)
         self.batches = Pool.of_rows(np.ones(2 * n_targets), size, like, random)
@@ -98,11 +106,11 @@ class _Targets:
     def error(self, flow: Flow, ends: Tensor, random: np.random.Generator) -> Tensor:
         """Return the decoding error of a batch."""
         batch = self.batches.take(random)
-        blends, offsets, points, weights = (
+        tip_weights, offsets, points, weights = (
             part.index_select(0, batch)
-            for part in (self.blends, self.offsets, self.points, self.weights)
+            for part in (self.tip_weights, self.offsets, self.points, self.weights)
         )
-        errors = (flow.inverse(blends @ ends + offsets) - points).square().mean(dim=1)
+        errors = (flow.inverse(tip_weights @ ends + offsets) - points).square().mean(dim=1)
         # The root keeps the gradient alive as the error falls by orders of magnitude.
         return ((weights * errors).double().mean() + 1e-8).sqrt()
 

@@ -16,7 +16,7 @@ import torch
 from rieaa._inputs.rows import Rows
 from rieaa._learning.flow import Split
 from rieaa._learning.hulls.kernels import KernelDensity
-from rieaa._learning.hulls.skeleton import Skeleton
+from rieaa._learning.hulls.principal_tree import PrincipalTree
 from rieaa._numerics.arrays import Array, normalise, slices, squared_distances
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, as_tensor, batch_rows
@@ -70,27 +70,27 @@ class Criterion:
         self.in_clearances = _in_clearances(self.X, self.floor)
         self.flat_likelihoods: dict[int, float] = {}
 
-    def of_arms(self, skeleton: Skeleton) -> float:
+    def of_arms(self, principal_tree: PrincipalTree) -> float:
         """Score arms, after any flat hull of their count that they are to be compared with.
 
-        Each stretch has the share of the rows that lie nearest to it.
+        Each edge has the share of the rows that lie nearest to it.
         """
-        skeleton = Skeleton(skeleton.parents, self._reduced(skeleton.nodes))
-        tree, nodes = skeleton.tree, skeleton.nodes
-        counts = np.bincount(skeleton.nearest(self.X)[0], minlength=len(nodes))
-        shares = normalise(counts + np.ones(len(nodes)))
+        principal_tree = PrincipalTree(principal_tree.parents, self._reduced(principal_tree.knots))
+        tree, knots = principal_tree.tree, principal_tree.knots
+        counts = np.bincount(principal_tree.nearest(self.X)[0], minlength=len(knots))
+        shares = normalise(counts + np.ones(len(knots)))
         ends, marks = shares.cumsum(), (np.arange(_N_POINTS) + 0.5) / _N_POINTS
-        stretches = np.searchsorted(ends[:-1], marks)
-        left = ((ends[stretches] - marks) / shares[stretches]).clip(0, 1)
+        edges = np.searchsorted(ends[:-1], marks)
+        left = ((ends[edges] - marks) / shares[edges]).clip(0, 1)
         # The rows either fill an arm evenly, or thin out in a straight line towards its tip.
-        thinning = np.where(stretches < tree.n_tips, np.sqrt(left), left)
+        thinning = np.where(edges < tree.n_tips, np.sqrt(left), left)
         likelihood = max(
-            self._likelihood(skeleton.points(stretches, 1 - back)) for back in (left, thinning)
+            self._likelihood(principal_tree.points(edges, 1 - back)) for back in (left, thinning)
         )
-        places, tips = skeleton.nearest(self.validation), nodes[: tree.n_tips, -1]
-        projections = skeleton.points(*places)
-        prominences = _tip_prominences(nodes @ self.in_clearances, len(tips))
-        winding = _WINDING_PRICE * self._relative(projections - tree.weights(*places) @ tips)
+        positions, tips = principal_tree.nearest(self.validation), knots[: tree.n_tips, -1]
+        projections = principal_tree.points(*positions)
+        prominences = _tip_prominences(knots @ self.in_clearances, len(tips))
+        winding = _WINDING_PRICE * self._relative(projections - tree.weights(*positions) @ tips)
         lead = max(likelihood - self.flat_likelihoods.get(len(tips), -math.inf), 0)
         rebate = min(_REBATE_PER_NAT * lead, _MOST_REBATE)
         return likelihood - self._price("arms", projections, prominences) - winding + rebate
@@ -160,12 +160,12 @@ def _in_clearances(X: Array, floor: float) -> Array:
     return axes / np.sqrt(floored) / (_CLEARANCE_MULTIPLE * typical_row + _CLEARANCE_DEVIATIONS)
 
 
-def _tip_prominences(nodes: Array, count: int) -> Array:
-    """Return each tip's distance from the other stretches."""
+def _tip_prominences(knots: Array, count: int) -> Array:
+    """Return each tip's distance from the other edges."""
     if count == 1:
         return np.ones(1)
-    squares = squared_distances(nodes[:count, -1], np.vstack(list(nodes)))
-    own = np.arange(count)[:, None] == np.arange(len(nodes)).repeat(nodes.shape[1])
+    squares = squared_distances(knots[:count, -1], np.vstack(list(knots)))
+    own = np.arange(count)[:, None] == np.arange(len(knots)).repeat(knots.shape[1])
     return np.sqrt(np.where(own, np.inf, squares).min(axis=1))
 
 

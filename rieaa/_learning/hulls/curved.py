@@ -61,27 +61,27 @@ def refine(
     settings: RefinementSettings,
     schedule: Schedule,
     workspace: Workspace,
-) -> Vertices:
-    """Train the flow in place on the rows at ``sample``, and return the new vertices."""
+) -> tuple[Vertices, list[float]]:
+    """Train the flow in place on the rows at ``sample``; return the new vertices and the losses."""
     if not schedule.n_steps or not is_trainable(flow):
-        return vertices
+        return vertices, []
     stage = workspace.stage("Refinement", (flow, vertices, rows, sample, settings, schedule))
     vertices = replace(vertices, mixtures=vertices.mixtures.largest(settings.max_sources))
     objective = Refinement(flow, vertices, rows, sample, settings, schedule)
-    run_steps(stage, Adam(objective.parameters()), objective, schedule)
-    return objective.vertices()
+    history = run_steps(stage, Adam(objective.parameters()), objective, schedule)
+    return objective.vertices(), history.losses
 
 
 @dataclass(frozen=True)
 class Batch:
     """Noisy rows and the archetypes, before and after the flow.
 
-    ``blends`` are the archetypes' sources mixed as data, and ``own`` marks each row's class.
+    ``mixed_sources`` are the archetypes' sources mixed as data, and ``own`` marks each row's class.
     """
 
     rows: Tensor
     latent: Tensor
-    blends: Tensor
+    mixed_sources: Tensor
     corners: Tensor
     distances: Tensor
     own: Tensor
@@ -132,8 +132,8 @@ class Refinement:
             picks = as_tensor(spaced(len(sample), 256), self.X)
             batch = self._encoded(self.X.index_select(0, picks), picks)
             self.latent_unit = float(batch.latent.var(dim=0, correction=0).mean()) or 1.0
-            stretch = self._log_stretch(batch)
-            self.usual_stretch = float((stretch * batch.own).sum() / batch.own.sum())
+            expansion = self._log_expansion(batch)
+            self.usual_expansion = float((expansion * batch.own).sum() / batch.own.sum())
 
     def parameters(self) -> list[Tensor]:
         """Return what is trained: the flow, and the shares of the archetypes' sources."""
@@ -165,30 +165,35 @@ class Refinement:
         """Judge the points of ``weights``, and the classes of the ``nearest`` latent mixtures."""
         settings, size, edges = self.settings, len(weights), self.edges.take(random)
         decoded = self.flow.inverse(torch.cat([weights.to(edges.dtype), edges]) @ batch.corners)
-        around = self._rows_around(decoded[size:].detach(), edges, batch.blends.detach())
+        around = self._rows_around(decoded[size:].detach(), edges, batch.mixed_sources.detach())
         if settings.limited:
             decoded = torch.lerp(decoded.clamp(self.low, self.high), decoded, _LEAK)
         misses = (decoded - torch.cat([batch.rows, around])).square().mean(dim=1).double()
         loss = (misses[:size].mean() + settings.pull * misses[size:].mean()) / self.rows.unit**2
         if self.rows.n_classes == 1:
-            plain = (weights.to(edges.dtype) @ batch.blends - batch.rows).square().double().mean()
+            plain = (
+                (weights.to(edges.dtype) @ batch.mixed_sources - batch.rows)
+                .square()
+                .double()
+                .mean()
+            )
             return loss + settings.blend * plain / self.rows.unit**2
-        stretch = self._log_stretch(batch) - self.usual_stretch
-        distortion = (stretch.square() * batch.own).sum() / batch.own.sum()
+        expansion = self._log_expansion(batch) - self.usual_expansion
+        distortion = (expansion.square() * batch.own).sum() / batch.own.sum()
         loss = loss + settings.distortion_penalty * distortion
         if not settings.class_separation:
             return loss
         misclassification = (1 - (nearest * batch.own).sum(dim=1)).square().mean()
         return loss + settings.class_separation * misclassification
 
-    def _rows_around(self, points: Tensor, weights: Tensor, blends: Tensor) -> Tensor:
+    def _rows_around(self, points: Tensor, weights: Tensor, mixed_sources: Tensor) -> Tensor:
         """Return the mean of the rows near each point, among the classes of its archetypes.
 
         The search may start part of the way to the straight blend. Both rules keep the edges
         from drifting to wherever rows lie densest.
         """
         if self.settings.towards_blend:
-            points = torch.lerp(points, weights @ blends, self.settings.towards_blend)
+            points = torch.lerp(points, weights @ mixed_sources, self.settings.towards_blend)
         places = (points - self.centre) @ self.directions
         distances = torch.addmm(self.reference_sizes, places, self.reference_scores.T, alpha=-2)
         if self.rows.n_classes > 1:
@@ -204,13 +209,13 @@ class Refinement:
 
     def _encoded(self, x: Tensor, picks: Tensor) -> Batch:
         mixing = self.owners * self._shares().flatten().index_select(0, self.slots)
-        latent, blends = self.flow(torch.cat([x, self.sources])), mixing @ self.sources
-        distances = _mean_squared_gaps(x, blends.detach()) / self.rows.unit**2
+        latent, mixed_sources = self.flow(torch.cat([x, self.sources])), mixing @ self.sources
+        distances = _mean_squared_distances(x, mixed_sources.detach()) / self.rows.unit**2
         own = self.membership.T.index_select(0, self.row_classes.index_select(0, picks)).double()
-        return Batch(x, latent[: len(x)], blends, mixing @ latent[len(x) :], distances, own)
+        return Batch(x, latent[: len(x)], mixed_sources, mixing @ latent[len(x) :], distances, own)
 
-    def _log_stretch(self, batch: Batch) -> Tensor:
-        latent_distances = _mean_squared_gaps(batch.latent, batch.corners) / self.latent_unit
+    def _log_expansion(self, batch: Batch) -> Tensor:
+        latent_distances = _mean_squared_distances(batch.latent, batch.corners) / self.latent_unit
         return ((latent_distances + 0.01) / (batch.distances + 0.01)).log().double() / 2
 
 
@@ -229,7 +234,7 @@ def _on_edges(classes: Indices, count: int, random: np.random.Generator) -> np.n
     return weights
 
 
-def _mean_squared_gaps(first: Tensor, second: Tensor) -> Tensor:
+def _mean_squared_distances(first: Tensor, second: Tensor) -> Tensor:
     centre = second.detach().mean(dim=0)
     first, second = first - centre, second - centre
     sizes = first.square().sum(dim=1, keepdim=True) + second.square().sum(dim=1)

@@ -70,8 +70,8 @@ def find_archetypes(
 ) -> list[Mixtures]:
     """Find each group's count of archetypes; a group with fewer rows has one per row.
 
-    Restarts and swaps compete on a small sketch of the group, and the winner is polished on
-    the group itself.
+    This solves the problem of Section 5.1, Eq. 39. Restarts and swaps compete on a small sketch of
+    the group, and the winner is polished on the group itself.
     """
     # Threads share the caller's BLAS settings, so n_jobs cannot change the rounding. A mere
     # preference for them would give way to a back end such as Dask.
@@ -182,8 +182,8 @@ def _without_weakest(data: WeightedRows, solution: Solution) -> tuple[Mixtures, 
     gram = vertices @ vertices.T
     hessians = gram[others[:, :, None], others[:, None, :]]
     stand_ins = minimise_quadratic(hessians, np.take_along_axis(gram, others, axis=1))
-    gaps = vertices - (stand_ins[:, None, :] @ vertices[others])[:, 0]
-    weakest = ((gaps**2).sum(axis=1) * (data.mass @ solution.weights**2)).argmin()
+    residuals = vertices - (stand_ins[:, None, :] @ vertices[others])[:, 0]
+    weakest = ((residuals**2).sum(axis=1) * (data.mass @ solution.weights**2)).argmin()
     kept, handed_on = others[weakest], solution.weights[:, [weakest]] * stand_ins[weakest]
     return solution.mixtures[kept], solution.weights[:, kept] + handed_on
 

@@ -1,4 +1,4 @@
-"""A first guess at a skeleton: shortest paths in the neighbour graph, between its far ends."""
+"""A first guess at a principal tree: shortest paths between the neighbour graph's far ends."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _MOST_POINTS, _N_NEIGHBOURS = 1000, 10
 def paths_to_tips(X: np.ndarray, count: int, known: Array | None) -> tuple[Indices, list[Array]]:
     """Return a tree of ``count`` tips, which passes near all rows or leads to known tips.
 
-    It comes as each stretch's inner joint, numbered as in ``Tree``, and each stretch's points.
+    It comes as each edge's inner node, numbered as in ``Tree``, and each edge's points.
     """
     points = _denoised(X)
     squares = squared_distances(points, points)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +11,7 @@ from torch.nn import functional
 
 from rieaa._fitted.star_density import StarDensity
 from rieaa._learning.training.adam import Adam
-from rieaa._numerics.arrays import Array
+from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.principal import principal_directions
 from rieaa._numerics.tensors import gradients
 from rieaa.radial import Star, polar
@@ -30,19 +29,21 @@ class StarSettings:
     n_tuning_steps: int = 0
 
 
-def fit_star(branches: Iterable[Array], settings: StarSettings) -> Star:
-    """Fit a star to branches of latent rows, leaving out the empty ones."""
-    fitted = [_fit_branch(torch.from_numpy(rows), settings) for rows in branches if len(rows)]
+def fit_star(latent: Array, branches: Indices, settings: StarSettings) -> Star:
+    """Enclose each branch of latent rows in two ellipsoids (Section 5.1, step 3; Eq. 47)."""
+    groups = (torch.from_numpy(latent[branches == branch]) for branch in np.unique(branches))
+    fitted = [_fit_branch(rows, settings) for rows in groups]
     *parts, across, floors = zip(*fitted, strict=True)
     rank = max(map(len, across))
     padded = [functional.pad(rows, (0, 0, 0, rank - len(rows))) for rows in across]
     axes, offsets, off_centre, centred = map(torch.stack, parts)
-    return Star(axes, offsets, off_centre, centred, torch.stack(padded), torch.stack(floors))
+    star = Star(axes, offsets, off_centre, centred, torch.stack(padded), torch.stack(floors))
+    return _tuned(star, latent, settings.n_tuning_steps) if settings.n_tuning_steps else star
 
 
 @gradients()
-def tune_star(star: Star, latent: Array, n_steps: int) -> Star:
-    """Resize each branch's ellipsoids by likelihood.
+def _tuned(star: Star, latent: Array, n_steps: int) -> Star:
+    """Resize each branch's ellipsoids by likelihood (Section 5.1, Eq. 35).
 
     The integral over the sphere is sampled, which is only dependable in few dimensions.
     """
@@ -75,6 +76,7 @@ def tune_star(star: Star, latent: Array, n_steps: int) -> Star:
 
 
 def _fit_branch(rows: Tensor, settings: StarSettings) -> tuple[Tensor, ...]:
+    """Fit the off-centre and the centred ellipsoid (Section 5.2, Eqs. 54 and 58)."""
     size = rows.shape[1]
     mean = rows.mean(dim=0)
     offset = mean.norm()
@@ -93,7 +95,7 @@ def _fit_branch(rows: Tensor, settings: StarSettings) -> tuple[Tensor, ...]:
 
 
 def _fit_across(rows: Tensor, settings: StarSettings) -> tuple[Tensor, Tensor]:
-    """Return the matrix S and the floor that describe the directions across the axis."""
+    """Return the matrix S and the floor that describe the directions across the axis (Eq. 52)."""
     n_rows, size = rows.shape
     rank = min(n_rows, size - 1, size if settings.max_rank is None else settings.max_rank)
     directions, variances = principal_directions(rows, rank)

@@ -35,7 +35,7 @@ class Vertices:
 
     @torch.no_grad()
     def encode(self, flow: nn.Module, rows: Rows) -> Array:
-        """Return the archetypes in latent space, where they are mixed."""
+        """Return the archetypes in latent space, where they are mixed (Section 5.1, Eq. 40)."""
         used = self.mixtures.shares > 0
         slots = Mixtures(used.cumsum().reshape(used.shape) - 1, self.mixtures.shares)
         return slots.of(as_array(in_batches(flow, self.sources(rows))))

@@ -1,1 +1,1 @@
-"""What is only for labels: the lift, its training, and the calibration."""
+"""What is only for labels: the class head, its training, and the calibration."""

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy.optimize import minimize
 
-from rieaa._fitted.lift import Calibration
+from rieaa._fitted.class_head import Calibration
 from rieaa._fitted.model import Model, Solver
 from rieaa._inputs.rows import Rows
 from rieaa._numerics.arrays import Array, Indices, spaced
@@ -29,7 +29,7 @@ def calibrate(sums: Array, targets: Array, mass: Array) -> Calibration:
     return Calibration(*map(float, np.exp(best.x)))
 
 
-def calibrate_without_lift(model: Model, classes: Indices, rows: Rows) -> Calibration:
+def calibrate_without_head(model: Model, classes: Indices, rows: Rows) -> Calibration:
     """Calibrate β on some training rows. ``classes`` has the class of each archetype."""
     chosen = spaced(len(rows), _MOST_ROWS)
     mapping = model.mapping(Solver(rows.device, tol=1e-3))

@@ -1,4 +1,4 @@
-"""The lift's linear part: a ridge regression on the classes, tuned by leaving out each row."""
+"""The class head's linear part: a ridge regression, tuned by leave-one-out validation."""
 
 from __future__ import annotations
 
@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rieaa._learning.labels.blending import blend
 from rieaa._learning.labels.observations import Observations
+from rieaa._learning.labels.stacking import stack
 from rieaa._numerics.arrays import Array, Indices, slices, spaced
 
 # The penalties that are tried, over the rows' total variance.
 _PENALTIES = np.logspace(-2.5, 2.5, 11)
 # A table that is both longer and wider than this is solved in blocks of rows, which are averaged.
 _LARGEST_SIDE = 2000
-_JUDGED_ROWS, _CHUNK_VALUES = 4000, 2**21
+_VALIDATION_ROWS, _CHUNK_VALUES = 4000, 2**21
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,11 @@ def fit_linear(X: np.ndarray, seen: Observations, n_classes: int) -> Linear:
         fitted = np.vstack([(X[chosen[part]] - centre) @ weight for part in parts])
         return fitted.astype(np.float64) + corrections[chosen, number]
 
-    judged, fits = spaced(len(X), _JUDGED_ROWS), []
+    validation, fits = spaced(len(X), _VALIDATION_ROWS), []
     for number in range(len(_PENALTIES)):
-        scores = left_out(judged, number)
+        scores = left_out(validation, number)
         size = float(np.square(scores).mean()) ** 0.5 + 1e-9
-        fit = blend(scores[None] / size, seen[judged], np.full(1, 0.5), np.log(frequencies))
+        fit = stack(scores[None] / size, seen[validation], np.full(1, 0.5), np.log(frequencies))
         fits.append((fit.loss, number, fit.gains[0] / size, fit.bias))
     _, number, gain, bias = min(fits)
     weight = gain * weights[:, number]

@@ -40,7 +40,7 @@ class Observations:
         else:
             folds = np.lexsort((random.random(len(sample)), classes)).argsort() % n_folds
             copies = np.ones(len(sample))
-        # No member could learn a class whose only row it had left out.
+        # No network could learn a class whose only row it had left out.
         alone = np.bincount(classes)[classes] == 1
         folds[~alone] = np.unique(folds[~alone], return_inverse=True)[1]
         folds[alone] = -1

@@ -1,4 +1,4 @@
-"""The parts of a lift before training."""
+"""The parts of a class head before training."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from rieaa._fitted.lift import Convolutions, Directions, Ensemble, SoftClip
+from rieaa._fitted.class_head import Convolutions, Directions, Ensemble, SoftClip
 from rieaa._inputs.rows import Rows
 from rieaa._numerics.images import ImageShape
 from rieaa._numerics.principal import leading_subspace
@@ -19,14 +19,14 @@ _MOST_COLUMNS, _N_DIRECTIONS = 300, 64
 _MOST_SAY = 1.5
 
 
-def new_ensemble(sizes: list[int], n_members: int, generator: torch.Generator) -> Ensemble:
+def new_ensemble(sizes: list[int], n_networks: int, generator: torch.Generator) -> Ensemble:
     """Build networks with layers of these sizes, whose outputs start at zero."""
     weights = [
-        torch.stack([random_weights(shape, generator).T for _ in range(n_members)]).contiguous()
+        torch.stack([random_weights(shape, generator).T for _ in range(n_networks)]).contiguous()
         for shape in zip(sizes[1:-1], sizes, strict=False)
     ]
-    biases = [zeros(n_members, 1, size) for size in sizes[1:]]
-    return Ensemble([*weights, zeros(n_members, *sizes[-2:])], biases)
+    biases = [zeros(n_networks, 1, size) for size in sizes[1:]]
+    return Ensemble([*weights, zeros(n_networks, *sizes[-2:])], biases)
 
 
 def soft_clip(rows: Rows, images: bool) -> SoftClip:

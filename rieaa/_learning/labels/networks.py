@@ -1,4 +1,4 @@
-"""Train the lift's networks on the labels. Each member learns nothing from its own fold of rows."""
+"""Train the class head's networks on the labels. Each holds out its own fold of rows."""
 
 from __future__ import annotations
 
@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rieaa._fitted.lift import Convolutions, Directions, features
-from rieaa._learning.labels.blending import blend_with_linear
+from rieaa._fitted.class_head import Convolutions, Directions, features
 from rieaa._learning.labels.observations import Observations
+from rieaa._learning.labels.stacking import stack_with_linear
 from rieaa._learning.labels.start import new_ensemble
 from rieaa._learning.training.adam import Adam
 from rieaa._learning.training.augmentation import warped
@@ -26,7 +26,7 @@ from rieaa._numerics.arrays import Array
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 
 N_FOLDS, _HELD_OUT_ROWS = 4, 4000
-# Each fold is left out by one member for each of these amounts of noise on a table's entries.
+# Each fold is left out by one network for each of these amounts of noise on a table's entries.
 _NOISES = (0.05, 0.5)
 # Weight decay is a prior, which more rows than this begin to outweigh.
 _WEIGHT_DECAY, _FEW_ROWS = 0.3, 2000
@@ -35,20 +35,20 @@ _QUICK_STEPS = 400
 # A column's relevance must move faster than a weight, to silence noise in a short run.
 _RELEVANCE_GAIN = 6.0
 # An epoch is √2 times as long as the last, and must lower the held-out loss by this to be kept.
-_PRICE_OF_AN_EPOCH = 0.001
-# A state also pays this share of how much better it does on rows that it was taught. Their weights
+_EPOCH_PENALTY = 0.001
+# A state is also penalised by this share of its lead on its own training rows. Their weights
 # would give their labels away to the next step of a Pipeline.
-_PRICE_OF_MEMORY = 0.1
+_OVERFITTING_PENALTY = 0.1
 # The first epochs are a few steps long, so a run has at least five, and may have two without gain.
 _LEAST_EPOCHS, _PATIENCE = 5, 2
 # The penalty on a column's relevance, in nats over all rows.
-_PRICE_OF_A_COLUMN = 0.3
+_COLUMN_PENALTY = 0.3
 # The running mean of the states is mostly that of the last fifth of the steps.
 _RECENCY = 5
 _HIDDEN = [48, 48]
 
 
-class TableMembers:
+class TableEnsemble:
     """Networks that add to the linear part's scores, for as long as their held-out rows gain."""
 
     def __init__(
@@ -68,7 +68,7 @@ class TableMembers:
         self.relevance = X.new_zeros(count, 2 * width, 1).requires_grad_()
         # The squares start faint, so that a short run tries smooth boundaries first.
         self.first_relevance = as_tensor(np.repeat([1, 0.1], width)[:, None], X)
-        # How much of the linear part each member builds on. With all of it from the start, they
+        # How much of the linear part each network builds on. With all of it from the start, they
         # would have little left to learn from, and add less to it.
         self.trust = X.new_zeros(count, 1, 1).requires_grad_()
 
@@ -79,9 +79,9 @@ class TableMembers:
         self.strengths = as_tensor(np.array(_NOISES)[:, None, None], X)
         self.linear = as_tensor(linear, X)
         self.targets = as_tensor(np.eye(linear.shape[1])[:, seen.classes], X)
-        self.taught = as_tensor(1.0 * (seen.folds != np.arange(count)[:, None] % N_FOLDS), X)
+        self.in_training = as_tensor(1.0 * (seen.folds != np.arange(count)[:, None] % N_FOLDS), X)
         self.held = seen.held_out(N_FOLDS, _HELD_OUT_ROWS)
-        self.judges, self.held_linear = seen[self.held], linear[self.held]
+        self.validation, self.held_linear = seen[self.held], linear[self.held]
 
     def train(self, stage: Stage) -> None:
         """Train in epochs of growing length, each of which ends at the mean of its later states."""
@@ -107,24 +107,25 @@ class TableMembers:
             optimiser.restore(mean)
             return float(loss.detach())
 
-        stopping = Stopping(len(ends) - 1, _PATIENCE, True, _LEAST_EPOCHS, _PRICE_OF_AN_EPOCH)
+        stopping = Stopping(len(ends) - 1, _PATIENCE, True, _LEAST_EPOCHS, _EPOCH_PENALTY)
         run_epochs(stage, stopping, optimiser, train, self._monitored)
 
     def _monitored(self) -> float:
-        unseen, taught = self.held_out_scores(), self.held_out_scores(turn=1)
-        fit = blend_with_linear(self.held_linear, unseen, self.judges)
-        remembered = fit.scores + np.tensordot(fit.gains[1:], taught - unseen, 1)
-        memory = self.judges.log_loss(fit.scores) - self.judges.log_loss(remembered)
-        return fit.loss + _PRICE_OF_MEMORY * max(memory, 0)
+        held_out, training = self.held_out_scores(), self.held_out_scores(turn=1)
+        fit = stack_with_linear(self.held_linear, held_out, self.validation)
+        on_training = fit.scores + np.tensordot(fit.gains[1:], training - held_out, 1)
+        overfitting = self.validation.log_loss(fit.scores) - self.validation.log_loss(on_training)
+        return fit.loss + _OVERFITTING_PENALTY * max(overfitting, 0)
 
     @torch.no_grad()
     def held_out_scores(self, turn: int = 0) -> Array:
         """Return the scores of the held-out observations, for each amount of noise.
 
-        With a ``turn``, each fold goes to the members of a later one, which were taught it.
+        With a ``turn``, each fold goes to the networks of a later one, which were trained on it.
         """
         folds = [
-            np.flatnonzero((self.judges.folds + turn) % N_FOLDS == fold) for fold in range(N_FOLDS)
+            np.flatnonzero((self.validation.folds + turn) % N_FOLDS == fold)
+            for fold in range(N_FOLDS)
         ]
         longest = max(map(len, folds))
         padded = np.stack([np.pad(self.held[fold], (0, longest - len(fold))) for fold in folds])
@@ -141,7 +142,7 @@ class TableMembers:
 
     @torch.no_grad()
     def settle(self, gains: Array) -> float:
-        """Make the members sum to the blend with these gains. Return the linear part's gain."""
+        """Scale the networks by their stacking gains. Return the linear part's gain."""
         shares = as_tensor(np.repeat(gains / N_FOLDS, N_FOLDS)[:, None, None], self.X)
         self.ensemble.weights[0].mul_(self._relevance())
         self.ensemble.scale(shares)
@@ -158,7 +159,8 @@ class TableMembers:
         hits = (logs * self.targets.index_select(1, picks)).sum(dim=1)
         used = self._relevance().abs().double().sum() / (len(hits) * self.n_copies)
         return (
-            _PRICE_OF_A_COLUMN * used - (hits * self.taught.index_select(1, picks)).double().mean()
+            _COLUMN_PENALTY * used
+            - (hits * self.in_training.index_select(1, picks)).double().mean()
         )
 
     def _scores(self, inputs: Tensor, linear: Tensor) -> Tensor:
@@ -168,7 +170,7 @@ class TableMembers:
         return self.first_relevance + _RELEVANCE_GAIN * self.relevance
 
 
-class ImageMember:
+class ImageNetwork:
     """One convolutional network. It sees the images warped, so its run has a fixed length."""
 
     def __init__(

@@ -1,7 +1,7 @@
-"""A skeleton: smooth stretches between forks and tips, fitted to the rows by their likelihood.
+"""A principal tree: smooth edges between forks and tips, fitted to the rows by their likelihood.
 
-The rows are taken for points of the stretches plus round Gaussian noise. Both the rows' density
-and the noise vary slowly along a stretch.
+The rows are taken for points of the edges plus round Gaussian noise. Both the rows' density
+and the noise vary slowly along an edge.
 """
 
 from __future__ import annotations
@@ -16,9 +16,9 @@ from rieaa._learning.hulls.graph import paths_to_tips
 from rieaa._numerics.arrays import Array, Indices, normalise, posterior, squared_distances
 from rieaa._numerics.tree import Tree
 
-# Bounds on the cost. The prior against bending, not the nodes, decides how smooth an arm is.
-_NODES_PER_TIP, _N_EM_STEPS, _N_KEPT_NODES = 20, 6, 40
-# In steps between nodes, over which the density and the noise are averaged.
+# Bounds on the cost. The prior against bending, not the knots, decides how smooth an arm is.
+_KNOTS_PER_TIP, _N_EM_STEPS, _N_KEPT_KNOTS = 20, 6, 40
+# In steps between knots, over which the density and the noise are averaged.
 _BLUR = 2.0
 # Keeps an arm from turning within its own thickness, and so from winding through the noise.
 _LEAST_STIFFNESS = 0.2
@@ -31,38 +31,38 @@ _STEM_DEVIATIONS, _STEM_SHARE = 5.0, 0.1
 
 
 @dataclass(frozen=True)
-class Skeleton:
-    """Evenly spaced ``nodes`` of shape (n_stretches, n_nodes, d), joined as in ``Tree``."""
+class PrincipalTree:
+    """Evenly spaced ``knots`` of shape (n_edges, n_knots, d), joined as in ``Tree``."""
 
     parents: Indices
-    nodes: Array
+    knots: Array
 
     @property
     def tree(self) -> Tree:
-        """How the stretches are joined, and how long they are."""
-        lengths = np.array([_length(stretch) for stretch in self.nodes])
+        """How the edges are joined, and how long they are."""
+        lengths = np.array([_length(edge) for edge in self.knots])
         return Tree(self.parents, lengths + 1e-6 * (lengths.max() or 1.0))
 
-    def points(self, stretches: Indices, times: Array) -> Array:
-        """Return the points at these shares of the way out along these stretches."""
-        last = self.nodes.shape[1] - 1
-        places = times * last
-        before = np.minimum(places.astype(np.intp), last - 1)
-        ahead = (places - before)[:, None]
-        return (1 - ahead) * self.nodes[stretches, before] + ahead * self.nodes[
-            stretches, before + 1
-        ]
+    def points(self, edges: Indices, times: Array) -> Array:
+        """Return the points at these shares of the way out along these edges."""
+        last = self.knots.shape[1] - 1
+        positions = times * last
+        before = np.minimum(positions.astype(np.intp), last - 1)
+        ahead = (positions - before)[:, None]
+        return (1 - ahead) * self.knots[edges, before] + ahead * self.knots[edges, before + 1]
 
     def nearest(self, X: Array) -> tuple[Indices, Array]:
-        """Return the stretch of each row's nearest node, and how far out along it that is."""
-        _, n_nodes, width = self.nodes.shape
-        nodes = self.nodes.reshape(-1, width)
-        nearest = squared_distances(X - nodes[0], nodes - nodes[0]).argmin(axis=1)
-        return nearest // n_nodes, nearest % n_nodes / (n_nodes - 1)
+        """Return the edge of each row's nearest knot, and how far out along it that is."""
+        _, n_knots, width = self.knots.shape
+        knots = self.knots.reshape(-1, width)
+        nearest = squared_distances(X - knots[0], knots - knots[0]).argmin(axis=1)
+        return nearest // n_knots, nearest % n_knots / (n_knots - 1)
 
 
-def fit_skeleton(X: Array, directions: Array, count: int, known: Array | None = None) -> Skeleton:
-    """Fit a skeleton of ``count`` tips to rows, which are compared along leading ``directions``.
+def fit_principal_tree(
+    X: Array, directions: Array, count: int, known: Array | None = None
+) -> PrincipalTree:
+    """Fit a tree of ``count`` tips to rows, which are compared along leading ``directions``.
 
     If the tips are ``known``, it ends there.
     """
@@ -70,8 +70,8 @@ def fit_skeleton(X: Array, directions: Array, count: int, known: Array | None = 
     X = X - centre
     axes = directions.T / (np.sqrt(np.square(X @ directions.T).mean()) or 1.0)
     reduced = (X @ axes).astype(np.float32)
-    known_places = None if known is None else (known - centre) @ axes
-    parents, paths = paths_to_tips(reduced, count, known_places)
+    known_tips = None if known is None else (known - centre) @ axes
+    parents, paths = paths_to_tips(reduced, count, known_tips)
     near = _near(reduced, np.vstack(paths))
     X, reduced = X[near], reduced[near]
     mixture = _Mixture(reduced, parents, paths)
@@ -83,7 +83,7 @@ def fit_skeleton(X: Array, directions: Array, count: int, known: Array | None = 
     paths = [path + centre for path in mixture.smoothed(X)]
     for j, arm in enumerate(paths[:count]):
         paths[j] = _evened(arm, mixture.reach(j)) if known is None else _led_to(arm, known[j])
-    return Skeleton(mixture.parents, np.stack([_evened(path) for path in paths]))
+    return PrincipalTree(mixture.parents, np.stack([_evened(path) for path in paths]))
 
 
 def _merged(
@@ -95,7 +95,7 @@ def _merged(
         stem = count + int(np.argmin([_length(path) for path in paths[count:]]))
         if _length(paths[stem]) >= least:
             break
-        inner, middle = parents[stem], _evened(paths[stem], n_nodes=3)[1]
+        inner, middle = parents[stem], _evened(paths[stem], n_knots=3)[1]
         paths = [
             np.vstack([middle, path[1:]]) if parent in (stem, inner) else path
             for parent, path in zip(parents, paths, strict=True)
@@ -125,29 +125,34 @@ def _length(path: Array) -> float:
     return float(np.linalg.norm(np.diff(path, axis=0), axis=1).sum())
 
 
-def _evened(path: Array, reach: float = 1.0, n_nodes: int = _N_KEPT_NODES) -> Array:
-    """Space nodes evenly along a share of a path's length."""
+def _evened(path: Array, reach: float = 1.0, n_knots: int = _N_KEPT_KNOTS) -> Array:
+    """Space knots evenly along a share of a path's length."""
     covered = np.r_[0, np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum()]
-    places = np.interp(np.linspace(0, reach * covered[-1], n_nodes), covered, np.arange(len(path)))
-    before = places.astype(np.intp)
-    ahead = (places - before)[:, None]
+    positions = np.interp(
+        np.linspace(0, reach * covered[-1], n_knots), covered, np.arange(len(path))
+    )
+    before = positions.astype(np.intp)
+    ahead = (positions - before)[:, None]
     return (1 - ahead) * path[before] + ahead * path[np.minimum(before + 1, len(path) - 1)]
 
 
 class _Mixture:
-    """Two Gaussians between each node and the next, with a prior against bending."""
+    """Two Gaussians between each knot and the next, with a prior against bending."""
 
     def __init__(self, X: np.ndarray, parents: Indices, paths: list[Array]) -> None:
         self.X, self.parents, self.count = X, parents, int(parents.min())
         lengths = np.array([_length(path) for path in paths]) + 1e-12
-        n_steps = (normalise(lengths) * self.count * (_NODES_PER_TIP - 1)).round().clip(min=2)
+        n_steps = (normalise(lengths) * self.count * (_KNOTS_PER_TIP - 1)).round().clip(min=2)
         self.paths = [_evened(path, 1, int(n) + 1) for path, n in zip(paths, n_steps, strict=True)]
-        # The unknowns are the joints, then the nodes within each stretch.
+        # The unknowns are the nodes, then the knots within each edge.
         firsts = len(paths) + 1 + np.r_[0, np.cumsum(n_steps - 1)].astype(np.intp)
         self.numbers = [np.r_[p, firsts[j] : firsts[j + 1], j] for j, p in enumerate(parents)]
         spread = np.eye(firsts[-1])[np.concatenate(self.numbers)]
-        self.blend = block_diag(*(_between_nodes(len(path)) for path in self.paths))
-        self.design, self.cuts = self.blend @ spread, 2 * n_steps.cumsum()[:-1].astype(np.intp)
+        self.interpolation = block_diag(*(_between_knots(len(path)) for path in self.paths))
+        self.design, self.cuts = (
+            self.interpolation @ spread,
+            2 * n_steps.cumsum()[:-1].astype(np.intp),
+        )
         bends = block_diag(*(np.diff(np.eye(len(path)), 2, axis=0) for path in self.paths)) @ spread
         self.bending, self.stiffness = bends.T @ bends, len(X) / self.count
         self.shares = np.full(len(self.design), 1 / len(self.design))
@@ -161,9 +166,9 @@ class _Mixture:
             self._m_step()
 
     def smoothed(self, values: np.ndarray) -> list[Array]:
-        """Return the smooth stretches that best fit any values given for the rows."""
-        nodes = self.smoother @ (self.responsibilities.T @ values)
-        return [nodes[numbers] for numbers in self.numbers]
+        """Return the smooth edges that best fit any values given for the rows."""
+        knots = self.smoother @ (self.responsibilities.T @ values)
+        return [knots[numbers] for numbers in self.numbers]
 
     def least_stem(self) -> float:
         """Return the distance within which two forks cannot be told apart."""
@@ -173,7 +178,7 @@ class _Mixture:
     def reach(self, tip: int) -> float:
         """Return the share of the way to a tip at which the rows end.
 
-        Continuing the quantiles of their places in a straight line finds the end of an even
+        Continuing the quantiles of their positions in a straight line finds the end of an even
         arm exactly, and does not follow a thin tail out.
         """
         passed = np.r_[0, normalise(np.split(self.counts, self.cuts)[tip] + 1e-9).cumsum()]
@@ -190,16 +195,16 @@ class _Mixture:
         self.counts = self.responsibilities.sum(axis=0, dtype=np.float64)
         errors = np.einsum("nm,nm->m", self.responsibilities, distances) / width
         self.variance = float(errors.sum() / len(self.X)) + 1e-6
-        # A fifth of an average row keeps empty stretches defined.
+        # A fifth of an average row keeps empty edges defined.
         counts = self._blurred(self.counts + 0.2)
         self.variances = self._blurred(errors + 0.2 * self.variance) / counts
         self.shares = normalise(counts)
 
     def _m_step(self) -> None:
-        """Solve for the nodes, then for the stiffness under which their bends are typical."""
+        """Solve for the knots, then for the stiffness under which their bends are typical."""
         width = self.X.shape[1]
         spans = [np.linalg.norm(path - path[0], axis=1).max() for path in self.paths]
-        step = sum(spans) / (self.count * _NODES_PER_TIP)
+        step = sum(spans) / (self.count * _KNOTS_PER_TIP)
         least = _LEAST_STIFFNESS * (self.variance * width / (step**2 + 1e-12)) ** 2
         stiffness = np.clip(max(self.stiffness, least), 1e-2, 1e4 * len(self.X))
         weighted = self.design.T * (self.variance / self.variances)
@@ -207,21 +212,23 @@ class _Mixture:
         ridge = 1e-6 * np.eye(len(evidence))
         self.smoother = np.linalg.solve(evidence + stiffness * self.bending + ridge, weighted)
         paths = self.smoothed(self.X)
-        # MacKay's rule. Straight stretches leave only the joints free.
+        # MacKay's rule. Straight edges leave only the nodes free.
         n_free = np.vdot(self.smoother.T, self.counts[:, None] * self.design)
         bent = sum(np.square(np.diff(path, 2, axis=0)).sum() for path in paths) + 1e-12
         self.stiffness = max(n_free - len(paths) - 1, 0.1) * width * self.variance / bent
         self.paths = [_evened(path, 1, len(path)) for path in paths]
 
     def _distances(self) -> np.ndarray:
-        return squared_distances(self.X, (self.blend @ np.vstack(self.paths)).astype(np.float32))
+        return squared_distances(
+            self.X, (self.interpolation @ np.vstack(self.paths)).astype(np.float32)
+        )
 
     def _blurred(self, values: Array) -> Array:
         parts = np.split(values, self.cuts)
         return np.concatenate([gaussian_filter1d(part, 2 * _BLUR) for part in parts])
 
 
-def _between_nodes(n_nodes: int) -> Array:
-    """Return the blends of nodes that lie a quarter and three quarters of the way to the next."""
-    places = (np.arange(2 * n_nodes - 2) + 0.5) / 2
-    return np.maximum(1 - np.abs(places[:, None] - np.arange(n_nodes)), 0)
+def _between_knots(n_knots: int) -> Array:
+    """Return the mixtures of knots that lie a quarter and three quarters of the way to the next."""
+    positions = (np.arange(2 * n_knots - 2) + 0.5) / 2
+    return np.maximum(1 - np.abs(positions[:, None] - np.arange(n_knots)), 0)

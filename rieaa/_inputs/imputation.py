@@ -1,4 +1,4 @@
-"""Values for the gaps in a training table, from its observed entries alone."""
+"""Impute the missing values of a training table, from its observed entries alone."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from rieaa._numerics.principal import leading_subspace
 _N_SWEEPS, _RANK, _N_NEIGHBOURS = 10, 32, 15
 
 
-def with_gaps_filled(table: Table, summary: Summary) -> Table:
-    """Guess each gap from the most similar rows, and correct that by the covariance."""
+def with_missing_filled(table: Table, summary: Summary) -> Table:
+    """Guess each missing value from the most similar rows, and correct that by the covariance."""
     width, unit = len(summary.mean), float(summary.variances.mean()) ** 0.5 or 1.0
     ranges = (np.stack([summary.low, summary.high]) - summary.mean) / unit
     count = min(max(min(2048, 2**22 // width), 256), len(table))
@@ -31,12 +31,14 @@ def with_gaps_filled(table: Table, summary: Summary) -> Table:
 
     values, rows, columns = [], [], []
     for part, chunk in table.chunks():
-        gaps = np.isnan(chunk)
-        gappy = gaps.any(axis=1)
-        X = (chunk[gappy] - summary.mean) / unit
+        missing = np.isnan(chunk)
+        incomplete = missing.any(axis=1)
+        X = (chunk[incomplete] - summary.mean) / unit
         filled = factors.complete(X, _around(factors.complete(X, np.zeros(width)), reference))
-        values.append((filled * unit + summary.mean).clip(summary.low, summary.high)[gaps[gappy]])
-        found = np.nonzero(gaps)
+        values.append(
+            (filled * unit + summary.mean).clip(summary.low, summary.high)[missing[incomplete]]
+        )
+        found = np.nonzero(missing)
         rows.append(table.positions[part][found[0]])
         columns.append(found[1])
     places = np.concatenate(rows), np.concatenate(columns)

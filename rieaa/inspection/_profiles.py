@@ -23,7 +23,7 @@ _LEAST_SHARE = 0.05
 
 
 @dataclass(frozen=True)
-class Portraits:
+class Profiles:
     """Each archetype's ``values``, and their ``scores`` in standard deviations from the mean.
 
     A category has the archetype's commonest level, and the score of that level's share.
@@ -40,7 +40,7 @@ class Portraits:
     distances: Array
 
     @classmethod
-    def of(cls, view: View, X: Any) -> Portraits:
+    def of(cls, view: View, X: Any) -> Profiles:
         """Undo the steps where that is possible, and else mix the rows that make an archetype."""
         rows, archetypes = view.rows(X), view.model.archetypes_
         table, names, steps = view.own_columns(X)
@@ -95,7 +95,7 @@ def _made_of(view: View, rows: Any, number: int, distances: Array) -> tuple[Indi
 
 
 def _mean(cells: Array, shares: Array, usual: Array) -> Array:
-    """Mix the observed cells. Rows without a share stand in for gaps, and then the usual value."""
+    """Mix the observed cells. Rows without a share stand in for NaN, and then the usual value."""
     weights = (shares[:, None] + 1e-9) * ~np.isnan(cells)
     totals = weights.sum(axis=0)
     return np.where(totals > 0, np.nansum(weights * cells, axis=0) / (totals + 1e-300), usual)
@@ -118,8 +118,8 @@ def _commonest(cells: np.ndarray, shares: Array, counts: Counter) -> tuple[Any, 
 def _distances(archetypes: Array, rows: Array) -> Array:
     """Compare on the observed entries, scaled up to all of them."""
     distances = cdist(archetypes, rows)
-    if (gappy := np.isnan(distances[0])).any():
-        distances[:, gappy] = np.nan_to_num(
-            nan_euclidean_distances(archetypes, rows[gappy]), nan=np.inf
+    if (incomplete := np.isnan(distances[0])).any():
+        distances[:, incomplete] = np.nan_to_num(
+            nan_euclidean_distances(archetypes, rows[incomplete]), nan=np.inf
         )
     return distances

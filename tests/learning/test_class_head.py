@@ -15,8 +15,8 @@ from sklearn.preprocessing import scale
 import rieaa
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa._learning.labels import linear
-from rieaa._learning.labels.blending import blend
 from rieaa._learning.labels.observations import Observations
+from rieaa._learning.labels.stacking import stack
 from tests.helpers import assert_on_simplex, blobs, quick
 
 
@@ -50,11 +50,11 @@ def test_a_table_that_is_solved_in_blocks_is_classified_as_well(monkeypatch):
     assert np.mean((X[80:] @ found.weight + found.bias).argmax(axis=1) == y[80:]) > 0.9
 
 
-def test_a_blend_finds_the_true_gain_and_drops_a_part_that_says_nothing():
+def test_stacking_finds_the_true_gain_and_drops_a_part_that_says_nothing():
     random = np.random.default_rng(0)
     parts = random.normal(size=(2, 4000, 3))
     y = random.multinomial(1, softmax(2 * parts[0], axis=1)).argmax(axis=1)
-    assert_allclose(blend(parts, observed(y), np.ones(2), np.zeros(3)).gains, [2, 0], atol=0.1)
+    assert_allclose(stack(parts, observed(y), np.ones(2), np.zeros(3)).gains, [2, 0], atol=0.1)
 
 
 def categories(random):
@@ -80,6 +80,7 @@ def answers(random):
     return X, random.random(4000) < expit(X @ [1.8, 1.2, 0.6, 0] - 1.8), 2000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [categories, words, genes, answers])
 def test_a_table_of_another_kind_is_classified_as_by_logistic_regression(make, tmp_path):
     X, y, n = make(np.random.default_rng(0))
@@ -90,6 +91,7 @@ def test_a_table_of_another_kind_is_classified_as_by_logistic_regression(make, t
     assert losses[0] < losses[1] + 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_rows", "width"), [(600, 20), (100, 500)])
 def test_labels_that_are_noise_get_the_class_frequencies(n_rows, width):
     random = np.random.default_rng(0)
@@ -99,6 +101,7 @@ def test_labels_that_are_noise_get_the_class_frequencies(n_rows, width):
     assert log_loss(y[n_rows:], model.predict_proba(X[n_rows:])) < usual + 0.04
 
 
+@pytest.mark.slow
 def test_the_weights_do_not_give_wrong_labels_away_to_the_next_step():
     X, y = make_classification(1300, 30, n_informative=5, flip_y=0.2, random_state=0)
     X, forest = scale(X), RandomForestClassifier(random_state=0)

@@ -1,4 +1,4 @@
-"""Weigh several sets of class scores by how well they predict rows that they have not seen."""
+"""Stacking: weigh several sets of class scores by how well they predict held-out rows."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _STIFFNESS = 4.0
 
 
 @dataclass(frozen=True)
-class Blend:
+class Stacking:
     """The scores Σ gainsᵢ partsᵢ + bias, and their mean log loss."""
 
     scores: Array
@@ -26,9 +26,9 @@ class Blend:
     loss: float
 
 
-def blend(
+def stack(
     parts: Array, seen: Observations, gains: Array, bias: Array, stiffness: float = 0.0
-) -> Blend:
+) -> Stacking:
     """Minimise the log loss from a start, to which ``stiffness`` ties the gains and the bias.
 
     ``parts`` has the shape (parts, observations, classes). No gain is negative, and gains of 0
@@ -49,14 +49,14 @@ def blend(
     bounds = [(0, None)] * count + [(None, None)] * len(bias)
     best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-5)
     gains, bias = best.x[:count], best.x[count:]
-    return Blend(np.tensordot(gains, parts, 1) + bias, gains, bias, float(best.fun))
+    return Stacking(np.tensordot(gains, parts, 1) + bias, gains, bias, float(best.fun))
 
 
-def blend_with_linear(linear: Array, networks: Array, seen: Observations) -> Blend:
-    """Blend the linear part's scores with a stack of the networks', starting from their mean."""
+def stack_with_linear(linear: Array, networks: Array, seen: Observations) -> Stacking:
+    """Stack the linear part's scores with the networks', starting from their mean."""
     even = np.r_[0, np.full(len(networks), 1 / len(networks))]
     parts = np.concatenate([linear[None], networks])
-    return blend(parts, seen, even, np.zeros(linear.shape[1]), _STIFFNESS)
+    return stack(parts, seen, even, np.zeros(linear.shape[1]), _STIFFNESS)
 
 
 def _softened(seen: Observations, n_classes: int) -> Array:

@@ -1,11 +1,13 @@
 import ast
+import pkgutil
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import rieaa
 
-FLOORS = [
+LAYERS = [
     {"_numerics", "_version"},
     {"geometry", "radial", "flows"},
     {"ram"},
@@ -18,7 +20,7 @@ FLOORS = [
     {"plot", "inspection", "model_selection", "datasets"},
     {"__init__"},
 ]
-LEVELS = {name: level for level, names in enumerate(FLOORS) for name in names}
+LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}
 PACKAGE = Path(rieaa.__file__).parent
 FILES = sorted(path.relative_to(PACKAGE).as_posix() for path in PACKAGE.rglob("*.py"))
 
@@ -55,3 +57,12 @@ rieaa.load({str(tmp_path / "model")!r}).predict(X)
 assert "rieaa._legacy" not in sys.modules
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_the_map_of_the_paper_names_code_that_cites_it():
+    page = (PACKAGE.parent / "docs/contributing.md").read_text("utf-8")
+    table = page.partition("## From the paper")[2].partition("## Words")[0]
+    names = re.findall(r"`([\w]+\.[\w.]+)`", table[table.index("|") :])
+    assert len(names) > 15
+    for name in names:
+        assert re.search("Section|Appendix", pkgutil.resolve_name(f"rieaa.{name}").__doc__), name

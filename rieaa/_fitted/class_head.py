@@ -1,4 +1,4 @@
-"""The lift: learned coordinates beside the data's own, in which classes lie apart."""
+"""The class head: learned coordinates beside the data's own, in which classes lie apart."""
 
 from __future__ import annotations
 
@@ -65,12 +65,17 @@ class Convolutions(nn.Module):
         """Check the layers against rows of a width, and count the features that they make."""
         channels, *sides = shape = self.shape
         sound = len(shape) == 3 and all(map(is_count, shape)) and math.prod(shape) == width
-        require(sound and isinstance(self.channels_last, bool), "the lift's images")
+        require(sound and isinstance(self.channels_last, bool), "the class head's images")
         for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             size, stride = weight.shape[-1] | 1, self.stride(depth, max(shape[1:]))
-            floats(weight, (None, channels, size, size), "the lift's kernels", dtype=torch.float32)
+            floats(
+                weight,
+                (None, channels, size, size),
+                "the class head's kernels",
+                dtype=torch.float32,
+            )
             channels, sides = len(weight), [-(-side // stride) for side in sides]
-            floats(bias, (channels,), "the lift's biases", dtype=torch.float32)
+            floats(bias, (channels,), "the class head's biases", dtype=torch.float32)
         return channels * math.prod(sides)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -94,7 +99,7 @@ class Directions(nn.Module):
 
     def n_features(self, width: int) -> int:
         """Check the matrix against rows of a width, and count the features that it makes."""
-        floats(self.matrix, (width, None), "the lift's directions")
+        floats(self.matrix, (width, None), "the class head's directions")
         return 2 * self.matrix.shape[1]
 
     def project(self, x: Tensor) -> Tensor:
@@ -109,7 +114,7 @@ class Directions(nn.Module):
 class Ensemble(nn.Module):
     """Networks of one shape, which are evaluated together.
 
-    ``weights`` have the shape (members, inputs, outputs), and ``biases`` (members, 1, outputs).
+    ``weights`` have the shape (networks, inputs, outputs), and ``biases`` (networks, 1, outputs).
     """
 
     def __init__(self, weights: Sequence[Tensor], biases: Sequence[Tensor]) -> None:
@@ -117,9 +122,9 @@ class Ensemble(nn.Module):
         self.weights, self.biases = parameters(weights), parameters(biases)
 
     def forward(self, x: Tensor, relevance: Tensor | None = None) -> Tensor:
-        """Return each member's outputs, for shared rows or for rows of its own.
+        """Return each network's outputs, for shared rows or for rows of its own.
 
-        ``relevance``, of shape (members, inputs, 1), scales the inputs.
+        ``relevance``, of shape (networks, inputs, 1), scales the inputs.
         """
         (weight, bias), *later = layers_of(self)
         weight = weight if relevance is None else weight * relevance
@@ -128,23 +133,23 @@ class Ensemble(nn.Module):
             x = torch.baddbmm(bias, functional.silu(x), weight)
         return x
 
-    def n_outputs(self, n_members: int | None, size: int) -> int:
-        """Check the layers against inputs of a size, and count each member's outputs."""
-        require(len(self.weights), "the lift")
+    def n_outputs(self, n_networks: int | None, size: int) -> int:
+        """Check the layers against inputs of a size, and count each network's outputs."""
+        require(len(self.weights), "the class head")
         for weight, bias in zip(self.weights, self.biases, strict=True):
-            floats(weight, (n_members, size, None), "the lift's weights")
-            n_members, _, size = weight.shape
-            floats(bias, (n_members, 1, size), "the lift's biases")
+            floats(weight, (n_networks, size, None), "the class head's weights")
+            n_networks, _, size = weight.shape
+            floats(bias, (n_networks, 1, size), "the class head's biases")
         return size
 
     @torch.no_grad()
     def scale(self, gains: Tensor) -> None:
-        """Multiply the members' outputs by gains of the shape (members, 1, 1)."""
+        """Multiply the networks' outputs by gains of the shape (networks, 1, 1)."""
         self.weights[-1].mul_(gains)
         self.biases[-1].mul_(gains)
 
     def joined(self, other: Ensemble) -> Ensemble:
-        """Return the members of both."""
+        """Return the networks of both."""
         layers = zip(layers_of(self), layers_of(other), strict=True)
         both = [[torch.cat(pair) for pair in zip(*layer, strict=True)] for layer in layers]
         return Ensemble(*zip(*both, strict=True))
@@ -156,15 +161,15 @@ def features(x: Tensor, stem: Convolutions | Directions | None) -> Tensor:
     return torch.cat([x, x.square()], dim=-1) if stem is None else stem(x)
 
 
-def n_features(lift: Any, width: int) -> int:
-    """Check how a lift reads rows of a width, and count the features that it makes of them."""
-    for values in (lift.clip.centre, lift.clip.reach, lift.clip.gain):
-        floats(values, (width,), "the lift's scaling")
-    require((lift.clip.reach > 0).all(), "the lift's scaling")
-    return 2 * width if lift.stem is None else lift.stem.n_features(width)
+def n_features(head: Any, width: int) -> int:
+    """Check how a head reads rows of a width, and count the features that it makes of them."""
+    for values in (head.clip.centre, head.clip.reach, head.clip.gain):
+        floats(values, (width,), "the class head's scaling")
+    require((head.clip.reach > 0).all(), "the class head's scaling")
+    return 2 * width if head.stem is None else head.stem.n_features(width)
 
 
-class Lift(nn.Module):
+class ClassHead(nn.Module):
     """The map g, into a simplex with one corner for each class, at a ``radius`` along its axis.
 
     A row's place is the softmax of its scores, which are a linear part plus the networks' sum.
@@ -194,9 +199,9 @@ class Lift(nn.Module):
     def check(self, width: int) -> None:
         """Raise a ValueError unless the parts suit rows of this width."""
         size = self.ensemble.n_outputs(None, n_features(self, width))
-        floats(self.weight, (width, size), "the lift's linear part")
-        floats(self.bias, (size,), "the lift's linear part")
-        require(is_positive(self.radius), "the lift's radius")
+        floats(self.weight, (width, size), "the class head's linear part")
+        floats(self.bias, (size,), "the class head's linear part")
+        require(is_positive(self.radius), "the class head's radius")
 
     def read(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Return the clipped rows, and their features."""

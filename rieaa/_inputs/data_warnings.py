@@ -25,7 +25,7 @@ class _FewRowsWarning(DataWarning, ConvergenceWarning):
 
 
 class Outliers(NamedTuple):
-    """The positions of three kinds of row, and the columns in which cells became gaps."""
+    """The positions of three kinds of row, and the columns in which cells became missing values."""
 
     left_out: Indices
     mended: Indices
@@ -38,12 +38,12 @@ def listed(items: Any) -> str:
     return ", ".join(map(repr, list(items)[:_MOST_NAMED])) + ", ..." * (len(items) > _MOST_NAMED)
 
 
-def mention_outliers(outliers: Outliers, n_rows: int, names: list[Any]) -> None:
+def warn_outliers(outliers: Outliers, n_rows: int, names: list[Any]) -> None:
     """Name the rows that were left out, that lost a cell, and that were kept in doubt."""
     columns = listed([names[j] for j in outliers.columns])
     remarks = (
         f"Left out {len(outliers.left_out)} of {n_rows} rows, as nothing else is near them",
-        f"Took a no-data code or a slip in column {columns} for a gap",
+        f"Took a no-data code or a typo in column {columns} for a missing value",
         "Kept rows that lie far from the rest, but may be real",
     )
     said = [
@@ -60,7 +60,7 @@ def mention_outliers(outliers: Outliers, n_rows: int, names: list[Any]) -> None:
         )
 
 
-def mention_unpaired_columns(table: Table, names: list[Any]) -> None:
+def warn_unpaired_columns(table: Table, names: list[Any]) -> None:
     """Notice columns that no row has both of."""
     n_seen = np.sum([(~np.isnan(chunk)).sum(axis=0) for _, chunk in table.chunks()], axis=0)
     # Two columns meet if they have more entries than there are rows.
@@ -82,7 +82,7 @@ def mention_unpaired_columns(table: Table, names: list[Any]) -> None:
     )
 
 
-def mention_categories(columns: list[Any]) -> None:
+def warn_categories(columns: list[Any]) -> None:
     """Name columns of categories whose levels look like numbers."""
     if columns:
         _warn(
@@ -92,7 +92,7 @@ def mention_categories(columns: list[Any]) -> None:
         )
 
 
-def mention_far_archetypes(known: Array, table: Table, summary: Summary) -> None:
+def warn_far_archetypes(known: Array, table: Table, summary: Summary) -> None:
     """Notice known archetypes that no mixture brings near the rows, or that dwarf them."""
     rows, corners = table.read(spaced(len(table), 200)) - summary.mean, known - summary.mean
     misses = np.square(convex_weights(rows, corners) @ corners - rows).sum(axis=1).mean()
@@ -106,7 +106,7 @@ def mention_far_archetypes(known: Array, table: Table, summary: Summary) -> None
         )
 
 
-def mention_other_columns(given: list[Any], known: list[Any]) -> None:
+def warn_other_columns(given: list[Any], known: list[Any]) -> None:
     """Name the columns whose labels are not those of the fit."""
     if pairs := [pair for pair in zip(given, known, strict=True) if pair[0] != pair[1]]:
         found, expected = zip(*pairs, strict=True)
@@ -116,7 +116,7 @@ def mention_other_columns(given: list[Any], known: list[Any]) -> None:
         )
 
 
-def mention_few_rows(n_distinct: int, n_archetypes: int) -> None:
+def warn_few_rows(n_distinct: int, n_archetypes: int) -> None:
     """Say that some archetypes will be copies."""
     if n_distinct < n_archetypes:
         _warn(
@@ -126,7 +126,7 @@ def mention_few_rows(n_distinct: int, n_archetypes: int) -> None:
         )
 
 
-def mention_largest_count(scores: dict[Any, dict[int, float]]) -> None:
+def warn_largest_count(scores: dict[Any, dict[int, float]]) -> None:
     """Say where the largest count tried has won. ``scores`` are by class, or under None."""
     capped = {
         label: max(tried)
@@ -142,7 +142,7 @@ def mention_largest_count(scores: dict[Any, dict[int, float]]) -> None:
         )
 
 
-def mention_regression_target(labels: np.ndarray, table: Table) -> None:
+def warn_regression_target(labels: np.ndarray, table: Table) -> None:
     """Notice many numeric classes that are tiny, or not numbered in a row from 0 or 1."""
     if labels.dtype.kind not in "iuf" or len(labels) <= 20:
         return
@@ -155,7 +155,7 @@ def mention_regression_target(labels: np.ndarray, table: Table) -> None:
         )
 
 
-def mention_scales(table: Table, summary: Summary, names: list[Any]) -> None:
+def warn_scales(table: Table, summary: Summary, names: list[Any]) -> None:
     """Notice raw counts of unequal depth, or else a few columns that drown the rest."""
     if (ratio := _depth_ratio(table, summary)) > 3:
         _warn(

@@ -1,4 +1,4 @@
-"""Learn the lift's class scores: a linear part, and what networks add to it on held-out rows."""
+"""Train the class head: a linear part, and what networks add to it on held-out rows."""
 
 from __future__ import annotations
 
@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from rieaa._fitted.lift import Convolutions, Lift
+from rieaa._fitted.class_head import ClassHead, Convolutions
+from rieaa._inputs.limits import resident_rows
 from rieaa._inputs.rows import Rows
-from rieaa._learning.labels.blending import blend_with_linear
 from rieaa._learning.labels.linear import fit_linear
-from rieaa._learning.labels.members import N_FOLDS, ImageMember, TableMembers
+from rieaa._learning.labels.networks import N_FOLDS, ImageNetwork, TableEnsemble
 from rieaa._learning.labels.observations import Observations
+from rieaa._learning.labels.stacking import stack_with_linear
 from rieaa._learning.labels.start import new_stem, soft_clip
 from rieaa._learning.training.loop import Schedule
 from rieaa._learning.training.workspace import Workspace
@@ -20,13 +21,13 @@ from rieaa._numerics.arrays import Array, Indices, spaced
 from rieaa._numerics.images import ImageShape
 from rieaa._numerics.tensors import as_tensor
 
-# The columns' total variance over that of the classes' corners in the lift. More draws the rows
+# The columns' total variance over that of the class coordinates. More draws the rows
 # better, and less classifies them better.
 _COLUMNS_SHARE = 0.025
 
 
 @dataclass(frozen=True)
-class LiftSettings:
+class HeadSettings:
     """The networks' schedule, and that of the joint run. ``warp`` is a share of an image's side."""
 
     schedule: Schedule
@@ -36,18 +37,21 @@ class LiftSettings:
 
 
 @dataclass(frozen=True)
-class Scored:
-    """A lift, and the ``scores`` that it gives some observations that it was not shown."""
+class TrainedHead:
+    """A class head, and the ``scores`` that it gives the held-out ones of its ``sample``."""
 
-    lift: Lift
-    judges: Observations
+    head: ClassHead
+    settings: HeadSettings
+    sample: Indices
+    validation: Observations
     scores: Array
 
 
-def learn_scores(
-    rows: Rows, sample: Indices, settings: LiftSettings, workspace: Workspace
-) -> Scored:
-    """Train a lift on the rows at ``sample``, and leave it on their device."""
+def train_class_head(
+    rows: Rows, order: Indices, settings: HeadSettings, workspace: Workspace
+) -> TrainedHead:
+    """Train a class head on as many of the first rows as memory holds, on their device."""
+    sample = np.sort(np.concatenate(rows.thinned(order, resident_rows(rows.table.X), 1)))
     shape, schedule = settings.image_shape, settings.schedule
     n_folds = max(len(sample) // 1000, 10) if shape else N_FOLDS
     seen = Observations.dealt(rows, sample, n_folds, np.random.default_rng([schedule.seed, 5]))
@@ -60,17 +64,17 @@ def learn_scores(
     generator = torch.Generator().manual_seed(schedule.seed + 1)
     stem = new_stem(clipped[spaced(len(seen), 1000)], shape, generator)
     X, stem = clipped.to(rows.device), stem and stem.to(rows.device)
-    members: ImageMember | TableMembers
+    networks: ImageNetwork | TableEnsemble
     if isinstance(stem, Convolutions):
-        members = ImageMember(X, stem, rows.n_classes, seen, schedule, settings.warp)
+        networks = ImageNetwork(X, stem, rows.n_classes, seen, schedule, settings.warp)
     else:
-        members = TableMembers(X, stem, linear.left_out, seen, schedule)
-    members.train(workspace.stage("Lift training", (rows, sample, settings)))
+        networks = TableEnsemble(X, stem, linear.left_out, seen, schedule)
+    networks.train(workspace.stage("Class head training", (rows, sample, settings)))
 
-    judges, networks = seen[members.held], members.held_out_scores()
-    fit = blend_with_linear(linear.left_out[members.held], networks, judges)
-    gain = fit.gains[0] + members.settle(fit.gains[1:])
+    validation, network_scores = seen[networks.held], networks.held_out_scores()
+    fit = stack_with_linear(linear.left_out[networks.held], network_scores, validation)
+    gain = fit.gains[0] + networks.settle(fit.gains[1:])
     weight, bias = (as_tensor(v, X) for v in (gain * linear.weight, gain * linear.bias + fit.bias))
     radius = (rows.width / _COLUMNS_SHARE / (1 - 1 / rows.n_classes)) ** 0.5 * rows.unit
-    lift = Lift(clip.to(rows.device), stem, weight, bias, members.ensemble, radius)
-    return Scored(lift.requires_grad_(False), judges, fit.scores)
+    head = ClassHead(clip.to(rows.device), stem, weight, bias, networks.ensemble, radius)
+    return TrainedHead(head.requires_grad_(False), settings, sample, validation, fit.scores)

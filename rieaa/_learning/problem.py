@@ -1,0 +1,83 @@
+"""What every step of a fit is given: the rows, which of them are held out, and the settings."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from rieaa._inputs.rows import Rows
+from rieaa._learning.flow import Split, train_flow
+from rieaa._learning.hulls.criterion import Criterion, bending_penalties
+from rieaa._learning.settings import Settings
+from rieaa._learning.training.workspace import Workspace
+from rieaa._numerics.arrays import Indices
+from rieaa._numerics.lazy import lazy
+from rieaa.flows import Flow
+
+# More validation rows than this add nothing to a mean, and fewer leave a choice to chance.
+_MAX_HELD_OUT, _LEAST_HELD_OUT = 2000, 10
+
+
+class Fold:
+    """One split of the rows, with the work that all numbers of archetypes can share."""
+
+    def __init__(
+        self, rows: Rows, settings: Settings, workspace: Workspace, number: int = 0
+    ) -> None:
+        self.rows, self.settings, self.workspace = rows, settings, workspace
+        self.order = order = np.random.default_rng(settings.seed).permutation(len(rows))
+        share = min(settings.validation_fraction, _MAX_HELD_OUT / len(rows))
+        held = np.zeros(len(rows), dtype=bool)
+        for group in rows.by_class(order):
+            size = int(share * len(group))
+            held[np.roll(group, -number * size)[:size]] = True
+        self.split = Split(order[~held[order]], order[held[order]])
+        self.validated = held.sum() >= _LEAST_HELD_OUT
+
+    def trained_flow(self) -> tuple[Flow, list[float]]:
+        """Return a copy of the flow as its own training leaves it, with that training's losses."""
+        return copy.deepcopy(self._trained_flow)
+
+    @lazy
+    def _trained_flow(self) -> tuple[Flow, list[float]]:
+        settings = self.settings
+        return train_flow(self.rows, self.split, settings.flow, settings.seed, self.workspace)
+
+    @lazy
+    def criterion(self) -> Criterion:
+        """The score on the held-out rows, or on all if too few are held out."""
+        rows, settings = self.rows, self.settings
+        images, known = bool(settings.flow.image_shape), settings.known is not None
+        penalties = bending_penalties((len(rows), rows.width), images, known)
+        split = self.split if self.validated else Split(self.order, self.order)
+        return Criterion(rows, split, penalties)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A fold, with settings that give each class its number of archetypes."""
+
+    fold: Fold
+    settings: Settings
+
+    @property
+    def rows(self) -> Rows:
+        """All distinct training rows."""
+        return self.fold.rows
+
+    @property
+    def workspace(self) -> Workspace:
+        """The cache, checkpoints, workers and progress bars."""
+        return self.fold.workspace
+
+    @property
+    def count(self) -> int:
+        """The most archetypes that any class has."""
+        return max(self.settings.counts)
+
+    @lazy
+    def sample(self) -> list[Indices]:
+        """The rows of each class among which archetypes are sought."""
+        return self.rows.thinned(self.fold.order, self.settings.max_samples, self.count)

@@ -1,0 +1,83 @@
+"""Choose among the flat hull, the curved hull and arms, by trying each on held-out rows."""
+
+from __future__ import annotations
+
+from statistics import fmean
+
+import torch
+from torch import nn
+
+from rieaa._learning import steps
+from rieaa._learning.problem import Fold, Problem
+from rieaa._numerics.lazy import lazy
+from rieaa._numerics.tensors import as_array
+
+# Bounds on the cost of trying a hull, which most fits do three times.
+_TRIAL_ROWS, _TRIAL_STEPS = 2000, 100
+# On a real table, the lead of one hull over another varies by about a nat between folds.
+_CLEAR_LEAD, _MOST_FOLDS = 2.5, 5
+
+
+class Trials:
+    """The hulls of one problem, each fitted to a bounded sample and scored on request."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        size = min(_TRIAL_ROWS, problem.settings.max_samples)
+        self.sample = problem.rows.thinned(problem.fold.split.train, size, problem.count)
+        self._scores: dict[str, float] = {}
+
+    @lazy
+    def candidates(self) -> list[str]:
+        """The hulls that the fit may end with; the first is the fallback."""
+        problem, settings = self.problem, self.problem.settings
+        if settings.hull != "auto":
+            return [settings.hull]
+        hulls = ["curved"] if isinstance(settings.flow.kind, nn.Module) else ["flat", "curved"]
+        hulls += [] if settings.labelled else ["arms"]
+        comparable = problem.fold.validated and problem.rows.width > 1
+        enough_rows = 1 < problem.count <= len(problem.fold.split.train)
+        return hulls if comparable and enough_rows else hulls[:1]
+
+    @lazy
+    def curved(self) -> steps.FittedHull:
+        """A briefly refined curved hull. Arms go on from its flow."""
+        problem, settings = self.problem, self.problem.settings
+        # Each archetype adds edges to bend; a shorter trial would take digits for flat.
+        n_steps = min(settings.refining.n_steps, max(_TRIAL_STEPS, 12 * problem.count))
+        start = steps.starting_hull(problem, "curved", self.sample, settings.n_init)
+        return steps.refined(problem, start, self.sample, n_steps)
+
+    def score(self, kind: str) -> float:
+        """Return a hull's score on the held-out rows."""
+        if kind not in self._scores:
+            self._scores[kind] = self._score(kind)
+        return self._scores[kind]
+
+    def _score(self, kind: str) -> float:
+        problem, rows, settings = self.problem, self.problem.rows, self.problem.settings
+        if kind == "arms":
+            self.score("flat")
+            return problem.fold.criterion.of_arms(steps.principal_tree(problem, self.sample[0]))
+        flat = kind == "flat"
+        hull = steps.flat_hull(problem, self.sample, settings.n_init) if flat else self.curved
+        corners = hull.vertices.encode(hull.flow, rows)
+        limits = as_array(rows.units(torch.from_numpy(settings.ranges)))
+        return problem.fold.criterion.of_simplex(kind, hull.flow, corners, limits)
+
+
+def choose_hull(trials: Trials) -> tuple[str, dict[str, float]]:
+    """Return the best hull and all scores. While the best two are close, try other folds."""
+    problem, hulls = trials.problem, trials.candidates
+    if len(hulls) == 1:
+        return hulls[0], {}
+    scores = {hull: trials.score(hull) for hull in hulls}
+    second, first = sorted(scores, key=scores.__getitem__)[-2:]
+    leads = [scores[first] - scores[second]]
+    n_folds = min(len(problem.rows) // len(problem.fold.split.validation), _MOST_FOLDS)
+    while abs(sum(leads)) < _CLEAR_LEAD and len(leads) < n_folds:
+        fold = Fold(problem.rows, problem.settings, problem.workspace, len(leads))
+        again = Trials(Problem(fold, problem.settings))
+        leads.append(again.score(first) - again.score(second))
+    scores[second] = scores[first] - fmean(leads)
+    return max(scores, key=scores.__getitem__), scores

@@ -1,0 +1,120 @@
+"""The steps that lead from a problem to a flow with its archetypes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rieaa._fitted.class_head import Calibration, ClassHead
+from rieaa._learning.flow import negative_log_likelihood
+from rieaa._learning.hulls.arms import as_mixtures, straighten
+from rieaa._learning.hulls.curved import Refinement, refine
+from rieaa._learning.hulls.flat import WeightedRows, find_archetypes
+from rieaa._learning.hulls.principal_tree import PrincipalTree, fit_principal_tree
+from rieaa._learning.hulls.vertices import Vertices
+from rieaa._learning.labels.head import TrainedHead
+from rieaa._learning.labels.joint import train_jointly, with_sources
+from rieaa._learning.problem import Problem
+from rieaa._numerics.arrays import Indices
+from rieaa._numerics.mixtures import Mixtures
+from rieaa._numerics.tree import Tree
+from rieaa.flows import Flow
+from rieaa.flows._base import Chain
+
+# A bound on the cost of the principal tree.
+_TREE_ROWS = 4000
+
+
+@dataclass(frozen=True)
+class FittedHull:
+    """A flow and its archetypes, with the ``losses`` of each epoch that trained them."""
+
+    kind: str
+    flow: Flow
+    vertices: Vertices
+    losses: list[float]
+    tree: Tree | None = None
+    head: ClassHead | None = None
+    calibration: Calibration = Calibration()
+
+
+def latent_archetypes(problem: Problem, flow: Flow, sample: list[Indices], n_init: int) -> Vertices:
+    """Find the classical archetypes of each class after a flow (Section 5.1, step 2; Eq. 39)."""
+    rows, settings = problem.rows, problem.settings
+    if settings.known is not None:
+        return Vertices.at(settings.known)
+    groups = [WeightedRows(rows.encode(flow, group), rows.mass[group]) for group in sample]
+    n_jobs = problem.workspace.n_jobs
+    found = find_archetypes(groups, settings.counts, n_init, settings.seed, n_jobs)
+    parts = [part.renumbered(group) for part, group in zip(found, sample, strict=True)]
+    if not settings.labelled:
+        # Even too few distinct rows give as many columns of weights as were asked for.
+        parts = [parts[0][np.arange(problem.count) % len(parts[0].rows)]]
+    classes = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
+    return Vertices(Mixtures.stack(parts), classes)
+
+
+def flat_hull(problem: Problem, sample: list[Indices], n_init: int) -> FittedHull:
+    """Run classical archetypal analysis on the rows as they are."""
+    loss = negative_log_likelihood(problem.rows.take(problem.fold.split.train[:500]), Chain())
+    vertices = latent_archetypes(problem, Chain(), sample, n_init)
+    return FittedHull("flat", Chain(), vertices, [float(loss)])
+
+
+def starting_hull(problem: Problem, kind: str, sample: list[Indices], n_init: int) -> FittedHull:
+    """Pair the trained flow with classical archetypes, from before it or after it."""
+    flow, losses = problem.fold.trained_flow()
+    space = flow if problem.settings.latent_start else Chain()
+    return FittedHull(kind, flow, latent_archetypes(problem, space, sample, n_init), losses)
+
+
+def refined(problem: Problem, hull: FittedHull, sample: list[Indices], n_steps: int) -> FittedHull:
+    """Bend a hull towards the rows, by training its flow in place."""
+    settings = problem.settings.refinement, replace(problem.settings.refining, n_steps=n_steps)
+    inputs = hull.flow, hull.vertices, problem.rows, np.concatenate(sample)
+    vertices, losses = refine(*inputs, *settings, problem.workspace)
+    return replace(hull, vertices=vertices, losses=_continued(problem, hull.losses, losses))
+
+
+def principal_tree(problem: Problem, sample: Indices) -> PrincipalTree:
+    """Fit a tree with one tip for each archetype."""
+    rows = problem.rows
+    X = rows.values(rows.typical(sample, _TREE_ROWS))
+    return fit_principal_tree(X, rows.directions, problem.count, problem.settings.known)
+
+
+def straightened(problem: Problem, start: FittedHull, curves: PrincipalTree) -> FittedHull:
+    """Train a hull's flow in place to make a tree's edges straight. Its tips are the archetypes."""
+    rows, settings, (sample,) = problem.rows, problem.settings, problem.sample
+    flow, tree, schedule = start.flow, curves.tree, settings.straightening
+    # Each fork adds two edges to be laid straight.
+    schedule = replace(schedule, n_steps=schedule.n_steps * min(tree.n_forks, 3))
+    unbent = problem.fold.trained_flow()[0]
+    ends, losses = straighten(flow, unbent, curves, rows, sample, schedule, problem.workspace)
+    if settings.known is None:
+        tips = as_mixtures(ends, rows.encode(flow, sample)).renumbered(sample)
+        vertices = Vertices(tips, np.zeros(len(tips.rows), np.intp))
+    else:
+        vertices = Vertices.at(settings.known)
+    return FittedHull("arms", flow, vertices, start.losses + losses, tree)
+
+
+def trained_jointly(
+    problem: Problem, hull: FittedHull, head: TrainedHead, sources: list[Indices]
+) -> FittedHull:
+    """Train a hull and a class head as one model. The archetypes may draw on ``sources``."""
+    settings, vertices = problem.settings, hull.vertices
+    if settings.refining.n_steps:
+        vertices = with_sources(vertices, settings.refinement.max_sources, sources, settings.seed)
+    inputs = hull.flow, vertices, problem.rows, head.sample, settings.refinement, settings.refining
+    stage = problem.workspace.stage("Joint training", (inputs, head.settings))
+    refinement = Refinement(*inputs)
+    final_head, calibration, losses = train_jointly(refinement, settings.refining, head, stage)
+    vertices = refinement.vertices()
+    return replace(hull, vertices=vertices, losses=losses, head=final_head, calibration=calibration)
+
+
+def _continued(problem: Problem, earlier: list[float], later: list[float]) -> list[float]:
+    """Join two runs' losses. A flow that had no run of its own only has its starting loss."""
+    return earlier + later if problem.settings.flow.n_epochs else later or earlier

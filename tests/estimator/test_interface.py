@@ -1,0 +1,64 @@
+"""The docstrings and the fitted attributes say what really happens."""
+
+import importlib
+import inspect
+import re
+
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.datasets import load_iris
+
+from rieaa import RiemannianArchetypalAnalysis
+from tests.helpers import blobs, quick
+from tests.stored.make import MODULES
+
+
+def public_functions():
+    for module in map(importlib.import_module, ["rieaa", *(f"rieaa.{m}" for m in MODULES)]):
+        for value in (getattr(module, name) for name in module.__all__):
+            members = vars(value) if inspect.isclass(value) else {}
+            found = [
+                value,
+                *(getattr(value, n) for n in members if n[0] != "_" and n[:4] != "set_"),
+            ]
+            yield from filter(inspect.isfunction, found)
+
+
+def documented_parameters(documented):
+    section = inspect.getdoc(documented).partition("Parameters\n----------\n")[2].split("\n\n")[0]
+    entries = re.findall(r"^([\w, ]+) : .*\n((?: .*\n?)+)", section, re.MULTILINE)
+    return {name: " ".join(text.split()) for names, text in entries for name in names.split(", ")}
+
+
+@pytest.mark.parametrize("function", [*public_functions()], ids=lambda f: f.__qualname__)
+def test_a_public_function_documents_its_parameters_and_its_result(function):
+    signature = inspect.signature(function)
+    assert documented_parameters(function).keys() == signature.parameters.keys() - {"self"}
+    assert ("Returns\n" in function.__doc__) == (signature.return_annotation != "None")
+
+
+def test_each_parameter_says_when_it_is_used():
+    texts = documented_parameters(RiemannianArchetypalAnalysis)
+    assert texts.keys() == RiemannianArchetypalAnalysis().get_params().keys()
+    assert [name for name, text in texts.items() if " used " not in f" {text.lower()}"] == []
+
+
+def test_parameters_that_a_labelled_table_is_said_not_to_use_change_nothing():
+    X, y = load_iris(return_X_y=True)
+    idle = {"star_margin": 3.0, "star_floor": 2.0, "star_rank": 1, "star_steps": 3, "n_scales": 1}
+    idle |= {"n_iter_no_change": 1, "validation_fraction": 0.5}
+    usual, changed = (
+        RiemannianArchetypalAnalysis(2, random_state=0, **params).fit(X, y) for params in ({}, idle)
+    )
+    assert_array_equal(usual.transform(X), changed.transform(X))
+
+
+@pytest.mark.parametrize(
+    ("params", "n_epochs"),
+    [({"hull": "curved"}, 3), ({"hull": "curved", "max_iter": 2}, 5), ({"hull": "arms"}, 5)],
+    ids=str,
+)
+def test_the_loss_curve_has_each_epoch_that_trained_the_flow(params, n_epochs):
+    model = quick(**{"max_iter": "auto", "refine_steps": 150} | params).fit(blobs()[0])
+    assert model.n_iter_ == len(model.loss_curve_) == n_epochs
+    assert model.loss_curve_[-1] < model.loss_curve_[-3]
