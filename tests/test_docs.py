@@ -10,8 +10,6 @@ ROOT = Path(__file__).parent.parent
 READERS_DATA = """
 import anndata, numpy, pandas
 from rieaa.datasets import make_curved_tree
-
-pytestmark = pytest.mark.slow
 tree = make_curved_tree(120, n_arms=6, random_state=0)
 answers = pandas.DataFrame(tree.data).mask(numpy.eye(120, 10, dtype=bool))
 people = pandas.DataFrame({"arm": pandas.Categorical(tree.target)})
@@ -22,6 +20,7 @@ known_proportions, known_rows = proportions[:15], spectra[:15]
 """
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     "page", ["README.md", "docs/getting_started.md", "docs/answers.md", "docs/real_tables.md"]

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import rieaa
 
 LAYERS = [
@@ -45,6 +47,7 @@ def test_imports_only_point_down():
                 assert level > LEVELS["ram"], f"{file} imports scikit-learn"
 
 
+@pytest.mark.slow
 def test_nothing_is_imported_before_it_is_needed(tmp_path):
     script = f"""
 import pickle, sys, rieaa

@@ -72,7 +72,7 @@ def measure(
         budget = tolerances[ids] * totals[ids]
         # A midpoint close to one end says little about the bend in between, and an
         # S-shaped piece hides its bend from its midpoint.
-        unseen = np.maximum(left, right) > 0.8 * both
+        lopsided = np.maximum(left, right) > 0.8 * both
         share = np.minimum(2 * longest, 8 * np.sqrt(tolerances[ids]))
         too_long = (both > share * totals[ids]) | (2 * width > share)
         # Near the origin a short piece can sweep across a whole arm of the star.
@@ -80,7 +80,7 @@ def measure(
             np.arctan2(begin + w - nearest[ids], clearance[ids]) for w in (0, 2 * width)
         )
         too_long |= after - before > 3 * share
-        split = (excess > budget) | (unseen & (both > 10 * budget)) | too_long
+        split = (excess > budget) | (lopsided & (both > 10 * budget)) | too_long
         split &= (both > noise[ids]) & (depth < _MAX_DEPTH)
 
         # Halving a smooth arc recovers three quarters of what its chord misses.

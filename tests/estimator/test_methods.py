@@ -67,6 +67,7 @@ def test_the_papers_tree_needs_no_flow():
     assert np.linalg.norm(model.geodesic(*model.archetypes_[:2]), axis=1).min() < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(6, 4), (3, 4, 4)], ids=["grey", "colour"])
 @pytest.mark.parametrize("recipe", ["auto", "paper"])
 def test_images_go_through_the_multiscale_flow(shape, recipe):

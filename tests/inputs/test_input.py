@@ -93,6 +93,7 @@ def test_awkward_data_give_weights_on_the_simplex(quirk, recipe, labels):
     assert_copes(quick(recipe=recipe, weights="iso"), QUIRKS[quirk](X), labels)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @given(
     n_rows=st.integers(4, 40),
@@ -128,6 +129,7 @@ def test_chunks_change_nothing(expected):
         assert_allclose(quick().fit(X, y).transform(X), expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_sparse_data_are_never_dense_all_at_once():
     data = sparse.random(16_000, 1000, 0.01, "csr", random_state=0)
     tracemalloc.start()

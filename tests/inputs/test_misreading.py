@@ -46,6 +46,7 @@ def test_the_channels_are_found_at_either_end(sizes, expected):
     assert_array_equal(shape.rows(shape.planes(rows)), rows)
 
 
+@pytest.mark.slow
 def test_bars_in_colour_are_told_apart_with_the_channels_last(tmp_path):
     random, y = np.random.default_rng(0), np.arange(400) % 2
     images = 0.25 * random.normal(size=(400, 9, 10, 3))

@@ -32,6 +32,7 @@ def opened(path, way):
     return joblib.load(path.with_suffix(".joblib")), flow
 
 
+@pytest.mark.slow
 @each_way
 @each_model
 def test_a_stored_model_opens_whole_and_can_be_stored_again(path, way, tmp_path):
@@ -51,6 +52,7 @@ def test_a_stored_model_opens_whole_and_can_be_stored_again(path, way, tmp_path)
             assert_allclose(values, expected[name], atol=tolerance, rtol=1e-6, err_msg=name)
 
 
+@pytest.mark.slow
 @each_way
 @each_model
 def test_a_stored_model_gives_new_rows_what_its_release_gave_them(path, way):

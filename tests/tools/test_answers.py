@@ -102,6 +102,7 @@ def lender():
     return make_pipeline(encoder(), RiemannianArchetypalAnalysis(random_state=0)).fit(X, y), X
 
 
+@pytest.mark.slow
 def test_the_first_column_named_is_the_one_whose_rule_applies(lender):
     model, X = lender
     asked = X[(X.debt > 6.5) != (X.town == "Cork")][:20]

@@ -133,6 +133,7 @@ def test_auto_warns_if_the_largest_count_wins():
         quick("auto", hull="flat").fit(mixtures(14, 400))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "params", [{"hull": "curved"}, {"recipe": "paper"}, {"validation_fraction": 0.0}], ids=str
 )

@@ -100,6 +100,7 @@ def test_stability_is_high_at_the_true_count_and_lower_at_twice_that():
     assert f"{true.weight_drift:.0%} of a row's weight moves; 10% or less is good" in str(true)
 
 
+@pytest.mark.slow
 def test_stability_matches_within_classes_whatever_n_jobs_is():
     X, y = blobs()
     model = quick(2).fit(X, y)

@@ -70,6 +70,7 @@ def test_a_simplex_is_significant_with_any_number_of_workers(backend, capsys):
     assert "Permutations" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_shape_that_is_its_own_mirror_image_has_corners():
     cross = make_river_cross(1000, random_state=0).data
     options = {"n_permutations": 19, "random_state": 0, "verbose": False}
