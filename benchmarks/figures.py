@@ -6,8 +6,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 
+from benchmarks import images
 from benchmarks.common import options
-from rieaa import RiemannianArchetypalAnalysis
+from rieaa import RiemannianArchetypalAnalysis, plot
 from rieaa.datasets import make_river_cross
 from rieaa.plot._style import BLUE, RED
 
@@ -61,6 +62,13 @@ def maps():
     return figure
 
 
+def handwriting(args):
+    X, held_out, shape = images.threes(args)
+    model = RiemannianArchetypalAnalysis(10, image_shape=shape, random_state=0).fit(X)
+    shown = images.paths(model, held_out[:6].reshape(3, 2, -1)) | {"archetypes": model.archetypes_}
+    return plot.image_rows(shown, shape).figure
+
+
 def example(name, number):
     """Run an example of the gallery, and return one of its figures."""
     plt.close("all")
@@ -74,7 +82,7 @@ def main():
         "maps": maps,
         "profiles": lambda: example("dataframe", 0),
         "explanation": lambda: example("dataframe", 3),
-        "turning": lambda: example("turning", 0),
+        "mnist": lambda: handwriting(args),
     }
     args = options(__doc__, parts).parse_args()
     args.output.mkdir(parents=True, exist_ok=True)

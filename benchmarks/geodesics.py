@@ -4,7 +4,6 @@ import itertools
 import warnings
 from functools import partial
 
-import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from sklearn.datasets import load_digits
@@ -15,7 +14,7 @@ from sklearn.model_selection import train_test_split
 from benchmarks import data, measures
 from benchmarks.common import header, options, row, timed
 from benchmarks.shapes import forked_tree
-from rieaa import DataWarning, RiemannianArchetypalAnalysis, plot
+from rieaa import DataWarning, RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree, make_river_cross
 
 VARIANTS = {
@@ -92,69 +91,15 @@ def cells(name, args, seed):
     }
 
 
-def images(name, count, labelled, args, seed):
-    X, held_out, y, shape = IMAGES[name](args.data)
-    model, figures = fitted(args, count, seed, X, y if labelled else None, image_shape=shape)
-    curves = measures.geodesics(model, 11)
-    lines = np.linspace(curves[:, 0], curves[:, -1], 11, axis=1)
-    if labelled:
-        within = measures.geodesics(model, 11, within_classes=True)
-        figures["within a class"] = measures.over_the_line(within, X)
-    if seed == 0:
-        shown = {
-            f"{kind} {i}": rows[i]
-            for i in range(5)
-            for kind, rows in (("line", lines), ("geodesic", curves))
-        }
-        plot.image_rows(shown, shape).figure.savefig(args.output / f"{name}_{count}.png", dpi=80)
-        plt.close("all")
-    # The chart's own geodesics are not held to the range of the data.
-    ends = torch.tensor(curves[:, [0, -1]])
-    free = model.geometry_.geodesic(ends[:, 0], ends[:, 1], torch.linspace(0, 1, 11)).numpy()
-    return model, figures | {
-        "middle strayness": measures.strayness(curves[:, 3:8], X),
-        "ends' distance over the rows'": np.linalg.norm(curves[:, 0] - curves[:, -1], axis=1).mean()
-        / (2 * X.var(axis=0).sum()) ** 0.5,
-        "over the line's": measures.over_the_line(curves, X),
-        "grey": measures.grey(partial(measures.midpoint, model), held_out, (X.min(), X.max())),
-        "overshoot": max(X.min() - curves.min(), curves.max() - X.max(), 0) / np.ptp(X),
-        "the chart's overshoot": max(X.min() - free.min(), free.max() - X.max(), 0) / np.ptp(X),
-        "relative error": 1 - model.score(held_out[:400]),
-    }
-
-
-def digits(folder):
+def digits(count, labelled, args, seed):
     X, held_out, y, _ = train_test_split(
         *load_digits(return_X_y=True), test_size=400, random_state=0
     )
-    return X, held_out, y, (8, 8)
-
-
-def faces(folder):
-    X = data.arrays(folder, "frey_faces").images.reshape(-1, 560) / 255
-    return *train_test_split(X, test_size=200, random_state=0), None, (28, 20)
-
-
-def mnist(folder, kept=range(10)):
-    X, held_out, y, y_test = data.mnist(folder)
-    return (
-        X[np.isin(y, kept)],
-        held_out[np.isin(y_test, kept)],
-        y[np.isin(y, kept)],
-        data.MNIST_SHAPE,
-    )
-
-
-def turning_objects(args, seed):
-    """Fit each object of COIL-20 alone, and return the medians over them."""
-    coil, hulls, ratios = data.arrays(args.data, "coil20"), [], []
-    for label in np.unique(coil.labels):
-        X = coil.images[coil.labels == label].reshape(-1, 1024) / 255
-        model, figures = fitted(args, 4, seed, X, image_shape=(32, 32))
-        ratios.append(measures.over_the_line(measures.geodesics(model, 11), X))
-        hulls.append(model.hull_)
-    figures |= {"over the line's": np.median(ratios), "worst": max(ratios)}
-    return model, figures | {"flat hulls": hulls.count("flat")}
+    model, figures = fitted(args, count, seed, X, y if labelled else None, image_shape=(8, 8))
+    return model, figures | {
+        "strayness over the line's": measures.over_the_line(measures.geodesics(model, 11), X),
+        "relative error": 1 - model.score(held_out),
+    }
 
 
 def mixture(read, args, seed):
@@ -177,7 +122,6 @@ def flat_simplex(folder):
     return truth @ corners + 0.2 * random.normal(size=(2000, 50)), truth
 
 
-IMAGES = {"digits": digits, "faces": faces, "threes": partial(mnist, kept=[3]), "mnist": mnist}
 MIXED = ["cellmix", "powders_al_ca_si", "powders_al_fe_si", "powders_ca_fe_si", "watercolours"]
 TASKS = {
     "river": river,
@@ -193,12 +137,8 @@ TASKS = {
     "bent_tree": bent_tree,
     "small_tree": small_tree,
     **{name: partial(cells, name) for name in ("guo2010", "pancreas", "paul2015")},
-    "digits": partial(images, "digits", 10, False),
-    "faces": partial(images, "faces", 8, False),
-    "threes": partial(images, "threes", 6, False),
-    "coil20": turning_objects,
-    "labelled_digits": partial(images, "digits", 5, True),
-    "labelled_mnist": partial(images, "mnist", 10, True),
+    "digits": partial(digits, 10, False),
+    "labelled_digits": partial(digits, 5, True),
     **{name: partial(mixture, partial(measured_mixture, name)) for name in MIXED},
     "rna": partial(mixture, data.rna_mixtures),
     "jasper": partial(mixture, data.jasper_ridge),
@@ -211,7 +151,6 @@ def main():
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--variant", choices=list(VARIANTS), default="default")
     args = parser.parse_args()
-    args.output.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", DataWarning)
     header("data", "hulls", "figures")
     for name in args.only:

@@ -50,16 +50,21 @@ def midpoint(model, x, y):
     return model.geodesic(x, y, 3)[1]
 
 
-def grey(midpoint, images, ends):
-    """Compare the share of grey pixels at the midpoints of 150 pairs with their cross-fades'.
+def grey_share(images, ends):
+    """Return the share of pixels in the middle half between ``ends``, which are black and white."""
+    return np.mean(np.abs((images - ends[0]) / np.ptp(ends) - 0.5) < 0.25)
 
-    ``ends`` are the values of black and of white.
-    """
+
+def random_pairs(count):
     random = np.random.default_rng(0)
-    pairs = images[[random.choice(len(images), 2, replace=False) for _ in range(150)]]
-    middles = np.stack([midpoint(*pair) for pair in pairs]), pairs.mean(axis=1)
-    ours, faded = (np.abs((x - ends[0]) / np.ptp(ends) - 0.5) < 0.25 for x in middles)
-    return ours.mean() / faded.mean()
+    return np.array([random.choice(count, 2, replace=False) for _ in range(150)])
+
+
+def grey(midpoint, images, ends):
+    """Compare the share of grey pixels at the midpoints of 150 pairs with their cross-fades'."""
+    pairs = images[random_pairs(len(images))]
+    middles = np.stack([midpoint(*pair) for pair in pairs])
+    return grey_share(middles, ends) / grey_share(pairs.mean(axis=1), ends)
 
 
 def ends_found(archetypes, cells):

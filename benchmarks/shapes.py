@@ -75,3 +75,17 @@ def forked_tree(n_rows, n_forks, noise, seed, width=10):
         archetypes=np.array([tip for tip, _ in tips]),
         skeleton=points(np.arange(count).repeat(len(grid)), np.tile(grid, count)),
     )
+
+
+def ellipses(sizes, side):
+    """Draw a white ellipse for each row of centre and half-axes, in a frame from −1 to 1."""
+    x, y, wide, tall = sizes.T[:, :, None, None]
+    grid = (2 * np.arange(side) + 1) / side - 1
+    outside = (np.hypot((grid - x) / wide, (grid[:, None] - y) / tall) - 1) * np.sqrt(wide * tall)
+    return (0.5 - outside * side / 2).clip(0, 1).reshape(len(sizes), -1)
+
+
+def ellipse_sizes(count, seed):
+    return np.random.default_rng(seed).uniform(
+        [-0.25] * 2 + [0.25] * 2, [0.25] * 2 + [0.6] * 2, (count, 4)
+    )

@@ -2,50 +2,46 @@
 Handwritten digits
 ==================
 
-Without labels, ten archetypes describe all digits. A straight line between two of them lays
-one over the other, while a geodesic passes through digits that someone could have written.
-With labels, the estimator classifies.
+A cross-fade lays one digit over another, while a geodesic moves the strokes. These are
+scikit-learn's digits, enlarged from 8×8 pixels so that there are strokes to move.
 """
 
 import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy import ndimage
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 
 from rieaa import RiemannianArchetypalAnalysis, plot
 
-X_train, X_test, y_train, y_test = train_test_split(*load_digits(return_X_y=True), random_state=0)
-model = RiemannianArchetypalAnalysis(10, image_shape=(8, 8), random_state=0).fit(X_train)
-print(f"held-out variance explained: {model.score(X_test):.3f}")
-classifier = RiemannianArchetypalAnalysis(5, image_shape=(8, 8), random_state=0)
-print(f"held-out accuracy:           {classifier.fit(X_train, y_train).score(X_test, y_test):.3f}")
+digits = load_digits()
+smooth = ndimage.zoom(np.pad(digits.images, ((0, 0), (1, 1), (1, 1))), (1, 3.2, 3.2))
+X = ((smooth - 6) / 4).clip(0, 1).reshape(len(smooth), -1)
+X_train, X_test, _, y_test = train_test_split(X, digits.target, random_state=0)
 
-incomplete = np.where(np.random.default_rng(0).random((10, 64)) < 0.3, np.nan, X_test[:10])
+# The manual's build stops training early. ``make demo`` gives it the default's minute.
+demo = sys.argv[-1].endswith(".png")
+model = RiemannianArchetypalAnalysis(
+    10, image_shape=(32, 32), max_iter="auto" if demo else 5, verbose=demo, random_state=0
+).fit(X_train)
+
+paths = {}
+for start, end in ((3, 3), (7, 1), (6, 0)):
+    ends = X_test[y_test == start][0], X_test[y_test == end][1]
+    paths[f"{start} to {end}: cross-fade"] = np.linspace(*ends, 7)
+    paths[f"{start} to {end}: geodesic"] = model.geodesic(*ends, 7)
 fits = {
     "archetypes": model.archetypes_,
     "held out": X_test[:10],
     "projected": model.project(X_test[:10]),
-    "30% missing": np.nan_to_num(incomplete),
-    "imputed": model.impute(incomplete),
 }
-# The three pairs of archetypes whose straight lines stray farthest from the data.
-pairs = model.archetypes_[np.transpose(np.triu_indices(10, 1))]
-paths = {}
-for number, ends in enumerate(
-    pairs[cdist(pairs.mean(axis=1), X_train).min(axis=1).argsort()[-3:]], 1
-):
-    paths[f"line {number}"] = np.linspace(*ends, 9)
-    paths[f"geodesic {number}"] = model.geodesic(*ends, 9)
 
-figure, (left, right) = plt.subplots(
-    1, 2, figsize=(12, 3.9), width_ratios=[4, 3], layout="constrained"
-)
-plot.image_rows(fits, (8, 8), ax=left).set_title("Ten archetypes redraw new digits")
-plot.image_rows(paths, (8, 8), ax=right).set_title("From one archetype to another")
+figure, (top, bottom) = plt.subplots(2, figsize=(9, 9), height_ratios=[3, 1], layout="constrained")
+plot.image_rows(paths, (32, 32), ax=top).set_title("From one new digit to another")
+plot.image_rows(fits, (32, 32), ax=bottom).set_title("Ten archetypes redraw new digits")
 
-if sys.argv[-1].endswith(".png"):
+if demo:
     figure.savefig(sys.argv[-1])
     print(f"saved {sys.argv[-1]}")

@@ -2,8 +2,11 @@
 A turning object
 ================
 
-A toy duck turns before a camera. Half-way along a cross-fade between two views, it has two faint
-heads. Half-way along a geodesic it has one, because the geodesic turns the duck.
+A drawn duck turns before a camera, so its views have one degree of freedom. Half-way along a
+cross-fade between the two archetypes it has two faint heads, while the geodesic turns it.
+
+A half turn is no small deformation, so this needs ``flow="mlp"``, which learns the one path that
+the views lie on.
 """
 
 import numpy as np
@@ -32,5 +35,6 @@ def duck(angle):
 
 
 views = np.stack([duck(angle) for angle in np.linspace(0, np.pi, 180)])
-model = RiemannianArchetypalAnalysis(2, image_shape=(SIDE, SIDE), random_state=0).fit(views)
+model = RiemannianArchetypalAnalysis(2, flow="mlp", image_shape=(SIDE, SIDE), random_state=0)
+model.fit(views)
 plot.geodesic_strip(model, *model.archetypes_, n_points=9)

@@ -1,4 +1,4 @@
-"""Train the flow by likelihood under a unit Gaussian."""
+"""Start the flow, and give it its own training: by likelihood, or on deformed images."""
 
 from __future__ import annotations
 
@@ -11,15 +11,17 @@ import torch
 from torch import Tensor, nn
 
 from rieaa._inputs.rows import Rows
+from rieaa._learning.deformation import train_on_deformations
 from rieaa._learning.training.adam import Adam
 from rieaa._learning.training.batches import Pool
-from rieaa._learning.training.loop import Stopping, annealing, run_epochs
+from rieaa._learning.training.loop import STEPS_PER_EPOCH, Schedule, Stopping, annealing, run_epochs
 from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Indices, slices
 from rieaa._numerics.images import ImageShape
 from rieaa._numerics.tensors import as_tensor
 from rieaa.flows import Flow, mlp_flow, multiscale_flow
 from rieaa.flows._base import Chain, Foreign, LearnedAffine, Standardise, is_trainable
+from rieaa.flows._light import light_flow
 from rieaa.flows._parity import mixed_precision
 
 _MAX_ROWS_PER_CENTRE = 256
@@ -38,6 +40,7 @@ class FlowSettings:
 
     kind: str | nn.Module
     convolutional: bool
+    deforms: bool
     image_shape: ImageShape | None
     n_steps: int
     width: int
@@ -65,6 +68,18 @@ def train_flow(
 ) -> tuple[Flow, list[float]]:
     """Return the trained flow, and its training loss in each epoch (Section 5.1, step 1)."""
     flow = _new_flow(rows, settings, seed).to(rows.device)
+    if not settings.deforms:
+        return flow, _train_by_likelihood(flow, rows, split, settings, seed, workspace)
+    assert settings.image_shape is not None
+    n_steps, rate = settings.n_epochs * STEPS_PER_EPOCH, settings.learning_rate
+    schedule = Schedule(n_steps, settings.batch_size, rate, settings.backs_off, seed)
+    return flow, train_on_deformations(flow, rows, settings.image_shape, schedule, workspace)
+
+
+def _train_by_likelihood(
+    flow: Flow, rows: Rows, split: Split, settings: FlowSettings, seed: int, workspace: Workspace
+) -> list[float]:
+    """Make the rows likely under a unit Gaussian, or one for each class (Section 5.1, Eq. 37)."""
     separated = settings.class_separation and settings.n_epochs
     centres = _class_centres(flow, rows, split) if separated else None
 
@@ -94,7 +109,7 @@ def train_flow(
         return float(sum(losses)) / len(watched)
 
     if not settings.n_epochs or not is_trainable(flow):
-        return flow, [validation_loss()]
+        return [validation_loss()]
     scales, others = _scales_and_others(flow, settings)
     optimiser = Adam(scales, others + ([] if centres is None else [centres]))
     n_batches = max(len(split.train) // settings.batch_size, 1)
@@ -116,7 +131,7 @@ def train_flow(
     stage = workspace.stage("Flow training", (rows, split, settings, seed))
     stopping = Stopping(settings.n_epochs, settings.patience, settings.backs_off)
     history = run_epochs(stage, stopping, optimiser, train, validation_loss)
-    return flow, history.losses or history.monitored
+    return history.losses or history.monitored
 
 
 def _batches(rows: Rows, indices: Indices, size: int) -> Iterator[_Batch]:
@@ -167,6 +182,8 @@ def _new_flow(rows: Rows, settings: FlowSettings, seed: int) -> Flow:
     means = shape.planes(rows.summary.mean / rows.deviation)
     (offsets,) = shape.rows(means.mean(axis=(2, 3), keepdims=True) - means)
     by_channel = Standardise(as_tensor(offsets, X), 1.0)
+    if settings.deforms:
+        return Chain([by_channel, light_flow(shape, generator, **size)])
     return Chain(
         [by_channel, multiscale_flow(by_channel(X), shape, generator, noise=noise, **size)]
     )

@@ -26,6 +26,8 @@ from rieaa._numerics.tensors import as_array
 
 # Images this small have nothing to convolve, so the class head reads them as a table.
 _LARGEST_TABLE_SIDE = 4
+# In smaller images a stroke is about one pixel wide, so they are tables to the flow.
+_LEAST_DEFORMED_SIDE = 12
 _MOST_HEAD_STEPS = 6400
 # Classical archetypes often have several nearly equal optima. The weights are only steady if
 # every seed finds the best, so the final fit multiplies its restarts by this.
@@ -80,33 +82,17 @@ class _Preset:
     pull: float = 0.2
     # The weight of the plain blend's error, over ``distortion_penalty``.
     blend: float = 1 / 0.15
-    towards_blend: float = 0.0
-    max_sources: int = 9
 
 
 _TABLE = _Preset()
-# Blends of images are blurs, so they count for half.
-_IMAGES = _Preset(pull=0.5, blend=1 / 0.3)
 # The run is short, so it takes longer steps with a smaller flow. Its paths are rarely looked at.
 _LABELLED_TABLE = _Preset(
     flow_steps=1, widest_flow=64, batch_size=192, rate=3.0, class_separation=1.0, pull=1 / 6
 )
-_LABELLED_IMAGES = _Preset(
-    # At a table's weight, this term raises the error of images and gains them nothing.
-    class_separation=0.3,
-    # Paths between classes are there to be looked at. The strong pull alone would lead them all
-    # through a class's thinnest images.
-    pull=1.5,
-    towards_blend=0.15,
-    # A mixture of images from one class is a blur, and so is every path from it.
-    max_sources=1,
-)
 
 
-def _preset(params: Mapping[str, Any], rows: Rows) -> _Preset:
-    if params["image_shape"] is None:
-        return _LABELLED_TABLE if rows.n_classes > 1 else _TABLE
-    return _LABELLED_IMAGES if rows.n_classes > 1 else _IMAGES
+def _preset(rows: Rows) -> _Preset:
+    return _LABELLED_TABLE if rows.n_classes > 1 else _TABLE
 
 
 def prepare_rows(params: Mapping[str, Any], data: TrainingSet, device: str) -> Rows:
@@ -127,7 +113,7 @@ def resolve(
     hull, known = choose("hull", "star", "auto"), params["archetypes"]
     flow = _flow(params, rows)
     refining = _refining(params, rows, flow, seed)
-    if hull == "auto" and (flow.kind == "identity" or rows.n_classes > 1):
+    if hull == "auto" and (flow.kind == "identity" or rows.n_classes > 1 or flow.deforms):
         hull = "flat" if flow.kind == "identity" else "curved"
     starred = paper or hull == "star"
     # The star's likelihood needs an integral over the sphere, which few columns make dependable.
@@ -140,12 +126,12 @@ def resolve(
         counts=counts,
         known=None if known is None else as_array(rows.units(torch.from_numpy(known))),
         ranges=ranges,
-        limits=None if starred else ranges,
+        limits=None if starred and not flow.deforms else ranges,
         labelled=labelled,
         hull=hull,
         n_init=params["n_init"],
         final_n_init=params["n_init"] * (1 if paper or labelled else _THOROUGH),
-        latent_start=starred or rows.n_classes > 1,
+        latent_start=starred or rows.n_classes > 1 or flow.deforms,
         standardise_latent=not paper,
         star_density=starred,
         max_samples=sample_size(params["max_samples"], rows.table.X),
@@ -174,7 +160,7 @@ def _choose(params: Mapping[str, Any], name: str, published: Any, default: Any) 
 
 
 def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
-    choose, kind, preset = partial(_choose, params), _flow_kind(params), _preset(params, rows)
+    choose, kind, preset = partial(_choose, params), _flow_kind(params), _preset(rows)
     convolutional, classed = _is_convolutional(params), rows.n_classes > 1
     n, d = len(rows), rows.width
     # A wider network lowers the error only where there are both columns and rows to fill it.
@@ -187,9 +173,10 @@ def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
     separation = choose("class_separation", 0.0, preset.class_separation)
     # Sampling alone spreads a covariance's deviations over 2√(d/n), which whitening must spare.
     floor = max(2 * math.sqrt(d / n), 1.0)
-    return FlowSettings(
+    settings = FlowSettings(
         kind=kind,
         convolutional=convolutional,
+        deforms=False,
         image_shape=_image_shape(params),
         n_steps=choose("flow_steps", 3, 3 if convolutional else preset.flow_steps),
         width=width,
@@ -203,6 +190,17 @@ def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
         # Some whitening helps to tell classes apart. Without them it only promotes noise.
         noise_floor=choose("noise_floor", 0.0, floor if classed else 0.7 * rows.largest_deviation),
         class_separation=separation if classed else 0.0,
+    )
+    if not _deforms(params):
+        return settings
+    return replace(
+        settings,
+        deforms=True,
+        n_steps=choose("flow_steps", None, 2),
+        width=choose("flow_width", None, 32),
+        n_epochs=choose("max_iter", None, 18),
+        batch_size=choose("batch_size", None, 12),
+        learning_rate=choose("learning_rate", None, 3e-3),
     )
 
 
@@ -218,12 +216,12 @@ def _refining(params: Mapping[str, Any], rows: Rows, flow: FlowSettings, seed: i
         n_steps = _joint_steps(params, rows)
     # A bound on the time, as a convolutional flow's steps are far dearer.
     n_steps = min(n_steps, 300) if flow.convolutional else n_steps
-    n_steps = _choose(params, "refine_steps", 0, n_steps)
+    n_steps = _choose(params, "refine_steps", 0, 0 if flow.deforms else n_steps)
     return Schedule(int(n_steps), flow.batch_size, flow.learning_rate, flow.backs_off, seed)
 
 
 def _refinement(params: Mapping[str, Any], rows: Rows, flow: FlowSettings) -> RefinementSettings:
-    classed, preset = rows.n_classes > 1, _preset(params, rows)
+    classed, preset = rows.n_classes > 1, _preset(rows)
     return RefinementSettings(
         # The sampling error of a covariance's directions grows as √(d/n).
         jitter=min(math.sqrt(rows.width / len(rows)), flow.noise_floor),
@@ -231,27 +229,26 @@ def _refinement(params: Mapping[str, Any], rows: Rows, flow: FlowSettings) -> Re
         warp=_choose(params, "image_shift", 0, 0) / _shorter_side(params),
         pull=preset.pull,
         blend=preset.blend * params["distortion_penalty"],
-        towards_blend=preset.towards_blend,
         distortion_penalty=params["distortion_penalty"],
         class_separation=flow.class_separation,
-        max_sources=preset.max_sources,
         # Paths between classes need this freedom. Elsewhere it makes imputation worse.
         limited=classed and params["recipe"] != "paper" and params["hull"] != "star",
     )
 
 
 def _head(params: Mapping[str, Any], rows: Rows, refining: Schedule) -> HeadSettings:
+    size = _batch_size(params, rows, _TABLE.batch_size)
     joint = replace(refining, n_steps=_joint_steps(params, rows))
     if (side := _shorter_side(params)) <= _LARGEST_TABLE_SIDE:
         # Held-out rows end this run. The number only bounds its time.
         n_steps = _within_max_iter(params, min(5 * len(rows), 400 + len(rows), _MOST_HEAD_STEPS))
-        size = _batch_size(params, rows, _TABLE.batch_size)
         schedule = replace(refining, n_steps=n_steps, batch_size=size, learning_rate=0.02)
         return HeadSettings(schedule, replace(joint, learning_rate=0.05), None, 0.0)
     n_steps = _within_max_iter(params, min(60 + 10 * math.sqrt(len(rows)), _MOST_HEAD_STEPS))
     warp = _choose(params, "image_shift", 0, 0.09 * side) / side
-    schedule = replace(refining, n_steps=n_steps, learning_rate=3e-3)
-    return HeadSettings(schedule, replace(joint, learning_rate=3e-3), _image_shape(params), warp)
+    schedule = replace(refining, n_steps=n_steps, batch_size=size, learning_rate=3e-3)
+    joint = replace(joint, batch_size=size, learning_rate=3e-3)
+    return HeadSettings(schedule, joint, _image_shape(params), warp)
 
 
 def _joint_steps(params: Mapping[str, Any], rows: Rows) -> int:
@@ -287,6 +284,13 @@ def _flow_kind(params: Mapping[str, Any]) -> Any:
     """Resolve ``flow="auto"``."""
     if params["flow"] != "auto":
         return params["flow"]
-    # Refinement needs a thousand steps or more, which only the table flow affords on a CPU.
     published = params["recipe"] == "paper" and params["image_shape"] is not None
-    return "multiscale" if published else "mlp"
+    return "multiscale" if published or _deforms(params) else "mlp"
+
+
+def _deforms(params: Mapping[str, Any]) -> bool:
+    """Tell whether the flow learns from deformed images. Arms need the quick steps of "mlp"."""
+    wanted = params["flow"] == "multiscale" or (
+        params["flow"] == "auto" and params["hull"] not in ("flat", "arms")
+    )
+    return wanted and params["recipe"] == "auto" and _shorter_side(params) >= _LEAST_DEFORMED_SIDE

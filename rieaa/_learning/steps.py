@@ -9,7 +9,7 @@ import numpy as np
 from rieaa._fitted.class_head import Calibration, ClassHead
 from rieaa._learning.flow import negative_log_likelihood
 from rieaa._learning.hulls.arms import as_mixtures, straighten
-from rieaa._learning.hulls.curved import Refinement, refine
+from rieaa._learning.hulls.curved import MOST_SOURCES, Refinement, refine
 from rieaa._learning.hulls.flat import WeightedRows, find_archetypes
 from rieaa._learning.hulls.principal_tree import PrincipalTree, fit_principal_tree
 from rieaa._learning.hulls.vertices import Vertices
@@ -105,13 +105,22 @@ def trained_jointly(
 ) -> FittedHull:
     """Train a hull and a class head as one model. The archetypes may draw on ``sources``."""
     settings, vertices = problem.settings, hull.vertices
+    assert settings.head is not None
     if settings.refining.n_steps:
-        vertices = with_sources(vertices, settings.refinement.max_sources, sources, settings.seed)
-    inputs = hull.flow, vertices, problem.rows, head.sample, settings.refinement, settings.refining
-    stage = problem.workspace.stage("Joint training", (inputs, head.settings))
+        vertices = with_sources(vertices, MOST_SOURCES, sources, settings.seed)
+    inputs = (
+        hull.flow,
+        vertices,
+        problem.rows,
+        head.sample,
+        settings.refinement,
+        settings.head.joint,
+    )
+    stage = problem.workspace.stage("Joint training", (inputs, head.settings, settings.refining))
     refinement = Refinement(*inputs)
     final_head, calibration, losses = train_jointly(refinement, settings.refining, head, stage)
     vertices = refinement.vertices()
+    losses = hull.losses if settings.flow.deforms else losses
     return replace(hull, vertices=vertices, losses=losses, head=final_head, calibration=calibration)
 
 

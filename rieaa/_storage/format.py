@@ -18,7 +18,7 @@ from rieaa._storage.checks import FITTED, check_contents
 from rieaa._storage.nodes import Decoder, Encoder, plain_parameters
 from rieaa._version import __version__
 
-FORMAT, VERSION = "rieaa", 4
+FORMAT, VERSION = "rieaa", 5
 _NONSENSE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError)
 
 

@@ -35,6 +35,7 @@ from rieaa._numerics.tree import Tree
 from rieaa._storage.archive import Arrays
 from rieaa.flows._base import Affine, Chain, Foreign, InFloat32, LearnedAffine, Standardise
 from rieaa.flows._image import ChannelsLast, Level
+from rieaa.flows._light import EvenSides
 from rieaa.flows._parity import ParityCoupling
 from rieaa.flows._table import CouplingPair, InSubspace, Perceptron
 from rieaa.radial import RadialMaps, Star, StarChart
@@ -69,6 +70,7 @@ _TYPES: dict[str, tuple[type, str]] = {
     "perceptron": (Perceptron, "weights biases"),
     "channels_last": (ChannelsLast, "channels"),
     "level": (Level, "shape transform deeper"),
+    "even_sides": (EvenSides, "shape inner"),
     "parity_coupling": (ParityCoupling, "parity weights biases"),
     "foreign": (Foreign, "module probe"),
 }

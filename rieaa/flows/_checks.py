@@ -10,6 +10,7 @@ import torch
 from rieaa._numerics.requirements import floats, is_count, is_positive, require
 from rieaa.flows._base import Affine, Chain, Foreign, InFloat32, Standardise
 from rieaa.flows._image import ChannelsLast, Level, n_passed, squeezed
+from rieaa.flows._light import EvenSides
 from rieaa.flows._parity import ParityCoupling
 from rieaa.flows._table import CouplingPair, InSubspace
 
@@ -50,6 +51,10 @@ def check_flow(flow: Any, shape: tuple[int, ...], dtype: torch.dtype) -> None:
             height, width, channels = squeezed(flow.shape)[0]
             check_flow(flow.transform, (height, width, channels), dtype)
             check_flow(flow.deeper, (height * width * n_passed(channels),), dtype)
+        case EvenSides() if flat:
+            require(all(map(is_count, flow.shape)) and math.prod(flow.shape) == size, name)
+            require(len(flow.shape) == 3 and min(flow.shape[:2]) > 1, name)
+            check_flow(flow.inner, (math.prod(flow.inner_shape),), dtype)
         case ParityCoupling() if not flat:
             require(type(flow.parity) is int and flow.parity in (0, 1), name)
             _check_network(flow, size, size, (3, 3), dtype)

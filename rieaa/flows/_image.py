@@ -117,10 +117,10 @@ def multiscale_flow(
         for step in range(n_steps + 1):
             order = torch.randperm(channels, generator=generator)
             layers.append(LearnedAffine(order, n_sites=height * breadth))
-            layers += [_new_coupling(parity, [channels] * 2, generator) for parity in (0, 1)]
+            layers += [new_coupling(parity, [channels] * 2, generator) for parity in (0, 1)]
             if step < n_steps:
                 sizes = [channels, width, width, channels]
-                layers.append(_new_coupling(step % 2, sizes, generator))
+                layers.append(new_coupling(step % 2, sizes, generator))
         deeper = level((height, breadth, n_passed(channels)), depth + 1)
         return Level(shape, Chain(layers), deeper)
 
@@ -152,8 +152,13 @@ def _standardise_channels(layer: LearnedAffine, inputs: tuple[Tensor]) -> None:
     layer.shift.copy_((-pixels.mean(dim=0) * scale)[layer.order])
 
 
-def _new_coupling(parity: int, sizes: Sequence[int], generator: torch.Generator) -> ParityCoupling:
-    """Build a coupling through these channel counts, drawn as torch's ``Conv2d`` draws itself."""
+def new_coupling(
+    parity: int, sizes: Sequence[int], generator: torch.Generator, gain: float = 1.0
+) -> ParityCoupling:
+    """Build a coupling through these channel counts, drawn as torch's ``Conv2d`` draws itself.
+
+    ``gain`` scales its last layer.
+    """
 
     def uniform(n_in: int, *shape: int) -> Tensor:
         draws = torch.rand(shape, generator=generator, dtype=torch.float32)
@@ -161,4 +166,6 @@ def _new_coupling(parity: int, sizes: Sequence[int], generator: torch.Generator)
 
     pairs = list(pairwise(sizes))
     weights = [uniform(n_in, n_out, n_in, 3, 3) for n_in, n_out in pairs]
-    return ParityCoupling(parity, weights, [uniform(n_in, n_out) for n_in, n_out in pairs])
+    biases = [uniform(n_in, n_out) for n_in, n_out in pairs]
+    weights[-1], biases[-1] = gain * weights[-1], gain * biases[-1]
+    return ParityCoupling(parity, weights, biases)

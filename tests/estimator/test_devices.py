@@ -38,6 +38,7 @@ FITS = {
     "auto": ({"n_archetypes": "auto"}, simplex(60)[0], None),
     "labelled table": ({}, with_missing(X[:, :6]), y),
     "labelled images": ({"image_shape": (6, 6)}, X, y),
+    "deformed images": ({"image_shape": (12, 13), "max_iter": 1}, *blobs(24, 12 * 13)),
     "star": ({"hull": "star"}, X[:, :4], y),
     "paper": ({"recipe": "paper"}, X[:, :4], None),
     "paper on images": ({"recipe": "paper", "image_shape": (6, 6), "max_iter": 2}, X, None),
@@ -126,7 +127,7 @@ class Census(TorchDispatchMode):
 
 @pytest.mark.parametrize(
     ("params", "most"),
-    [({}, 1100), ({"use_labels": False}, 800), ({"flow": "multiscale"}, 2500)],
+    [({"flow": "mlp"}, 1100), ({"flow": "mlp", "use_labels": False}, 800), ({}, 2500)],
     ids=str,
 )
 def test_a_training_step_makes_few_operations_and_two_transfers_each_way(params, most, monkeypatch):

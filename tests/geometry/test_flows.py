@@ -5,23 +5,30 @@ import torch
 from torch.nn import functional
 from torch.testing import assert_close
 
+from rieaa._numerics.images import ImageShape
 from rieaa.flows import _parity, mlp_flow, multiscale_flow
 from rieaa.flows._base import Foreign, frozen
-from rieaa.flows._image import _new_coupling
+from rieaa.flows._image import new_coupling
+from rieaa.flows._light import light_flow
 from tests.helpers import Shear, shaken
 
 SHAPES = [(1,), (2,), (7,), (150,), (8, 8), (3, 4, 6), (5, 7), (1, 6)]
 
 
+LIGHT = [ImageShape(1, 8, 8), ImageShape(1, 7, 10), ImageShape(3, 6, 5, True), ImageShape(2, 5, 5)]
+
+
 def build(shape):
     generator = torch.Generator().manual_seed(0)
-    X = 2 * torch.randn(40, math.prod(shape), generator=generator)
+    X = 2 * torch.randn(40, math.prod(shape[:3]), generator=generator)
+    if isinstance(shape, ImageShape):
+        return shaken(light_flow(shape, generator, 3, 2, 6), 0.03), X.double()
     if len(shape) == 1:
         return shaken(mlp_flow(X, generator, width=8), 0.05), X.double()
     return shaken(multiscale_flow(X, shape, generator, width=6), 0.03), X.double()
 
 
-@pytest.mark.parametrize("shape", SHAPES, ids=str)
+@pytest.mark.parametrize("shape", SHAPES + LIGHT, ids=str)
 def test_flow_inverts_and_its_constant_determinant_equals_autograds(shape):
     learning, X = build(shape)
     flow = frozen(learning, torch.float64)
@@ -47,7 +54,7 @@ def test_28_by_28_images_need_no_resizing():
 @pytest.mark.parametrize("sizes", [[3, 3], [3, 5, 5, 3]], ids=["linear", "non-linear"])
 def test_parity_coupling_equals_plain_masked_convolutions(parity, sides, sizes):
     generator = torch.Generator().manual_seed(0)
-    layer = shaken(_new_coupling(parity, sizes, generator)).double()
+    layer = shaken(new_coupling(parity, sizes, generator)).double()
     x = torch.randn(2, 3, *sides, generator=generator).double()
     moves = (torch.arange(sides[0])[:, None] + torch.arange(sides[1])) % 2 == parity
     hidden = x * ~moves

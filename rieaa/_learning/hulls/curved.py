@@ -31,6 +31,8 @@ from rieaa.flows._base import is_trainable
 
 # Shares must move faster than network weights to go anywhere in a few hundred steps.
 _LOGIT_GAIN = 3.0
+# Each step encodes this many rows for each archetype.
+MOST_SOURCES = 9
 # Decoding ends at the columns' limits. This share of an excess still counts, to keep a gradient.
 _LEAK = 0.2
 # The mean of a few neighbours has less noise than one row, and is not yet a blur.
@@ -46,10 +48,8 @@ class RefinementSettings:
     warp: float
     pull: float
     blend: float
-    towards_blend: float
     distortion_penalty: float
     class_separation: float
-    max_sources: int
     limited: bool
 
 
@@ -66,7 +66,7 @@ def refine(
     if not schedule.n_steps or not is_trainable(flow):
         return vertices, []
     stage = workspace.stage("Refinement", (flow, vertices, rows, sample, settings, schedule))
-    vertices = replace(vertices, mixtures=vertices.mixtures.largest(settings.max_sources))
+    vertices = replace(vertices, mixtures=vertices.mixtures.largest(MOST_SOURCES))
     objective = Refinement(flow, vertices, rows, sample, settings, schedule)
     history = run_steps(stage, Adam(objective.parameters()), objective, schedule)
     return objective.vertices(), history.losses
@@ -165,7 +165,7 @@ class Refinement:
         """Judge the points of ``weights``, and the classes of the ``nearest`` latent mixtures."""
         settings, size, edges = self.settings, len(weights), self.edges.take(random)
         decoded = self.flow.inverse(torch.cat([weights.to(edges.dtype), edges]) @ batch.corners)
-        around = self._rows_around(decoded[size:].detach(), edges, batch.mixed_sources.detach())
+        around = self._rows_around(decoded[size:].detach(), edges)
         if settings.limited:
             decoded = torch.lerp(decoded.clamp(self.low, self.high), decoded, _LEAK)
         misses = (decoded - torch.cat([batch.rows, around])).square().mean(dim=1).double()
@@ -186,14 +186,11 @@ class Refinement:
         misclassification = (1 - (nearest * batch.own).sum(dim=1)).square().mean()
         return loss + settings.class_separation * misclassification
 
-    def _rows_around(self, points: Tensor, weights: Tensor, mixed_sources: Tensor) -> Tensor:
+    def _rows_around(self, points: Tensor, weights: Tensor) -> Tensor:
         """Return the mean of the rows near each point, among the classes of its archetypes.
 
-        The search may start part of the way to the straight blend. Both rules keep the edges
-        from drifting to wherever rows lie densest.
+        That rule keeps the edges from drifting to wherever rows lie densest.
         """
-        if self.settings.towards_blend:
-            points = torch.lerp(points, weights @ mixed_sources, self.settings.towards_blend)
         places = (points - self.centre) @ self.directions
         distances = torch.addmm(self.reference_sizes, places, self.reference_scores.T, alpha=-2)
         if self.rows.n_classes > 1:
