@@ -80,9 +80,10 @@ def embed(problem: Problem, hull: FittedHull) -> Embedding:
     flow = frozen(hull.flow.cpu(), torch.float32 if coarse else torch.float64).to(rows.device)
     exact = replace(rows, dtype=torch.float64)
     corners = hull.vertices.encode(flow, exact)
-    archetypes = in_batches(flow.inverse, torch.from_numpy(corners).to(rows.device)).cpu()
-    if hull.vertices.known is not None:
-        archetypes = torch.from_numpy(hull.vertices.known)
+    if hull.vertices.after_flow:
+        archetypes = in_batches(flow.inverse, torch.from_numpy(corners).to(rows.device)).cpu()
+    else:
+        archetypes = hull.vertices.mixed(hull.vertices.sources(exact)).cpu()
     if settings.limits is not None:
         # An archetype is decoded like any point, so that it is exactly a corner of its hull.
         archetypes = archetypes.clamp(*rows.units(torch.from_numpy(settings.limits)))
@@ -129,7 +130,9 @@ def assemble(
         # By class, then along the data's first principal direction, which no seed moves.
         order = np.lexsort((as_array(archetypes) @ rows.directions[0], vertices.classes))
         archetypes = archetypes[order]
-        vertices = Vertices(vertices.mixtures[order], vertices.classes[order])
+        vertices = replace(
+            vertices, mixtures=vertices.mixtures[order], classes=vertices.classes[order]
+        )
         tree = None if tree is None else tree.with_tips_in(order)
     observed = replace(rows.table, fills=None).read(spaced(len(rows), max(2**19 // rows.width, 64)))
     model = Model(

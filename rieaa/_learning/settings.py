@@ -55,6 +55,7 @@ class Settings:
     n_init: int
     final_n_init: int
     latent_start: bool
+    mixed_after_flow: bool
     standardise_latent: bool
     star_density: bool
     max_samples: int
@@ -132,6 +133,7 @@ def resolve(
         n_init=params["n_init"],
         final_n_init=params["n_init"] * (1 if paper or labelled else _THOROUGH),
         latent_start=starred or rows.n_classes > 1 or flow.deforms,
+        mixed_after_flow=starred or _shorter_side(params) >= _LEAST_DEFORMED_SIDE,
         standardise_latent=not paper,
         star_density=starred,
         max_samples=sample_size(params["max_samples"], rows.table.X),

@@ -52,7 +52,7 @@ def latent_archetypes(problem: Problem, flow: Flow, sample: list[Indices], n_ini
         # Even too few distinct rows give as many columns of weights as were asked for.
         parts = [parts[0][np.arange(problem.count) % len(parts[0].rows)]]
     classes = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
-    return Vertices(Mixtures.stack(parts), classes)
+    return Vertices(Mixtures.stack(parts), classes, settings.mixed_after_flow)
 
 
 def flat_hull(problem: Problem, sample: list[Indices], n_init: int) -> FittedHull:
@@ -93,8 +93,12 @@ def straightened(problem: Problem, start: FittedHull, curves: PrincipalTree) -> 
     unbent = problem.fold.trained_flow()[0]
     ends, losses = straighten(flow, unbent, curves, rows, sample, schedule, problem.workspace)
     if settings.known is None:
-        tips = as_mixtures(ends, rows.encode(flow, sample)).renumbered(sample)
-        vertices = Vertices(tips, np.zeros(len(tips.rows), np.intp))
+        if settings.mixed_after_flow:
+            tips = as_mixtures(ends, rows.encode(flow, sample))
+        else:
+            tips = as_mixtures(curves.knots[: tree.n_tips, -1], rows.values(sample))
+        classes = np.zeros(tree.n_tips, np.intp)
+        vertices = Vertices(tips.renumbered(sample), classes, settings.mixed_after_flow)
     else:
         vertices = Vertices.at(settings.known)
     return FittedHull("arms", flow, vertices, start.losses + losses, tree)

@@ -66,7 +66,8 @@ def refine(
     if not schedule.n_steps or not is_trainable(flow):
         return vertices, []
     stage = workspace.stage("Refinement", (flow, vertices, rows, sample, settings, schedule))
-    vertices = replace(vertices, mixtures=vertices.mixtures.largest(MOST_SOURCES))
+    if vertices.after_flow:
+        vertices = replace(vertices, mixtures=vertices.mixtures.largest(MOST_SOURCES))
     objective = Refinement(flow, vertices, rows, sample, settings, schedule)
     history = run_steps(stage, Adam(objective.parameters()), objective, schedule)
     return objective.vertices(), history.losses
@@ -206,10 +207,12 @@ class Refinement:
 
     def _encoded(self, x: Tensor, picks: Tensor) -> Batch:
         mixing = self.owners * self._shares().flatten().index_select(0, self.slots)
-        latent, mixed_sources = self.flow(torch.cat([x, self.sources])), mixing @ self.sources
+        mixed_sources, after = mixing @ self.sources, self.start.after_flow
+        latent = self.flow(torch.cat([x, self.sources if after else mixed_sources]))
+        corners = mixing @ latent[len(x) :] if after else latent[len(x) :]
         distances = _mean_squared_distances(x, mixed_sources.detach()) / self.rows.unit**2
         own = self.membership.T.index_select(0, self.row_classes.index_select(0, picks)).double()
-        return Batch(x, latent[: len(x)], mixed_sources, mixing @ latent[len(x) :], distances, own)
+        return Batch(x, latent[: len(x)], mixed_sources, corners, distances, own)
 
     def _log_expansion(self, batch: Batch) -> Tensor:
         latent_distances = _mean_squared_distances(batch.latent, batch.corners) / self.latent_unit

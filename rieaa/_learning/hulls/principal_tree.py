@@ -17,7 +17,7 @@ from rieaa._numerics.arrays import Array, Indices, normalise, posterior, squared
 from rieaa._numerics.tree import Tree
 
 # Bounds on the cost. The prior against bending, not the knots, decides how smooth an arm is.
-_KNOTS_PER_TIP, _N_EM_STEPS, _N_KEPT_KNOTS = 20, 6, 40
+_KNOTS_PER_TIP, _MOST_KNOTS, _N_EM_STEPS, _N_KEPT_KNOTS = 20, 400, 6, 40
 # In steps between knots, over which the density and the noise are averaged.
 _BLUR = 2.0
 # Keeps an arm from turning within its own thickness, and so from winding through the noise.
@@ -142,7 +142,8 @@ class _Mixture:
     def __init__(self, X: np.ndarray, parents: Indices, paths: list[Array]) -> None:
         self.X, self.parents, self.count = X, parents, int(parents.min())
         lengths = np.array([_length(path) for path in paths]) + 1e-12
-        n_steps = (normalise(lengths) * self.count * (_KNOTS_PER_TIP - 1)).round().clip(min=2)
+        self.n_knots = min(self.count * _KNOTS_PER_TIP, _MOST_KNOTS)
+        n_steps = (normalise(lengths) * (self.n_knots - self.count)).round().clip(min=2)
         self.paths = [_evened(path, 1, int(n) + 1) for path, n in zip(paths, n_steps, strict=True)]
         # The unknowns are the nodes, then the knots within each edge.
         firsts = len(paths) + 1 + np.r_[0, np.cumsum(n_steps - 1)].astype(np.intp)
@@ -204,7 +205,7 @@ class _Mixture:
         """Solve for the knots, then for the stiffness under which their bends are typical."""
         width = self.X.shape[1]
         spans = [np.linalg.norm(path - path[0], axis=1).max() for path in self.paths]
-        step = sum(spans) / (self.count * _KNOTS_PER_TIP)
+        step = sum(spans) / self.n_knots
         least = _LEAST_STIFFNESS * (self.variance * width / (step**2 + 1e-12)) ** 2
         stiffness = np.clip(max(self.stiffness, least), 1e-2, 1e4 * len(self.X))
         weighted = self.design.T * (self.variance / self.variances)

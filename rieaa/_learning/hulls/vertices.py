@@ -11,21 +11,27 @@ from torch import Tensor, nn
 from rieaa._inputs.rows import Rows
 from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.mixtures import Mixtures
-from rieaa._numerics.tensors import as_array, in_batches
+from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 
 
 @dataclass(frozen=True)
 class Vertices:
-    """Mixtures of training rows, with their classes. Or else of ``known`` points, one each."""
+    """Mixtures of training rows, with their classes. Or else of ``known`` points, one each.
+
+    A plain mixture obeys every linear rule that all rows obey. Images stay sharper if they are
+    mixed ``after_flow``, as in the paper.
+    """
 
     mixtures: Mixtures
     classes: Indices
+    after_flow: bool = False
     known: Array | None = None
 
     @classmethod
     def at(cls, known: Array) -> Vertices:
         """Take the user's archetypes, in the flow's units."""
-        return cls(Mixtures.of_single(np.arange(len(known))), np.zeros(len(known), np.intp), known)
+        numbers = np.arange(len(known))
+        return cls(Mixtures.of_single(numbers), 0 * numbers, known=known)
 
     def sources(self, rows: Rows) -> Tensor:
         """Return what is mixed, in the order of the positive shares."""
@@ -33,9 +39,15 @@ class Vertices:
             return torch.from_numpy(self.known).to(rows.dtype).to(rows.device)
         return rows.take(self.mixtures.rows[self.mixtures.shares > 0])
 
-    @torch.no_grad()
-    def encode(self, flow: nn.Module, rows: Rows) -> Array:
-        """Return the archetypes in latent space, where they are mixed (Section 5.1, Eq. 40)."""
+    def mixed(self, sources: Tensor) -> Tensor:
+        """Mix the sources, or what a flow makes of them."""
         used = self.mixtures.shares > 0
         slots = Mixtures(used.cumsum().reshape(used.shape) - 1, self.mixtures.shares)
-        return slots.of(as_array(in_batches(flow, self.sources(rows))))
+        return as_tensor(slots.of(as_array(sources)), sources)
+
+    @torch.no_grad()
+    def encode(self, flow: nn.Module, rows: Rows) -> Array:
+        """Return the archetypes in latent space (Section 5.1, Eq. 40)."""
+        if self.after_flow:
+            return as_array(self.mixed(in_batches(flow, self.sources(rows))))
+        return as_array(in_batches(flow, self.mixed(self.sources(rows))))
