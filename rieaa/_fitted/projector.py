@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -85,6 +86,10 @@ class Projector:
     def log_densities(self, X: Any) -> Array:
         """Return each row's log-density."""
         return self._run(self._log_densities, X, 1)[:, 0]
+
+    def journeys(self, X: Any, root: int) -> Array:
+        """Return the arc length from an archetype to each projection; then 1 for those ahead."""
+        return self._run(partial(self._journeys, root), X, 1 + len(self.membership), iso=True)
 
     def sample(self, n_samples: int, random: np.random.RandomState) -> Array:
         """Draw rows from the density."""
@@ -254,6 +259,15 @@ class Projector:
             return self._decoded(given), True
         solution = self._mapping.undo_iso_correction(torch.from_numpy(given), warn=False)
         return self._restore(solution.projections), solution.converged.cpu().numpy()
+
+    def _journeys(self, root: int, X: Array) -> tuple[Array, Any]:
+        if self.model.tree is not None:
+            return np.c_[self.model.tree.seen_from(root, *self._onto_tree(X))], True
+        weights, converged = self._weights(X)
+        start, ends = self._mapping.archetypes[root], self._standardised(self._decoded(weights))
+        lengths = as_array(self._mapping.geometry.iso_distance(start, ends, tol=1e-3))
+        weights[:, root] = -1
+        return np.c_[lengths, np.eye(weights.shape[1])[weights.argmax(axis=1)]], converged
 
     def _log_densities(self, X: Array) -> tuple[Array, np.ndarray]:
         # An imputed entry is at its likeliest. A real one lies half a nat below that on average.

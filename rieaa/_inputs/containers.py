@@ -65,7 +65,9 @@ def storable(label: Any) -> Any:
 
 def is_missing(value: Any) -> bool:
     """Recognise None, NaN, NaT and pandas' NA."""
-    return value is None or type(value).__name__ == "NAType" or bool(value != value)
+    if value is None or type(value).__name__ == "NAType":
+        return True
+    return not isinstance(value, np.ndarray) and bool(value != value)
 
 
 def columns_holding(X: Any, kinds: Any) -> list[Any]:

@@ -38,6 +38,7 @@ CONSTRAINTS: dict[str, list[Any]] = {
     "weights": [StrOptions({"auto", "ram", "iso", "relaxed"})],
     "archetypes": ["array-like", None],
     "outliers": [StrOptions({"auto", "keep"})],
+    "class_weight": [dict, StrOptions({"balanced"}), None],
     "flow": [StrOptions({"auto", "mlp", "multiscale", "identity"}), nn.Module],
     "image_shape": ["array-like", None],
     "recipe": [StrOptions({"auto", "paper"})],

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from sklearn.utils import compute_class_weight
 
 from rieaa._inputs import data_warnings
 from rieaa._inputs.data_warnings import Outliers
@@ -48,6 +49,18 @@ class TrainingSet:
         if summary.has_missing:
             table = with_missing_filled(table, summary)
         return cls(table, summary, labels, outliers)
+
+    def class_weights(self, wanted: Any, y: np.ndarray | None) -> Array | None:
+        """Return the factor on each class's prior, or None if there is none to apply."""
+        if wanted is None or y is None:
+            return None
+        if wanted == "balanced":
+            return 1 / np.bincount(self.table.classes, self.table.mass)
+        classes = np.unique(y)
+        factors = compute_class_weight(wanted, classes=classes, y=y)[np.isin(classes, self.labels)]  # type: ignore[arg-type]
+        if not (np.isfinite(factors).all() and factors.min() >= 0 and factors.any()):
+            raise ValueError("class_weight must be finite and not negative, and not all zero.")
+        return factors
 
     def warn_about_data(self, params: Mapping[str, Any], names: list[Any]) -> None:
         """Warn once of each thing that the user probably did not mean."""

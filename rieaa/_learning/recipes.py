@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 
 from rieaa._fitted.star_density import StarDensity
@@ -19,6 +20,12 @@ from rieaa.radial import RadialMaps
 def fit(trials: Trials, recipe: str) -> Outcome:
     """Follow the recipe that suits the request, and remove its checkpoints."""
     problem = trials.problem
+    if problem.settings.class_weights is not None and problem.settings.head is None:
+        warnings.warn(
+            "class_weight has no effect, as this fit has no class head to shift: the flat hull and "
+            "the paper's recipe classify by their archetypes alone.",
+            stacklevel=4,
+        )
     if recipe == "paper" and problem.settings.hull == "star":
         outcome = fit_as_published(problem)
     elif problem.settings.head is not None:
@@ -72,6 +79,7 @@ def fit_with_labels(problem: Problem) -> Outcome:
     assert settings.head is not None
     flow, losses = problem.fold.trained_flow()
     head = train_class_head(rows, problem.fold.order, settings.head, problem.workspace)
+    head = head.with_priors_times(settings.class_weights)
     sure = surest_rows(head.head, rows, problem.sample, problem.count)
     vertices = steps.latent_archetypes(problem, flow, sure, settings.n_init)
     hull = FittedHull(settings.hull, flow, vertices, losses)

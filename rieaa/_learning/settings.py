@@ -66,6 +66,7 @@ class Settings:
     refining: Schedule
     straightening: Schedule
     head: HeadSettings | None
+    class_weights: Array | None
     star: StarSettings
     seed: int
 
@@ -144,6 +145,7 @@ def resolve(
         refining=refining,
         straightening=replace(refining, n_steps=choose("refine_steps", 0, 200)),
         head=_head(params, rows, refining) if testable and not (paper or hull == "flat") else None,
+        class_weights=params["class_weight"],
         star=StarSettings(
             margin=params["star_margin"],
             floor=choose("star_floor", 1.0, 0.03),

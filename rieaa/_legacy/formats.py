@@ -26,8 +26,8 @@ TYPES: dict[str, tuple[type, str]] = {
 
 
 def upgraded_params(params: dict[str, Any]) -> dict[str, Any]:
-    """Add the parameters that format 1 lacks, at the values that say what it did."""
-    return {"archetypes": None, "outliers": "keep"} | params
+    """Add the parameters that came later, at the values that say what it did."""
+    return {"archetypes": None, "outliers": "keep", "class_weight": None} | params
 
 
 def upgraded_state(state: dict[str, Any]) -> dict[str, Any]:

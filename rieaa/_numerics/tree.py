@@ -72,6 +72,15 @@ class Tree:
         # An edge's outer node is only passed on the way to what lies beyond it.
         return way[int(meeting != first) : len(way) - int(meeting != second)]
 
+    def seen_from(self, tip: int, edges: Indices, times: Array) -> tuple[Array, np.ndarray]:
+        """Return the distance from a tip to points along edges, and mark the tips beyond each."""
+        # An edge lies above a node if it is on the node's way to the root.
+        nodes = range(len(self.parents) + 1)
+        above = np.array([np.isin(nodes[:-1], self._to_root(node)) for node in nodes])
+        distances = (above != above[tip]) @ self.lengths
+        along = (1 - times) * distances[self.parents[edges]] + times * distances[edges]
+        return along, (above != above[tip])[: self.n_tips, edges].T
+
     def with_tips_in(self, order: Indices) -> Tree:
         """Renumber the tips."""
         edges = np.r_[order, len(order) : len(self.parents)]

@@ -7,6 +7,7 @@ together with the data as that object takes them.
 from rieaa.inspection._description import Description, archetype_table, describe_archetypes
 from rieaa.inspection._enrichment import Enrichment, enrichment
 from rieaa.inspection._explanation import Explanation, explain
+from rieaa.inspection._pseudotime import pseudotime
 from rieaa.inspection._significance import Significance, significance
 from rieaa.inspection._stability import Stability, bootstrap_stability
 
@@ -21,5 +22,6 @@ __all__ = [
     "describe_archetypes",
     "enrichment",
     "explain",
+    "pseudotime",
     "significance",
 ]

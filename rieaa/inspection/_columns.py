@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -63,7 +67,7 @@ class Columns:
             plain = all(isinstance(kind, np.dtype) and kind.kind in "fiub" for kind in part.dtypes)
             return part.to_numpy(np.float64) if plain else part.astype(object).to_numpy()
         if hasattr(part, "columns"):
-            return np.array(part.rows(), dtype=object).reshape(part.shape)
+            return np.fromiter(chain(*part.rows()), object).reshape(part.shape)
         return part.reshape(len(rows), -1).astype(object if part.dtype == object else np.float64)
 
     def categorical(self, cells: np.ndarray) -> np.ndarray:
@@ -76,19 +80,29 @@ class Columns:
         return marks
 
     def holding(self, cells: np.ndarray) -> Any:
-        """Put cells in a container like X, whose columns have the same types."""
+        """Put cells in a container like X. Each column keeps its type, if its cells allow that."""
         if hasattr(self.X, "iloc"):
-            frame = type(self.X)(cells, columns=self.X.columns)
-            return frame if cells.dtype != object else _typed(frame, self.X)
+            return _typed(type(self.X)(cells, columns=self.X.columns, copy=True), self.X)
         if hasattr(self.X, "columns"):
-            return type(self.X)(cells.tolist(), self.X.schema, orient="row", strict=False)
-        if sparse.issparse(self.X):
-            return type(self.X)(cells)
-        return cells.reshape(-1, *self.X.shape[1:])
+            kinds = {
+                name: float if _needs_floats(kind, column) else kind
+                for (name, kind), column in zip(self.X.schema.items(), cells.T, strict=True)
+            }
+            return type(self.X)(cells.tolist(), kinds, orient="row", strict=False)
+        kind = getattr(self.X, "dtype", cells.dtype)
+        if kind.kind == "f" or (
+            kind.kind in "iub" and (cells == np.nan_to_num(cells).astype(kind)).all()
+        ):
+            cells = cells.astype(kind)
+        return (
+            type(self.X)(cells) if sparse.issparse(self.X) else cells.reshape(-1, *self.X.shape[1:])
+        )
 
     def one_row(self, x: Any) -> np.ndarray:
         """Return the cells of a row that is given flat, by name, or as a table of one row."""
         names = self.names
+        if sparse.issparse(x) and x.ndim == 1:
+            x = x.toarray()
         if hasattr(x, "columns") or sparse.issparse(x):
             if x.shape[0] != 1:
                 raise ValueError(f"x must be one row; got {x.shape[0]}.")
@@ -99,7 +113,9 @@ class Columns:
                 raise ValueError(f"x lacks the columns {lacking} of X.")
             x = [x[name] for name in names]
         x = list(x.values()) if isinstance(x, dict) else untensored(x)
-        if (row := np.array(x, dtype=object).ravel()).size != len(names):
+        # A cell may hold a list.
+        row = np.fromiter(x, object) if isinstance(x, list) and len(x) == len(names) else x
+        if (row := np.array(row, dtype=object).ravel()).size != len(names):
             raise ValueError(f"x must be one row of {len(names)} columns; got {row.size} values.")
         return row
 
@@ -115,6 +131,8 @@ def as_level(cell: Any) -> Any:
     """Return a category's level, with one name for every kind of missing value."""
     if is_missing(cell):
         return MISSING
+    if not isinstance(cell, Hashable):
+        return str(cell)
     return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
 
 
@@ -122,7 +140,7 @@ def readable_value(value: Any, size: float = 0.0) -> str:
     """Write a cell as a person would: with about three digits, and none far below its ``size``."""
     if is_missing(value):
         return MISSING
-    if isinstance(value, bool | np.bool_) or not isinstance(value, Real):
+    if isinstance(value, bool | np.bool_) or not isinstance(value, Real | Decimal):
         return str(value) if len(str(value)) <= 24 else f"{str(value)[:23]}…"
     if abs(number := float(value)) <= 5e-4 * size:
         return "0"
@@ -134,18 +152,28 @@ def readable_value(value: Any, size: float = 0.0) -> str:
     return np.format_float_positional(number, 3, fractional=False, trim="-")
 
 
+def readable_level(level: Any, share: float) -> str:
+    """Write a category's level with its share, as it is no fact about a mixture."""
+    return f"{readable_value(str(level))} ({share:.0%})"
+
+
 def _is_quantity(cell: Any) -> bool:
-    return isinstance(cell, Real | np.bool_) or is_missing(cell)
+    return isinstance(cell, Real | Decimal | np.bool_) or is_missing(cell)
+
+
+def _needs_floats(kind: Any, cells: np.ndarray) -> bool:
+    """Tell whether a polars type of exact numbers would round some cells."""
+    exact = kind.is_integer() or kind.is_decimal() or str(kind) == "Boolean"
+    return exact and any(isinstance(cell, float) and not cell.is_integer() for cell in cells)
 
 
 def _typed(frame: Any, like: Any) -> Any:
-    """Give a pandas frame of objects the types of another, where its cells allow that."""
-    frame = frame.infer_objects()
-    for j, kind in enumerate(like.dtypes):
-        column = frame.iloc[:, j]
-        # Whole numbers have no missing values or fractions, and a category cannot take a new level.
-        if isinstance(kind, np.dtype) and kind.kind in "iub":
-            continue
-        if str(kind) != "category" or column.dropna().isin(kind.categories).all():
-            frame.isetitem(j, column.astype(kind))
+    """Give a pandas frame the types of another, in each column where that changes no cell."""
+    for j in np.flatnonzero(frame.dtypes.to_numpy() != like.dtypes.to_numpy()):
+        column, kind = frame.iloc[:, j].infer_objects(), like.dtypes.iloc[j]
+        with suppress(TypeError, ValueError):
+            typed = column.astype(kind)
+            if kind.kind == "f" or ((typed == column) | (typed.isna() & column.isna())).all():
+                column = typed
+        frame.isetitem(j, column)
     return frame

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_scalar
 
+from rieaa._numerics.arrays import Array
+from rieaa.inspection._columns import readable_level
 from rieaa.inspection._profiles import Profiles
 from rieaa.inspection._view import View
 
@@ -32,12 +34,15 @@ class Description:
     the score of its level's share."""
     values: dict[Any, Any] = field(default_factory=dict)
     """Its values in those columns, in their own units; for a category, its commonest level."""
+    level_shares: dict[Any, float] = field(default_factory=dict)
+    """For each category among those columns, the share of the archetype that has that level."""
 
     def __str__(self) -> str:
         return ", ".join(
-            f"{name} {score:+.1f}" if isinstance(value, float) else f"{name}={value}"
+            f"{name}={readable_level(self.values[name], self.level_shares[name])}"
+            if name in self.level_shares
+            else f"{name} {score:+.1f}"
             for name, score in self.features.items()
-            for value in [self.values.get(name, score)]
         )
 
 
@@ -95,6 +100,11 @@ def describe_archetypes(
                 {int(i): float(found.distances[j, i]) for i in nearest[j]},
                 {found.names[i]: float(found.scores[j, i]) for i in marked[j]},
                 {found.names[i]: found.values[j, i] for i in marked[j]},
+                {
+                    found.names[i]: float(found.level_shares[j, i])
+                    for i in marked[j]
+                    if found.categorical[i]
+                },
             )
         )
     return descriptions
@@ -108,9 +118,9 @@ def archetype_table(model: Any, X: ArrayLike, *, names: Sequence[Any] | None = N
     the index labels of its three ``nearest rows``. If X has one of those three names, the
     table's own column gets the prefix "archetype's".
 
-    A column is taken back through the steps before the model wherever they can be inverted.
-    Otherwise it is the mean of the rows of X that come nearest to making the archetype. A
-    category has the commonest level among those rows.
+    An archetype is a mixture of rows, so a column is the same mixture of the rows of X. Where the
+    steps before the model determine a column, it is read off the archetype itself instead. A
+    category has the commonest level among those rows, which is printed with its share.
 
     Parameters
     ----------
@@ -138,32 +148,30 @@ def archetype_table(model: Any, X: ArrayLike, *, names: Sequence[Any] | None = N
     """
     import pandas
 
+    from rieaa.inspection._frame import ArchetypeTable
+
     view = View.of(model)
     labels, found = view.archetype_labels(names), Profiles.of(view, X)
-    values = [_for_reading(found, j) for j in range(len(found.names))]
-    # Rounding the running total keeps the sum at 1.
-    first = {"share": np.diff(view.weights(X).mean(axis=0).cumsum().round(3), prepend=0).round(3)}
+    values = [
+        column.tolist() if found.categorical[j] else found.rounded(j, column)
+        for j, column in enumerate(found.values.T)
+    ]
+    first: dict[str, Any] = {"share": rounded_shares(view.weights(X).mean(axis=0))}
     if view.model._labelled:
         first["class"] = view.model.archetype_classes_
     table = view.own_columns(X)[0]
     nearest = [table.row_labels(rows) for rows in found.nearest(_N_NEAREST_IN_A_TABLE)]
-    *before, last = (
-        f"archetype's {title}" if title in found.names else title
-        for title in (*first, "nearest rows")
-    )
-    frame = pandas.DataFrame(dict(enumerate([*first.values(), *values, nearest])))
-    frame.columns = pandas.Index([*before, *found.names, last], tupleize_cols=False)
-    return frame.set_axis(pandas.Index(labels, name="archetype", tupleize_cols=False))
+    frame = ArchetypeTable(dict(enumerate([*first.values(), *values, nearest])))
+    titles = [*map(found.title, first), *found.names, found.title("nearest rows")]
+    frame.columns = pandas.Index(titles, tupleize_cols=False)
+    frame.index = pandas.Index(labels, name="archetype", tupleize_cols=False)
+    frame.attrs["level_shares"] = {
+        found.names[j]: dict(zip(labels, found.level_shares[:, j].tolist(), strict=True))
+        for j in np.flatnonzero(found.categorical)
+    }
+    return frame
 
 
-def _for_reading(found: Profiles, column: int) -> Any:
-    """Return a column's levels, or its numbers to about a two-hundredth of its deviation."""
-    if found.categorical[column]:
-        return found.values[:, column].tolist()
-    values, deviation = found.values[:, column].astype(np.float64), found.deviations[column]
-    # A year or a count has no fractions, unless its few values need them.
-    if found.whole[column] and deviation >= 10 and np.abs(values).max() < 1e18:
-        return values.round().astype(np.int64)
-    size = deviation or float(np.nan_to_num(np.abs(values).max())) or 1.0
-    # Adding zero turns −0 into 0.
-    return values.round(max(int(np.ceil(np.log10(200 / size))), 0)) + 0.0
+def rounded_shares(shares: Array) -> Array:
+    """Round the running total, which keeps the sum at 1."""
+    return np.diff(shares.cumsum().round(3), prepend=0).round(3)

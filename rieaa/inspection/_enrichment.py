@@ -16,6 +16,9 @@ from rieaa._numerics.arrays import Array
 from rieaa.inspection._view import View, checked_names
 
 _MOST_LEVELS = 200
+# An archetype's nearest rows are those that are mostly made of it, within these bounds.
+_LEAST_NEAR, _LARGEST_SHARE = 5, 0.1
+_TILTS = np.geomspace(1e-3, 300, 60)
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,13 @@ class Enrichment:
     """Two-sided, and adjusted for all the tests by the method of Benjamini and Yekutieli."""
     names: list[Any] | None = None
     """The archetypes' names, if they were given any."""
+    near: Array | None = None
+    """How the rows nearest each archetype differ from the others, in the shape of ``effects``. It
+    is the rank-biserial correlation: 1 if all of them lie above all others, and −1 if below. For
+    a level it is the difference between its shares."""
+    near_p_values: Array | None = None
+    """Two-sided, and adjusted as ``p_values`` are. They are upper bounds, which also hold for few
+    rows and for rare levels."""
 
     def to_frame(self) -> Any:
         """Return a pandas table with a row for each archetype and variable.
@@ -46,17 +56,31 @@ class Enrichment:
         names = [self.variables[column] for column in columns]
         labels = checked_names(self.names, len(self.effects))
         figures = {"effect": self.effects.ravel(), "p_value": self.p_values.ravel()}
+        if self.near is not None and self.near_p_values is not None:
+            figures |= {"near": self.near.ravel(), "near_p_value": self.near_p_values.ravel()}
         return pandas.DataFrame(
             {"archetype": [labels[j] for j in archetypes], "variable": names, **figures}
         )
 
     def __str__(self) -> str:
-        lines, labels = [], checked_names(self.names, len(self.effects))
-        for label, effects, p_values in zip(labels, self.effects, self.p_values, strict=True):
-            rising = [i for i in (-effects).argsort()[:5] if effects[i] > 0 and p_values[i] < 0.05]
-            found = ", ".join(f"{self.variables[i]} {effects[i]:+.2f}" for i in rising)
-            lines.append(f"{label}: {found or 'nothing rises at p < 0.05'}")
+        tests = {
+            "in its nearest rows": (self.near, self.near_p_values),
+            "over all rows": (self.effects, self.p_values),
+        }
+        lines = []
+        for j, label in enumerate(checked_names(self.names, len(self.effects))):
+            parts = [
+                f"{found} {where}"
+                for where, (effects, p_values) in tests.items()
+                if effects is not None and p_values is not None
+                if (found := self._rising(effects[j], p_values[j]))
+            ]
+            lines.append(f"{label}: {'; '.join(parts) or 'nothing rises at p < 0.05'}")
         return "\n".join(lines)
+
+    def _rising(self, effects: Array, p_values: Array) -> str:
+        rising = [i for i in (-effects).argsort() if effects[i] > 0 and p_values[i] < 0.05]
+        return ", ".join(f"{self.variables[i]} {effects[i]:+.2f}" for i in rising[:5])
 
 
 def enrichment(
@@ -65,7 +89,10 @@ def enrichment(
     """Test each outside variable against the weight of each archetype.
 
     A numeric variable is compared by ranks. Each level of a categorical one is compared with
-    the other levels. Rows in which a variable is missing are left out of its tests.
+    the other levels. Over all rows that misses what sets a rare extreme apart, so the rows nearest
+    each archetype are also compared with the rest. They are those that give it over half of their
+    weight, but at least five, and at most a tenth of all. A row in which a variable is missing is
+    left out of its tests.
 
     Parameters
     ----------
@@ -92,25 +119,28 @@ def enrichment(
     >>> iris = load_iris()
     >>> model = RiemannianArchetypalAnalysis(2, hull="flat", random_state=0).fit(iris.data)
     >>> print(enrichment(model, iris.data, {"species": iris.target_names[iris.target]}))
-    0: species=setosa +0.82
-    1: species=virginica +0.79
+    0: species=setosa +0.74 in its nearest rows; species=setosa +0.82 over all rows
+    1: species=virginica +0.74 in its nearest rows; species=virginica +0.79 over all rows
     """
     weights = View.of(model).weights(X)
     names = None if names is None else checked_names(names, weights.shape[1])
     _check_aligned(X, annotations)
     ranks = stats.rankdata(weights, axis=0)
+    nearest = _nearest(weights)
     tests = [
-        (label, *_correlations(weights, ranks, values))
+        (label, *_correlations(weights, ranks, values), *_contrasts(nearest, values))
         for name, column in _columns(annotations)
         for label, values in _as_numbers(name, column, len(weights))
     ]
     if not tests:
         raise ValueError("annotations holds no variable.")
-    variables, effects, raw = zip(*tests, strict=True)
-    adjusted = stats.false_discovery_control(np.transpose(raw), axis=None, method="by")
-    return Enrichment(
-        list(variables), np.transpose(effects), adjusted.reshape(-1, len(tests)), names
+    variables, *figures = zip(*tests, strict=True)
+    effects, raw, near, near_raw = map(np.transpose, figures)
+    p_values, near_p_values = (
+        stats.false_discovery_control(p, axis=None, method="by").reshape(p.shape)
+        for p in (raw, near_raw)
     )
+    return Enrichment(list(variables), effects, p_values, names, near, near_p_values)
 
 
 def _check_aligned(X: Any, annotations: Any) -> None:
@@ -166,3 +196,27 @@ def _correlations(weights: Array, ranks: Array, values: Array) -> tuple[Array, A
     effects = others @ ranks / np.where(sizes > 0, sizes, np.inf)
     # Under shuffling the variance is exactly 1 / (count − 1), with ties too.
     return effects, 2 * stats.norm.sf(np.abs(effects) * (count - 1) ** 0.5)
+
+
+def _nearest(weights: Array) -> Array:
+    """Mark each archetype's nearest rows. Ties count alike, as the rows may be sorted."""
+    counts = np.minimum((weights > 0.5).sum(axis=0), int(_LARGEST_SHARE * len(weights)))
+    counts = np.minimum(np.maximum(counts, _LEAST_NEAR), len(weights))
+    return 1.0 * (weights >= np.sort(weights, axis=0)[-counts, np.arange(len(counts))])
+
+
+def _contrasts(nearest: Array, values: Array) -> tuple[Array, Array]:
+    """Return the rank-biserial correlation of each marked group, and Chernoff's bound on its p.
+
+    The normal approximation would raise false alarms for a small group and a rare level.
+    """
+    seen = ~np.isnan(values)
+    if (count := int(seen.sum())) < 3:
+        return np.zeros(nearest.shape[1]), np.ones(nearest.shape[1])
+    ranks = (stats.rankdata(values[seen]) - (count + 1) / 2) / count
+    sizes, sums = nearest[seen].sum(axis=0), ranks @ nearest[seen]
+    (levels, copies), tilts = np.unique(ranks, return_counts=True), np.r_[0, _TILTS, -_TILTS]
+    cumulants = np.log(np.exp(np.outer(tilts, levels)) @ copies / count)
+    logs = (np.outer(cumulants, sizes) - np.outer(tilts, sums)).min(axis=0)
+    effects = 2 * count * sums / np.maximum(sizes * (count - sizes), 1)
+    return effects, np.minimum(2 * np.exp(logs), 1)

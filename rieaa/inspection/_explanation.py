@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.pipeline import make_pipeline
 
+from rieaa._inputs.data_warnings import listed
 from rieaa._numerics.arrays import Array, Indices, slices
 from rieaa.inspection._columns import as_level, as_numbers, is_table, readable_value
 from rieaa.inspection._view import View
@@ -28,9 +30,10 @@ class Explanation:
     """One row's class, with its reasons. Each dictionary lists its strongest entry first."""
 
     label: Any
-    """The predicted class; without labels, the strongest archetype."""
+    """The class that is explained; without labels, an archetype."""
     probability: float
-    """Its probability; without labels, that archetype's weight."""
+    """Its probability; without labels, that archetype's weight. A classifier that gives no
+    probabilities has 1 for the class that it predicts, and 0 for the others."""
     baseline: float
     """The mean of that probability over rows of X."""
     weights: dict[Any, float]
@@ -55,7 +58,9 @@ class Explanation:
         return "\n".join([verdict, f"made of {', '.join(parts)}", *reasons])
 
 
-def explain(model: Any, x: Any, X: ArrayLike, *, names: Sequence[Any] | None = None) -> Explanation:
+def explain(
+    model: Any, x: Any, X: ArrayLike, *, label: Any = None, names: Sequence[Any] | None = None
+) -> Explanation:
     """Say which archetypes make up one row, and which of its columns decide its class.
 
     A column's effect is an estimate of its Shapley value: the change in the probability when the
@@ -72,6 +77,8 @@ def explain(model: Any, x: Any, X: ArrayLike, *, names: Sequence[Any] | None = N
         The row to explain.
     X : DataFrame or array-like of shape (n_samples, n_features)
         The rows to compare with, usually the training rows.
+    label : optional
+        The class to explain, or without labels the archetype. By default it is the predicted one.
     names : sequence, optional
         A name for each archetype.
 
@@ -96,19 +103,21 @@ def explain(model: Any, x: Any, X: ArrayLike, *, names: Sequence[Any] | None = N
     table, column_names, _ = view.own_columns(X)
     if not is_table(X):
         x = view.inputs([x] if isinstance(x, str | dict) else x)
-        model = (view := View(fitted, [])).model
+        model, view = _after(view), replace(view, steps=[])
     row = table.one_row(x)
     others = table.cells(np.random.default_rng(0).permutation(len(table))[: 8 * _N_OTHERS])
     row = row if others.dtype == object else as_numbers(row)
 
+    classes, predict, predict_proba = _answers(model, view, labels)
+    label = predict(table.holding(row[None].copy()))[0] if label is None else label
+    if label not in classes:
+        raise ValueError(f"label must be one of {listed(classes)}; got {label!r}.")
+    best = classes.index(label)
+
     def probabilities(cells: np.ndarray) -> Array:
-        given = table.holding(cells.copy())
-        if hasattr(model, "predict_proba"):
-            return np.asarray(model.predict_proba(given))
-        return view.weights(given)
+        return np.asarray(predict_proba(table.holding(cells.copy())))
 
     (chances,), usual = probabilities(row[None]), probabilities(others)
-    best = int(chances.argmax())
     # The others are spread evenly from the least to the most like the row's class.
     order = usual[:, best].argsort(kind="stable")
     order = order[((np.arange(_N_OTHERS) + 0.5) / _N_OTHERS * len(order)).astype(np.intp)]
@@ -118,9 +127,8 @@ def explain(model: Any, x: Any, X: ArrayLike, *, names: Sequence[Any] | None = N
     (weights,) = view.weights(table.holding(row[None].copy()))
     used = [j for j in np.argsort(-weights, kind="stable") if weights[j] >= _LEAST_WEIGHT]
     owners = fitted.archetype_classes_.tolist()
-    classes = np.asarray(model.classes_).tolist() if hasattr(model, "predict_proba") else labels
     return Explanation(
-        label=labels[best] if classes == owners and not fitted._labelled else classes[best],
+        label=classes[best],
         probability=float(chances[best]),
         baseline=float(usual[:, best].mean()),
         weights={labels[j]: float(weights[j]) for j in used},
@@ -128,6 +136,26 @@ def explain(model: Any, x: Any, X: ArrayLike, *, names: Sequence[Any] | None = N
         columns={column_names[j]: effect for j, effect in effects.items()},
         values={column_names[j]: row[j : j + 1].tolist()[0] for j in effects},
     )
+
+
+def _after(view: View) -> Any:
+    """Return the model with the steps that follow it."""
+    return make_pipeline(view.model, *view.later) if view.later else view.model
+
+
+def _answers(holder: Any, view: View, archetypes: list[Any]) -> tuple[list[Any], Any, Any]:
+    """Return the possible answers, with functions from rows to one of them and to their chances.
+
+    The holder answers if it classifies. Otherwise the model does, by its classes or archetypes.
+    """
+    model = view.model
+    if hasattr(holder, "classes_") and (view.later or model._labelled):
+        classes = np.asarray(holder.classes_)
+        certain = lambda X: 1.0 * (np.asarray(holder.predict(X))[:, None] == classes)  # noqa: E731
+        return classes.tolist(), holder.predict, getattr(holder, "predict_proba", certain)
+    if model._labelled:
+        return _answers(make_pipeline(*view.steps, model), view, archetypes)
+    return archetypes, lambda X: [archetypes[view.weights(X).argmax()]], view.weights
 
 
 def column_effects(

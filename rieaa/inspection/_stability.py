@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from sklearn.base import clone
@@ -19,10 +21,11 @@ from rieaa._estimator import RiemannianArchetypalAnalysis
 from rieaa._inputs.containers import untensored
 from rieaa._inputs.parameters import own_random_state
 from rieaa._inputs.table import Table
-from rieaa._numerics.arrays import Array, Indices, spaced
+from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.mixtures import Mixtures
+from rieaa.inspection._description import rounded_shares
+from rieaa.inspection._profiles import Profiles
 from rieaa.inspection._view import View
-
-_MOST_WATCHED = 1000
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,23 @@ class Stability:
     weight_drift: float | None = None
     """The share of a row's weight that a refit gives to other archetypes, as a mean over rows
     and refits. It is 0 if no weight moves, and 1 if all of it does."""
+    weight_errors: Array | None = None
+    """Of shape (n_samples, n_archetypes): the standard deviation of each weight of each row, over
+    the model and its refits."""
+    _ranges: list[tuple[Any, ...]] = field(default_factory=list)
+
+    @property
+    def ranges(self) -> Any:
+        """How far each number of :func:`archetype_table` moves, as a pandas DataFrame.
+
+        Its columns are ``archetype``, ``column``, ``value``, and the ``low`` and ``high`` ends over
+        the model and its refits. More refits widen these ranges: they are no confidence intervals.
+        """
+        import pandas
+
+        return pandas.DataFrame(
+            self._ranges, columns=["archetype", "column", "value", "low", "high"]
+        )
 
     @property
     def per_archetype(self) -> Array:
@@ -72,6 +92,7 @@ def bootstrap_stability(
     y: ArrayLike | None = None,
     *,
     n_resamples: int = 10,
+    names: Sequence[Any] | None = None,
     n_jobs: int | None = None,
     random_state: Any = None,
 ) -> Stability:
@@ -79,7 +100,7 @@ def bootstrap_stability(
 
     Rows are resampled, and archetypes matched, within each class. The refits keep the
     model's ``hull_``, and the fitted steps of a Pipeline. Without labels they keep a count
-    that "auto" chose. The weights are compared on up to 1,000 rows of X.
+    that "auto" chose.
 
     Parameters
     ----------
@@ -89,6 +110,8 @@ def bootstrap_stability(
         The data that it was fitted on.
     n_resamples : int, default=10
         Refits.
+    names : sequence, optional
+        A name for each archetype.
     n_jobs : int or None, default=None
         joblib workers.
     random_state : int, RandomState or None, default=None
@@ -101,7 +124,7 @@ def bootstrap_stability(
     """
     view = View.of(model)
     check_scalar(n_resamples, "n_resamples", Integral, min_val=1)
-    model, rows = view.model, view.rows(X)
+    model, rows, titles = view.model, view.rows(X), view.archetype_labels(names)
     labels, groups = None, [np.arange(rows.shape[0])]
     if model._labelled:
         labels = np.ravel(untensored(y))
@@ -114,14 +137,16 @@ def bootstrap_stability(
     template = clone(model).set_params(hull=model.hull_, memory=None, checkpoint=None, verbose=0)
     if model.n_archetypes == "auto" and not model._labelled:
         template.set_params(n_archetypes=model.n_archetypes_)
-    watched = rows[spaced(rows.shape[0], _MOST_WATCHED)]
     refits = Parallel(n_jobs=n_jobs)(
-        delayed(_refit)(template, rows, labels, groups, watched, seed)
+        delayed(_refit)(template, rows, labels, groups, seed)
         for seed in random.randint(2**31 - 1, size=n_resamples)
     )
-    matched = np.stack([_match(model, archetypes, classes) for archetypes, classes, _ in refits])
-    weights = model._projector().weights(watched)
-    drift = np.mean([_drift(model, weights, others, classes) for _, classes, others in refits])
+    weights = model._projector().weights(rows)
+    drift = np.mean([_drift(model, weights, refit.weights, refit.classes) for refit in refits])
+    own = _Fit(model.archetypes_, model.archetype_classes_, model.archetype_sources_, weights)
+    fits = [own, *(refit[_match(model, refit.archetypes, refit.classes)] for refit in refits)]
+    matched = np.stack([fit.archetypes for fit in fits])
+    values, ranges = _in_own_columns(view, X, fits, titles)
 
     distances = cdist(model.archetypes_, model.archetypes_)
     np.fill_diagonal(distances, np.inf)
@@ -131,14 +156,47 @@ def bootstrap_stability(
         if len(distances) > 1
         else Table.whole(rows).summary().variances.sum() ** 0.5
     )
-    misses = np.linalg.norm(matched - model.archetypes_, axis=2) / np.maximum(spacing, 1e-150)
-    shown = np.stack([view.shown(refit) for refit in matched])
-    return Stability((1 - misses).clip(min=0), shown, float(drift))
+    misses = np.linalg.norm(matched[1:] - model.archetypes_, axis=2) / np.maximum(spacing, 1e-150)
+    errors = np.std([fit.weights for fit in fits], axis=0)
+    shown = matched if values is None else values
+    return Stability((1 - misses).clip(min=0), shown[1:], float(drift), errors, ranges)
 
 
-def _refit(
-    template: Any, X: Any, y: Any, groups: list[Indices], watched: Any, seed: int
-) -> tuple[Array, np.ndarray, Array]:
+@dataclass(frozen=True)
+class _Fit:
+    """Archetypes with their classes, their sources among the rows of X, and those rows' weights."""
+
+    archetypes: Array
+    classes: np.ndarray
+    sources: sparse.csr_array
+    weights: Array
+
+    def __getitem__(self, order: Indices) -> _Fit:
+        parts = self.archetypes, self.classes, self.sources
+        return _Fit(*(*(part[order] for part in parts), self.weights[:, order]))
+
+
+def _in_own_columns(
+    view: View, X: Any, fits: list[_Fit], titles: list[Any]
+) -> tuple[Array | None, list[tuple[Any, ...]]]:
+    """Return all fits' archetypes, if X has only numbers; and the ranges of the table's numbers."""
+    own = Profiles.of(view, X)
+    archetypes = np.vstack([fit.archetypes for fit in fits[1:]])
+    sources = sparse.csr_array(sparse.vstack([fit.sources for fit in fits[1:]]))
+    values = np.vstack([own.values, Profiles.of(view, X, archetypes, sources).values])
+    values = values.reshape(len(fits), len(titles), -1)
+    columns = {own.title("share"): np.stack([rounded_shares(f.weights.mean(axis=0)) for f in fits])}
+    for j in np.flatnonzero(~own.categorical).tolist():
+        columns[own.names[j]] = own.rounded(j, values[:, :, j])
+    ranges = [
+        (title, name, found[0, i], found[:, i].min(), found[:, i].max())
+        for i, title in enumerate(titles)
+        for name, found in columns.items()
+    ]
+    return None if own.categorical.any() else values.astype(np.float64), ranges
+
+
+def _refit(template: Any, X: Any, y: Any, groups: list[Indices], seed: int) -> _Fit:
     random = np.random.RandomState(seed)
     chosen = np.concatenate([random.choice(group, len(group)) for group in groups])
     model = clone(template).set_params(random_state=seed)
@@ -147,7 +205,8 @@ def _refit(
         warnings.simplefilter("ignore", UserWarning)
         # Repeating rows is the same as weighing them, and a subclass's fit may take no weights.
         model.fit(X[chosen], None if y is None else y[chosen])
-    return model.archetypes_, model.archetype_classes_, model._projector().weights(watched)
+    sources = model.archetype_sources_ @ Mixtures.of_single(chosen).as_matrix(X.shape[0])
+    return _Fit(model.archetypes_, model.archetype_classes_, sources, model._projector().weights(X))
 
 
 def _drift(
@@ -160,7 +219,7 @@ def _drift(
     return max(1 - shared[linear_sum_assignment(shared, maximize=True)].sum(), 0.0)
 
 
-def _match(model: RiemannianArchetypalAnalysis, refit: Array, classes: np.ndarray) -> Array:
+def _match(model: RiemannianArchetypalAnalysis, refit: Array, classes: np.ndarray) -> Indices:
     """Order a refit's archetypes to lie nearest to the model's."""
     costs = cdist(model.archetypes_, refit)
     if model._labelled:
@@ -171,4 +230,4 @@ def _match(model: RiemannianArchetypalAnalysis, refit: Array, classes: np.ndarra
         ours = np.flatnonzero((model.archetype_classes_ == label) | (label is None))
         if np.isfinite(costs[ours[0]]).sum() >= len(ours):
             matches[ours] = linear_sum_assignment(costs[ours])[1]
-    return refit[matches]
+    return matches

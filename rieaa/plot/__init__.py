@@ -10,14 +10,16 @@ from importlib.util import find_spec
 if find_spec("matplotlib") is None:
     raise ImportError("rieaa.plot needs matplotlib. Install it with: pip install matplotlib")
 
-from rieaa.plot._archetypes import archetype_images, archetype_profiles, geodesic_strip, image_rows
+from rieaa.plot._archetypes import archetype_curves, archetype_profiles
 from rieaa.plot._enrichment import enrichment
 from rieaa.plot._geometry import hull, latent_star
+from rieaa.plot._images import archetype_images, geodesic_strip, image_rows
 from rieaa.plot._prediction import class_weights, explanation
 from rieaa.plot._search import search
 from rieaa.plot._weights import simplex, stacked_weights
 
 __all__ = [
+    "archetype_curves",
     "archetype_images",
     "archetype_profiles",
     "class_weights",

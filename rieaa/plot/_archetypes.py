@@ -1,9 +1,9 @@
-"""Pictures of archetypes and of other points in data space."""
+"""Pictures of the archetypes in the columns of a table."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,18 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.images import ImageShape
+from rieaa.inspection import Stability
 from rieaa.inspection._columns import readable_value
 from rieaa.inspection._profiles import Profiles
 from rieaa.inspection._view import View
 from rieaa.plot._style import (
-    AS_TYPED,
     MOST_LABELS,
     archetype_names,
     axes_or_new,
+    colours,
     heat_map,
     name_ticks,
+    side_legend,
     write_cells,
 )
 
@@ -31,11 +32,17 @@ _MOST_WRITTEN = 12
 
 
 def archetype_profiles(
-    model: Any, X: ArrayLike, *, names: Sequence[Any] | None = None, ax: Axes | None = None
+    model: Any,
+    X: ArrayLike,
+    *,
+    names: Sequence[Any] | None = None,
+    stability: Stability | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the archetypes' values in the columns of X, coloured by how far they are from usual.
 
-    Of more than 20 columns, each archetype gets its own strongest.
+    Of more than 20 columns, each archetype gets its own strongest. A category shows its commonest
+    level, with that level's share.
 
     Parameters
     ----------
@@ -45,6 +52,9 @@ def archetype_profiles(
         The rows, as ``model`` takes them.
     names : sequence, optional
         A name for each archetype.
+    stability : Stability, optional
+        What :func:`rieaa.inspection.bootstrap_stability` returned. Its ranges are written under
+        the values, for up to 12 archetypes.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default on a new figure.
 
@@ -58,14 +68,25 @@ def archetype_profiles(
     shown = _in_turns(found.strongest(), min(max(MOST_LABELS, len(labels)), 30))
     scores = found.scores[:, shown].clip(-_STRONGEST_COLOUR, _STRONGEST_COLOUR)
     key = "standard deviations from the average"
-    ax = heat_map(scores, labels, [found.names[j] for j in shown], key, ax, _STRONGEST_COLOUR)
+    columns, tall = [found.names[j] for j in shown], stability is not None
+    size = (
+        min(max(3.5 + 0.95 * len(labels), 7), 14),
+        max(1.8 + (0.24 + 0.14 * tall) * len(shown), 4.4),
+    )
+    ax = heat_map(scores, labels, columns, key, axes_or_new(ax, size), _STRONGEST_COLOUR)
     if len(labels) <= _MOST_WRITTEN:
-        # A mixture's stray thousandths would only distract.
-        sizes = 10 * found.deviations
-        texts = [[readable_value(row[j], sizes[j]) for j in shown] for row in found.values]
+        texts = [[found.text(i, j) for j in shown] for i in range(len(labels))]
+        if stability is not None:
+            places = np.flatnonzero(~found.categorical[shown])
+            ranges = _ranges(stability, len(labels), [columns[j] for j in places])
+            for i, j in np.ndindex(ranges.shape[:2]):
+                texts[i][places[j]] += f"\n({' to '.join(map(readable_value, ranges[i, j]))})"
         write_cells(ax, texts, np.abs(scores) > 0.6 * np.abs(scores).max(), 0)
-    note = " (a red category is commoner in it than usual)" * bool(found.categorical[shown].any())
-    ax.set(xlabel=f"archetype{note}", ylabel="column")
+    notes = ["archetype", *["in brackets: the range over refits"] * tall]
+    notes += ["a level has its share, and is red if commoner than usual"] * bool(
+        found.categorical[shown].any()
+    )
+    ax.set(xlabel="\n".join(notes), ylabel="column")
     return ax
 
 
@@ -80,73 +101,28 @@ def _in_turns(rankings: np.ndarray, count: int) -> list[int]:
     return sorted(pickers, key=pickers.__getitem__)
 
 
-def archetype_images(
-    model: Any, *, n_columns: int = 10, names: Sequence[Any] | None = None, ax: Axes | None = None
-) -> Axes:
-    """Draw the archetypes as a grid of images; with labels, one class to a row.
-
-    ``names`` are written on the images.
-
-    Parameters
-    ----------
-    model : estimator
-        A fitted model, Pipeline or search.
-    n_columns : int, default=10
-        Images in a row, without labels.
-    names : sequence, optional
-        A name for each archetype.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw; by default on a new figure.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
-    """
-    view = View.of(model)
-    model, images = view.model, view.shown(view.model.archetypes_)
-    shape = image_shape_of(view)
-    if model._labelled:
-        rows = {name: images[model.archetype_classes_ == name] for name in model.classes_}
-    else:
-        count, width = len(model.archetypes_), n_columns
-        rows = {first: images[first : first + width] for first in range(0, count, width)}
-    ax = draw_images(rows, shape, data_range(view), ax)
-    name_ticks(ax.xaxis, range(max(map(len, rows.values()))), step=1, first=0.5)
-    if model._labelled:
-        ax.set(xlabel="archetype within its class", ylabel="class")
-    elif len(rows) > 1:
-        ax.set(xlabel="archetype, counted from the row's first", ylabel="first archetype")
-    else:
-        ax.set(xlabel="archetype", yticks=[])
-    if names is not None:
-        places = [
-            (j + 0.5, i + 0.95) for i, row in enumerate(rows.values()) for j in range(len(row))
-        ]
-        box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-        for place, name in zip(places, archetype_names(view, names), strict=True):
-            ax.text(*place, name, ha="center", va="bottom", fontsize=7, bbox=box, **AS_TYPED)
-    return ax
-
-
-def geodesic_strip(
+def archetype_curves(
     model: Any,
-    x: ArrayLike,
-    y: ArrayLike,
+    X: ArrayLike,
     *,
-    n_points: int = 10,
+    names: Sequence[Any] | None = None,
+    stability: Stability | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the iso-geodesic between two images, beneath the straight line between them.
+    """Draw each archetype as a line over the columns of X, for spectra and time courses.
+
+    The columns keep their order, and categories are left out.
 
     Parameters
     ----------
     model : estimator
         A fitted model, Pipeline or search.
-    x, y : array-like
-        The two images.
-    n_points : int, default=10
-        Images along the path.
+    X : DataFrame or array-like of shape (n_samples, n_features)
+        The rows, as ``model`` takes them.
+    names : sequence, optional
+        A name for each archetype.
+    stability : Stability, optional
+        What :func:`rieaa.inspection.bootstrap_stability` returned. Its ranges are drawn as bands.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default on a new figure.
 
@@ -156,85 +132,30 @@ def geodesic_strip(
         The axes that were drawn on.
     """
     view = View.of(model)
-    shape = image_shape_of(view)
-    curve = view.shown(view.model.geodesic(view.point(x), view.point(y), n_points))
-    rows = {"linear": np.linspace(curve[0], curve[-1], n_points), "geodesic": curve}
-    ax = draw_images(rows, shape, data_range(view), ax)
-    ax.set_xticks([0.5, n_points / 2, n_points - 0.5], ["0", "0.5", "1"])
-    ax.set_xlabel("share of the way")
+    labels, found = archetype_names(view, names), Profiles.of(view, X)
+    if not len(shown := np.flatnonzero(~found.categorical)):
+        raise ValueError("X has no column of numbers to draw; see archetype_profiles.")
+    columns, ax = [found.names[j] for j in shown], axes_or_new(ax, (8, 4.2))
+    # Wavelengths and hours are places on the axis.
+    rising = all(isinstance(name, Real) for name in columns) and (np.diff(columns) > 0).all()
+    places, lines = columns if rising else np.arange(len(columns)), []
+    ranges = None if stability is None else _ranges(stability, len(labels), columns)
+    for i, colour in enumerate(colours(len(labels))):
+        lines += ax.plot(places, found.values[i, shown].astype(np.float64), color=colour, lw=2)
+        if ranges is not None:
+            ax.fill_between(places, *ranges[i].T, color=colour, alpha=0.2, lw=0)
+    if not rising:
+        name_ticks(ax.xaxis, columns)
+    ax.set(xlabel="column", ylabel="value" + " (bands: range over refits)" * (ranges is not None))
+    side_legend(ax, lines, labels, "archetype")
     return ax
 
 
-def image_rows(
-    rows: Mapping[Any, ArrayLike], image_shape: Sequence[int], *, ax: Axes | None = None
-) -> Axes:
-    """Draw named rows of flattened images on one scale, such as tests above projections.
-
-    Larger values are lighter. Three channels, or the first three of four, are shown in colour; any
-    other number is averaged to grey.
-
-    Parameters
-    ----------
-    rows : mapping
-        For each name, some images.
-    image_shape : (H, W), (H, W, C) or (C, H, W)
-        How a row folds into an image.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw; by default on a new figure.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
-    """
-    return draw_images(rows, ImageShape.of(image_shape), None, ax)
-
-
-def draw_images(
-    rows: Mapping[Any, ArrayLike], shape: ImageShape, ends: Any, ax: Axes | None
-) -> Axes:
-    """Draw rows of images. ``ends`` are the values of black and of white, if they are known."""
-    images = [np.reshape(row, (-1, math.prod(shape[:3]))) for row in rows.values()]
-    # Decoded images overshoot a little, which must not wash out the picture.
-    low, high = np.quantile(np.concatenate(images), [0.05, 0.99]) if ends is None else ends
-    height, width = shape.height, shape.width
-    margin, n_columns = max(width // 12, 1), max(map(len, images))
-    canvas = np.ones((len(images), height + 2 * margin, n_columns, width + 2 * margin, 3))
-    for i, row in enumerate(images):
-        for j, image in enumerate(row):
-            levels = ((image - low) / (high - low or 1.0)).clip(0, 1)
-            canvas[i, margin:-margin, j, margin:-margin] = _rgb(shape.planes(levels)[0])
-    size = 7 / max(n_columns, len(images), 7)
-    ax = axes_or_new(ax, (1 + size * n_columns, 0.7 + size * len(images) * height / width))
-    ax.imshow(
-        canvas.reshape(len(images) * canvas.shape[1], -1, 3),
-        extent=(0, n_columns, len(images), 0),
-        aspect=canvas.shape[1] / canvas.shape[3],
-    )
-    name_ticks(ax.yaxis, list(rows), first=0.5)
-    ax.set(xticks=[], frame_on=False)
-    ax.tick_params(length=0)
-    return ax
-
-
-def _rgb(channels: Array) -> Array:
-    if len(channels) in (3, 4):
-        return channels[:3].transpose(1, 2, 0)
-    return channels.mean(axis=0)[:, :, None]
-
-
-def data_range(view: View) -> tuple[float, float] | None:
-    """Return the least and the greatest value of the training images, if the model holds them."""
-    if (factors := view.model._model.factors) is None:
-        return None
-    ranges = view.shown(factors.ranges)
-    return ranges.min(), ranges.max()
-
-
-def image_shape_of(view: View) -> ImageShape:
-    """Return how the model's rows fold, as its fit read that."""
-    if (sizes := view.model.image_shape) is None:
-        raise ValueError("This picture needs a model with image_shape; see archetype_profiles.")
-    if getattr(view.model, "_channels_last", False):
-        return ImageShape.of(sizes)
-    return ImageShape._make([*map(int, (1, *sizes)[-3:]), False])
+def _ranges(stability: Stability, count: int, columns: list[Any]) -> Array:
+    """Return the low and high ends for each archetype and each of these columns of numbers."""
+    ends: dict[Any, list[Any]] = {}
+    for _, column, _, *own in stability._ranges:
+        ends.setdefault(column, []).append(own)
+    if any(len(ends.get(column, ())) != count for column in columns):
+        raise ValueError("stability must come from this model, and from the same columns of X.")
+    return np.reshape([ends[column] for column in columns], (-1, count, 2)).swapaxes(0, 1)

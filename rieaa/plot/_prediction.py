@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from rieaa._inputs.validation import check_point
 from rieaa._numerics.arrays import Array
 from rieaa.inspection import Explanation
-from rieaa.inspection._columns import as_level, numbered, readable_value
+from rieaa.inspection._columns import MISSING, Columns, is_table, readable_value
 from rieaa.inspection._explanation import column_effects
-from rieaa.inspection._undoing import Undone, undo
+from rieaa.inspection._undoing import categories, undo
 from rieaa.inspection._view import View
-from rieaa.plot._archetypes import data_range, draw_images, image_shape_of
+from rieaa.plot._images import data_range, draw_images, image_shape_of
 from rieaa.plot._style import (
     AS_TYPED,
     BLUE,
@@ -148,7 +148,7 @@ def class_weights(
     points = np.vstack([row, model.archetypes_[shown], projector.projections(row)])
     below = ax.inset_axes((0.0, 0.0, 1.0, 0.46))
     if model.image_shape is None:
-        _draw_cells(view, points, best, below)
+        _draw_cells(view, x, points, best, below)
     else:
         images = view.shown(np.vstack([projector.imputations(row), points[1:]]))
         draw_images({"": images}, image_shape_of(view), data_range(view), below)
@@ -158,52 +158,59 @@ def class_weights(
     return ax
 
 
-def _draw_cells(view: View, points: Array, best: int, ax: Axes) -> None:
-    """Write points side by side, in the user's columns that move the first one's class most."""
-    model, count = view.model, len(points)
-    projector = model._projector()
+def _draw_cells(view: View, x: Any, points: Array, best: int, ax: Axes) -> None:
+    """Write points side by side, in the columns that move the first one's class most."""
+    projector, count = view.model._projector(), len(points)
     usual = projector.sample(16, np.random.RandomState(0))
     row = projector.imputations(points[:1])[0]
     plain = np.zeros(len(row), dtype=bool)
     effects = column_effects(lambda X: projector.class_weights(X)[:, best], row, usual, plain)
-    # Pushing each of the model's columns far aside shows which of the user's it comes from.
-    pushed = np.tile(row, (len(effects), 1))
-    for place, j in enumerate(effects):
-        ends = usual[:, j].min(), usual[:, j].max()
-        pushed[place, j] = 2 * max(ends, key=lambda end: abs(end - row[j])) - row[j]
-    everything = np.vstack([row, points[1:], model.archetypes_, usual, pushed])
-    undone, names = _in_own_columns(view, everything)
+    chosen = list(effects)[:_MOST_COLUMNS]
+    everything = np.vstack([row, points[1:], view.model.archetypes_, usual])
+    numbers, names = _in_own_columns(view, x, everything, chosen)
 
-    numbers, cells = undone.numbers, undone.numbers.astype(object)
-    for j, levels in undone.levels.items():
-        cells[:, j] = list(map(as_level, levels))
-    moved = cells[-len(effects) :] != cells[0]
-    known = _known_columns(undone)
-    importance = np.abs(list(effects.values())) @ (
-        moved / np.maximum(moved[:, known].sum(1), 1)[:, None]
-    )
-    marked = sorted(known, key=lambda j: -importance[j])[:_MOST_COLUMNS]
-
-    typical = np.nan_to_num(numbers[count : -len(effects), marked])
-    sizes = typical.std(axis=0) + 1e-300
-    scores = np.nan_to_num((numbers[:count, marked] - typical.mean(axis=0)) / sizes).clip(-4, 4)
-    extent = (0, count, len(marked), 0)
+    sizes = numbers[count:].std(axis=0) + 1e-300
+    scores = ((numbers[:count] - numbers[count:].mean(axis=0)) / sizes).clip(-4, 4)
+    extent = (0, count, len(names), 0)
     ax.imshow(scores.T, "RdBu_r", vmin=-4, vmax=4, aspect="auto", extent=extent)
-    texts = [list(map(readable_value, point[marked], sizes)) for point in cells[:count]]
+    # A level's column holds the share of that level.
+    levels = np.isin(numbers[0], (0, 1)) & (np.abs(numbers - 0.5) <= 0.5).all(axis=0)
+    texts = [
+        [f"{v:.0%}" if levels[j] else readable_value(v, sizes[j]) for j, v in enumerate(point)]
+        for point in numbers[:count]
+    ]
     write_cells(ax, texts, np.abs(scores) > 2.5, 0.5)
-    name_ticks(ax.yaxis, [names[j] for j in marked], first=0.5)
+    name_ticks(ax.yaxis, names, first=0.5)
     ax.set_xlabel("the columns that matter most; red is high, and blue is low")
 
 
-def _known_columns(undone: Undone) -> list[int]:
-    levelled = [j for j, levels in undone.levels.items() if (levels == levels).any()]
-    return sorted([*levelled, *np.flatnonzero(~np.isnan(undone.numbers[0])).tolist()])
-
-
-def _in_own_columns(view: View, points: Array) -> tuple[Undone, list[Any]]:
-    """Return points in the user's columns, or in the model's if none of those can be had."""
-    undone = undo(view.steps, points)
-    if not view.steps or not _known_columns(undone):
-        return Undone(points, {}), view.names()
-    count = undone.numbers.shape[1]
-    return undone, list(getattr(view.steps[0], "feature_names_in_", numbered(count)))
+def _in_own_columns(
+    view: View, x: Any, points: Array, chosen: list[int]
+) -> tuple[Array, list[Any]]:
+    """Return some of the model's columns of points, each as the user's own if it leads to one."""
+    numbers, names = points[:, chosen], [str(view.names()[j]).split("__")[-1] for j in chosen]
+    if not view.steps or not is_table(given := view.one_row(x)):
+        return numbers, names
+    table = Columns.of(given)
+    categorical = categories(view.steps, table, table.cells(np.arange(1)))
+    for prefix in (f"{table.names[j]}_" for j in np.flatnonzero(categorical)):
+        levels = [name.removeprefix(prefix) for name in names]
+        names = [
+            name
+            if level == name
+            else f"{prefix[:-1]} = {MISSING if level in ('nan', 'None') else level}"
+            for name, level in zip(names, levels, strict=True)
+        ]
+    # Pushing each of the model's columns aside shows which of the user's it comes from.
+    pushed = points[0] + np.eye(points.shape[1])[chosen] * (points.mean(axis=0) - points[0]) / 2
+    own, pushed = np.split(
+        undo(view.steps, table, categorical, np.vstack([points, pushed])), [len(points)]
+    )
+    moved = np.abs(pushed - own[0]) > 1e-9 * np.ptp(own, axis=0)
+    for place, columns in enumerate(moved & ~categorical):
+        if columns.sum() == 1:
+            numbers[:, place], names[place] = (
+                own[:, columns.argmax()],
+                table.names[columns.argmax()],
+            )
+    return numbers, names

@@ -64,14 +64,11 @@ def heat_map(
     columns: Sequence[Any],
     rows: Sequence[Any],
     label: str,
-    ax: Axes | None,
+    ax: Axes,
     most: float = np.inf,
 ) -> Axes:
     """Draw signed values, with their first axis across. Colours stop changing at ``most``."""
     limit = min(np.abs(values).max() or 1.0, most)
-    width = min(max(3.5 + 0.8 * len(columns), 7), 12)
-    # The least height is that of the colour bar's label.
-    ax = axes_or_new(ax, (width, max(1.8 + 0.24 * len(rows), 1.4 + 0.08 * len(label))))
     style: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest"}
     image = ax.imshow(values.T, "RdBu_r", vmin=-limit, vmax=limit, **style)
     name_ticks(ax.xaxis, columns)
@@ -84,7 +81,12 @@ def write_cells(ax: Axes, texts: Sequence[Sequence[str]], dark: np.ndarray, offs
     """Write on a heat map whose first axis runs across, in white on its dark cells."""
     for (across, down), is_dark in np.ndenumerate(dark):
         text = texts[across][down]
-        style = {"ha": "center", "va": "center", "fontsize": 8 if len(text) < 12 else 6, **AS_TYPED}
+        style = {
+            "ha": "center",
+            "va": "center",
+            "fontsize": 8 if max(map(len, text.split("\n"))) < 15 else 6,
+            **AS_TYPED,
+        }
         ax.text(
             across + offset, down + offset, text, color="white" if is_dark else "black", **style
         )

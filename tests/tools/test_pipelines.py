@@ -30,7 +30,9 @@ def test_tools_report_in_the_users_columns_and_units(steps, data):
     )
     fitted = search.best_estimator_
     archetypes = fitted[-1].archetypes_
-    archetypes = fitted[1].inverse_transform(archetypes) if data is FRAME else archetypes
+    if data is FRAME:
+        # A PCA cannot give the rows back, so they are mixed themselves.
+        archetypes = fitted[-1].archetype_sources_ @ fitted[0].transform(data)
     expected = pd.DataFrame(fitted[0].inverse_transform(archetypes), columns=data.columns)
     for j, description in enumerate(describe_archetypes(search, data)):
         names = list(description.values)

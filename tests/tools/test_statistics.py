@@ -41,7 +41,8 @@ def test_unrelated_annotations_are_rarely_enriched():
     draws = (
         {"a": random.normal(size=300), "b": random.choice(list("xyz"), 300)} for _ in range(100)
     )
-    assert np.mean([enrichment(MODEL, X, d).p_values.min() < 0.05 for d in draws]) <= 0.08
+    results = [enrichment(MODEL, X, d) for d in draws]
+    assert np.mean([min(r.p_values.min(), r.near_p_values.min()) < 0.05 for r in results]) <= 0.08
 
 
 @pytest.mark.parametrize(

@@ -38,6 +38,7 @@ _CLEARANCE_MULTIPLE, _CLEARANCE_DEVIATIONS, _N_NEIGHBOURS = 0.7, 3.4, 5
 # A constant, and a multiple of the table's covariances per training row.
 _BENDING_PRICES = {"flat": (0.0, 0.0), "arms": (0.0, 1.5), "curved": (0.6, 3.5)}
 _COUNTED_FEATURES = 20
+NEAR_TIE = 0.3
 # An arm can wind through any table, far from the blend of tips that its weights name.
 _WINDING_PRICE = 3.0
 # A simplex soaks up noise, so it has the lower error even where the rows are a tree. Arms get that

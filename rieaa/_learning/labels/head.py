@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -45,6 +46,14 @@ class TrainedHead:
     sample: Indices
     validation: Observations
     scores: Array
+
+    def with_priors_times(self, factors: Array | None) -> TrainedHead:
+        """Multiply each class's probability by a factor, as Bayes' rule does for new priors."""
+        if factors is None:
+            return self
+        head, shifts = copy.deepcopy(self.head), np.log(factors / factors.max() + 1e-12)
+        head.bias = head.bias + as_tensor(shifts, head.bias)
+        return replace(self, head=head, scores=self.scores + shifts)
 
 
 def train_class_head(

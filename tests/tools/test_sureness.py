@@ -1,0 +1,113 @@
+"""Ranges over refits, near ties, rare extremes, curves, and time along a tree."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from rieaa import RiemannianArchetypalAnalysis, plot
+from rieaa.inspection import archetype_table, bootstrap_stability, enrichment, pseudotime
+from rieaa.inspection._enrichment import _contrasts
+from tests.helpers import TIPS, quick, shared_fit, simplex, two_forks
+from tests.tools.test_plot import texts
+
+NAMES = ["a", "b", "c"]
+FRAME = pd.DataFrame(100 * simplex(120)[0], columns=np.arange(400, 800, 50))
+MODEL = make_pipeline(StandardScaler(), quick(hull="flat")).fit(FRAME)
+
+
+@pytest.fixture(scope="module")
+def stability():
+    return bootstrap_stability(MODEL, FRAME, n_resamples=5, names=NAMES, random_state=0)
+
+
+def test_ranges_span_the_tables_numbers_and_those_of_the_refits(stability):
+    ranges, table = stability.ranges, archetype_table(MODEL, FRAME, names=NAMES)
+    assert list(ranges) == ["archetype", "column", "value", "low", "high"]
+    assert_allclose(ranges.value, table[["share", *FRAME]].to_numpy().ravel())
+    assert ranges.value.between(ranges.low, ranges.high).all()
+    every = np.vstack([stability.archetypes, [table[list(FRAME)]]])
+    assert_allclose(ranges[ranges.column != "share"].high, every.max(axis=0).ravel(), atol=0.5)
+
+
+def test_spare_archetypes_make_the_weights_less_sure(stability):
+    spare = bootstrap_stability(
+        quick(6, hull="flat").fit(FRAME), FRAME, n_resamples=5, random_state=0
+    )
+    assert stability.weight_errors.shape == (120, 3)
+    assert 0 < 3 * stability.weight_errors.mean() < spare.weight_errors.mean()
+
+
+def test_the_pictures_draw_the_ranges(stability):
+    ax = plot.archetype_curves(MODEL, FRAME, stability=stability)
+    table = archetype_table(MODEL, FRAME)[list(FRAME)]
+    assert_allclose([line.get_ydata() for line in ax.lines], table, atol=0.5)
+    assert_allclose(ax.lines[0].get_xdata(), FRAME.columns)
+    own = stability.ranges[1:9]
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert (heights.min(), heights.max()) == (own.low.min(), own.high.max())
+    shown = texts(plot.archetype_profiles(MODEL, FRAME, stability=stability))
+    assert f"({own.low[1]:.0f} to {own.high[1]:.0f})" in shown
+    with pytest.raises(ValueError, match="from this model"):
+        plot.archetype_curves(quick(2, hull="flat").fit(FRAME), FRAME, stability=stability)
+
+
+def test_an_automatic_count_is_drawn_with_its_near_ties():
+    model = quick(hull="flat").fit(FRAME)
+    with pytest.raises(ValueError, match='n_archetypes="auto"'):
+        plot.search(model)
+    model.count_scores_ = {2: -3.0, 3: -1.0, 4: -1.1, 5: -2.0}
+    assert "best at 3 a near tie of 3, 4" in texts(plot.search(make_pipeline(model)))
+
+
+def test_a_rare_extreme_is_known_by_its_nearest_rows():
+    random, hours = np.random.default_rng(0), np.arange(24)
+    days = pd.DataFrame({"working": random.random(700) < 0.7, "heat": random.normal(18, 5, 700)})
+    days.loc[:7, "heat"] = random.normal(41, 1, 8)
+    noon, afternoon, evening = (np.exp(-np.square((hours - at) / 4)) for at in (12, 15, 19))
+    load = np.outer(days.working, noon) + np.outer(days.heat > 35, 3 * afternoon)
+    load += np.outer((18 - days.heat).clip(0) / 8, evening) + random.normal(0, 0.1, load.shape)
+    model = quick(4, hull="flat").fit(load)
+    hot, result = model.predict(load[:1])[0], enrichment(model, load, days)
+    assert result.near[hot, 1] > 0.9
+    assert result.near_p_values[hot, 1] < 0.001
+    assert str(result).splitlines()[hot].startswith(f"{hot}: heat +")
+
+
+@pytest.mark.parametrize("n_marked", [1, 3, 6])
+def test_the_contrast_is_mann_and_whitneys_and_its_p_value_bounds_fishers(n_marked):
+    near, marked = np.arange(200) < 8, np.zeros(200)
+    marked[np.r_[:n_marked, 100:104]] = 1
+    (effect,), (bound,) = _contrasts(1.0 * near[:, None], marked)
+    wins = stats.mannwhitneyu(marked[near], marked[~near]).statistic
+    assert effect == pytest.approx(2 * wins / (8 * 192) - 1)
+    exact = stats.hypergeom.sf(n_marked - 1, 200, n_marked + 4, 8)
+    assert exact <= bound <= 100 * exact
+
+
+@pytest.mark.slow
+def test_pseudotime_is_the_depth_along_a_forked_tree():
+    X, edges = two_forks()
+    model = shared_fit(RiemannianArchetypalAnalysis(4, random_state=0), X)
+    names = ["root", "side", "left", "right"]
+    names = [names[j] for j in np.linalg.norm(model.archetypes_[:, None] - TIPS, axis=2).argmin(1)]
+    found = pseudotime(model, X, "root", names=names)
+    depth = np.choose(edges, [2 - X[:, 1], 2 + X[:, 2], 5 + X[:, 3], 5 + X[:, 4], 2 + X[:, 0]])
+    assert np.abs(found.time - depth / 6.5).mean() < 0.03
+    ahead = [set(found.branch[edges == edge].mode()[0].split(", ")) for edge in range(5)]
+    assert ahead == [{"side", "left", "right"}, {"side"}, {"left"}, {"right"}, {"left", "right"}]
+
+
+def test_pseudotime_on_a_flat_hull_is_the_distance_to_the_projection():
+    rows, model = FRAME[::-1], quick(hull="flat").fit(FRAME)
+    found, root = pseudotime(model, rows, 1), model.archetypes_[1]
+    longest = np.linalg.norm(model.archetypes_ - root, axis=1).max()
+    assert found.index.equals(rows.index)
+    assert_allclose(found.time, np.linalg.norm(model.project(rows) - root, axis=1) / longest)
+    weights = model.transform(rows)
+    assert (found.branch == np.where(weights[:, 0] >= weights[:, 2], "0", "2")).all()
+    with pytest.raises(ValueError, match="root must be an archetype"):
+        pseudotime(model, rows, 3)
