@@ -111,6 +111,15 @@ def mixture(read, args, seed):
     return model, figures | {"weight RMSE": ours, "over the flat hull's": ours / linear}
 
 
+def jasper_by_brightness(args, seed):
+    """Dark pixels are noisy once they are scaled, so they count for less."""
+    X, truth = data.jasper_ridge(args.data)
+    brightness = np.linalg.norm(data.arrays(args.data, "jasper_ridge").X, axis=1)
+    model = RiemannianArchetypalAnalysis(4, hull="flat", random_state=seed)
+    weights = model.fit_transform(X, sample_weight=brightness)
+    return model, {"weight RMSE": measures.weight_error(weights, truth)}
+
+
 def measured_mixture(name, folder):
     truth = data.arrays(folder, f"mixtures/{name}")
     return truth.X, truth.weights
@@ -142,6 +151,7 @@ TASKS = {
     **{name: partial(mixture, partial(measured_mixture, name)) for name in MIXED},
     "rna": partial(mixture, data.rna_mixtures),
     "jasper": partial(mixture, data.jasper_ridge),
+    "jasper_by_brightness": jasper_by_brightness,
     "flat_simplex": partial(mixture, flat_simplex),
 }
 

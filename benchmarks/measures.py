@@ -92,11 +92,16 @@ def roughness(weights, X):
     return np.square(weights - weights[nearest]).sum(axis=1).mean() / (2 * weights.var(0).sum())
 
 
-def lineage_correlation(weights, labels, edges):
+def lineage_steps(edges):
+    """Return the labels of a lineage, and the number of edges between each two."""
     names, numbers = np.unique(edges, return_inverse=True)
     links = np.zeros((len(names),) * 2)
     links[tuple(numbers.reshape(-1, 2).T)] = 1
-    steps = shortest_path(links, directed=False)
+    return names, shortest_path(links, directed=False)
+
+
+def lineage_correlation(weights, labels, edges):
+    names, steps = lineage_steps(edges)
     known = np.flatnonzero(np.isin(labels, names))
     first, second = np.random.default_rng(0).choice(known, (2, 20_000))
     apart = steps[np.searchsorted(names, labels[first]), np.searchsorted(names, labels[second])]

@@ -3,6 +3,9 @@
 import itertools
 
 import numpy as np
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
+from sklearn.neighbors import radius_neighbors_graph
 from sklearn.utils import Bunch
 
 from rieaa.datasets import make_curved_tree
@@ -70,10 +73,14 @@ def forked_tree(n_rows, n_forks, noise, seed, width=10):
 
     count, grid = len(edges), np.linspace(0, 1, 500)
     clean = points(random.integers(count, size=n_rows), random.random(n_rows))
+    skeleton = points(np.arange(count).repeat(len(grid)), np.tile(grid, count))
+    graph = radius_neighbors_graph(skeleton, 0.02, mode="distance")
+    first_tip, on_skeleton = (KDTree(skeleton).query(at)[1] for at in (tips[0][0], clean))
     return Bunch(
+        depths=dijkstra(graph, directed=False, indices=first_tip)[on_skeleton],
         data=clean + noise * random.normal(size=clean.shape),
         archetypes=np.array([tip for tip, _ in tips]),
-        skeleton=points(np.arange(count).repeat(len(grid)), np.tile(grid, count)),
+        skeleton=skeleton,
     )
 
 

@@ -15,7 +15,7 @@ from rieaa._inputs.containers import untensored
 from rieaa._inputs.rows import Rows
 from rieaa._inputs.training import TrainingSet
 from rieaa._learning.flow import Split
-from rieaa._learning.hulls.criterion import Criterion, bending_penalties
+from rieaa._learning.hulls.criterion import Criterion
 from rieaa._learning.hulls.principal_tree import PrincipalTree
 from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
@@ -35,10 +35,10 @@ _LEVEL, _SUDDEN = 0.02, 0.04
 def hull_likelihood(estimator: Any, X: ArrayLike, y: ArrayLike | None = None) -> float:
     """Score a fit by how likely the rows are under its hull; pass it as ``scoring``.
 
-    A row is taken for a random point of the hull plus Gaussian noise. The hull pays for its error,
-    for bending, and for each archetype, most of all for one that does not stand out from the
-    noise. So unlike ``score``, this is highest at the right number of archetypes. It compares
-    counts and hulls on the same rows, but not different preprocessing.
+    A row is taken for a random point of the hull plus Gaussian noise. A bent hull pays a margin,
+    and so does each archetype that does not stand out from the noise. So unlike ``score``, this
+    stops rising once the corners are found. It compares counts and hulls on the same rows, but not
+    different preprocessing.
 
     Parameters
     ----------
@@ -88,11 +88,7 @@ def _score_part(model: Any, X: Any, chosen: Indices) -> float:
     names, mass = list(range(X.shape[1])), np.ones(X.shape[0])
     data = TrainingSet.of(X, None, mass, names, vars(model))
     rows = Rows(data.table, data.summary, False, torch.float64, "cpu")
-    shape = model.archetype_sources_.shape[1], X.shape[1]
-    penalties = bending_penalties(
-        shape, model.image_shape is not None, model.archetypes is not None
-    )
-    criterion = Criterion(rows, Split(np.arange(len(rows)), np.arange(len(rows))), penalties)
+    criterion = Criterion(rows, Split(np.arange(len(rows)), np.arange(len(rows))))
 
     chart: Any = model._model.geometry().diffeomorphism
     archetypes = torch.from_numpy(model.archetypes_[chosen])
@@ -100,7 +96,7 @@ def _score_part(model: Any, X: Any, chosen: Indices) -> float:
         hull = "flat" if model.hull_ == "flat" else "curved"
         limits = [-np.inf, np.inf] if model._model.limits is None else model._model.limits
         corners = as_array(in_batches(chart, archetypes))
-        return criterion.of_simplex(hull, chart, corners, np.array(limits))
+        return criterion.of_simplex(hull, chart, corners, np.array(limits)).score
     tips, tree, times = chart.flow(archetypes), model._model.tree, torch.linspace(0, 1, 40)[:, None]
     if tree is None:
         # Arms that were stored without their tree are the rays from the latent origin.
@@ -109,7 +105,7 @@ def _score_part(model: Any, X: Any, chosen: Indices) -> float:
         nodes, parents = as_tensor(tree.node_weights(), tips) @ tips, tree.parents
         latent = nodes[parents, None] * (1 - times) + nodes[:-1, None] * times
     knots = in_batches(chart.flow.inverse, latent.flatten(0, 1)).view_as(latent)
-    return criterion.of_arms(PrincipalTree(parents, as_array(knots)))
+    return criterion.of_arms(PrincipalTree(parents, as_array(knots))).score
 
 
 def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:

@@ -106,6 +106,15 @@ def warn_far_archetypes(known: Array, table: Table, summary: Summary) -> None:
         )
 
 
+def warn_unmatched_archetypes(labels: list[Any]) -> None:
+    """Say that the order of the known archetypes' columns cannot be checked."""
+    _warn(
+        f"The known archetypes have the column names {listed(labels)}, but X has none here, so "
+        "their order cannot be checked and they are read by position. Keep X's names through a "
+        "Pipeline with set_output(transform='pandas'), or pass the archetypes as an array."
+    )
+
+
 def warn_other_columns(given: list[Any], known: list[Any]) -> None:
     """Name the columns whose labels are not those of the fit."""
     if pairs := [pair for pair in zip(given, known, strict=True) if pair[0] != pair[1]]:

@@ -12,7 +12,7 @@ _MIB = 2**20
 # Larger chunks are no faster, so a generous working_memory is not used up.
 _LARGEST_CHUNK = 192 * _MIB
 _DEVICE_CHUNK = 2048 * _MIB
-_RESIDENT_ROWS, _RESIDENT_VALUES = 200_000, 2**26
+_RESIDENT_ROWS, _RESIDENT_VALUES, _LEAST_CLASS_ROWS = 200_000, 2**26, 10
 _SAMPLE_ROWS, _LEAST_SAMPLE_ROWS, _SAMPLE_VALUES = 20_000, 256, 2**24
 
 
@@ -30,12 +30,17 @@ def chunk_rows(n_features: int, n_archetypes: int, iso: bool = False, device: st
     return max(int(min(_working_memory() // (needed - on_device), _DEVICE_CHUNK // on_device)), 1)
 
 
-def resident_rows(X: Any) -> int:
-    """Return how many rows training may hold in float32."""
+def resident_rows(X: Any, n_classes: int) -> int:
+    """Return how many rows training may hold in float32, along with their class scores."""
+    # About eight arrays have a float64 for each row and class.
+    per_row, least = 64 * n_classes, min(X.shape[0], _LEAST_CLASS_ROWS * n_classes)
+    task = f"Training on {least} rows of {n_classes} classes"
+    _require_working_memory(least * per_row, task, "use fewer classes")
     values = (
         min(_RESIDENT_VALUES, _working_memory() / 16) if sparse.issparse(X) else _RESIDENT_VALUES
     )
-    return max(min(int(values // X.shape[1]), _RESIDENT_ROWS), _LEAST_SAMPLE_ROWS)
+    most = min(values // X.shape[1], _working_memory() // per_row, _RESIDENT_ROWS)
+    return max(int(most), _LEAST_SAMPLE_ROWS)
 
 
 def sample_size(max_samples: int | str, X: Any) -> int:

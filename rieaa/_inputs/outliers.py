@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy import sparse, stats
@@ -28,18 +29,21 @@ _TRAIL, _SURPRISE = 20, 12
 # A jump at least doubles the distance. The excess keeps whole numbers off the boundary.
 _JUMP = np.log(2.01)
 _MOST_LEVELS = 12
-# A link to the labels or to another column is believed if chance would make it this rarely.
-_CHANCE = 0.01
+# A link to the labels or to another column is believed if chance would make one, anywhere in the
+# table, this rarely.
+_CHANCE = 0.005
 # The cosine between two rows that lie in one direction.
 _ALIKE = 0.8
 # Typos are rarer than this share of the rows.
 _MOST_TYPOS = 0.05
-# 77, 88, 97, 98, 99 and their longer forms; 99.9 and the like; and the ends of number types.
+# 77, 88, 97, 98, 99 and their longer forms; 99.9 and the like; the ends of number types; and
+# the fill values of rasters and of netCDF.
 _CODES = np.array(
     [
         *(digit * (10**length - 1) / 9 for digit in (7, 8) for length in range(2, 6)),
         *(10**length - less for less in (3, 2, 1, 0.1, 0.01) for length in range(2, 10)),
-        *(2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31),
+        *(2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1, 2.0**63),
+        *(1e20, 1e30, 1e36, 9.96921e36, 1e38, 3.4e38, 3.40282e38, 3.4028235e38),
     ]
 )
 
@@ -57,16 +61,15 @@ def find_outliers(table: Table) -> Findings:
     """Examine distinct rows. The cells are numbered as in X, and the rows as in the table."""
     if len(table) < _LEAST_ROWS:
         return Findings(_cells(table, []), *np.zeros((2, len(table)), dtype=bool))
-    survey = _Survey(table)
-    if cells := list(survey.codes()):
-        # Codes often come together, and must not support each other.
-        blanked = _Survey(table.without(_cells(table, cells)))
-        cells = [(run, column) for run, column in cells if not blanked.goes_with(run, column)]
-        survey = _Survey(table.without(_cells(table, cells)))
-    if typos := list(survey.typos()):
-        doubtful, cells = survey.doubtful, cells + typos
-        survey = _Survey(table.without(_cells(table, cells)))
-        survey.doubtful = doubtful
+    survey = _Survey(table, np.zeros(len(table), dtype=bool))
+    cells: list[tuple[Indices, int]] = []
+    # Codes go first, as they would distort what is far.
+    for suspects_of in (_Survey.codes, _Survey.typos):
+        if suspects := list(suspects_of(survey)):
+            # Faults often come together, and must not support each other.
+            supported = _supported(table.without(_cells(table, cells + suspects)), suspects)
+            cells += compress(suspects, ~supported)
+            survey = _Survey(table.without(_cells(table, cells)), survey.doubtful)
     unsupported = survey.isolated()
     return Findings(_cells(table, cells), unsupported, survey.doubtful & ~unsupported)
 
@@ -94,9 +97,9 @@ def beyond_jumps(distances: Array) -> list[Indices]:
 class _Survey:
     """A table's rows and columns, measured from the median."""
 
-    def __init__(self, table: Table) -> None:
-        self.table, self.doubtful = table, np.zeros(len(table), dtype=bool)
-        self.sampled = spaced(len(table), max(min(_SAMPLE_ROWS, 2**21 // table.X.shape[1]), 128))
+    def __init__(self, table: Table, doubtful: np.ndarray) -> None:
+        self.table, self.doubtful = table, doubtful
+        self.sampled = spaced(len(table), _sample_size(table))
         # Sorting puts NaN last, so the median of the rest is easy to pick.
         ordered = np.sort(table.read(self.sampled), axis=0)
         middles = np.maximum((~np.isnan(ordered)).sum(axis=0) - 1, 0) // 2
@@ -125,7 +128,9 @@ class _Survey:
             distances = np.maximum(others.min() - values, values - others.max())
             coded &= distances > np.ptp(others)
             # One 99 in a faint pixel is chance, and a column of 0 and 99 is a flag.
-            if (coded.sum() > 1 and np.ptp(others)) or (distances[coded] > 3 * self.radius).any():
+            if (self.copies[coded].sum() > 1 and np.ptp(others)) or (
+                distances[coded] > 3 * self.radius
+            ).any():
                 yield np.flatnonzero(coded), column
 
     def typos(self) -> Iterator[tuple[Indices, int]]:
@@ -136,7 +141,7 @@ class _Survey:
             distances = np.nan_to_num(np.abs(values - self.centre[column]))
             for run in beyond_jumps(distances):
                 run = run[distances[run] > self.radius]
-                if not len(run) or self._is_level(run, values) or self.goes_with(run, column):
+                if not len(run) or self._is_level(run, values):
                     continue
                 rows = self._centred(self.table.read(run))
                 rows[:, column] = 0
@@ -182,27 +187,37 @@ class _Survey:
         repeated = self.copies[run].sum() > len(np.unique(values[run]))
         return repeated and len(np.unique(values[~np.isnan(values)])) <= _MOST_LEVELS
 
-    def goes_with(self, run: Indices, column: int) -> bool:
-        """Tell whether some rows differ from the rest in their labels, or in another column."""
-        sizes = np.bincount(self.table.classes)
-        counts = np.bincount(self.table.classes[run], minlength=len(sizes))
-        by_chance = stats.hypergeom.sf(counts - 1, sizes.sum(), sizes, len(run)).min()
-        if by_chance * len(sizes) < _CHANCE:
-            return True
-        groups = run[spaced(len(run), _SAMPLE_ROWS // 4)], np.setdiff1d(self.sampled, run)
-        inside, outside = (
-            np.delete(self._centred(self.table.read(group)), column, axis=1) for group in groups
-        )
-        if not outside.size:
-            return False
-        # The rank-sum test, which no single wild cell can sway.
-        return bool(stats.ranksums(inside, outside).pvalue.min() * inside.shape[1] < _CHANCE)
-
     def _centred(self, rows: Array) -> Array:
         """Centre rows in place, and put their missing values at the centre."""
         rows -= self.centre
         rows[np.isnan(rows)] = 0
         return np.clip(rows, -1e100, 1e100, out=rows)
+
+
+def _supported(table: Table, suspects: list[tuple[Indices, int]]) -> np.ndarray:
+    """Tell for each run of cells whether its rows differ from the rest, in labels or a column.
+
+    The columns get the rank-sum test, which no single wild cell can sway.
+    """
+    size, classes = _sample_size(table), np.bincount(table.classes)
+    suspect = np.unique(np.concatenate([run[spaced(len(run), size // 4)] for run, _ in suspects]))
+    rows = np.union1d(spaced(len(table), size), suspect[spaced(len(suspect), size)])
+    # A missing value takes the middle rank.
+    ranks = stats.rankdata(table.read(rows), axis=0, nan_policy="omit")
+    ranks = np.nan_to_num(ranks - (np.isfinite(ranks).sum(axis=0) + 1) / 2)
+    scores, by_labels = np.empty((2, len(suspects)))
+    for number, (run, _) in enumerate(suspects):
+        share = (inside := np.isin(rows, run)).mean()
+        variance = share * (1 - share) * len(rows) ** 3 / 12 + 1e-12
+        scores[number] = np.abs(ranks[inside].sum(axis=0)).max() / variance**0.5
+        counts = np.bincount(table.classes[run], minlength=len(classes))
+        by_labels[number] = stats.hypergeom.sf(counts - 1, len(table), classes, len(run)).min()
+    chances = np.minimum(by_labels * len(classes), 2 * stats.norm.sf(scores) * ranks.shape[1])
+    return chances * len(suspects) < _CHANCE
+
+
+def _sample_size(table: Table) -> int:
+    return max(min(_SAMPLE_ROWS, 2**21 // table.X.shape[1]), 128)
 
 
 def _is_code(values: Array) -> np.ndarray:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import copy
 import math
 import os
+import warnings
 from collections.abc import Mapping
+from functools import cache
 from numbers import Integral, Real
 from typing import Any
 
@@ -21,7 +23,7 @@ from sklearn.utils._param_validation import (
 from torch import Tensor, nn
 
 from rieaa._inputs.containers import column_labels, storable, untensored
-from rieaa._inputs.data_warnings import listed
+from rieaa._inputs.data_warnings import listed, warn_unmatched_archetypes
 from rieaa._inputs.rows import Rows
 from rieaa._numerics.tensors import gradients
 from rieaa.flows._base import autograd_log_abs_det
@@ -96,7 +98,8 @@ def own_random_state(seed: Any) -> np.random.RandomState:
 
 def check_device(device: str | torch.device) -> str:
     """Return the name of a device that can compute in float64."""
-    if device == "auto":
+    automatic = device == "auto"
+    if automatic:
         device = "cuda" if torch.cuda.is_available() else "cpu"
     if device == "cpu":
         return "cpu"
@@ -104,11 +107,21 @@ def check_device(device: str | torch.device) -> str:
         (probe := torch.ones(1, dtype=torch.float64, device=device)).cpu()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         reason = str(error).splitlines()[0][:200]
+        if automatic:
+            _warn_unusable_gpu(reason)
+            return "cpu"
         raise ValueError(
             f"device={str(device)!r} is not available ({reason}). Use device='cpu' or 'auto'."
         ) from error
     # "cuda" means whichever GPU is current. The full name keeps each one's cached chart apart.
     return "cpu" if probe.is_cpu else str(probe.device)
+
+
+@cache
+def _warn_unusable_gpu(reason: str) -> None:
+    warnings.warn(
+        f"The GPU cannot run torch's kernels ({reason}), so the CPU is used.", stacklevel=4
+    )
 
 
 def check_combination(params: Mapping[str, Any], shape: tuple[int, int], labelled: bool) -> None:
@@ -145,12 +158,15 @@ def with_known_archetypes(params: dict[str, Any], names: list[Any]) -> dict[str,
     """Check the user's archetypes against the columns of X, and let them set the count."""
     if (given := params["archetypes"]) is None:
         return params
-    labels = column_labels(given)
-    if (
-        labels is not None
-        and list(map(storable, labels)) != names
-        and names != list(range(len(names)))
-    ):
+    # Rows of a frame bring its column names along.
+    rows = given if isinstance(given, list | tuple) else ()
+    named = [list(row.index) for row in rows if hasattr(row, "iloc")] or [
+        column_labels(given) or []
+    ]
+    named = [list(map(storable, labels)) for labels in named if labels != list(range(len(labels)))]
+    if named and names == list(range(len(names))):
+        warn_unmatched_archetypes(named[0])
+    elif any(labels != names for labels in named):
         raise ValueError(
             f"The columns of archetypes must be those of X, in order: {listed(names)}."
         )

@@ -46,7 +46,7 @@ def choose_counts(
             by_count = _trials_by_count(
                 replace(rows, table=table, summary=table.summary()), 1, plan, workspace
             )
-            scores[label] = {count: _quick_score(trials) for count, trials in by_count.items()}
+            scores[label] = {count: _score([trials]) for count, trials in by_count.items()}
         warn_largest_count(scores)
         counts = tuple(map(_best, scores.values()))
     settings = plan(rows, counts)
@@ -62,35 +62,22 @@ def _trials_by_count(
 
 
 def _score_counts(by_count: dict[int, Trials], plan: Plan) -> Scores:
-    """Score the quick hulls at every count, and add what a curved one gains around the best."""
+    """Score each count, over a few folds if one holds out too few rows."""
     first = by_count[2].problem.fold
-    if by_count[2].candidates == ["curved"]:
-        return {count: trials.score("curved") for count, trials in by_count.items()}
     n_folds = math.ceil(_STEADY_ROWS / len(first.split.validation)) if first.validated else 1
-    others = range(1, min(n_folds, _MOST_FOLDS))
-    folds = [
-        by_count,
-        *(_trials_by_count(first.rows, 2, plan, first.workspace, fold) for fold in others),
-    ]
-    quick = {count: fmean(_quick_score(fold[count]) for fold in folds) for count in by_count}
-    scores, waiting = dict(quick), [_best(quick)]
-    while waiting:
-        count = waiting.pop()
-        if "curved" in (trials := by_count[count]).candidates:
-            score = quick[count] + max(trials.score("curved") - _quick_score(trials), 0)
-            if score > max(scores.values()):
-                waiting += [other for other in (count - 1, count + 1) if other in by_count]
-            scores[count] = score
-    return scores
+    # Each fold would train a flow of its own.
+    others = range(1, 1 if first.settings.flow.n_epochs else min(n_folds, _MOST_FOLDS))
+    folds = [by_count, *(_trials_by_count(first.rows, 2, plan, first.workspace, n) for n in others)]
+    return {count: _score([fold[count] for fold in folds]) for count in by_count}
 
 
-def _quick_score(trials: Trials) -> float:
-    """Score without training a flow. Flat and arms stand in for a class's hull, and the star."""
-    hulls = [hull for hull in trials.candidates if hull != "curved"]
-    settings = trials.problem.settings
-    if settings.hull == "star" or (settings.labelled and "curved" in trials.candidates):
-        hulls = ["flat", "arms"] if trials.problem.count > 1 else ["flat"]
-    return max(map(trials.score, hulls or ["arms"]))
+def _score(folds: list[Trials]) -> float:
+    """Return the best hull's mean score. Flat and arms stand in for those that are dear to try."""
+    settings, hulls = folds[0].problem.settings, folds[0].candidates
+    if settings.hull == "star" or (settings.labelled and "curved" in hulls):
+        hulls = ["flat", "arms"] if folds[0].problem.count > 1 else ["flat"]
+    hulls = [hull for hull in hulls if hull != "curved"] or hulls
+    return max(fmean(trials.evidence(hull).score for trials in folds) for hull in hulls)
 
 
 def _best(scores: Scores) -> int:

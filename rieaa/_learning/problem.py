@@ -9,11 +9,12 @@ import numpy as np
 
 from rieaa._inputs.rows import Rows
 from rieaa._learning.flow import Split, train_flow
-from rieaa._learning.hulls.criterion import Criterion, bending_penalties
+from rieaa._learning.hulls.criterion import Criterion
 from rieaa._learning.settings import Settings
 from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Indices
 from rieaa._numerics.lazy import lazy
+from rieaa._numerics.principal import leading_subspace
 from rieaa.flows import Flow
 
 # More validation rows than this add nothing to a mean, and fewer leave a choice to chance.
@@ -48,11 +49,7 @@ class Fold:
     @lazy
     def criterion(self) -> Criterion:
         """The score on the held-out rows, or on all if too few are held out."""
-        rows, settings = self.rows, self.settings
-        images, known = bool(settings.flow.image_shape), settings.known is not None
-        penalties = bending_penalties((len(rows), rows.width), images, known)
-        split = self.split if self.validated else Split(self.order, self.order)
-        return Criterion(rows, split, penalties)
+        return Criterion(self.rows, self.split if self.validated else Split(self.order, self.order))
 
 
 @dataclass(frozen=True)
@@ -81,3 +78,20 @@ class Problem:
     def sample(self) -> list[Indices]:
         """The rows of each class among which archetypes are sought."""
         return self.rows.thinned(self.fold.order, self.settings.max_samples, self.count)
+
+    @lazy
+    def fits_noise(self) -> bool:
+        """Whether the principal directions beyond a simplex's span are mostly noise.
+
+        They are if they lose over a third of their variance on held-out rows. A free search could
+        then split a large group along them, and lose a small one.
+        """
+        rows, split, count = self.rows, self.fold.split, self.count
+        if self.settings.labelled or not (
+            self.fold.validated and 1 < count < len(rows.directions) < rows.width
+        ):
+            return False
+        X = rows.values(split.train[: len(rows.overview)])
+        validation = rows.values(split.validation[: len(X) // 4 + 1])
+        beyond = leading_subspace(X - X.mean(axis=0), count + 4)[count - 1 :].T
+        return bool(3 * (validation @ beyond).var(0).sum() < 2 * (X @ beyond).var(0).sum())

@@ -4,28 +4,32 @@ from __future__ import annotations
 
 from statistics import fmean
 
+import numpy as np
 import torch
 from torch import nn
 
 from rieaa._learning import steps
+from rieaa._learning.hulls.criterion import Evidence
 from rieaa._learning.problem import Fold, Problem
 from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array
 
 # Bounds on the cost of trying a hull, which most fits do three times.
 _TRIAL_ROWS, _TRIAL_STEPS = 2000, 100
-# On a real table, the lead of one hull over another varies by about a nat between folds.
-_CLEAR_LEAD, _MOST_FOLDS = 2.5, 5
+# A lead must hold by this many of its standard errors.
+_CONFIDENCE = 2
+# Folds are added until the best hull's lead over the next, summed over them, is this many nats.
+_CLEAR_LEAD, _MOST_FOLDS = 1.0, 5
 
 
 class Trials:
-    """The hulls of one problem, each fitted to a bounded sample and scored on request."""
+    """The hulls of one problem, each fitted to a bounded sample and tried on request."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         size = min(_TRIAL_ROWS, problem.settings.max_samples)
         self.sample = problem.rows.thinned(problem.fold.split.train, size, problem.count)
-        self._scores: dict[str, float] = {}
+        self._evidence: dict[str, Evidence] = {}
 
     @lazy
     def candidates(self) -> list[str]:
@@ -48,16 +52,15 @@ class Trials:
         start = steps.starting_hull(problem, "curved", self.sample, settings.n_init)
         return steps.refined(problem, start, self.sample, n_steps)
 
-    def score(self, kind: str) -> float:
-        """Return a hull's score on the held-out rows."""
-        if kind not in self._scores:
-            self._scores[kind] = self._score(kind)
-        return self._scores[kind]
+    def evidence(self, kind: str) -> Evidence:
+        """Return what the held-out rows say about a hull."""
+        if kind not in self._evidence:
+            self._evidence[kind] = self._try(kind)
+        return self._evidence[kind]
 
-    def _score(self, kind: str) -> float:
+    def _try(self, kind: str) -> Evidence:
         problem, rows, settings = self.problem, self.problem.rows, self.problem.settings
         if kind == "arms":
-            self.score("flat")
             return problem.fold.criterion.of_arms(steps.principal_tree(problem, self.sample[0]))
         flat = kind == "flat"
         hull = steps.flat_hull(problem, self.sample, settings.n_init) if flat else self.curved
@@ -71,13 +74,23 @@ def choose_hull(trials: Trials) -> tuple[str, dict[str, float]]:
     problem, hulls = trials.problem, trials.candidates
     if len(hulls) == 1:
         return hulls[0], {}
-    scores = {hull: trials.score(hull) for hull in hulls}
-    second, first = sorted(scores, key=scores.__getitem__)[-2:]
-    leads = [scores[first] - scores[second]]
+    folds = [trials]
     n_folds = min(len(problem.rows) // len(problem.fold.split.validation), _MOST_FOLDS)
-    while abs(sum(leads)) < _CLEAR_LEAD and len(leads) < n_folds:
-        fold = Fold(problem.rows, problem.settings, problem.workspace, len(leads))
-        again = Trials(Problem(fold, problem.settings))
-        leads.append(again.score(first) - again.score(second))
-    scores[second] = scores[first] - fmean(leads)
-    return max(scores, key=scores.__getitem__), scores
+    while True:
+        scores = {hull: _score(hull, hulls[0], folds) for hull in hulls}
+        second, first = sorted(scores, key=scores.__getitem__)[-2:]
+        if len(folds) * (scores[first] - scores[second]) >= _CLEAR_LEAD or len(folds) >= n_folds:
+            return first, scores
+        fold = Fold(problem.rows, problem.settings, problem.workspace, len(folds))
+        folds.append(Trials(Problem(fold, problem.settings)))
+
+
+def _score(hull: str, fallback: str, folds: list[Trials]) -> float:
+    """Return a hull's held-out likelihood, less what it must lead the fallback by."""
+    found = [fold.evidence(hull) for fold in folds]
+    logs = np.concatenate([evidence.logs for evidence in found])
+    leads = logs - np.concatenate([fold.evidence(fallback).logs for fold in folds])
+    doubt = _CONFIDENCE * leads.std() / len(leads) ** 0.5
+    # A spare corner does a simplex no harm, while a spare tip is a branch that is not there.
+    price = fmean(evidence.price for evidence in found) if hull == "arms" else 0.0
+    return float(logs.mean() - found[0].margin - doubt - price)

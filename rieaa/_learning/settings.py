@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from rieaa._inputs.limits import sample_size
+from rieaa._inputs.limits import resident_rows, sample_size
 from rieaa._inputs.rows import Rows
 from rieaa._inputs.training import TrainingSet
 from rieaa._learning.flow import FlowSettings
@@ -28,7 +28,7 @@ from rieaa._numerics.tensors import as_array
 _LARGEST_TABLE_SIDE = 4
 # In smaller images a stroke is about one pixel wide, so they are tables to the flow.
 _LEAST_DEFORMED_SIDE = 12
-_MOST_HEAD_STEPS = 6400
+_MOST_HEAD_STEPS, _JOINT_STEPS = 6400, 100
 # Classical archetypes often have several nearly equal optima. The weights are only steady if
 # every seed finds the best, so the final fit multiplies its restarts by this.
 _THOROUGH = 5
@@ -42,7 +42,7 @@ class Settings:
 
     ``known`` archetypes are in the flow's units. The columns' ``ranges`` are in the data's, and
     take in those archetypes. So are the ``limits`` at which decoding ends, if it does.
-    ``latent_start`` has the first archetypes sought after the flow, and not before it.
+    ``mixed_after_flow`` has archetypes sought and mixed in latent space, and not as data.
     ``star_density`` takes the star for the density, and not a mixture of Gaussians.
     """
 
@@ -54,7 +54,6 @@ class Settings:
     hull: str
     n_init: int
     final_n_init: int
-    latent_start: bool
     mixed_after_flow: bool
     standardise_latent: bool
     star_density: bool
@@ -73,28 +72,26 @@ class Settings:
 
 @dataclass(frozen=True)
 class _Preset:
-    """What the default recipe does differently for one kind of data."""
+    """What the default recipe does differently with labels.
 
-    flow_steps: int = 2
-    widest_flow: int = 256
-    batch_size: int = 128
-    # The table flow's learning rate, times its width.
-    rate: float = 1.0
-    class_separation: float = 0.0
-    pull: float = 0.2
-    # The weight of the plain blend's error, over ``distortion_penalty``.
-    blend: float = 1 / 0.15
+    ``rate`` is the table flow's learning rate, times its width. ``blend`` is the weight of the
+    plain blend's error, over ``distortion_penalty``.
+    """
+
+    flow_steps: int
+    widest_flow: int
+    batch_size: int
+    rate: float
+    blend: float
 
 
-_TABLE = _Preset()
-# The run is short, so it takes longer steps with a smaller flow. Its paths are rarely looked at.
-_LABELLED_TABLE = _Preset(
-    flow_steps=1, widest_flow=64, batch_size=192, rate=3.0, class_separation=1.0, pull=1 / 6
-)
+_UNLABELLED = _Preset(flow_steps=2, widest_flow=256, batch_size=128, rate=1.0, blend=1 / 0.15)
+# The run is short, so it takes longer steps with a smaller flow. Its weights must also classify.
+_LABELLED = _Preset(flow_steps=1, widest_flow=64, batch_size=192, rate=3.0, blend=1.0)
 
 
 def _preset(rows: Rows) -> _Preset:
-    return _LABELLED_TABLE if rows.n_classes > 1 else _TABLE
+    return _LABELLED if rows.n_classes > 1 else _UNLABELLED
 
 
 def prepare_rows(params: Mapping[str, Any], data: TrainingSet, device: str) -> Rows:
@@ -133,7 +130,6 @@ def resolve(
         hull=hull,
         n_init=params["n_init"],
         final_n_init=params["n_init"] * (1 if paper or labelled else _THOROUGH),
-        latent_start=starred or rows.n_classes > 1 or flow.deforms,
         mixed_after_flow=starred or _shorter_side(params) >= _LEAST_DEFORMED_SIDE,
         standardise_latent=not paper,
         star_density=starred,
@@ -165,7 +161,7 @@ def _choose(params: Mapping[str, Any], name: str, published: Any, default: Any) 
 
 def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
     choose, kind, preset = partial(_choose, params), _flow_kind(params), _preset(rows)
-    convolutional, classed = _is_convolutional(params), rows.n_classes > 1
+    convolutional = _is_convolutional(params)
     n, d = len(rows), rows.width
     # A wider network lowers the error only where there are both columns and rows to fill it.
     wide = max(min(2 * d, n // 8, preset.widest_flow), 64)
@@ -174,9 +170,6 @@ def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
     rate = preset.rate / max(width, 64) if kind == "mlp" else 2e-3
     # The table flow starts as the affine map of best likelihood. Others take about 60 steps.
     ready = kind == "mlp" and params["hull"] != "star"
-    separation = choose("class_separation", 0.0, preset.class_separation)
-    # Sampling alone spreads a covariance's deviations over 2√(d/n), which whitening must spare.
-    floor = max(2 * math.sqrt(d / n), 1.0)
     settings = FlowSettings(
         kind=kind,
         convolutional=convolutional,
@@ -191,9 +184,9 @@ def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
         anneal=params["recipe"] != "paper",
         backs_off=params["learning_rate"] == "auto",
         patience=params["n_iter_no_change"],
-        # Some whitening helps to tell classes apart. Without them it only promotes noise.
-        noise_floor=choose("noise_floor", 0.0, floor if classed else 0.7 * rows.largest_deviation),
-        class_separation=separation if classed else 0.0,
+        # Whitening the weak directions would only promote noise.
+        noise_floor=choose("noise_floor", 0.0, 0.7 * rows.largest_deviation),
+        class_separation=choose("class_separation", 0.0, 0.0) if rows.n_classes > 1 else 0.0,
     )
     if not _deforms(params):
         return settings
@@ -225,43 +218,35 @@ def _refining(params: Mapping[str, Any], rows: Rows, flow: FlowSettings, seed: i
 
 
 def _refinement(params: Mapping[str, Any], rows: Rows, flow: FlowSettings) -> RefinementSettings:
-    classed, preset = rows.n_classes > 1, _preset(rows)
     return RefinementSettings(
         # The sampling error of a covariance's directions grows as √(d/n).
-        jitter=min(math.sqrt(rows.width / len(rows)), flow.noise_floor),
+        jitter=min(math.sqrt(rows.width / len(rows)), flow.noise_floor) * (rows.n_classes == 1),
         image_shape=flow.image_shape,
         warp=_choose(params, "image_shift", 0, 0) / _shorter_side(params),
-        pull=preset.pull,
-        blend=preset.blend * params["distortion_penalty"],
-        distortion_penalty=params["distortion_penalty"],
+        blend=_preset(rows).blend * params["distortion_penalty"],
         class_separation=flow.class_separation,
-        # Paths between classes need this freedom. Elsewhere it makes imputation worse.
-        limited=classed and params["recipe"] != "paper" and params["hull"] != "star",
     )
 
 
 def _head(params: Mapping[str, Any], rows: Rows, refining: Schedule) -> HeadSettings:
-    size = _batch_size(params, rows, _TABLE.batch_size)
+    n_rows = resident_rows(rows.table.X, rows.n_classes)
+    size = _batch_size(params, rows, _UNLABELLED.batch_size)
     joint = replace(refining, n_steps=_joint_steps(params, rows))
     if (side := _shorter_side(params)) <= _LARGEST_TABLE_SIDE:
         # Held-out rows end this run. The number only bounds its time.
         n_steps = _within_max_iter(params, min(5 * len(rows), 400 + len(rows), _MOST_HEAD_STEPS))
         schedule = replace(refining, n_steps=n_steps, batch_size=size, learning_rate=0.02)
-        return HeadSettings(schedule, replace(joint, learning_rate=0.05), None, 0.0)
+        return HeadSettings(n_rows, schedule, replace(joint, learning_rate=0.05), None, 0.0)
     n_steps = _within_max_iter(params, min(60 + 10 * math.sqrt(len(rows)), _MOST_HEAD_STEPS))
     warp = _choose(params, "image_shift", 0, 0.09 * side) / side
     schedule = replace(refining, n_steps=n_steps, batch_size=size, learning_rate=3e-3)
     joint = replace(joint, batch_size=size, learning_rate=3e-3)
-    return HeadSettings(schedule, joint, _image_shape(params), warp)
+    return HeadSettings(n_rows, schedule, joint, _image_shape(params), warp)
 
 
 def _joint_steps(params: Mapping[str, Any], rows: Rows) -> int:
-    """Give small fits a short run, and bound the time of long or wide ones."""
-    if _shorter_side(params) > _LARGEST_TABLE_SIDE:
-        wanted = 60 + 10 * math.sqrt(len(rows))
-    else:
-        wanted = min(15 + len(rows), 60 + len(rows) / 20, max(40_000 / rows.width, 20))
-    return _within_max_iter(params, min(wanted, 700))
+    """Give the smallest fits a shorter run, which keeps them quick."""
+    return _within_max_iter(params, min(15 + len(rows), _JOINT_STEPS))
 
 
 def _within_max_iter(params: Mapping[str, Any], n_steps: float) -> int:

@@ -8,13 +8,13 @@ import numpy as np
 
 from rieaa._fitted.class_head import Calibration, ClassHead
 from rieaa._learning.flow import negative_log_likelihood
-from rieaa._learning.hulls.arms import as_mixtures, straighten
-from rieaa._learning.hulls.curved import MOST_SOURCES, Refinement, refine
-from rieaa._learning.hulls.flat import WeightedRows, find_archetypes
+from rieaa._learning.hulls.arms import straighten
+from rieaa._learning.hulls.curved import Refinement, refine
+from rieaa._learning.hulls.flat import WeightedRows, as_mixtures, find_archetypes, find_denoised
 from rieaa._learning.hulls.principal_tree import PrincipalTree, fit_principal_tree
 from rieaa._learning.hulls.vertices import Vertices
 from rieaa._learning.labels.head import TrainedHead
-from rieaa._learning.labels.joint import train_jointly, with_sources
+from rieaa._learning.labels.joint import train_jointly
 from rieaa._learning.problem import Problem
 from rieaa._numerics.arrays import Indices
 from rieaa._numerics.mixtures import Mixtures
@@ -40,19 +40,29 @@ class FittedHull:
 
 
 def latent_archetypes(problem: Problem, flow: Flow, sample: list[Indices], n_init: int) -> Vertices:
-    """Find the classical archetypes of each class after a flow (Section 5.1, step 2; Eq. 39)."""
+    """Find the classical archetypes of each class after a flow (Section 5.1, step 2; Eq. 39).
+
+    Archetypes that are to be mixed as data are also sought as data.
+    """
     rows, settings = problem.rows, problem.settings
     if settings.known is not None:
         return Vertices.at(settings.known)
-    groups = [WeightedRows(rows.encode(flow, group), rows.mass[group]) for group in sample]
-    n_jobs = problem.workspace.n_jobs
-    found = find_archetypes(groups, settings.counts, n_init, settings.seed, n_jobs)
+    after_flow, search = (
+        settings.mixed_after_flow,
+        (n_init, settings.seed, problem.workspace.n_jobs),
+    )
+    points = (rows.encode(flow, group) if after_flow else rows.values(group) for group in sample)
+    groups = [WeightedRows(X, rows.mass[group]) for X, group in zip(points, sample, strict=True)]
+    if not after_flow and problem.fits_noise:
+        found = [find_denoised(groups[0], problem.count, *search)]
+    else:
+        found = find_archetypes(groups, settings.counts, *search)
     parts = [part.renumbered(group) for part, group in zip(found, sample, strict=True)]
     if not settings.labelled:
         # Even too few distinct rows give as many columns of weights as were asked for.
         parts = [parts[0][np.arange(problem.count) % len(parts[0].rows)]]
     classes = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
-    return Vertices(Mixtures.stack(parts), classes, settings.mixed_after_flow)
+    return Vertices(Mixtures.stack(parts), classes, after_flow)
 
 
 def flat_hull(problem: Problem, sample: list[Indices], n_init: int) -> FittedHull:
@@ -63,18 +73,17 @@ def flat_hull(problem: Problem, sample: list[Indices], n_init: int) -> FittedHul
 
 
 def starting_hull(problem: Problem, kind: str, sample: list[Indices], n_init: int) -> FittedHull:
-    """Pair the trained flow with classical archetypes, from before it or after it."""
+    """Pair the trained flow with classical archetypes."""
     flow, losses = problem.fold.trained_flow()
-    space = flow if problem.settings.latent_start else Chain()
-    return FittedHull(kind, flow, latent_archetypes(problem, space, sample, n_init), losses)
+    return FittedHull(kind, flow, latent_archetypes(problem, flow, sample, n_init), losses)
 
 
 def refined(problem: Problem, hull: FittedHull, sample: list[Indices], n_steps: int) -> FittedHull:
     """Bend a hull towards the rows, by training its flow in place."""
     settings = problem.settings.refinement, replace(problem.settings.refining, n_steps=n_steps)
     inputs = hull.flow, hull.vertices, problem.rows, np.concatenate(sample)
-    vertices, losses = refine(*inputs, *settings, problem.workspace)
-    return replace(hull, vertices=vertices, losses=_continued(problem, hull.losses, losses))
+    losses = refine(*inputs, *settings, problem.workspace)
+    return replace(hull, losses=_continued(problem, hull.losses, losses))
 
 
 def principal_tree(problem: Problem, sample: Indices) -> PrincipalTree:
@@ -104,28 +113,15 @@ def straightened(problem: Problem, start: FittedHull, curves: PrincipalTree) -> 
     return FittedHull("arms", flow, vertices, start.losses + losses, tree)
 
 
-def trained_jointly(
-    problem: Problem, hull: FittedHull, head: TrainedHead, sources: list[Indices]
-) -> FittedHull:
-    """Train a hull and a class head as one model. The archetypes may draw on ``sources``."""
-    settings, vertices = problem.settings, hull.vertices
-    assert settings.head is not None
-    if settings.refining.n_steps:
-        vertices = with_sources(vertices, MOST_SOURCES, sources, settings.seed)
-    inputs = (
-        hull.flow,
-        vertices,
-        problem.rows,
-        head.sample,
-        settings.refinement,
-        settings.head.joint,
-    )
-    stage = problem.workspace.stage("Joint training", (inputs, head.settings, settings.refining))
-    refinement = Refinement(*inputs)
-    final_head, calibration, losses = train_jointly(refinement, settings.refining, head, stage)
-    vertices = refinement.vertices()
+def trained_jointly(problem: Problem, hull: FittedHull, head: TrainedHead) -> FittedHull:
+    """Train a hull's flow and a class head as one model."""
+    settings, joint = problem.settings, head.settings.joint
+    inputs = hull.flow, hull.vertices, problem.rows, head.sample, settings.refinement, joint
+    key = inputs, head.settings, settings.refining, settings.class_weights
+    stage = problem.workspace.stage("Joint training", key)
+    final, calibration, losses = train_jointly(Refinement(*inputs), settings.refining, head, stage)
     losses = hull.losses if settings.flow.deforms else losses
-    return replace(hull, vertices=vertices, losses=losses, head=final_head, calibration=calibration)
+    return replace(hull, losses=losses, head=final, calibration=calibration)
 
 
 def _continued(problem: Problem, earlier: list[float], later: list[float]) -> list[float]:

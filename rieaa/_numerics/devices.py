@@ -58,11 +58,22 @@ def _full_products() -> Iterator[None]:
     if overall == "highest" and set(found) <= {"none", "ieee"}:
         yield
         return
+    own = _own_precisions(switches)
     torch.set_float32_matmul_precision("highest")
     yield
     torch.set_float32_matmul_precision(overall or "highest")
-    for switch, value in zip(switches, found, strict=True):
+    for switch, value in zip(switches, own, strict=True):
         switch.fp32_precision = value
+
+
+def _own_precisions(switches: list[Any]) -> list[str]:
+    """Read switches without what they inherit, which must not be pinned on them afterwards."""
+    with ExitStack() as undo:
+        parents: list[Any] = [torch.backends, torch.backends.cudnn] if switches else []
+        for parent in parents:
+            undo.callback(setattr, parent, "fp32_precision", parent.fp32_precision)
+            parent.fp32_precision = "none"
+        return [switch.fp32_precision for switch in switches]
 
 
 @contextmanager

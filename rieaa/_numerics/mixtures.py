@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from rieaa._numerics.arrays import Array, Indices, normalise
+from rieaa._numerics.arrays import Array, Indices
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,6 @@ class Mixtures:
     def renumbered(self, numbers: Indices) -> Mixtures:
         """Replace each row by its entry in ``numbers``."""
         return Mixtures(numbers[self.rows], self.shares)
-
-    def largest(self, n_slots: int) -> Mixtures:
-        """Keep each mixture's largest shares. Rounding errors do not decide among equal ones."""
-        slots = np.lexsort((self.rows, -self.shares.round(5)))[:, :n_slots]
-        shares = np.take_along_axis(self.shares, slots, 1)
-        return Mixtures(np.take_along_axis(self.rows, slots, 1), normalise(shares))
 
     def as_matrix(self, n_rows: int) -> sparse.csr_array:
         """Return the matrix B, of shape (n_mixtures, n_rows)."""

@@ -70,7 +70,7 @@ def archetype_profiles(
     key = "standard deviations from the average"
     columns, tall = [found.names[j] for j in shown], stability is not None
     size = (
-        min(max(3.5 + 0.95 * len(labels), 7), 14),
+        min(max(3.5 + (0.95 + 0.3 * tall) * len(labels), 7), 16),
         max(1.8 + (0.24 + 0.14 * tall) * len(shown), 4.4),
     )
     ax = heat_map(scores, labels, columns, key, axes_or_new(ax, size), _STRONGEST_COLOUR)
@@ -80,7 +80,8 @@ def archetype_profiles(
             places = np.flatnonzero(~found.categorical[shown])
             ranges = _ranges(stability, len(labels), [columns[j] for j in places])
             for i, j in np.ndindex(ranges.shape[:2]):
-                texts[i][places[j]] += f"\n({' to '.join(map(readable_value, ranges[i, j]))})"
+                value, low, high = map(readable_value, ranges[i, j])
+                texts[i][places[j]] = f"{value}\n({low} to {high})"
         write_cells(ax, texts, np.abs(scores) > 0.6 * np.abs(scores).max(), 0)
     notes = ["archetype", *["in brackets: the range over refits"] * tall]
     notes += ["a level has its share, and is red if commoner than usual"] * bool(
@@ -143,7 +144,7 @@ def archetype_curves(
     for i, colour in enumerate(colours(len(labels))):
         lines += ax.plot(places, found.values[i, shown].astype(np.float64), color=colour, lw=2)
         if ranges is not None:
-            ax.fill_between(places, *ranges[i].T, color=colour, alpha=0.2, lw=0)
+            ax.fill_between(places, *ranges[i, :, 1:].T, color=colour, alpha=0.2, lw=0)
     if not rising:
         name_ticks(ax.xaxis, columns)
     ax.set(xlabel="column", ylabel="value" + " (bands: range over refits)" * (ranges is not None))
@@ -152,10 +153,10 @@ def archetype_curves(
 
 
 def _ranges(stability: Stability, count: int, columns: list[Any]) -> Array:
-    """Return the low and high ends for each archetype and each of these columns of numbers."""
+    """Return the value and its two ends, for each archetype and each of these columns."""
     ends: dict[Any, list[Any]] = {}
-    for _, column, _, *own in stability._ranges:
+    for _, column, *own in stability._ranges:
         ends.setdefault(column, []).append(own)
     if any(len(ends.get(column, ())) != count for column in columns):
         raise ValueError("stability must come from this model, and from the same columns of X.")
-    return np.reshape([ends[column] for column in columns], (-1, count, 2)).swapaxes(0, 1)
+    return np.reshape([ends[column] for column in columns], (-1, count, 3)).swapaxes(0, 1)

@@ -142,7 +142,7 @@ def class_weights(
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines["left"].set_bounds(0, 1)
     ax.spines["bottom"].set_position("zero")
-    name_ticks(ax.xaxis, classes)
+    name_ticks(ax.xaxis, classes if model._labelled else archetype_names(view, names))
 
     shown = [j for j in np.argsort(-weights)[:_MOST_ARCHETYPES] if weights[j] >= 0.005]
     points = np.vstack([row, model.archetypes_[shown], projector.projections(row)])

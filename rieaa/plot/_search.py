@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from sklearn.utils.validation import check_is_fitted
 
-from rieaa._learning.hulls.criterion import NEAR_TIE
+from rieaa._learning.hulls.criterion import MARGIN
 from rieaa.inspection._view import View
 from rieaa.model_selection import _best_per_count, elbow, hull_likelihood
 from rieaa.plot._style import AS_TYPED, BLUE, RED, axes_or_new, class_name, colours
@@ -83,7 +83,7 @@ def _draw_automatic(model: Any, ax: Axes | None) -> Axes:
         ax.plot(
             counts, scores, "o-", color=colour, label=f"{owner}best at {counts[scores.argmax()]}"
         )
-        _ring_ties(ax, counts, scores, NEAR_TIE, owner)
+        _ring_ties(ax, counts, scores, MARGIN, owner)
     return ax
 
 

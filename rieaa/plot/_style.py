@@ -84,7 +84,7 @@ def write_cells(ax: Axes, texts: Sequence[Sequence[str]], dark: np.ndarray, offs
         style = {
             "ha": "center",
             "va": "center",
-            "fontsize": 8 if max(map(len, text.split("\n"))) < 15 else 6,
+            "fontsize": 8 if len(text) < 15 or "\n" in text else 6,
             **AS_TYPED,
         }
         ax.text(

@@ -17,14 +17,12 @@ from rieaa._learning.training.batches import Pool
 from rieaa._learning.training.loop import Schedule, run_steps
 from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Array, Indices, normalise, squared_distances
-from rieaa._numerics.mixtures import Mixtures
-from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, as_tensor
 from rieaa.flows import Flow
 from rieaa.flows._base import is_trainable
 
-# Bounds on the cost: points to decode, and rows from which a tip may be mixed.
-_N_TARGETS, _MOST_SOURCES = 4096, 200
+# A bound on the cost: points to decode.
+_N_TARGETS = 4096
 # Points beside an arm should follow it, but not at the cost of the arm itself.
 _SIDE_WEIGHT = 0.5
 
@@ -57,11 +55,6 @@ def straighten(
 
     losses = run_steps(stage, optimiser, loss, schedule).losses
     return as_array(ends), losses
-
-
-def as_mixtures(points: Array, latent: Array) -> Mixtures:
-    """Return the mixtures of nearby latent rows that come closest to some points."""
-    return Mixtures.stack([_as_mixture(point, latent) for point in points])
 
 
 def nearest_edges(latent: Array, nodes: Array, parents: Indices) -> Indices:
@@ -113,10 +106,3 @@ class _Targets:
         errors = (flow.inverse(tip_weights @ ends + offsets) - points).square().mean(dim=1)
         # The root keeps the gradient alive as the error falls by orders of magnitude.
         return ((weights * errors).double().mean() + 1e-8).sqrt()
-
-
-def _as_mixture(point: Array, latent: Array) -> Mixtures:
-    near = np.square(latent - point).sum(axis=1).argsort(kind="stable")[:_MOST_SOURCES]
-    shares = convex_weights(point[None], latent[near])[0]
-    used = np.argsort(-shares, kind="stable")[: (shares > 0).sum()]
-    return Mixtures(near[used][None], shares[used][None])

@@ -1,18 +1,18 @@
-"""Train the flow and the archetypes so that rows and hull lie near each other.
+"""Bend the hull: train the flow so that rows and hull lie near each other.
 
 A row is encoded by the flow, weighed on the latent archetypes, and decoded by the inverse
 flow. Points on the hull's edges are decoded too, and drawn to the rows around them. The
-archetypes stay mixtures of encoded rows throughout.
+archetypes keep their sources and their shares.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from rieaa._inputs.rows import Rows
 from rieaa._learning.hulls.vertices import Vertices
@@ -24,33 +24,25 @@ from rieaa._learning.training.weights import inner_products, simplex_weights
 from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Indices, normalise, spaced
 from rieaa._numerics.images import ImageShape
-from rieaa._numerics.mixtures import Mixtures
-from rieaa._numerics.tensors import as_array, as_tensor
+from rieaa._numerics.tensors import as_tensor
 from rieaa.flows import Flow
 from rieaa.flows._base import is_trainable
 
-# Shares must move faster than network weights to go anywhere in a few hundred steps.
-_LOGIT_GAIN = 3.0
-# Each step encodes this many rows for each archetype.
-MOST_SOURCES = 9
-# Decoding ends at the columns' limits. This share of an excess still counts, to keep a gradient.
-_LEAK = 0.2
 # The mean of a few neighbours has less noise than one row, and is not yet a blur.
 _MOST_REFERENCES, _N_NEIGHBOURS = 4096, 4
+# The weight of the edges' distance from the rows, beside that of the rows' from the hull.
+_PULL = 0.2
 
 
 @dataclass(frozen=True)
 class RefinementSettings:
-    """What refinement asks of the flow."""
+    """The rows' noise and ``warp``, and the weights of the loss terms that a user can set."""
 
     jitter: float
     image_shape: ImageShape | None
     warp: float
-    pull: float
     blend: float
-    distortion_penalty: float
     class_separation: float
-    limited: bool
 
 
 def refine(
@@ -61,35 +53,26 @@ def refine(
     settings: RefinementSettings,
     schedule: Schedule,
     workspace: Workspace,
-) -> tuple[Vertices, list[float]]:
-    """Train the flow in place on the rows at ``sample``; return the new vertices and the losses."""
+) -> list[float]:
+    """Train the flow in place on the rows at ``sample``, and return the losses."""
     if not schedule.n_steps or not is_trainable(flow):
-        return vertices, []
+        return []
     stage = workspace.stage("Refinement", (flow, vertices, rows, sample, settings, schedule))
-    if vertices.after_flow:
-        vertices = replace(vertices, mixtures=vertices.mixtures.largest(MOST_SOURCES))
     objective = Refinement(flow, vertices, rows, sample, settings, schedule)
-    history = run_steps(stage, Adam(objective.parameters()), objective, schedule)
-    return objective.vertices(), history.losses
+    return run_steps(stage, Adam(flow.parameters()), objective, schedule).losses
 
 
-@dataclass(frozen=True)
-class Batch:
-    """Noisy rows and the archetypes, before and after the flow.
+class Batch(NamedTuple):
+    """Some rows by their numbers, before and after the flow; and the archetypes after it."""
 
-    ``mixed_sources`` are the archetypes' sources mixed as data, and ``own`` marks each row's class.
-    """
-
+    picks: Tensor
     rows: Tensor
     latent: Tensor
-    mixed_sources: Tensor
     corners: Tensor
-    distances: Tensor
-    own: Tensor
 
 
 class Refinement:
-    """The loss of one batch: error, straying, distortion and, with labels, misclassification."""
+    """The loss of one batch: the rows' error, the edges' straying, and the plain blend's error."""
 
     def __init__(
         self,
@@ -100,7 +83,7 @@ class Refinement:
         settings: RefinementSettings,
         schedule: Schedule,
     ) -> None:
-        self.flow, self.rows, self.sample, self.settings = flow, rows, sample, settings
+        self.flow, self.vertices, self.rows, self.settings = flow, vertices, rows, settings
         self.X, random = rows.take(sample), np.random.default_rng([schedule.seed, 2])
         size = min(schedule.batch_size, len(sample))
         self.batches = Pool.of_rows(rows.mass[sample], size, self.X, random)
@@ -109,114 +92,62 @@ class Refinement:
         edges = _on_edges(vertices.classes, max(2**14, size), random)
         self.edges = Pool(edges, size // 2 + 1, self.X)
         self.row_classes = as_tensor(rows.classes[sample], self.X)
-        references = spaced(len(sample), _MOST_REFERENCES)
-        self.references = self.X.index_select(0, as_tensor(references, self.X))
-        one_hot = np.eye(rows.n_classes)
-        self.membership = as_tensor(one_hot[vertices.classes], self.X)
-        self.reference_classes = as_tensor(one_hot[:, rows.classes[sample[references]]], self.X)
-        self.low, self.high = (as_tensor(end, self.X) for end in rows.ranges)
+        self.membership = as_tensor(np.eye(rows.n_classes)[vertices.classes], self.X).double()
+        self.references = rows.take(sample[spaced(len(sample), _MOST_REFERENCES)])
         self.directions = as_tensor(rows.directions.T, self.X)
         self.centre = self.references.mean(dim=0)
         self.reference_scores = (self.references - self.centre) @ self.directions
         self.reference_sizes = self.reference_scores.square().sum(dim=1)
-
-        self.start, mixtures = vertices, vertices.mixtures
-        used = mixtures.shares > 0
         self.sources = vertices.sources(rows)
-        # Products with fixed matrices, as adding by index is not repeatable on a GPU.
-        self.slots = as_tensor(np.flatnonzero(used), self.X)
-        self.owners = as_tensor(np.eye(len(used))[:, np.nonzero(used)[0]], self.X)
-        self.logits = as_tensor(np.log(mixtures.shares + 1e-30) / _LOGIT_GAIN, self.X)
-        self.logits.requires_grad_()
-        with torch.no_grad():
-            # Distortion is measured against the scale at which the flow starts.
-            picks = as_tensor(spaced(len(sample), 256), self.X)
-            batch = self._encoded(self.X.index_select(0, picks), picks)
-            self.latent_unit = float(batch.latent.var(dim=0, correction=0).mean()) or 1.0
-            expansion = self._log_expansion(batch)
-            self.usual_expansion = float((expansion * batch.own).sum() / batch.own.sum())
-
-    def parameters(self) -> list[Tensor]:
-        """Return what is trained: the flow, and the shares of the archetypes' sources."""
-        return [*self.flow.parameters(), self.logits]
-
-    def vertices(self) -> Vertices:
-        """Return the archetypes as they are now."""
-        shares = normalise(as_array(self._shares()))
-        return replace(self.start, mixtures=Mixtures(self.start.mixtures.rows, shares))
+        self.mixing = as_tensor(vertices.mixing, self.X)
+        self.mixed = self.mixing @ self.sources
 
     def __call__(self, random: np.random.Generator, step: int) -> Tensor:
-        batch = self.draw(self.batches.take(random), random)
-        products = inner_products(batch.latent, batch.corners)
-        weights = simplex_weights(products[None])[0]
-        return self.loss(batch, weights, weights, random)
+        batch = self.draw(random)
+        return self.loss(
+            batch, simplex_weights(inner_products(batch.latent, batch.corners)), random
+        )
 
-    def draw(self, picks: Tensor, random: np.random.Generator) -> Batch:
-        """Move these rows a little, and encode them."""
-        x, settings = self.X.index_select(0, picks), self.settings
+    def draw(self, random: np.random.Generator) -> Batch:
+        """Move some rows a little, and encode them along with the archetypes."""
+        picks, settings, after = self.batches.take(random), self.settings, self.vertices.after_flow
+        x = self.X.index_select(0, picks)
         if settings.warp and settings.image_shape:
             changes = settings.warp * self.warps.take(random).view(-1, 2, 3)
             x = warped(x, settings.image_shape, changes)
         x = x.add(self.noise.take(random).view_as(x), alpha=settings.jitter * self.rows.unit)
-        return self._encoded(x, picks)
+        encoded = self.flow(torch.cat([x, self.sources if after else self.mixed]))
+        latent, corners = encoded.tensor_split([len(x)])
+        return Batch(picks, x, latent, self.mixing @ corners if after else corners)
 
-    def loss(
-        self, batch: Batch, weights: Tensor, nearest: Tensor, random: np.random.Generator
-    ) -> Tensor:
-        """Judge the points of ``weights``, and the classes of the ``nearest`` latent mixtures."""
-        settings, size, edges = self.settings, len(weights), self.edges.take(random)
-        decoded = self.flow.inverse(torch.cat([weights.to(edges.dtype), edges]) @ batch.corners)
-        around = self._rows_around(decoded[size:].detach(), edges)
-        if settings.limited:
-            decoded = torch.lerp(decoded.clamp(self.low, self.high), decoded, _LEAK)
-        misses = (decoded - torch.cat([batch.rows, around])).square().mean(dim=1).double()
-        loss = (misses[:size].mean() + settings.pull * misses[size:].mean()) / self.rows.unit**2
-        if self.rows.n_classes == 1:
-            plain = (
-                (weights.to(edges.dtype) @ batch.mixed_sources - batch.rows)
-                .square()
-                .double()
-                .mean()
-            )
-            return loss + settings.blend * plain / self.rows.unit**2
-        expansion = self._log_expansion(batch) - self.usual_expansion
-        distortion = (expansion.square() * batch.own).sum() / batch.own.sum()
-        loss = loss + settings.distortion_penalty * distortion
+    def loss(self, batch: Batch, weights: Tensor, random: np.random.Generator) -> Tensor:
+        """Judge the points that these weights give the rows."""
+        settings, edges = self.settings, self.edges.take(random)
+        mixtures = weights.to(edges.dtype)
+        decoded = self.flow.inverse(torch.cat([mixtures, edges]) @ batch.corners)
+        projections, on_edges = decoded.tensor_split([len(weights)])
+        error = _mean_square(projections - batch.rows)
+        straying = _mean_square(on_edges - self._rows_around(on_edges.detach()))
+        blend_error = _mean_square(mixtures @ self.mixed - batch.rows)
+        loss = (error + _PULL * straying + settings.blend * blend_error) / self.rows.unit**2
         if not settings.class_separation:
             return loss
-        misclassification = (1 - (nearest * batch.own).sum(dim=1)).square().mean()
-        return loss + settings.class_separation * misclassification
+        nearest = simplex_weights(inner_products(batch.latent, batch.corners))
+        own = self.membership.T.index_select(0, self.row_classes.index_select(0, batch.picks))
+        return loss + settings.class_separation * _mean_square(1 - (nearest * own).sum(dim=1))
 
-    def _rows_around(self, points: Tensor, weights: Tensor) -> Tensor:
-        """Return the mean of the rows near each point, among the classes of its archetypes.
-
-        That rule keeps the edges from drifting to wherever rows lie densest.
-        """
+    def _rows_around(self, points: Tensor) -> Tensor:
+        """Return the mean of the rows near each point."""
         places = (points - self.centre) @ self.directions
         distances = torch.addmm(self.reference_sizes, places, self.reference_scores.T, alpha=-2)
-        if self.rows.n_classes > 1:
-            foreign = 1 - (weights @ self.membership).sign()
-            distances.addmm_(foreign, self.reference_classes, alpha=1e30)
         count = min(_N_NEIGHBOURS, len(self.references))
         nearest = distances.topk(count, largest=False, sorted=False).indices
         neighbours = self.references.index_select(0, nearest.flatten())
         return neighbours.unflatten(0, (-1, count)).mean(dim=1)
 
-    def _shares(self) -> Tensor:
-        return functional.softmax(_LOGIT_GAIN * self.logits, dim=1)
 
-    def _encoded(self, x: Tensor, picks: Tensor) -> Batch:
-        mixing = self.owners * self._shares().flatten().index_select(0, self.slots)
-        mixed_sources, after = mixing @ self.sources, self.start.after_flow
-        latent = self.flow(torch.cat([x, self.sources if after else mixed_sources]))
-        corners = mixing @ latent[len(x) :] if after else latent[len(x) :]
-        distances = _mean_squared_distances(x, mixed_sources.detach()) / self.rows.unit**2
-        own = self.membership.T.index_select(0, self.row_classes.index_select(0, picks)).double()
-        return Batch(x, latent[: len(x)], mixed_sources, corners, distances, own)
-
-    def _log_expansion(self, batch: Batch) -> Tensor:
-        latent_distances = _mean_squared_distances(batch.latent, batch.corners) / self.latent_unit
-        return ((latent_distances + 0.01) / (batch.distances + 0.01)).log().double() / 2
+def _mean_square(misses: Tensor) -> Tensor:
+    return misses.square().mean().double()
 
 
 def _on_edges(classes: Indices, count: int, random: np.random.Generator) -> np.ndarray:
@@ -232,10 +163,3 @@ def _on_edges(classes: Indices, count: int, random: np.random.Generator) -> np.n
     weights[each, first[pairs]] = times
     weights[each, second[pairs]] += 1 - times
     return weights
-
-
-def _mean_squared_distances(first: Tensor, second: Tensor) -> Tensor:
-    centre = second.detach().mean(dim=0)
-    first, second = first - centre, second - centre
-    sizes = first.square().sum(dim=1, keepdim=True) + second.square().sum(dim=1)
-    return torch.addmm(sizes, first, second.T, alpha=-2).clamp_min(0) / first.shape[1]

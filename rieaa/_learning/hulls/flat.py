@@ -11,16 +11,19 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh
+from sklearn.utils.extmath import randomized_svd
 from sklearn.utils.parallel import Parallel, delayed
 
 from rieaa._numerics.arrays import Array, Indices, normalise
 from rieaa._numerics.mixtures import Mixtures
-from rieaa._numerics.simplex import minimise_quadratic
+from rieaa._numerics.simplex import convex_weights, minimise_quadratic
 
 # Rows offered to an archetype in a sweep; and archetypes that a restart has too many at first.
 _N_CANDIDATES, _N_SPARE = 3, 2
 # The sketch halves the time on images. A narrower one ranks close optima wrongly.
 _SKETCH_ROWS, _SKETCH_COLUMNS = 2000, 192
+# A bound on the cost: rows from which a given point may be mixed.
+_MOST_SOURCES = 200
 
 
 class WeightedRows:
@@ -86,6 +89,27 @@ def find_archetypes(
         delayed(_finish)(data, *sketches[i], starts[i * n_init : (i + 1) * n_init])
         for i, data in enumerate(groups)
     )
+
+
+def find_denoised(
+    data: WeightedRows, count: int, n_init: int, seed: int, n_jobs: int | None
+) -> Mixtures:
+    """Find archetypes along as few principal directions as a simplex spans, ignoring the rest."""
+    weighted = data.rows * np.sqrt(data.mass, dtype=np.float32)[:, None]
+    leading = randomized_svd(weighted, count - 1, n_iter=12, random_state=0)[2]
+    scores = data.rows @ leading.T
+    (found,) = find_archetypes([WeightedRows(scores, data.mass)], [count], n_init, seed, n_jobs)
+    return as_mixtures(found.of(scores) @ leading, data.rows)
+
+
+def as_mixtures(points: Array, X: np.ndarray) -> Mixtures:
+    """Return the mixtures of nearby rows that come closest to some points."""
+    mixtures = []
+    for point in points:
+        near = np.square(X - point).sum(axis=1).argsort(kind="stable")[:_MOST_SOURCES]
+        shares = convex_weights(point[None], X[near].astype(np.float64))[0]
+        mixtures.append(Mixtures(near[shares > 0][None], shares[shares > 0][None]))
+    return Mixtures.stack(mixtures)
 
 
 def _descend(

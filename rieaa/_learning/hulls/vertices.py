@@ -39,11 +39,15 @@ class Vertices:
             return torch.from_numpy(self.known).to(rows.dtype).to(rows.device)
         return rows.take(self.mixtures.rows[self.mixtures.shares > 0])
 
+    @property
+    def mixing(self) -> Array:
+        """Each archetype's share of each of the ``sources``."""
+        used = self.mixtures.shares > 0
+        return (np.arange(len(used))[:, None] == np.nonzero(used)[0]) * self.mixtures.shares[used]
+
     def mixed(self, sources: Tensor) -> Tensor:
         """Mix the sources, or what a flow makes of them."""
-        used = self.mixtures.shares > 0
-        slots = Mixtures(used.cumsum().reshape(used.shape) - 1, self.mixtures.shares)
-        return as_tensor(slots.of(as_array(sources)), sources)
+        return as_tensor(self.mixing, sources) @ sources
 
     @torch.no_grad()
     def encode(self, flow: nn.Module, rows: Rows) -> Array:

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 from rieaa._fitted.class_head import ClassHead, Convolutions
-from rieaa._inputs.limits import resident_rows
 from rieaa._inputs.rows import Rows
 from rieaa._learning.labels.linear import fit_linear
 from rieaa._learning.labels.networks import N_FOLDS, ImageNetwork, TableEnsemble
@@ -29,8 +28,12 @@ _COLUMNS_SHARE = 0.025
 
 @dataclass(frozen=True)
 class HeadSettings:
-    """The networks' schedule, and that of the joint run. ``warp`` is a share of an image's side."""
+    """How many rows to train on, the networks' schedule, and that of the joint run.
 
+    ``warp`` is a share of an image's side.
+    """
+
+    n_rows: int
     schedule: Schedule
     joint: Schedule
     image_shape: ImageShape | None
@@ -60,7 +63,7 @@ def train_class_head(
     rows: Rows, order: Indices, settings: HeadSettings, workspace: Workspace
 ) -> TrainedHead:
     """Train a class head on as many of the first rows as memory holds, on their device."""
-    sample = np.sort(np.concatenate(rows.thinned(order, resident_rows(rows.table.X), 1)))
+    sample = np.sort(np.concatenate(rows.thinned(order, settings.n_rows, 1)))
     shape, schedule = settings.image_shape, settings.schedule
     n_folds = max(len(sample) // 1000, 10) if shape else N_FOLDS
     seen = Observations.dealt(rows, sample, n_folds, np.random.default_rng([schedule.seed, 5]))

@@ -29,63 +29,71 @@ class Linear:
 
 def fit_linear(X: np.ndarray, seen: Observations, n_classes: int) -> Linear:
     """Choose the penalty, and the scale of the scores, with the least log loss on left-out rows."""
-    targets, total = np.eye(n_classes)[seen.classes], seen.mass.sum()
-    frequencies = seen.mass @ targets / total
-    centre = (seen.mass / total).astype(X.dtype) @ X
+    frequencies = np.bincount(seen.classes, seen.mass, n_classes) / seen.mass.sum()
+    targets = np.eye(n_classes)[seen.classes] - frequencies
+    centre = (seen.mass / seen.mass.sum()).astype(X.dtype) @ X
     n_blocks = math.ceil(len(X) / _LARGEST_SIDE) if X.shape[1] > _LARGEST_SIDE else 1
     blocks = [slice(first, None, n_blocks) for first in range(n_blocks)]
-    weights = np.zeros((X.shape[1], len(_PENALTIES), n_classes))
-    corrections = np.empty((len(X), len(_PENALTIES), n_classes), np.float32)
-    for block in blocks:
-        found, correction = _ridges(X[block], centre, targets[block] - frequencies, seen[block])
-        weights, corrections[block] = weights + found / n_blocks, correction / n_blocks
+    ridges = [_Ridge(X[block], centre, targets[block], seen[block]) for block in blocks]
 
-    def left_out(chosen: Indices, number: int) -> Array:
-        weight = weights[:, number].astype(X.dtype)
+    def solved(penalty: float, chosen: Indices) -> tuple[Array, Array]:
+        """Return the weights, and these rows' scores had each been left out."""
+        weight = np.mean([ridge.weight(penalty) for ridge in ridges], axis=0)
         parts = slices(len(chosen), max(_CHUNK_VALUES // X.shape[1], 1))
-        fitted = np.vstack([(X[chosen[part]] - centre) @ weight for part in parts])
-        return fitted.astype(np.float64) + corrections[chosen, number]
+        scores = np.vstack([(X[chosen[part]] - centre) @ weight.astype(X.dtype) for part in parts])
+        for first, ridge in enumerate(ridges):
+            own = chosen % n_blocks == first
+            scores[own] += ridge.changes(penalty, chosen[own] // n_blocks) / n_blocks
+        return weight, scores.astype(np.float64)
 
     validation, fits = spaced(len(X), _VALIDATION_ROWS), []
-    for number in range(len(_PENALTIES)):
-        scores = left_out(validation, number)
+    for penalty in _PENALTIES:
+        scores = solved(penalty, validation)[1]
         size = float(np.square(scores).mean()) ** 0.5 + 1e-9
         fit = stack(scores[None] / size, seen[validation], np.full(1, 0.5), np.log(frequencies))
-        fits.append((fit.loss, number, fit.gains[0] / size, fit.bias))
-    _, number, gain, bias = min(fits)
-    weight = gain * weights[:, number]
-    return Linear(weight, bias - centre @ weight, gain * left_out(np.arange(len(X)), number) + bias)
+        fits.append((fit.loss, penalty, fit.gains[0] / size, fit.bias))
+    _, penalty, gain, bias = min(fits)
+    weight, scores = solved(penalty, np.arange(len(X)))
+    return Linear(gain * weight, bias - gain * centre @ weight, gain * scores + bias)
 
 
-def _ridges(
-    X: np.ndarray, centre: np.ndarray, targets: Array, seen: Observations
-) -> tuple[Array, Array]:
-    """Return the weights for each penalty, and how a row's scores change if a copy is left out.
+class _Ridge:
+    """One block's regression along its principal directions, where any penalty is cheap."""
 
-    Their shapes are (columns, penalties, classes) and (rows, penalties, classes).
-    """
-    (n_rows, width), roots = X.shape, np.sqrt(seen.mass)[:, None]
-    parts = slices(n_rows, n_rows if width > n_rows else max(_CHUNK_VALUES // width, 1))
-    if width > n_rows:
-        weighted = roots * (X - centre)
-        values, vectors = np.linalg.eigh(weighted @ weighted.T)
-    else:
-        chunks = (roots[part] * (X[part] - centre) for part in parts)
-        values, vectors = np.linalg.eigh(sum(chunk.T @ chunk for chunk in chunks))
-    kept = values > 1e-9 * values[-1]
-    values, vectors = values[kept], vectors[:, kept]
-    # `along` holds the rows along the principal directions, whose squared lengths are `values`.
-    if width > n_rows:
-        along = vectors * np.sqrt(values) / roots
-        vectors = weighted.T @ (vectors / np.sqrt(values))
-    else:
-        along = np.vstack([(X[part] - centre) @ vectors for part in parts])
-    total = seen.mass.sum()
-    inverses = 1 / (values[:, None] + _PENALTIES * values.sum() / total)
-    solutions = inverses[:, :, None] * (along.T @ (seen.mass[:, None] * targets))[:, None]
-    fitted, one_copy = np.tensordot(along, solutions, 1), (seen.mass / seen.copies)[:, None]
-    leverages = (one_copy * (np.square(along) @ inverses + 1 / total)).clip(max=1 - 1e-9)
-    changes = (fitted - targets[:, None]) * (leverages / (1 - leverages))[:, :, None]
-    # Leaving a row out also moves the class frequencies away from it, which says nothing of X.
-    changes += (targets * one_copy / np.maximum(total - one_copy, one_copy))[:, None]
-    return np.tensordot(vectors, solutions, 1), changes
+    def __init__(
+        self, X: np.ndarray, centre: np.ndarray, targets: Array, seen: Observations
+    ) -> None:
+        (n_rows, width), roots = X.shape, np.sqrt(seen.mass)[:, None]
+        parts = slices(n_rows, max(_CHUNK_VALUES // width, 1))
+        if width > n_rows:
+            weighted = roots * (X - centre)
+            values, vectors = np.linalg.eigh(weighted @ weighted.T)
+        else:
+            chunks = (roots[part] * (X[part] - centre) for part in parts)
+            values, vectors = np.linalg.eigh(sum(chunk.T @ chunk for chunk in chunks))
+        kept = values > 1e-9 * values[-1]
+        self.values, self.vectors = values[kept], vectors[:, kept]
+        # `along` holds the rows along the directions, whose squared lengths are `values`.
+        if width > n_rows:
+            self.along = self.vectors * np.sqrt(self.values) / roots
+            self.vectors = weighted.T @ (self.vectors / np.sqrt(self.values))
+        else:
+            self.along = np.vstack([(X[part] - centre) @ self.vectors for part in parts])
+        self.targets, self.products = targets, self.along.T @ (seen.mass[:, None] * targets)
+        self.total, self.one_copy = seen.mass.sum(), (seen.mass / seen.copies)[:, None]
+
+    def weight(self, penalty: float) -> Array:
+        """Return the weights, of shape (columns, classes)."""
+        return self.vectors @ (self._inverses(penalty) * self.products)
+
+    def changes(self, penalty: float, rows: Indices) -> Array:
+        """Return how these rows' scores change if one copy of each is left out."""
+        along, targets, one_copy = self.along[rows], self.targets[rows], self.one_copy[rows]
+        inverses = self._inverses(penalty)
+        leverages = (one_copy * (np.square(along) @ inverses + 1 / self.total)).clip(max=1 - 1e-9)
+        changes = (along @ (inverses * self.products) - targets) * (leverages / (1 - leverages))
+        # Leaving a row out also moves the class frequencies away from it, which says nothing of X.
+        return changes + targets * (one_copy / np.maximum(self.total - one_copy, one_copy))
+
+    def _inverses(self, penalty: float) -> Array:
+        return 1 / (self.values[:, None] + penalty * self.values.sum() / self.total)

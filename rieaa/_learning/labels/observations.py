@@ -11,6 +11,9 @@ from scipy.special import log_softmax
 from rieaa._inputs.rows import Rows
 from rieaa._numerics.arrays import Array, Indices, spaced
 
+# More copies than this make nothing surer, and would overflow a count.
+_MOST_COPIES = 1e9
+
 
 @dataclass(frozen=True)
 class Observations:
@@ -32,7 +35,7 @@ class Observations:
         """Deal the rows at ``sample`` to folds, class by class."""
         mass, classes = rows.table.mass[sample], rows.classes[sample]
         if _repeats_by_chance(rows, sample):
-            counts = np.maximum(mass.round(), 1).astype(np.int64)
+            counts = mass.round().clip(1, _MOST_COPIES).astype(np.int64)
             dealt = random.multinomial(counts, np.full(n_folds, 1 / n_folds))
             own, folds = np.nonzero(dealt)
             copies = dealt[own, folds].astype(np.float64)
