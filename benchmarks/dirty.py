@@ -40,13 +40,15 @@ def imputation(args):
         "faces": (20, data.arrays(args.data, "frey_faces").images.reshape(-1, 560) / 255),
         "simplex": (4, simplex(1300)[0]),
     }
+    sets["faces as images"], shapes = sets["faces"], {"faces as images": (28, 20)}
     header("error over the mean's", "training rows", "rieaa", "KNNImputer")
     for name, (count, X) in sets.items():
         whole, truth = train_test_split(X, test_size=300, random_state=0)
         asked = with_missing(truth, 1)
         unit = np.square(truth - whole.mean(axis=0))[np.isnan(asked)].sum()
         for kind, train in (("whole", whole), ("with missing values", with_missing(whole, 2))):
-            found = fit(count, train).impute(asked), KNNImputer().fit(train).transform(asked)
+            model = fit(count, train, image_shape=shapes.get(name))
+            found = model.impute(asked), KNNImputer().fit(train).transform(asked)
             row(name, kind, *(np.square(filled - truth).sum() / unit for filled in found))
 
 

@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from rieaa import RiemannianArchetypalAnalysis, plot
-from rieaa.inspection import enrichment, significance
+from rieaa.inspection import enrichment, pseudotime, significance
 
 random = np.random.default_rng(0)
 routes = {
@@ -43,3 +43,16 @@ for number, ax in enumerate(axes):
     ax.scatter(*model.archetypes_[number, :2], color="red", marker="D", edgecolor="white")
     ax.set_title(f"archetype {number}")
 figure.colorbar(cells, ax=axes, label="weight")
+
+# %%
+# Pseudotime is the distance along the tree from the archetype of the youngest cells. Against it,
+# a column shows its trend along each branch.
+
+found = pseudotime(model, X, root=weights[age.argmin()].argmax())
+figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.6), layout="constrained")
+figure.colorbar(left.scatter(*X.T[:2], c=found.time, s=8), label="pseudotime")
+for branch, own in found.assign(column=X[:, 1]).sort_values("time").groupby("branch"):
+    right.scatter(own.time, own.column, s=6, alpha=0.3)
+    right.plot(own.time, own.column.rolling(25, 1, center=True).mean(), lw=2.5, label=branch)
+right.set(xlabel="pseudotime", ylabel="column 1")
+right.legend(title="archetypes ahead")

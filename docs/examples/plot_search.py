@@ -17,7 +17,7 @@ from rieaa.model_selection import hull_likelihood
 
 X = make_curved_tree(300, n_arms=3, random_state=0).data
 model = RiemannianArchetypalAnalysis("auto", random_state=0).fit(X)
-print(model.n_archetypes_, {count: round(s, 2) for count, s in model.count_scores_.items()})
+plot.search(model)
 
 # %%
 # A search can try any counts, and fits the preprocessing anew in each fold.
@@ -32,3 +32,4 @@ plot.search(search)
 
 stability = bootstrap_stability(search, X, n_resamples=2, random_state=0)
 print(search.best_params_, "stability:", stability.per_archetype.round(2))
+plot.archetype_curves(search, X, stability=stability)
