@@ -18,6 +18,7 @@ from rieaa._learning.labels.joint import train_jointly
 from rieaa._learning.problem import Problem
 from rieaa._numerics.arrays import Indices
 from rieaa._numerics.mixtures import Mixtures
+from rieaa._numerics.tensors import as_array, as_tensor
 from rieaa._numerics.tree import Tree
 from rieaa.flows import Flow
 from rieaa.flows._base import Chain
@@ -105,7 +106,9 @@ def straightened(problem: Problem, start: FittedHull, curves: PrincipalTree) -> 
         if settings.mixed_after_flow:
             tips = as_mixtures(ends, rows.encode(flow, sample))
         else:
-            tips = as_mixtures(curves.knots[: tree.n_tips, -1], rows.values(sample))
+            # The flow has led each straight edge to these points, and not quite to the tree's tips.
+            decoded = flow.inverse(as_tensor(ends, rows.take(sample[:1])))
+            tips = as_mixtures(as_array(decoded), rows.values(sample))
         classes = np.zeros(tree.n_tips, np.intp)
         vertices = Vertices(tips.renumbered(sample), classes, settings.mixed_after_flow)
     else:

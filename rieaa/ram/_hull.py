@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.spatial.distance import pdist
 from torch import Tensor, nn
 
 from rieaa._numerics.arrays import Array, slices, spaced
@@ -20,6 +21,7 @@ from rieaa.ram._curvature import dot
 from rieaa.ram._decoder import Decoder
 
 _FEW_ARCHETYPES, _N_PROBES = 16, 15
+_STIFF = 1e-5
 _NO_LIMITS = np.array([[-np.inf], [np.inf]])
 
 
@@ -76,8 +78,36 @@ class Hull:
         self._span_radial = self.radial.restricted(self.basis)
 
     @lazy
-    def usual_curvature(self) -> Array:
-        """The flow's Gauss-Newton matrix in corner coefficients, averaged over a few points.
+    def stiff(self) -> bool:
+        """Whether some archetypes are so close, for the hull's size, that rounding blurs them."""
+        return self.detail < _STIFF * self.spread and self.radial.is_identity and not self.coarse
+
+    @lazy
+    def detail(self) -> float:
+        """The squared distance between the nearest two archetypes that differ."""
+        squares = pdist(as_array(self.archetypes), "sqeuclidean")
+        return float(squares[squares > 1e-26 * self.spread].min(initial=self.spread))
+
+    def curvatures(self, weights: Array) -> Array:
+        """Return a first guess at each row's Hessian, in corner coefficients.
+
+        In a stiff hull it is taken about the row's strongest corner, which keeps the digits of
+        the corners near that.
+        """
+        corners, classes = as_array(self.span_corners), np.zeros((len(self.corners), 0))
+        if self.class_coordinates is not None:
+            classes = as_array(self.class_coordinates - self.class_coordinates.mean(dim=0))
+            classes = classes / self.radial_scale(np.eye(len(classes)))[0].mean()
+        if self.stiff:
+            corners, classes = (c - c[weights.argmax(axis=1), None] for c in (corners, classes))
+        found = corners @ self.metric @ corners.swapaxes(-1, -2) + classes @ classes.swapaxes(
+            -1, -2
+        )
+        return found if self.stiff else np.tile(found, (len(weights), 1, 1))
+
+    @lazy
+    def metric(self) -> Array:
+        """The flow's Gauss-Newton matrix in the corners' span, averaged over a few points.
 
         In a large hull rows lie near the corners, where the flow differs from the empty centre.
         A float32 flow is too dear to probe at more than one point.
@@ -85,15 +115,14 @@ class Hull:
         count = len(self.corners)
         probes = np.eye(count)[spaced(count, _N_PROBES if self.large and not self.coarse else 0)]
         jacobians = [self._central_tangent[2], *(self._tangent(probe)[2] for probe in probes)]
-        mean = sum(as_array(jacobian @ jacobian.T) for jacobian in jacobians) / len(jacobians)
-        return as_array(self.span_corners) @ mean @ as_array(self.span_corners).T
+        return np.mean([as_array(jacobian @ jacobian.T) for jacobian in jacobians], axis=0)
 
     def quick(self) -> Hull:
         """Return the hull that decodes in float32, where that is faster."""
-        if self._decoder is None:
+        if self._decoder is None or self.stiff:
             return self
         twin = copy.copy(self)
-        twin.decoder, twin.usual_curvature = self._decoder, self.usual_curvature
+        twin.decoder, twin.metric = self._decoder, self.metric
         return twin
 
     @lazy
@@ -106,18 +135,14 @@ class Hull:
         frame, triangle = torch.linalg.qr(jacobian.T)
         twin = copy.copy(self)
         twin.flow, twin.corners = _Tangent(latent @ self.basis.T, triangle.T), self.span_corners
-        twin.usual_curvature, twin.limits = self.usual_curvature, None
+        twin.metric, twin.limits = self.metric, None
         return twin, lambda X: (X - point) @ frame
 
     def with_class_coordinates(self, class_coordinates: Tensor) -> Hull:
         """Return the hull whose errors are also measured in these coordinates."""
-        twin, centred = copy.copy(self), as_array(class_coordinates - class_coordinates.mean(dim=0))
-        radial_scale = self.radial_scale(np.eye(len(class_coordinates)))[0].mean()
-        twin.usual_curvature = self.usual_curvature + centred @ centred.T / radial_scale**2
-        twin.class_coordinates, twin.spread = (
-            class_coordinates,
-            self.spread + np.square(centred).sum(axis=1).mean(),
-        )
+        twin = copy.copy(self)
+        twin.metric, twin.stiff, twin.class_coordinates = self.metric, self.stiff, class_coordinates
+        twin.spread += float(class_coordinates.var(dim=0, correction=0).sum())
         return twin
 
     @lazy

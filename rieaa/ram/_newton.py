@@ -28,8 +28,8 @@ _ROUGH_TOL = 1e-2
 _SAME_BASIN = 0.6
 # Rounding in a float32 flow can hide a gain below this share of the error.
 _FLOAT32_NOISE = 1e-6
-# The same for the quick decoder, as a share of the residual's length times the hull's radius.
-_DECODER_NOISE = 1e-8
+# The same for the quick decoder and for float64, over the residual's length times the radius.
+_DECODER_NOISE, _FLOAT64_NOISE = 1e-8, 4e-15
 # The last step may promise this many tolerances.
 _LAST_STEP = 50
 DEFAULT_TOL, _ON_THE_HULL = 1e-7, 1e-6
@@ -55,7 +55,7 @@ class _Iterates(Point):
 
     @classmethod
     def at(cls, hull: Hull, X: Tensor, rows: np.ndarray, weights: Array) -> _Iterates:
-        curvature = np.tile(hull.usual_curvature, (len(rows), 1, 1))
+        curvature = hull.curvatures(weights)
         return cls(
             **vars(_evaluate(hull, X, rows, weights.copy())),
             rows=rows,
@@ -168,13 +168,15 @@ def _least_gain(state: _Iterates, hull: Hull, tol: float) -> Array:
     share = np.where(state.failed, max(tol, _FLOAT32_NOISE), tol) if hull.coarse else tol
     least = share * size + _negligible(hull)
     if hull.decoder is None:
-        return least
+        return least + scale * _FLOAT64_NOISE * hull.stiff
     return least + scale * np.where(state.failed, 30 * _DECODER_NOISE, _DECODER_NOISE)
 
 
 def _negligible(hull: Hull) -> float:
     """Return the error that counts as none: rows inside the hull have none to be relative to."""
-    return hull.spread * (1e-9 if hull.coarse or hull.decoder else 1e-14)
+    return (hull.detail if hull.stiff else hull.spread) * (
+        1e-9 if hull.coarse or hull.decoder else 1e-14
+    )
 
 
 def share_basin(first: Array, second: Array) -> np.ndarray:
@@ -186,6 +188,9 @@ def _evaluate(hull: Hull, X: Tensor, rows: np.ndarray, weights: Array) -> Point:
     errors, gradient = hull.errors_and_gradients(
         X if len(rows) == len(X) else X[as_tensor(rows, X)], weights
     )
+    if hull.stiff:
+        # The part that all corners share moves no weight, and would drown the rest.
+        gradient -= dot(gradient, weights)[:, None]
     return Point(weights, errors, gradient, *hull.radial_scale(weights))
 
 

@@ -121,3 +121,13 @@ def test_weights_of_any_size_fit(weights):
     model = quick(2).fit(X, y, sample_weight=np.resize(weights, len(X)))
     assert_on_simplex(model.predict_proba(X))
     assert model.score(X, y) > 0.9
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(("distance", "tolerance"), [(1e4, 1e-7), (1e6, 1e-5), (1e9, 1e-2)])
+def test_classes_far_apart_keep_the_weights_within_them(distance, tolerance):
+    rows = X + distance * np.eye(5)[y]
+    model = quick(2).fit(rows, y)
+    alone = np.vstack([model.transform(row[None]) for row in rows[::10]])
+    assert np.abs(alone - model.transform(rows)[::10]).max() < tolerance
+    assert np.abs(model.transform(model.archetypes_) - np.eye(6)).max() < tolerance
