@@ -64,11 +64,9 @@ def find_outliers(table: Table) -> Findings:
     survey = _Survey(table, np.zeros(len(table), dtype=bool))
     cells: list[tuple[Indices, int]] = []
     # Codes go first, as they would distort what is far.
-    for suspects_of in (_Survey.codes, _Survey.typos):
-        if suspects := list(suspects_of(survey)):
-            # Faults often come together, and must not support each other.
-            supported = _supported(table.without(_cells(table, cells + suspects)), suspects)
-            cells += compress(suspects, ~supported)
+    for faults_of in (_Survey.codes, _Survey.typos):
+        if faults := list(faults_of(survey)):
+            cells += faults
             survey = _Survey(table.without(_cells(table, cells)), survey.doubtful)
     unsupported = survey.isolated()
     return Findings(_cells(table, cells), unsupported, survey.doubtful & ~unsupported)
@@ -118,8 +116,9 @@ class _Survey:
         copies = table.mass / table.mass.min()
         self.copies = copies if np.allclose(copies, copies.round()) else np.ones(len(table))
 
-    def codes(self) -> Iterator[tuple[Indices, int]]:
-        """Yield conventional codes that lie farther from the other values than those span."""
+    def codes(self) -> list[tuple[Indices, int]]:
+        """List conventional codes that lie farther from the other values than those span."""
+        runs = []
         for column in np.flatnonzero(_is_code(self.low) | _is_code(self.high)).tolist():
             values = self.table.column(column)
             coded = _is_code(values)
@@ -131,29 +130,37 @@ class _Survey:
             if (self.copies[coded].sum() > 1 and np.ptp(others)) or (
                 distances[coded] > 3 * self.radius
             ).any():
-                yield np.flatnonzero(coded), column
+                runs.append((np.flatnonzero(coded), column))
+        # Codes often come together, and must not support each other.
+        return _unsupported(self.table.without(_cells(self.table, runs)), runs)
 
     def typos(self) -> Iterator[tuple[Indices, int]]:
         """Yield far cells that have no support, in rows that are ordinary without them."""
         reaches = np.maximum(self.high - self.centre, self.centre - self.low)
+        runs = []
         for column in np.flatnonzero((reaches > self.radius) & ~self.flags).tolist():
             values = self.table.column(column)
             distances = np.nan_to_num(np.abs(values - self.centre[column]))
             for run in beyond_jumps(distances):
                 run = run[distances[run] > self.radius]
-                if not len(run) or self._is_level(run, values):
-                    continue
-                rows = self._centred(self.table.read(run))
-                rows[:, column] = 0
-                run = run[np.linalg.norm(rows, axis=1) <= self.ordinary]
-                # A compact or common group may be real, though it differs in nothing else.
-                common = len(run) > _MOST_TYPOS * len(values)
-                near = values[distances < distances[run].min(initial=np.inf)]
-                varied = len(np.unique(values[run])) > 2
-                if varied and (common or values[run].std() < 1.5 * np.nanstd(near)):
-                    self.doubtful[run] = True
-                elif len(run := run[~self.rare[run]]):
-                    yield run, column
+                if len(run) and not self._is_level(run, values):
+                    runs.append((run, column))
+        for run, column in _unsupported(self.table, runs):
+            rows = self._centred(self.table.read(run))
+            rows[:, column] = 0
+            run, values = (
+                run[np.linalg.norm(rows, axis=1) <= self.ordinary],
+                self.table.column(column),
+            )
+            # A compact or common group may be real, though it differs in nothing else.
+            common = len(run) > _MOST_TYPOS * len(values)
+            distances = np.abs(values - self.centre[column])
+            near = values[distances < distances[run].min(initial=np.inf)]
+            varied = len(np.unique(values[run])) > 2
+            if varied and (common or values[run].std() < 1.5 * near.std()):
+                self.doubtful[run] = True
+            elif len(run := run[~self.rare[run]]):
+                yield run, column
 
     def isolated(self) -> np.ndarray:
         """Mark rows that are far from their nearest neighbours, with no row in their direction."""
@@ -194,11 +201,13 @@ class _Survey:
         return np.clip(rows, -1e100, 1e100, out=rows)
 
 
-def _supported(table: Table, suspects: list[tuple[Indices, int]]) -> np.ndarray:
-    """Tell for each run of cells whether its rows differ from the rest, in labels or a column.
+def _unsupported(table: Table, suspects: list[tuple[Indices, int]]) -> list[tuple[Indices, int]]:
+    """Keep the runs of cells whose rows are like the rest, in their labels and other columns.
 
     The columns get the rank-sum test, which no single wild cell can sway.
     """
+    if not suspects:
+        return []
     size, classes = _sample_size(table), np.bincount(table.classes)
     suspect = np.unique(np.concatenate([run[spaced(len(run), size // 4)] for run, _ in suspects]))
     rows = np.union1d(spaced(len(table), size), suspect[spaced(len(suspect), size)])
@@ -206,14 +215,16 @@ def _supported(table: Table, suspects: list[tuple[Indices, int]]) -> np.ndarray:
     ranks = stats.rankdata(table.read(rows), axis=0, nan_policy="omit")
     ranks = np.nan_to_num(ranks - (np.isfinite(ranks).sum(axis=0) + 1) / 2)
     scores, by_labels = np.empty((2, len(suspects)))
-    for number, (run, _) in enumerate(suspects):
+    for number, (run, column) in enumerate(suspects):
         share = (inside := np.isin(rows, run)).mean()
         variance = share * (1 - share) * len(rows) ** 3 / 12 + 1e-12
-        scores[number] = np.abs(ranks[inside].sum(axis=0)).max() / variance**0.5
+        scores[number] = (
+            np.abs(np.delete(ranks[inside].sum(axis=0), column)).max(initial=0) / variance**0.5
+        )
         counts = np.bincount(table.classes[run], minlength=len(classes))
         by_labels[number] = stats.hypergeom.sf(counts - 1, len(table), classes, len(run)).min()
     chances = np.minimum(by_labels * len(classes), 2 * stats.norm.sf(scores) * ranks.shape[1])
-    return chances * len(suspects) < _CHANCE
+    return list(compress(suspects, chances * len(suspects) >= _CHANCE))
 
 
 def _sample_size(table: Table) -> int:

@@ -50,18 +50,6 @@ class TrainingSet:
             table = with_missing_filled(table, summary)
         return cls(table, summary, labels, outliers)
 
-    def class_weights(self, wanted: Any, y: np.ndarray | None) -> Array | None:
-        """Return the factor on each class's prior, or None if there is none to apply."""
-        if wanted is None or y is None:
-            return None
-        if wanted == "balanced":
-            return 1 / np.bincount(self.table.classes, self.table.mass)
-        classes = np.unique(y)
-        factors = compute_class_weight(wanted, classes=classes, y=y)[np.isin(classes, self.labels)]  # type: ignore[arg-type]
-        if not (np.isfinite(factors).all() and factors.min() >= 0 and factors.any()):
-            raise ValueError("class_weight must be finite and not negative, and not all zero.")
-        return factors
-
     def warn_about_data(self, params: Mapping[str, Any], names: list[Any]) -> None:
         """Warn once of each thing that the user probably did not mean."""
         data_warnings.warn_outliers(self.outliers, self.table.X.shape[0], names)
@@ -75,6 +63,23 @@ class TrainingSet:
             data_warnings.warn_far_archetypes(params["archetypes"], self.table, self.summary)
         elif params["n_archetypes"] != "auto":
             data_warnings.warn_few_rows(len(self.table), params["n_archetypes"])
+
+
+def class_factors(wanted: Any, y: np.ndarray | None, mass: Array) -> Array | None:
+    """Return the factor on the prior of each row's class, or None if there is none to apply.
+
+    A class that is left with under a thousandth of a row gets 0, as it would never be predicted.
+    """
+    if wanted is None or y is None:
+        return None
+    classes, numbers = np.unique(y, return_inverse=True)
+    totals = np.bincount(numbers, mass / mass.sum())
+    if wanted == "balanced":
+        return (1 / np.where(totals > 0, totals, np.inf))[numbers]
+    factors = compute_class_weight(wanted, classes=classes, y=y)
+    if not (np.isfinite(factors).all() and factors.min() >= 0 and factors @ totals > 0):
+        raise ValueError("class_weight must be finite and not negative, and not all zero.")
+    return (factors * (len(y) * totals * factors / (factors @ totals) >= 1e-3))[numbers]
 
 
 def _observed(table: Table) -> Table:

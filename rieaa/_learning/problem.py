@@ -91,7 +91,7 @@ class Problem:
             self.fold.validated and 1 < count < len(rows.directions) < rows.width
         ):
             return False
-        X = rows.values(split.train[: len(rows.overview)])
+        X = rows.values(split.train[: min(len(rows.overview), self.settings.max_samples)])
         validation = rows.values(split.validation[: len(X) // 4 + 1])
         beyond = leading_subspace(X - X.mean(axis=0), count + 4)[count - 1 :].T
         return bool(3 * (validation @ beyond).var(0).sum() < 2 * (X @ beyond).var(0).sum())

@@ -5,6 +5,8 @@ from __future__ import annotations
 import warnings
 from dataclasses import replace
 
+import numpy as np
+
 from rieaa._fitted.star_density import StarDensity
 from rieaa._learning import steps
 from rieaa._learning.assembly import Outcome, assemble, embed, finish
@@ -20,7 +22,8 @@ from rieaa.radial import RadialMaps
 def fit(trials: Trials, recipe: str) -> Outcome:
     """Follow the recipe that suits the request, and remove its checkpoints."""
     problem = trials.problem
-    if problem.settings.class_weights is not None and problem.settings.head is None:
+    weights = problem.settings.class_weights
+    if weights is not None and np.ptp(weights) and problem.settings.head is None:
         warnings.warn(
             "class_weight has no effect, as this fit has no class head to shift: the flat hull and "
             "the paper's recipe classify by their archetypes alone.",
@@ -77,8 +80,10 @@ def fit_with_labels(problem: Problem) -> Outcome:
     """Train a class head, find archetypes where it is sure, and then train all together."""
     rows, settings = problem.rows, problem.settings
     assert settings.head is not None
+    flow, losses = problem.fold.trained_flow()
     head = train_class_head(rows, problem.fold.order, settings.head, problem.workspace)
     head = head.with_priors_times(settings.class_weights)
     sure = surest_rows(head.head, rows, problem.sample, problem.count)
-    hull = steps.starting_hull(problem, settings.hull, sure, settings.n_init)
+    vertices = steps.latent_archetypes(problem, flow, sure, settings.n_init)
+    hull = FittedHull(settings.hull, flow, vertices, losses)
     return finish(problem, steps.trained_jointly(problem, hull, head))

@@ -186,7 +186,7 @@ def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
         patience=params["n_iter_no_change"],
         # Whitening the weak directions would only promote noise.
         noise_floor=choose("noise_floor", 0.0, 0.7 * rows.largest_deviation),
-        class_separation=choose("class_separation", 0.0, 0.0) if rows.n_classes > 1 else 0.0,
+        class_separation=choose("class_separation", 0.0, 1.0) if rows.n_classes > 1 else 0.0,
     )
     if not _deforms(params):
         return settings

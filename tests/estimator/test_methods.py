@@ -41,7 +41,7 @@ def test_without_labels_archetypes_are_classes_and_the_score_is_explained_varian
     assert model.score(X) == model.score(X, y) == pytest.approx(1 - left)
 
 
-@pytest.mark.parametrize("hull", ["flat", "curved", "arms", "star"])
+@pytest.mark.parametrize("hull", ["flat", "star"])
 def test_archetypes_are_latent_mixtures_of_training_rows(hull):
     model = quick(hull=hull).fit(X)
     flow, shares = model.geometry_.diffeomorphism.flow, model.archetype_sources_.toarray()

@@ -32,13 +32,14 @@ def test_left_out_scores_are_those_of_a_ridge_refitted_without_the_row(width):
     X, y = blobs(12, width)
     mass = np.linspace(0.5, 1.5, 12)
     targets, centre = np.eye(3)[y] - mass @ np.eye(3)[y] / 12, mass @ X / 12
-    weights, changes = linear._ridges(X, centre, targets, observed(y, mass))
-    penalty = linear._PENALTIES[5] * mass @ np.square(X - centre).sum(axis=1) / 12
-    assert_allclose(weights[:, 5], Ridge(penalty).fit(X, targets, mass).coef_.T, atol=1e-9)
+    ridge = linear._Ridge(X, centre, targets, observed(y, mass))
+    weight, changes = ridge.weight(1.0), ridge.changes(1.0, np.arange(12))
+    penalty = mass @ np.square(X - centre).sum(axis=1) / 12
+    assert_allclose(weight, Ridge(penalty).fit(X, targets, mass).coef_.T, atol=1e-9)
     for row, rest in enumerate(~np.eye(12, dtype=bool)):
         refit = Ridge(penalty).fit(X[rest], targets[rest], mass[rest]).predict(X[[row]])[0]
         frequencies = np.average(targets[rest], axis=0, weights=mass[rest])
-        found = (X[row] - centre) @ weights[:, 5] + changes[row, 5]
+        found = (X[row] - centre) @ weight + changes[row]
         assert_allclose(found, refit - frequencies, atol=1e-8)
 
 

@@ -81,7 +81,7 @@ def test_gradients_pass_through_the_weights_as_finite_differences_say():
     )
 
     def weights(points, corners):
-        return simplex_weights(inner_products(points / 2, corners))
+        return simplex_weights(inner_products(points / 2, corners)[None])
 
     assert torch.autograd.gradcheck(weights, (points, corners), atol=2e-3, rtol=1e-2)
 

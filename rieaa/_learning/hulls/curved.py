@@ -104,9 +104,8 @@ class Refinement:
 
     def __call__(self, random: np.random.Generator, step: int) -> Tensor:
         batch = self.draw(random)
-        return self.loss(
-            batch, simplex_weights(inner_products(batch.latent, batch.corners)), random
-        )
+        weights = simplex_weights(inner_products(batch.latent, batch.corners)[None])[0]
+        return self.loss(batch, weights, weights, random)
 
     def draw(self, random: np.random.Generator) -> Batch:
         """Move some rows a little, and encode them along with the archetypes."""
@@ -120,8 +119,10 @@ class Refinement:
         latent, corners = encoded.tensor_split([len(x)])
         return Batch(picks, x, latent, self.mixing @ corners if after else corners)
 
-    def loss(self, batch: Batch, weights: Tensor, random: np.random.Generator) -> Tensor:
-        """Judge the points that these weights give the rows."""
+    def loss(
+        self, batch: Batch, weights: Tensor, nearest: Tensor, random: np.random.Generator
+    ) -> Tensor:
+        """Judge the points of ``weights``, and the classes of the ``nearest`` latent mixtures."""
         settings, edges = self.settings, self.edges.take(random)
         mixtures = weights.to(edges.dtype)
         decoded = self.flow.inverse(torch.cat([mixtures, edges]) @ batch.corners)
@@ -132,7 +133,6 @@ class Refinement:
         loss = (error + _PULL * straying + settings.blend * blend_error) / self.rows.unit**2
         if not settings.class_separation:
             return loss
-        nearest = simplex_weights(inner_products(batch.latent, batch.corners))
         own = self.membership.T.index_select(0, self.row_classes.index_select(0, batch.picks))
         return loss + settings.class_separation * _mean_square(1 - (nearest * own).sum(dim=1))
 

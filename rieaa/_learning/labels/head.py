@@ -54,7 +54,7 @@ class TrainedHead:
         """Multiply each class's probability by a factor, as Bayes' rule does for new priors."""
         if factors is None:
             return self
-        head, shifts = copy.deepcopy(self.head), np.log(factors / factors.max() + 1e-12)
+        head, shifts = copy.deepcopy(self.head), np.log(factors / factors.max())
         head.bias = head.bias + as_tensor(shifts, head.bias)
         return replace(self, head=head, scores=self.scores + shifts)
 
