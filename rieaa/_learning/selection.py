@@ -91,6 +91,7 @@ def _score(hull: str, fallback: str, folds: list[Trials]) -> float:
     logs = np.concatenate([evidence.logs for evidence in found])
     leads = logs - np.concatenate([fold.evidence(fallback).logs for fold in folds])
     doubt = _CONFIDENCE * leads.std() / len(leads) ** 0.5
-    # A spare corner does a simplex no harm, while a spare tip is a branch that is not there.
-    price = fmean(evidence.price for evidence in found) if hull == "arms" else 0.0
-    return float(logs.mean() - found[0].margin - doubt - price)
+    # A tip that does not stand out is a branch that is not there, unless the count is too high
+    # for any hull. A simplex is never charged, as a spare corner does it no harm.
+    excess = fmean(fold.evidence(hull).price - fold.evidence(fallback).price for fold in folds)
+    return float(logs.mean() - found[0].margin - doubt - max(excess, 0) * (hull == "arms"))

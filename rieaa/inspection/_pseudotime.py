@@ -38,9 +38,9 @@ def pseudotime(model: Any, X: ArrayLike, root: Any, *, names: Sequence[Any] | No
     Examples
     --------
     >>> from rieaa import RiemannianArchetypalAnalysis
-    >>> from rieaa.datasets import make_tree
+    >>> from rieaa.datasets import make_curved_tree
     >>> from rieaa.inspection import pseudotime
-    >>> X = make_tree(200, n_arms=3, random_state=0).data
+    >>> X = make_curved_tree(200, n_arms=3, random_state=0).data
     >>> model = RiemannianArchetypalAnalysis(3, hull="arms", refine_steps=0, random_state=0).fit(X)
     >>> sorted(set(pseudotime(model, X, root=0).branch))
     ['1', '1, 2', '2']
