@@ -85,6 +85,7 @@ def drawn(shape, args, name, seed):
         return np.outer(ellipses(sizes, shape[0]), colour).reshape(len(sizes), -1)
 
     model = RiemannianArchetypalAnalysis(10, image_shape=shape, random_state=seed)
+    model.set_params(max_iter=args.epochs or "auto")
     seconds = timed(model.fit, images(ellipse_sizes(500, 0)))[1]
     starts, ends = np.split(ellipse_sizes(200, 1), 2)
     truth, pairs = images((starts + ends) / 2), np.stack([images(starts), images(ends)], axis=1)
@@ -123,6 +124,7 @@ TASKS = {
 def main():
     parser = options(__doc__, TASKS)
     parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--epochs", type=int, help="shortens the fits of ellipses, to time them")
     parser.add_argument("--objects", type=int, default=20, help="of COIL-20, to fit one by one")
     parser.add_argument("--fashion", type=Path, default=Path("data/fashion"))
     args = parser.parse_args()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from statistics import fmean
 
 import numpy as np
@@ -19,7 +20,9 @@ _TRIAL_ROWS, _TRIAL_STEPS = 2000, 100
 # A lead must hold by this many of its standard errors.
 _CONFIDENCE = 2
 # Folds are added until the best hull's lead over the next, summed over them, is this many nats.
-_CLEAR_LEAD, _MOST_FOLDS = 1.0, 5
+_CLEAR_LEAD = 0.6
+# A bound on the cost: no fold is added once this many rows have been held out.
+_ENOUGH_ROWS, _MOST_FOLDS = 500, 5
 
 
 class Trials:
@@ -75,7 +78,8 @@ def choose_hull(trials: Trials) -> tuple[str, dict[str, float]]:
     if len(hulls) == 1:
         return hulls[0], {}
     folds = [trials]
-    n_folds = min(len(problem.rows) // len(problem.fold.split.validation), _MOST_FOLDS)
+    size = len(problem.fold.split.validation)
+    n_folds = min(len(problem.rows) // size, math.ceil(_ENOUGH_ROWS / size), _MOST_FOLDS)
     while True:
         scores = {hull: _score(hull, hulls[0], folds) for hull in hulls}
         second, first = sorted(scores, key=scores.__getitem__)[-2:]
