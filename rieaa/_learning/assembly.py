@@ -21,6 +21,7 @@ from rieaa._learning.problem import Problem
 from rieaa._learning.steps import FittedHull
 from rieaa._numerics.arrays import Array, Indices, spaced
 from rieaa._numerics.factors import Factors
+from rieaa._numerics.principal import leading_subspace
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.flows._base import Chain, Standardise, frozen
@@ -29,7 +30,7 @@ from rieaa.radial import RadialMaps, StarChart
 # The soft minimum and maximum have no temperature, so the latent unit sets how soft they
 # are. At this typical radius they are nearly sharp.
 _LATENT_RADIUS = 10.0
-_DENSITY_ROWS = 4096
+_DENSITY_ROWS, _IMAGE_RANK = 4096, 96
 
 
 @dataclass(frozen=True)
@@ -135,6 +136,11 @@ def assemble(
         )
         tree = None if tree is None else tree.with_tips_in(order)
     observed = replace(rows.table, fills=None).read(spaced(len(rows), max(2**19 // rows.width, 64)))
+    # A sharp projection misses more of its image, which leaves more to the covariance.
+    X = rows.overview.numpy()
+    directions = (
+        leading_subspace(X, _IMAGE_RANK) if problem.settings.flow.deforms else rows.directions
+    )
     model = Model(
         rows.units,
         StarChart(hull.flow, radial),
@@ -142,7 +148,7 @@ def assemble(
         density,
         rows.summary.mean,
         limits=problem.settings.limits,
-        factors=Factors.of(rows.overview.numpy(), rows.directions, ranges, rows.deviation),
+        factors=Factors.of(X, directions, ranges, rows.deviation),
         head=hull.head,
         calibration=hull.calibration,
         constraints=Constraints.of(observed, ranges),
