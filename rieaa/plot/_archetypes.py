@@ -81,6 +81,7 @@ def archetype_profiles(
             ranges = _ranges(stability, len(labels), [columns[j] for j in places])
             for i, j in np.ndindex(ranges.shape[:2]):
                 value, low, high = map(readable_value, ranges[i, j])
+                low, high = (end.replace(" million", "M") for end in (low, high))
                 texts[i][places[j]] = f"{value}\n({low} to {high})"
         write_cells(ax, texts, np.abs(scores) > 0.6 * np.abs(scores).max(), 0)
     notes = ["archetype", *["in brackets: the range over refits"] * tall]
