@@ -27,9 +27,8 @@ __all__ = ["elbow", "hull_likelihood"]
 _NEGLIGIBLE = 0.02
 # An error must fall below this share of an earlier one to count as lower.
 _CLEARLY_LOWER = 0.9
-# Spare arms change the error by less than the first share. Spare corners lower it by more, but
-# evenly, so the step before must be larger than the second.
-_LEVEL, _SUDDEN = 0.02, 0.04
+# Spare arms change the error by less than this share.
+_LEVEL = 0.025
 
 
 def hull_likelihood(estimator: Any, X: ArrayLike, y: ArrayLike | None = None) -> float:
@@ -117,7 +116,7 @@ def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:
     count and the last. The grid should therefore reach past the count you expect on both sides.
 
     A curved hull can come near all rows of a tree with too few archetypes. So if a later error is
-    about as low, and there stops changing at once, the count at which it stops is taken.
+    about as low, and there stops changing, the count at which it stops is taken.
 
     Parameters
     ----------
@@ -159,12 +158,11 @@ def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:
 
 
 def _start_of_plateau(errors: Array, bend: int) -> int:
-    """Return where the errors suddenly level off, from the bend on; or else the bend."""
+    """Return where the errors level off, from the bend on; or else the bend."""
     changes = np.abs(np.diff(errors)) / (errors[:-1] + 1e-12)
     for place in range(bend, len(changes)):
         if changes[place] < _LEVEL:
-            sudden = changes[place - 1] > _SUDDEN and _CLEARLY_LOWER * errors[place] < errors[bend]
-            return place if sudden else bend
+            return place if _CLEARLY_LOWER * errors[place] < errors[bend] else bend
     return bend
 
 

@@ -125,6 +125,7 @@ class Census(TorchDispatchMode):
         return function(*args, **kwargs or {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("params", "most"),
     [({"flow": "mlp"}, 1100), ({"flow": "mlp", "use_labels": False}, 800), ({}, 2500)],

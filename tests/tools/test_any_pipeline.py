@@ -30,7 +30,7 @@ from sklearn.svm import SVC
 from rieaa.inspection import archetype_table, describe_archetypes, explain
 from tests.helpers import quick
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 RANDOM, y = np.random.default_rng(0), np.arange(90) % 3
 NUMBERS = pd.DataFrame(
     {
@@ -67,7 +67,6 @@ FOR_ALL = ["passthrough", PCA(2), pre.Normalizer(), SelectKBest(k=3), KernelPCA(
 LAST = [[], [LogisticRegression()], [SVC()]]
 
 
-@pytest.mark.slow
 @given(*map(st.sampled_from, (FOR_NUMBERS, FOR_CODES, FOR_ALL, LAST)), st.permutations(list(X)))
 def test_any_pipeline_gets_possible_values_and_its_own_class(numbers, codes, later, last, order):
     encode = make_column_transformer((numbers, list(NUMBERS)), (codes, ["zip", "member"]))
