@@ -38,7 +38,7 @@ fits = {
     "projected": model.project(X_test[:10]),
 }
 
-figure, (top, bottom) = plt.subplots(2, figsize=(9, 9), height_ratios=[3, 1], layout="constrained")
+figure, (top, bottom) = plt.subplots(2, figsize=(11, 9), height_ratios=[3, 1], layout="constrained")
 plot.image_rows(paths, (32, 32), ax=top).set_title("From one new digit to another")
 plot.image_rows(fits, (32, 32), ax=bottom).set_title("Ten archetypes redraw new digits")
 
