@@ -61,6 +61,8 @@ class Profiles:
         means, deviations = observed.mean(axis=0).filled(np.nan), observed.std(axis=0).filled(0)
         counts = {j: Counter(map(as_level, usual[:, j])) for j in np.flatnonzero(categorical)}
         values, scores, level_shares = exact.astype(object), np.zeros(exact.shape), np.nan * exact
+        low, high = observed.min(axis=0), observed.max(axis=0)
+        out_of_range = ((exact < low) | (exact > high)).filled(False)
         for i, archetype in enumerate(archetypes if steps or counts else ()):
             near, shares, own = _made_of(view, rows, archetype, sources[[i]], distances[i])
             cells = table.cells(near)
@@ -69,9 +71,7 @@ class Profiles:
             beyond = own & (
                 (exact[i] < np.fmin.reduce(numbers)) | (exact[i] > np.fmax.reduce(numbers))
             )
-            beyond &= (
-                (exact[i] < observed.min(axis=0)) | (exact[i] > observed.max(axis=0))
-            ).filled(False)
+            beyond &= out_of_range[i]
             values[i] = np.where(
                 np.isnan(exact[i]) | beyond, _mean(numbers, shares, means), exact[i]
             )

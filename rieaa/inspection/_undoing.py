@@ -35,8 +35,9 @@ def flattened(holder: Any) -> list[Any]:
 
 def transformed(steps: list[Any], X: Any) -> Any:
     """Pass rows through steps, which may work in place."""
+    X = copy.deepcopy(X) if steps else X
     for step in steps:
-        X = step.transform(copy.deepcopy(X))
+        X = step.transform(X)
     return X
 
 

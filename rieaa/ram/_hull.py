@@ -94,16 +94,24 @@ class Hull:
         In a stiff hull it is taken about the row's strongest corner, which keeps the digits of
         the corners near that.
         """
+        if self.stiff:
+            return self._curvature(weights.argmax(axis=1))
+        return np.tile(self.usual_curvature, (len(weights), 1, 1))
+
+    @lazy
+    def usual_curvature(self) -> Array:
+        """The Hessian that all rows start from, unless the hull is stiff."""
+        return self._curvature(None)
+
+    def _curvature(self, anchors: np.ndarray | None) -> Array:
         corners, classes = as_array(self.span_corners), np.zeros((len(self.corners), 0))
         if self.class_coordinates is not None:
             classes = as_array(self.class_coordinates - self.class_coordinates.mean(dim=0))
             classes = classes / self.radial_scale(np.eye(len(classes)))[0].mean()
-        if self.stiff:
-            corners, classes = (c - c[weights.argmax(axis=1), None] for c in (corners, classes))
-        found = corners @ self.metric @ corners.swapaxes(-1, -2) + classes @ classes.swapaxes(
-            -1, -2
-        )
-        return found if self.stiff else np.tile(found, (len(weights), 1, 1))
+        if anchors is not None:
+            corners, classes = (part - part[anchors, None] for part in (corners, classes))
+        in_columns = corners @ self.metric @ corners.swapaxes(-1, -2)
+        return in_columns + classes @ classes.swapaxes(-1, -2)
 
     @lazy
     def metric(self) -> Array:
@@ -122,7 +130,7 @@ class Hull:
         if self._decoder is None or self.stiff:
             return self
         twin = copy.copy(self)
-        twin.decoder, twin.metric = self._decoder, self.metric
+        twin.decoder, twin.usual_curvature = self._decoder, self.usual_curvature
         return twin
 
     @lazy
@@ -142,6 +150,7 @@ class Hull:
         """Return the hull whose errors are also measured in these coordinates."""
         twin = copy.copy(self)
         twin.metric, twin.stiff, twin.class_coordinates = self.metric, self.stiff, class_coordinates
+        twin.usual_curvature = twin._curvature(None)
         twin.spread += float(class_coordinates.var(dim=0, correction=0).sum())
         return twin
 

@@ -61,9 +61,7 @@ def _guessed_factors(hull: Hull, weights: Array, points: Tensor, chosen: np.ndar
     """Take the arcs for chords, and the flow for its linear part at the hull's centre."""
     rows, columns = np.nonzero(chosen)
     velocities = _velocities(hull, weights, rows, columns)[1]
-    speeds = np.sqrt(
-        np.abs(((velocities @ hull.curvatures(weights[:1])[0]) * velocities).sum(axis=1))
-    )
+    speeds = np.sqrt(np.abs(((velocities @ hull.usual_curvature) * velocities).sum(axis=1)))
     ends = hull.archetypes[as_tensor(columns, points)]
     chords = as_array((points[as_tensor(rows, points)] - ends).norm(dim=1))
     apart, guesses = _are_apart(hull, chords, speeds), np.ones_like(weights)
