@@ -94,11 +94,8 @@ class _BallsProjector(Projector):
         class_coordinates = in_batches(head, standardised)
         if incomplete.any():
             labelled = self.model.labelled_mapping(self.solver)
-            mean = (
-                as_tensor(self._expected_weights(X[incomplete]), class_coordinates)
-                @ labelled.class_coordinates
-                + labelled.centre
-            )
+            expected = as_tensor(self._expected_weights(X[incomplete]), class_coordinates)
+            mean = expected @ labelled.class_coordinates
             class_coordinates[as_tensor(np.flatnonzero(incomplete), class_coordinates)] = mean
         return class_coordinates
 

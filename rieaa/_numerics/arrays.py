@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
+# The least and the greatest value of a column that has no limits.
+UNLIMITED = np.array([[-np.inf], [np.inf]])
 
 
 def normalise(weights: Array) -> Array:

@@ -1,13 +1,12 @@
-"""The table flow's inverse on the span of some corners, in float32 and with its own gradient.
+"""The table flow's inverse on the hull of some corners, in float32 and with its own gradient.
 
-It runs in NumPy, where a call costs a fraction of one through torch and autograd. The linear layers
-are folded into two matrices. Rows are held as the columns of small blocks, so that each group of
-coordinates is one run of memory.
+It runs in NumPy, which makes a projection two to three times as fast as torch and autograd do. The
+linear layers are folded into three matrices. Rows are held as the columns of small blocks, so that
+each coordinate is one run of memory.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,39 +14,31 @@ import torch
 from torch import Tensor
 
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.tensors import batch_rows
 from rieaa.flows._base import Affine, Chain, Standardise, layers_of
 from rieaa.flows._table import CouplingPair, InSubspace
 
 # Rows always go through in blocks of this size. The rounding of a matrix product depends on its
 # shape, and in float32 that would make a row's weights depend on its batch.
 _BLOCK_SIZE = 16
-
 # Of the shape (blocks, coordinates, _BLOCK_SIZE).
 Blocks = np.ndarray
 
 
 class Decoder:
-    """Maps coefficients c to ``flow.inverse(c @ corners)``."""
+    """Maps weights w, which sum to 1, to ``flow.inverse(w @ corners)``."""
 
     def __init__(self, flow: Any, units: Standardise, corners: Tensor) -> None:
         whitening, *pairs = flow.inner.layers
-        # A last coefficient of 1 carries the offsets.
-        latent = torch.cat([corners * units.scale, units.centre[None]])
+        latent = units.inverse(corners)
         along = latent @ flow.directions.T
-        direct = (latent - along @ flow.directions) / flow.rest_scale
         unwhiten = whitening.inverse_matrix @ flow.directions
-        direct[-1] -= whitening.shift @ unwhiten
+        direct = (latent - along @ flow.directions) / flow.rest_scale - whitening.shift @ unwhiten
         self.entry, self.direct, self.exit = (_single(m.T) for m in (along, direct, unwhiten))
-        self.whiten = _single(whitening.matrix.T @ flow.directions)
-        self.white_shift, self.directions = _tiled(whitening.shift), flow.directions.numpy()
-        self.rest_scale, self.centre, self.scale = (
-            flow.rest_scale,
-            units.centre.numpy(),
-            units.scale,
-        )
-        self.pairs = [_Pair(pair) for pair in pairs]
-        self.batch_size = -(-batch_rows(corners.shape[1], "cpu") // _BLOCK_SIZE) * _BLOCK_SIZE
+        self.couplings = []
+        for pair in reversed(pairs):
+            first, second = np.split(pair.order.numpy(), [pair.cut])
+            self.couplings.append((second, _Shift(pair.back), first))
+            self.couplings.append((first, _Shift(pair.there), second))
 
     @classmethod
     def of(cls, flow: Any, corners: Tensor) -> Decoder | None:
@@ -61,71 +52,21 @@ class Decoder:
             return None
         return cls(flow.layers[0], flow.layers[1], corners)
 
-    def __call__(self, coefficients: Tensor) -> Tensor:
-        return torch.from_numpy(self._decode(coefficients.numpy(), None))
-
-    def with_pull_back(self, coefficients: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """Return the points, and what turns a gradient in them into one in the coefficients."""
-        tape: list[Blocks] = []
-
-        def pull_back(gradient: Array) -> Array:
-            slopes = _blocks(gradient)
-            state = self.exit.T @ slopes
-            for pair in self.pairs:
-                state = pair.pull_back(state, tape)
-            return _rows(self.direct.T @ slopes + self.entry.T @ state, len(gradient))[:, :-1]
-
-        return self._decode(coefficients, tape), pull_back
-
-    def encode(self, X: Tensor) -> Tensor:
-        """Return ``flow(X)`` in float32's precision, which is enough for a start."""
-        # The callers deal with rows that overflow.
-        with np.errstate(all="ignore"):
-            state = self.whiten @ _blocks(X.numpy()) + self.white_shift
-            for pair in self.pairs:
-                state = pair.forward(state)
-            rows, rest_scale = X.numpy(), self.rest_scale
-            change = _rows(state, len(X)) - rest_scale * rows @ self.directions.T
-            latent = rest_scale * rows + change @ self.directions
-            return torch.from_numpy((latent - self.centre) / self.scale)
-
-    def _decode(self, coefficients: Array, tape: list[Blocks] | None) -> Array:
-        blocks = _blocks(np.concatenate([coefficients, np.ones((len(coefficients), 1))], axis=1))
+    def __call__(self, weights: Array, tape: list[Blocks] | None = None) -> Array:
+        """Return the points. A ``tape`` gets what ``pull_back`` needs."""
+        blocks = _blocks(weights)
         state = self.entry @ blocks
-        for pair in reversed(self.pairs):
-            state = pair.inverse(state, tape)
-        return _rows(self.direct @ blocks + self.exit @ state, len(coefficients))
+        for read, shift, moved in self.couplings:
+            state[:, moved] -= shift(state.take(read, axis=1), tape)
+        return _rows(self.direct @ blocks + self.exit @ state, len(weights))
 
-
-class _Pair:
-    """A ``CouplingPair`` on blocks."""
-
-    def __init__(self, pair: Any) -> None:
-        self.order, self.restore, self.cut = pair.order.numpy(), pair.restore.numpy(), pair.cut
-        self.there, self.back = _Shift(pair.there), _Shift(pair.back)
-
-    def forward(self, state: Blocks) -> Blocks:
-        state, first, second = self._split(state)
-        second += self.there(first, None)
-        first += self.back(second, None)
-        return state.take(self.restore, axis=1)
-
-    def inverse(self, state: Blocks, tape: list[Blocks] | None) -> Blocks:
-        state, first, second = self._split(state)
-        first -= self.back(second, tape)
-        second -= self.there(first, tape)
-        return state.take(self.restore, axis=1)
-
-    def pull_back(self, slopes: Blocks, tape: list[Blocks]) -> Blocks:
-        """Take a gradient back through ``inverse``."""
-        slopes, first, second = self._split(slopes)
-        first -= self.there.pull_back(second, tape)
-        second -= self.back.pull_back(first, tape)
-        return slopes.take(self.restore, axis=1)
-
-    def _split(self, state: Blocks) -> tuple[Blocks, Blocks, Blocks]:
-        state = state.take(self.order, axis=1)
-        return state, state[:, : self.cut], state[:, self.cut :]
+    def pull_back(self, gradient: Array, tape: list[Blocks]) -> Array:
+        """Turn a gradient in the points into one in the weights."""
+        slopes = _blocks(gradient)
+        state = self.exit.T @ slopes
+        for read, shift, moved in reversed(self.couplings):
+            state[:, read] -= shift.pull_back(state.take(moved, axis=1), tape)
+        return _rows(self.direct.T @ slopes + self.entry.T @ state, len(gradient))
 
 
 class _Shift:
@@ -139,10 +80,8 @@ class _Shift:
     def __call__(self, x: Blocks, tape: list[Blocks] | None) -> Blocks:
         """Return the shift, and leave each layer's derivative on the tape."""
         for weight, bias in self.hidden:
-            x = weight @ x
-            x += bias
-            gate = np.tanh(x)
-            gate += 1
+            x = weight @ x + bias
+            gate = 1 + np.tanh(x)
             x *= gate
             if tape is not None:
                 tape.append(gate + x * (2 - gate))
@@ -151,8 +90,7 @@ class _Shift:
     def pull_back(self, slopes: Blocks, tape: list[Blocks]) -> Blocks:
         slopes = self.weight.T @ slopes
         for weight, _ in reversed(self.hidden):
-            slopes *= tape.pop()
-            slopes = weight.T @ slopes
+            slopes = weight.T @ (slopes * tape.pop())
         return slopes
 
 

@@ -6,14 +6,12 @@ import numpy as np
 from scipy.special import softmax
 from torch import Tensor
 
+from rieaa._numerics.arcs import measure
 from rieaa._numerics.arrays import Array, Indices, normalise
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
-from rieaa.ram._arcs import arc_lengths
 from rieaa.ram._hull import Descent, Hull
 
 _MAX_INVERSE_ITER = 60
-# Under this tolerance, the rounding of the quick decoder would show.
-_FINEST_QUICK = 5e-5
 # A guess is right to about a fifth, so arcs that together weigh this many tolerances can
 # do without the flow. Float32 flows only: they are dear, and their tolerance is loose.
 _GUESSED_SHARE = 5
@@ -29,7 +27,6 @@ def iso_factors(hull: Hull, weights: Array, tol: float) -> Array:
     mixed = (weights > 0) & (weights < 1)
     if not mixed.any():
         return np.ones_like(weights)
-    hull = hull.quick() if tol >= _FINEST_QUICK else hull
     points = hull.decode(weights)
     if not hull.coarse:
         return _measured_factors(hull, weights, points, mixed, tol)
@@ -88,14 +85,19 @@ def _measured_factors(
     shares = sizes / np.bincount(rows, sizes)[rows]
     tolerances = np.where(apart, tol / np.maximum(shares, tol), np.inf).clip(max=1e3)
 
-    arcs = arc_lengths(hull, bases, columns, starts, tolerances)
+    corners, headings = as_array(hull.span_corners), np.eye(weights.shape[1])[columns] - bases
+
+    def curves(ids: Indices, times: Array) -> Tensor:
+        return hull.decode(bases[ids] + times[:, None] * headings[ids])
+
+    arcs = measure(curves, starts, ends, (bases @ corners, corners[columns]), tolerances).totals()
     factors[rows[apart], columns[apart]] = speeds[apart] / arcs[apart]
     return factors
 
 
 def _are_apart(hull: Hull, chords: Array, speeds: Array) -> np.ndarray:
     """Tell which arcs exist: an archetype that coincides with the point keeps the factor 1."""
-    rounding = np.sqrt(hull.spread) * (1e-4 if hull.coarse or hull.decoder else 1e-8)
+    rounding = np.sqrt(hull.spread) * (1e-4 if hull.coarse else 1e-8)
     return (chords > rounding) & (speeds > 0)
 
 
@@ -111,17 +113,11 @@ def _velocities(hull: Hull, weights: Array, rows: Indices, columns: Indices) -> 
 def _initial_speeds(hull: Hull, origins: Array, velocities: Array, starts: Tensor) -> Array:
     """Return ‖log‖: exact through the radial maps, by one short step through the flow."""
     latent_speeds = np.linalg.norm(velocities @ as_array(hull.span_corners), axis=1)
-    share = 5e-3 if hull.decoder else 2e-3 if hull.coarse else 1e-7
-    step = float(hull.latent.std(dim=0).norm()) * share
+    step = float(hull.latent.std(dim=0).norm()) * (2e-3 if hull.coarse else 1e-7)
     rates = np.maximum(latent_speeds / (step or 1.0), 1e-30)
-
-    def moved(steps: float) -> Tensor:
-        nudged = as_tensor(origins + steps * velocities / rates[:, None], starts)
-        return in_batches(hull.flow_inverse, nudged, hull.batch_size)
-
-    # In float32 the step must be long, and is then far more exact if it is central.
-    residuals = moved(0.5) - moved(-0.5) if hull.decoder else moved(1) - starts
-    return as_array(residuals.norm(dim=1)) * rates
+    nudged = as_tensor(origins + velocities / rates[:, None], starts)
+    moved = in_batches(hull.flow_inverse, nudged, hull.batch_size)
+    return as_array((moved - starts).norm(dim=1)) * rates
 
 
 def undo_iso_correction(hull: Hull, corrected: Array, tol: float) -> Descent:
@@ -138,9 +134,8 @@ def undo_iso_correction(hull: Hull, corrected: Array, tol: float) -> Descent:
 
     def mismatch(rows: Indices, logits: Array) -> Array:
         residuals = logits + np.log(iso_factors(hull, weights_of(rows, logits), tol)) - wanted[rows]
-        return (residuals - (residuals * corrected[rows]).sum(axis=1, keepdims=True)) * support[
-            rows
-        ]
+        residuals -= (residuals * corrected[rows]).sum(axis=1, keepdims=True)
+        return residuals * support[rows]
 
     everyone = np.arange(n_rows)
     logits = wanted.copy()
@@ -148,9 +143,8 @@ def undo_iso_correction(hull: Hull, corrected: Array, tol: float) -> Descent:
     best, best_misses = logits.copy(), _misses(corrected, residuals)
     inverse_jacobian = np.tile(np.eye(size), (n_rows, 1, 1))
     n_iter = np.zeros(n_rows, dtype=np.int64)
-    # The goal stays above the rounding of whichever decoder measures the arcs.
-    quick = hull.quick().decoder and tol >= _FINEST_QUICK
-    goal = tol / (10 if hull.coarse else 50 if quick else 1000)
+    # The goal stays above the flow's rounding.
+    goal = tol / (10 if hull.coarse else 1000)
     for _ in range(_MAX_INVERSE_ITER):
         rows = np.flatnonzero(best_misses > goal)
         if not len(rows):
@@ -160,9 +154,8 @@ def undo_iso_correction(hull: Hull, corrected: Array, tol: float) -> Descent:
         logits[rows] += step
         n_iter[rows] += 1
         new_residuals = mismatch(rows, logits[rows])
-        inverse_jacobian[rows] = _broyden(
-            inverse_jacobian[rows], step, new_residuals - residuals[rows]
-        )
+        change = new_residuals - residuals[rows]
+        inverse_jacobian[rows] = _broyden(inverse_jacobian[rows], step, change)
         residuals[rows] = new_residuals
         misses = _misses(corrected[rows], new_residuals)
         improved = misses < best_misses[rows]

@@ -50,7 +50,7 @@ def update(curvatures: Array, steps: Array, changes: Array, spare: Array) -> Non
 
 @compiled
 def compare(rows: Array, points: Array, limits: Array, errors: Array) -> None:
-    """Add ``Hull.half_squared_misses`` to the errors, and replace the points by its gradient."""
+    """Add ``Hull.column_errors`` to the errors, and replace the points by its gradient."""
     for i in range(len(points)):
         for j in range(points.shape[1]):
             row, point = rows[i, j], points[i, j]

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.lazy import lazy
-from rieaa._numerics.simplex import minimise_quadratic
-from rieaa._numerics.tensors import as_array, in_batches
-from rieaa.ram._hull import Descent, Hull
+from rieaa._numerics.simplex import convex_weights
+from rieaa._numerics.tensors import as_array
+from rieaa.ram._hull import Descent
 from rieaa.ram._mapping import RiemannianArchetypalMapping
 from rieaa.ram._newton import quasi_newton
 from rieaa.ram._pgd import projected_gradient
@@ -28,64 +27,28 @@ class LabelledMapping:
     """Minimises ‖x − φ⁻¹(Σ βⱼ φ(aⱼ))‖² + ‖g(x) − Σ βⱼ g(aⱼ)‖², for the class coordinates g."""
 
     def __init__(self, mapping: RiemannianArchetypalMapping, class_coordinates: Tensor) -> None:
-        self.mapping, self.centre = mapping, class_coordinates.mean(dim=0)
-        self.class_coordinates = class_coordinates - self.centre
+        self.mapping, self.class_coordinates = mapping, class_coordinates
+        self.centre, corners = class_coordinates.mean(dim=0), mapping._hull.corners
+        self.hull = mapping._hull.with_class_coordinates(as_array(class_coordinates - self.centre))
+        self.scale = chart_scale(mapping.archetypes, corners)
+        self.corners = as_array(torch.cat([self.scale * corners, class_coordinates], dim=1))
 
     def relaxed_weights(self, X: Tensor, class_coordinates: Tensor) -> Array:
         """Measure the first term in the chart instead, which makes the problem convex."""
-        return self._nearest_in_chart(
-            as_array(self.mapping._in_chart(X)), as_array(class_coordinates)
-        )
+        points = torch.cat([self.scale * self.mapping._in_chart(X), class_coordinates], dim=1)
+        return convex_weights(as_array(points), self.corners)
 
     def descend(self, X: Tensor, missing: Tensor | None, class_coordinates: Tensor) -> Descent:
         """Descend from the relaxed weights, with missing values left out of the first term."""
-        start, stopping = (
-            self._start(X, class_coordinates),
-            (self.mapping.max_iter, self.mapping.tol),
-        )
+        mapping, start = self.mapping, self.relaxed_weights(X, class_coordinates)
         X = X if missing is None else X.masked_fill(missing, torch.nan)
         observed = torch.cat([X, class_coordinates - self.centre], dim=1)
-        if self.mapping.solver == "pgd":
-            return projected_gradient(self._hull, observed, start, *stopping)
-        return quasi_newton(self._hull, observed, start, None, *stopping)
+        if mapping.solver == "pgd":
+            return projected_gradient(self.hull, observed, start, mapping.max_iter, mapping.tol)
+        return quasi_newton(self.hull, observed, start, None, mapping.max_iter, mapping.tol)
 
     def preference(self, class_coordinates: Tensor) -> Preference:
         """Return the second term alone, to choose among weights that give the same point."""
-        corners = as_array(self.class_coordinates)
+        corners, points = self.hull.class_coordinates, as_array(class_coordinates - self.centre)
         spread = np.square(corners).sum(axis=1).mean() or 1.0
-        products = (
-            np.vstack([corners, as_array(class_coordinates - self.centre)]) @ corners.T / spread
-        )
-        return Preference(*np.split(products, [len(corners)]))
-
-    def _start(self, X: Tensor, class_coordinates: Tensor) -> Array:
-        """Return the relaxed weights, in float32's precision where that is quicker."""
-        hull = self._hull.quick()
-        if hull.decoder is None or not hull.radial.is_identity:
-            return self.relaxed_weights(X, class_coordinates)
-        in_chart = in_batches(hull.decoder.encode, X, hull.batch_size).numpy()
-        # Float64 may still hold a row that overflows here.
-        if not np.isfinite(in_chart).all():
-            return self.relaxed_weights(X, class_coordinates)
-        return self._nearest_in_chart(in_chart, class_coordinates.numpy())
-
-    def _nearest_in_chart(self, in_chart: Array, class_coordinates: Array) -> Array:
-        centre, spokes, gram = self._relaxed
-        return minimise_quadratic(
-            gram, (np.hstack([in_chart, class_coordinates]) - centre) @ spokes.T
-        )
-
-    @lazy
-    def _relaxed(self) -> tuple[Array, Array, Array]:
-        """The corners' centre; their offsets, weighted for the error; and its Hessian."""
-        corners = self.mapping._hull.corners
-        centre, scale = corners.mean(dim=0), chart_scale(self.mapping.archetypes, corners)
-        offsets, spokes = (
-            as_array(torch.cat([(corners - centre) * gain, self.class_coordinates], dim=1))
-            for gain in (1.0, scale.square())
-        )
-        return as_array(torch.cat([centre, self.centre])), spokes, spokes @ offsets.T
-
-    @lazy
-    def _hull(self) -> Hull:
-        return self.mapping._hull.with_class_coordinates(self.class_coordinates)
+        return Preference(corners @ corners.T / spread, points @ corners.T / spread)

@@ -7,7 +7,6 @@ two gradients a row takes several steps on a model that has the exact r.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -33,9 +32,6 @@ _DECODER_NOISE, _FLOAT64_NOISE = 1e-8, 4e-15
 # The last step may promise this many tolerances.
 _LAST_STEP = 50
 DEFAULT_TOL, _ON_THE_HULL = 1e-7, 1e-6
-
-# Given the numbers of some rows, and their errors at their first starts, other starts for them.
-SecondStarts = Callable[[np.ndarray, Array], Array]
 
 
 @dataclass
@@ -78,65 +74,47 @@ class _Iterates(Point):
 
 
 def quasi_newton(
-    hull: Hull,
-    X: Tensor,
-    start: Array,
-    second_starts: SecondStarts | None,
-    max_iter: int,
-    tol: float,
+    hull: Hull, X: Tensor, start: Array, second_start: Array | None, max_iter: int, tol: float
 ) -> Descent:
     """Descend until the quadratic model promises less than ``tol`` of the row's error.
 
-    Each row first descends roughly, from its start and from what ``second_starts`` gives for its
-    number. It goes on in the deeper basin, in float32 if that is faster and ``tol`` allows.
+    With a second start, each row first descends roughly from both, and goes on in the deeper basin.
+    It does so in float32 if that is faster and ``tol`` allows.
     """
     quick = hull.quick() if tol >= DEFAULT_TOL else hull
-    if quick is hull or not hull.radial.is_identity:
-        state = _search(quick, X, start, second_starts, max_iter, tol)
-    else:
-        # Without the radial maps, the model ends so exact that its last step needs no check.
-        state = _search(quick, X, start, second_starts, max_iter, _LAST_STEP * tol)
-        state.weights[state.converged] = normalise(state.target[state.converged])
-    # Only float64 can tell a row that lies on the hull from one that nearly does.
-    unfinished = (state.errors < _ON_THE_HULL * hull.spread) | ~state.converged
-    if quick is not hull and len(rows := np.flatnonzero(unfinished)):
-        finish = _Iterates.at(hull, X, rows, state.weights[rows])
-        finish.n_iter, finish.curvature = state.n_iter[rows], state.curvature[rows]
-        _descend(finish, hull, X, max_iter, tol)
-        state.overwrite(rows, finish)
+    state = _Iterates.at(quick, X, np.arange(len(X)), start)
+    if second_start is not None:
+        _take_deeper_basin(state, quick, X, second_start, max_iter, max(tol, _ROUGH_TOL))
+    _descend(state, quick, X, max_iter, tol if quick is hull else _LAST_STEP * tol)
+    if quick is not hull:
+        _finish(state, hull, X, max_iter, tol)
     return Descent(state.weights, state.n_iter, state.converged)
 
 
-def _search(
-    hull: Hull,
-    X: Tensor,
-    start: Array,
-    second_starts: SecondStarts | None,
-    max_iter: int,
-    tol: float,
-) -> _Iterates:
-    state = _Iterates.at(hull, X, np.arange(len(X)), start)
-    if second_starts is None:
-        _descend(state, hull, X, max_iter, tol)
-        return state
-    first_errors, rough_tol = state.errors.copy(), max(tol, _ROUGH_TOL)
-    _descend(state, hull, X, max_iter, rough_tol)
+def _finish(state: _Iterates, hull: Hull, X: Tensor, max_iter: int, tol: float) -> None:
+    """End a descent in float32. Its model is by now so exact that the last step needs no check."""
+    state.weights[state.converged] = normalise(state.target[state.converged])
+    # Only float64 can tell a row that lies on the hull from one that nearly does.
+    if len(rows := np.flatnonzero((state.errors < _ON_THE_HULL * hull.spread) | ~state.converged)):
+        exact = _Iterates.at(hull, X, rows, state.weights[rows])
+        exact.n_iter, exact.curvature = state.n_iter[rows], state.curvature[rows]
+        _descend(exact, hull, X, max_iter, tol)
+        state.overwrite(rows, exact)
 
+
+def _take_deeper_basin(
+    state: _Iterates, hull: Hull, X: Tensor, others: Array, max_iter: int, tol: float
+) -> None:
+    _descend(state, hull, X, max_iter, tol)
     # A row that is short of iterations needs them to finish.
     worthwhile = (4 * (state.n_iter + 1) <= max_iter) & (state.errors > _negligible(hull))
-    others = state.weights.copy()
-    if worthwhile.any():
-        others[worthwhile] = second_starts(np.flatnonzero(worthwhile), first_errors[worthwhile])
-    if len(rows := np.flatnonzero(~share_basin(others, state.weights))):
+    if len(rows := np.flatnonzero(worthwhile & ~_share_basin(others, state.weights))):
         second = _Iterates.at(hull, X, rows, others[rows])
         second.n_iter += state.n_iter[rows] + 1
-        _descend(second, hull, X, max_iter // 2, rough_tol, known=state.weights)
+        _descend(second, hull, X, max_iter // 2, tol, known=state.weights)
         state.n_iter[rows] = second.n_iter
         deeper = second.errors < state.errors[rows]
         state.overwrite(rows[deeper], second.select(deeper))
-
-    _descend(state, hull, X, max_iter, tol)
-    return state
 
 
 def _descend(
@@ -149,7 +127,7 @@ def _descend(
         active.converged = active.promised <= _least_gain(active, hull, tol)
         done = active.converged | (active.reach <= _SHORTEST_REACH) | (active.n_iter >= max_iter)
         if known is not None:
-            done |= share_basin(active.weights, known[active.rows])
+            done |= _share_basin(active.weights, known[active.rows])
         if done.all():
             if active is not state:
                 state.overwrite(positions, active)
@@ -166,28 +144,24 @@ def _least_gain(state: _Iterates, hull: Hull, tol: float) -> Array:
     # A very distant row's error hardly depends on its weights.
     size = np.minimum(state.errors, 10 * scale)
     share = np.where(state.failed, max(tol, _FLOAT32_NOISE), tol) if hull.coarse else tol
-    least = share * size + _negligible(hull)
-    if hull.decoder is None:
-        return least + scale * _FLOAT64_NOISE * hull.stiff
-    return least + scale * np.where(state.failed, 30 * _DECODER_NOISE, _DECODER_NOISE)
+    noise = np.where(state.failed, 30, 1) * _DECODER_NOISE if hull.decoder else _FLOAT64_NOISE
+    return share * size + _negligible(hull) + scale * noise
 
 
 def _negligible(hull: Hull) -> float:
     """Return the error that counts as none: rows inside the hull have none to be relative to."""
-    return (hull.detail if hull.stiff else hull.spread) * (
-        1e-9 if hull.coarse or hull.decoder else 1e-14
-    )
+    unit = hull.detail if hull.stiff else hull.spread
+    return unit * (1e-9 if hull.coarse or hull.decoder else 1e-14)
 
 
-def share_basin(first: Array, second: Array) -> np.ndarray:
+def _share_basin(first: Array, second: Array) -> np.ndarray:
     """Tell for each row whether two weights are near enough to lead to one optimum."""
     return np.abs(first - second).sum(axis=1) < _SAME_BASIN
 
 
 def _evaluate(hull: Hull, X: Tensor, rows: np.ndarray, weights: Array) -> Point:
-    errors, gradient = hull.errors_and_gradients(
-        X if len(rows) == len(X) else X[as_tensor(rows, X)], weights
-    )
+    batch = X if len(rows) == len(X) else X[as_tensor(rows, X)]
+    errors, gradient = hull.errors_and_gradients(batch, weights)
     if hull.stiff:
         # The part that all corners share moves no weight, and would drown the rest.
         gradient -= dot(gradient, weights)[:, None]
@@ -262,9 +236,8 @@ def _consider(state: _Iterates, hull: Hull, trial: Point) -> None:
         step, change = state.step_in_coefficients(step), state.gradient_in_coefficients(change)
     learn(state.curvature, step, change)
     state.failed = ~better
-    state.reach = np.where(
-        better, np.minimum(1.4 * state.reach, 1), state.reach * np.where(informative, 0.5, 0.3)
-    )
+    shorter = state.reach * np.where(informative, 0.5, 0.3)
+    state.reach = np.where(better, np.minimum(1.4 * state.reach, 1), shorter)
 
 
 def _is_finite(point: Point) -> np.ndarray:

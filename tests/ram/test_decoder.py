@@ -21,11 +21,11 @@ def test_the_decoder_and_its_gradient_are_the_flows(fitted):
     hull = fitted[0]._projector()._mapping._hull
     weights = np.random.default_rng(0).dirichlet([0.3] * 3, 300)
     rows = hull.archetypes[np.arange(300) % 3]
-    assert hull.quick().decoder is not None
+    assert (hull.quick().decoder is not None) == hull.radial.is_identity
     assert_close(hull.quick().decode(weights), hull.decode(weights), atol=2e-5, rtol=0)
-    assert_close(hull.quick().decoder.encode(rows), hull.flow(rows), atol=2e-4, rtol=0)
     found, expected = (h.errors_and_gradients(rows, weights)[1] for h in (hull.quick(), hull))
-    assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+    # Weights sum to 1, so only the differences between their slopes mean anything.
+    assert_allclose(np.diff(found), np.diff(expected), atol=1e-4 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize("weights", ["ram", "iso"])
@@ -42,7 +42,7 @@ def test_float32_reaches_the_error_of_float64(fitted):
 
 
 @pytest.mark.slow
-def test_quick_arcs_agree_with_finely_bisected_ones(fitted):
+def test_arcs_agree_with_finely_bisected_ones(fitted):
     mapping = fitted[0]._projector()._mapping
     weights = torch.tensor(fitted[0].set_params(weights="ram").transform(fitted[1]))
     found, expected = mapping.iso_correct(weights), mapping.iso_correct(weights, tol=1e-7)

@@ -77,9 +77,7 @@ def test_converged_rows_are_stationary_by_autograd(fitted):
 def test_a_second_start_rescues_rows_from_a_shallow_basin(river, mapping):
     def errors_from(*corners):
         starts = np.eye(4)[list(corners), None].repeat(len(river.X), axis=1)
-        descent = quasi_newton(
-            mapping._hull, river.X, starts[0], lambda rows, _: starts[1, rows], 500, 1e-6
-        )
+        descent = quasi_newton(mapping._hull, river.X, *starts, 500, 1e-6)
         return mapping._hull.errors(river.X, descent.weights)
 
     found = np.stack([errors_from(0, 0), errors_from(2, 2), errors_from(0, 2)])
@@ -190,7 +188,7 @@ def test_bad_rows_are_refused(mapping, X, message):
         mapping.solve(X)
 
 
-def test_the_linearised_start_of_a_large_image_hull_ends_no_worse_than_pgd():
+def test_a_large_image_hull_ends_no_worse_than_pgd():
     images, labels = blobs(60, 64)
     model = quick(6, recipe="paper", image_shape=(8, 8), flow_steps=1, n_scales=1).fit(
         images, labels
