@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +13,6 @@ from torch.nn import functional
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.devices import convolve
 from rieaa._numerics.images import ImageShape
-from rieaa._numerics.requirements import floats, is_count, is_positive, require
 from rieaa.flows._base import layers_of, parameters
 
 
@@ -61,23 +58,6 @@ class Convolutions(nn.Module):
         """Return a layer's stride. The first keeps all the detail of a small image."""
         return 2 if depth or side > 16 else 1
 
-    def n_features(self, width: int) -> int:
-        """Check the layers against rows of a width, and count the features that they make."""
-        channels, *sides = shape = self.shape
-        sound = len(shape) == 3 and all(map(is_count, shape)) and math.prod(shape) == width
-        require(sound and isinstance(self.channels_last, bool), "the class head's images")
-        for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            size, stride = weight.shape[-1] | 1, self.stride(depth, max(shape[1:]))
-            floats(
-                weight,
-                (None, channels, size, size),
-                "the class head's kernels",
-                dtype=torch.float32,
-            )
-            channels, sides = len(weight), [-(-side // stride) for side in sides]
-            floats(bias, (channels,), "the class head's biases", dtype=torch.float32)
-        return channels * math.prod(sides)
-
     def forward(self, x: Tensor) -> Tensor:
         """Return the features of rows."""
         dtype, x = x.dtype, self.image.planes(x.float())
@@ -96,11 +76,6 @@ class Directions(nn.Module):
     def __init__(self, matrix: Tensor) -> None:
         super().__init__()
         self.register_buffer("matrix", matrix)
-
-    def n_features(self, width: int) -> int:
-        """Check the matrix against rows of a width, and count the features that it makes."""
-        floats(self.matrix, (width, None), "the class head's directions")
-        return 2 * self.matrix.shape[1]
 
     def project(self, x: Tensor) -> Tensor:
         """Return the coordinates of rows."""
@@ -133,15 +108,6 @@ class Ensemble(nn.Module):
             x = torch.baddbmm(bias, functional.silu(x), weight)
         return x
 
-    def n_outputs(self, n_networks: int | None, size: int) -> int:
-        """Check the layers against inputs of a size, and count each network's outputs."""
-        require(len(self.weights), "the class head")
-        for weight, bias in zip(self.weights, self.biases, strict=True):
-            floats(weight, (n_networks, size, None), "the class head's weights")
-            n_networks, _, size = weight.shape
-            floats(bias, (n_networks, 1, size), "the class head's biases")
-        return size
-
     @torch.no_grad()
     def scale(self, gains: Tensor) -> None:
         """Multiply the networks' outputs by gains of the shape (networks, 1, 1)."""
@@ -159,14 +125,6 @@ def features(x: Tensor, stem: Convolutions | Directions | None) -> Tensor:
     """Return what the networks read: the stem's features, or the columns and their squares."""
     # With the squares, classes that lie around each other are apart from the start.
     return torch.cat([x, x.square()], dim=-1) if stem is None else stem(x)
-
-
-def n_features(head: Any, width: int) -> int:
-    """Check how a head reads rows of a width, and count the features that it makes of them."""
-    for values in (head.clip.centre, head.clip.reach, head.clip.gain):
-        floats(values, (width,), "the class head's scaling")
-    require((head.clip.reach > 0).all(), "the class head's scaling")
-    return 2 * width if head.stem is None else head.stem.n_features(width)
 
 
 class ClassHead(nn.Module):
@@ -195,13 +153,6 @@ class ClassHead(nn.Module):
     def forward(self, rows: Tensor) -> Tensor:
         """Return the coordinates of rows."""
         return self.radius * self.scores(*self.read(rows)).softmax(dim=1)
-
-    def check(self, width: int) -> None:
-        """Raise a ValueError unless the parts suit rows of this width."""
-        size = self.ensemble.n_outputs(None, n_features(self, width))
-        floats(self.weight, (width, size), "the class head's linear part")
-        floats(self.bias, (size,), "the class head's linear part")
-        require(is_positive(self.radius), "the class head's radius")
 
     def read(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Return the clipped rows, and their features."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.requirements import column_ranges, floats, require
 
 _UNBOUNDED = 1e300
 # A combination of standardised columns is constant if it varies less than this, which allows
@@ -36,15 +35,6 @@ class Constraints:
         floors = np.where(ranges[0] >= 0, 0, -_UNBOUNDED)
         bounds = np.where(piled, ranges, [floors, np.full_like(floors, _UNBOUNDED)])
         return cls(bounds, *_exact_relations(X[~np.isnan(X).any(axis=1)]))
-
-    def check(self, width: int) -> None:
-        """Raise a ValueError unless the parts suit rows of this width."""
-        column_ranges(self.bounds, width)
-        count = len(self.relations)
-        floats(self.relations, (count, width), "the relations", np.ndarray)
-        for values in (self.totals, self.slack):
-            floats(values, (count,), "the relations", np.ndarray)
-        require((self.slack > 0).all(), "the relations")
 
     def enforce(
         self, filled: Array, missing: np.ndarray, beyond: np.ndarray, scale: Array

@@ -11,7 +11,6 @@ from scipy.special import logsumexp
 from torch import Tensor
 
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.requirements import floats, require
 from rieaa._numerics.tensors import as_array
 
 
@@ -32,16 +31,6 @@ class Gaussians:
     def normaliser_error(self) -> float:
         """The standard error of the constant in every log-density, which is exact."""
         return 0.0
-
-    def check(self, width: int) -> None:
-        """Raise a ValueError unless the parts suit rows of this width."""
-        count, rank = len(self.shares), len(self.directions)
-        shapes = (count,), (count, width), (rank, width), (count, rank, rank), (count,)
-        for values, shape in zip(vars(self).values(), shapes, strict=True):
-            floats(values, shape, "the density", np.ndarray)
-        positive = self.shares, self.rest_variances, self.whitening.diagonal(0, 1, 2)
-        require(all((values > 0).all() for values in positive), "the density")
-        require(np.isclose(self.shares.sum(), 1) and rank <= width, "the density")
 
     def log_density(self, latent: Tensor) -> Tensor:
         """Return the log-density of each latent row."""

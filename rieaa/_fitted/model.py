@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,18 +14,16 @@ from torch import Tensor
 from rieaa._fitted.class_head import Calibration, ClassHead
 from rieaa._fitted.constraints import Constraints
 from rieaa._fitted.gaussians import Gaussians
-from rieaa._fitted.star_density import StarDensity, check_star
+from rieaa._fitted.star_density import StarDensity
 from rieaa._fitted.tree_projection import TreeProjection
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.lazy import lazy
-from rieaa._numerics.requirements import column_ranges, floats, is_positive, require
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 from rieaa._numerics.tree import Tree
 from rieaa.flows._base import Chain, Standardise
-from rieaa.flows._checks import check_flow
 from rieaa.geometry import PullbackGeometry
-from rieaa.radial import RadialMaps, StarChart
+from rieaa.radial import StarChart
 from rieaa.ram import RiemannianArchetypalMapping
 from rieaa.ram._labelled import LabelledMapping
 
@@ -61,47 +60,10 @@ class Model:
     constraints: Constraints | None = None
     tree: Tree | None = None
 
-    head_type: ClassVar[type] = ClassHead
-
     def geometry(self) -> PullbackGeometry:
         """Return the geometry of data in their own units."""
         flow = Chain([self.units, self.chart.flow])
         return PullbackGeometry(StarChart(flow, self.chart.radial))
-
-    def check(self, n_classes: int) -> None:
-        """Raise a ValueError that names the first part whose type, shape or range is wrong."""
-        floats(self.archetypes, (None, None), "the archetypes")
-        count, width = self.archetypes.shape
-        floats(self.mean, (width,), "the mean", np.ndarray)
-        require(isinstance(self.units, Standardise), "the units")
-        check_flow(self.units, (width,), torch.float64)
-        require(isinstance(self.chart, StarChart), "the chart")
-        check_flow(self.chart.flow, (width,), torch.float64)
-        require(isinstance(radial := self.chart.radial, RadialMaps), "the radial maps")
-        require(radial.contraction == 0 or is_positive(radial.contraction), "the contraction")
-        if radial.star is not None:
-            check_star(radial.star, width)
-        require(isinstance(self.density, Gaussians | StarDensity), "the density")
-        self.density.check(width)
-        if self.limits is not None:
-            column_ranges(self.limits, width)
-        for part, kind, size in (
-            (self.factors, Factors, width),
-            (self.constraints, Constraints, width),
-            (self.tree, Tree, count),
-        ):
-            if part is not None:
-                require(isinstance(part, kind), f"the {kind.__name__.lower()}")
-                part.check(size)
-        floor, power = self.calibration.floor, self.calibration.power
-        require(is_positive(floor) and is_positive(power), "the calibration")
-        self._check_parts_of_its_release(width, n_classes)
-
-    def _check_parts_of_its_release(self, width: int, n_classes: int) -> None:
-        require(self.factors is not None and self.constraints is not None, "the factors")
-        if self.head is not None:
-            require(isinstance(self.head, self.head_type), "the class head")
-            self.head.check(width)
 
     @property
     def solver_limits(self) -> Tensor | None:
@@ -112,57 +74,52 @@ class Model:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def on_device(self, name: str, device: str) -> Any:
-        """Return the chart or the class head on a device, where it stays for later calls."""
+        """Return the chart or the class head on a device."""
         part = getattr(self, name)
-        if device != "cpu" and (name, device) not in self._prepared:
-            self._prepared[name, device] = copy.deepcopy(part).to(device)
-        return self._prepared.get((name, device), part)
+        if device == "cpu":
+            return part
+        return self._kept((name, device), lambda: copy.deepcopy(part).to(device))
 
     def mapping(self, solver: Solver) -> RiemannianArchetypalMapping:
-        """Return the projection of standardised rows. The last one is kept, with its set-up."""
-        kept, mapping = self._prepared.get("mapping", (None, None))
-        if kept != solver:
-            mapping = RiemannianArchetypalMapping(
-                PullbackGeometry(self.on_device("chart", solver.device)),
-                self.archetypes.to(solver.device),
-                solver=solver.name,
-                max_iter=solver.max_iter,
-                tol=solver.tol,
-            )
-            if (limits := self.solver_limits) is not None:
-                mapping._hull.limits = limits.to(solver.device)
-            self._prepared["mapping"] = solver, mapping
-        return mapping
+        """Return the projection of standardised rows."""
+        return self._kept(("mapping", solver), lambda: self._new_mapping(solver))
 
     def labelled_mapping(self, solver: Solver) -> LabelledMapping:
         """Return the projection that also measures the error in the class coordinates."""
-        mapping, labelled = self.mapping(solver), self._prepared.get("labelled")
-        if labelled is None or labelled.mapping is not mapping:
-            class_coordinates = in_batches(
-                self.on_device("head", solver.device), mapping.archetypes
-            )
-            self._prepared["labelled"] = labelled = LabelledMapping(mapping, class_coordinates)
-        return labelled
+        mapping, head = self.mapping(solver), self.on_device("head", solver.device)
+        return self._kept(("labelled", solver), lambda: LabelledMapping(mapping, head))
 
-    def through_flow(self, weights: Array, device: str) -> Tensor:
+    def through_flow(self, weights: Array, solver: Solver) -> Tensor:
         """Return A⁻¹(Σ wⱼ A(aⱼ)), which is how the default weights of arms decode."""
-        flow = self.on_device("chart", device).flow
-        if ("tips", device) not in self._prepared:
-            self._prepared["tips", device] = in_batches(flow, self.archetypes.to(device))
-        tips = self._prepared["tips", device]
-        return in_batches(flow.inverse, as_tensor(weights, tips) @ tips)
+        hull = self.mapping(solver)._hull
+        return in_batches(hull.flow.inverse, as_tensor(weights, hull.latent) @ hull.latent)
 
-    def tree_projection(self, device: str) -> TreeProjection:
+    def tree_projection(self, solver: Solver) -> TreeProjection:
         """Return the projection of standardised rows onto the principal tree."""
+        return self._kept(("tree", solver), lambda: self._new_tree_projection(solver))
+
+    def _new_tree_projection(self, solver: Solver) -> TreeProjection:
         assert self.tree is not None
-        if ("tree_projection", device) not in self._prepared:
-            limits = self.solver_limits
-            self._prepared["tree_projection", device] = TreeProjection(
-                self.tree,
-                lambda weights: as_array(self.through_flow(weights, device)),
-                np.array([[-np.inf], [np.inf]]) if limits is None else as_array(limits),
-            )
-        return self._prepared["tree_projection", device]
+        limits = as_array(self.mapping(solver)._hull.limits)
+        return TreeProjection(self.tree, lambda w: as_array(self.through_flow(w, solver)), limits)
+
+    def _new_mapping(self, solver: Solver) -> RiemannianArchetypalMapping:
+        mapping = RiemannianArchetypalMapping(
+            PullbackGeometry(self.on_device("chart", solver.device)),
+            self.archetypes.to(solver.device),
+            solver=solver.name,
+            max_iter=solver.max_iter,
+            tol=solver.tol,
+        )
+        if (limits := self.solver_limits) is not None:
+            mapping._hull.limits = limits.to(solver.device)
+        return mapping
+
+    def _kept(self, key: Any, make: Callable[[], Any]) -> Any:
+        """Make something once, and keep it for later calls."""
+        if key not in self._prepared:
+            self._prepared[key] = make()
+        return self._prepared[key]
 
     @lazy
     def _prepared(self) -> dict[Any, Any]:

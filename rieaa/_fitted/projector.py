@@ -115,7 +115,7 @@ class Projector:
             return points
         if not (forks := tree.forks_between(*self._onto_tree(ends)[0])):
             return points
-        between = self.model.through_flow(tree.node_weights()[forks], self.solver.device)
+        between = self.model.through_flow(tree.node_weights()[forks], self.solver)
         return torch.cat([points[:1], between, points[1:]])
 
     @property
@@ -187,12 +187,12 @@ class Projector:
         rows = as_array(self.model.standardise(self.model.complete(X)))
         if not np.isfinite(np.einsum("nd,nd->n", rows, rows)).all():
             raise ValueError("Some rows are so large that their squared error overflows.")
-        return self.model.tree_projection(self.solver.device)(rows, np.isnan(X))
+        return self.model.tree_projection(self.solver)(rows, np.isnan(X))
 
     def _decoded(self, weights: Array) -> Array:
         if self.kind == "auto" and self.model.tree is not None:
             weights = self._mapping._weights(torch.from_numpy(weights))
-            return self._restore(self.model.through_flow(weights, self.solver.device))
+            return self._restore(self.model.through_flow(weights, self.solver))
         return self._restore(self._mapping.decode(torch.from_numpy(weights)))
 
     def _weights(self, X: Array) -> tuple[Array, Any]:
@@ -230,9 +230,8 @@ class Projector:
         class_coordinates = in_batches(head, standardised)
         for rows, fillings in self.model.factors.draws(X, self.model.mean):
             drawn = in_batches(head, self._standardised(fillings.reshape(-1, self._width)))
-            class_coordinates[as_tensor(rows, class_coordinates)] = drawn.unflatten(
-                0, (len(rows), -1)
-            ).mean(dim=1)
+            means = drawn.unflatten(0, (len(rows), -1)).mean(dim=1)
+            class_coordinates[as_tensor(rows, means)] = means
         return class_coordinates
 
     def _corrected(self, weights: Array) -> tuple[Array, bool]:

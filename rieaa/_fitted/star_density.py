@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +11,6 @@ from torch import Tensor
 
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.lazy import lazy
-from rieaa._numerics.requirements import floats, is_positive, require
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.radial import Star, polar
 
@@ -44,11 +42,6 @@ class StarDensity:
         Values above 0.3 or so are themselves unreliable: read scores as relative then.
         """
         return self._log_normaliser[1]
-
-    def check(self, width: int) -> None:
-        """Raise a ValueError unless the parts suit rows of this width."""
-        require(is_positive(self.scale), "the density")
-        check_star(self.star, width)
 
     def log_density(self, latent: Tensor) -> Tensor:
         """Return the log-density of each latent row."""
@@ -118,19 +111,3 @@ class StarDensity:
             return size * star(batch).log() - proposal + math.log(2 * n_branches * size)
 
         return directions, as_array(in_batches(log_weights, directions))
-
-
-def check_star(star: Any, width: int) -> None:
-    """Raise a ValueError unless this is a sound star for rows of this width."""
-    require(isinstance(star, Star), "the star")
-    floats(star.axes, (None, width), "the star's axes")
-    require((star.axes.norm(dim=1) - 1).abs().max() < 1e-6, "the star's axes")
-    count = len(star.axes)
-    floats(star.across, (count, star.across.shape[1], width), "the star's sections")
-    floats(star.offsets, (count,), "the star's offsets")
-    for lengths in (star.off_centre_lengths, star.centred_lengths, star.floors):
-        floats(lengths, (count,), "the star's eigenvalues")
-        require((lengths > 0).all(), "the star's eigenvalues")
-    require((star.offsets.square() <= star.off_centre_lengths).all(), "the star's offsets")
-    reliefs = star.floors[:, None] * star.across.square().sum(dim=2)
-    require((reliefs <= 1 + 1e-9).all(), "the star's sections")

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
-from rieaa._fitted.class_head import Convolutions, Ensemble, SoftClip, features, n_features
+from rieaa._fitted.class_head import Convolutions, Ensemble, SoftClip, features
 from rieaa._fitted.model import Model
 from rieaa._fitted.projector import Projector
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.lazy import lazy
 from rieaa._numerics.principal import leading_subspace
-from rieaa._numerics.requirements import floats
 from rieaa._numerics.tensors import as_tensor, in_batches
 
 # Fillings of a row with missing values, over which its weights are averaged.
@@ -34,11 +33,6 @@ class Balls(nn.Module):
         self.clip, self.stem, self.ensemble = clip, stem, ensemble
         self.register_buffer("radii", radii)
 
-    def check(self, width: int) -> None:
-        """Raise a ValueError unless the parts suit rows of this width."""
-        floats(self.radii, (None, 1, 1), "the class head's radii")
-        self.ensemble.n_outputs(len(self.radii), n_features(self, width))
-
     def forward(self, rows: Tensor) -> Tensor:
         """Return the coordinates of rows, with those of all networks side by side."""
         outputs = self.ensemble(features(self.clip(rows), self.stem))
@@ -51,8 +45,6 @@ class BallsModel(Model):
     """Its head is not linear in the probabilities, so it cannot be averaged over imputations."""
 
     head: Any = None
-
-    head_type: ClassVar[type] = Balls
 
     @property
     def projector_type(self) -> type[Projector]:

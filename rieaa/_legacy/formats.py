@@ -11,16 +11,14 @@ from rieaa._legacy.balls import Balls, BallsModel
 from rieaa._legacy.model import OldCalibration, OldModel
 from rieaa._legacy.vote import Forest, Vote
 
+_MODEL = "units chart archetypes:kd density mean:d limits:2d factors head calibration"
 TYPES: dict[str, tuple[type, str]] = {
-    "model": (OldModel, "units chart archetypes density mean limits factors head calibration"),
-    "model_3": (
-        BallsModel,
-        "units chart archetypes density mean limits factors head calibration constraints",
-    ),
+    "model": (OldModel, _MODEL),
+    "model_3": (BallsModel, f"{_MODEL} constraints"),
     "lift": (Vote, "clip stem deep linear forest say"),
-    "lift_3": (Balls, "clip stem ensemble radii"),
-    "convolutions": (Convolutions, "shape weights biases"),
-    "forest": (Forest, "roots nodes thresholds"),
+    "lift_3": (Balls, "clip stem ensemble radii:n11"),
+    "convolutions": (Convolutions, "shape weights:oiss biases:o"),
+    "forest": (Forest, "roots:t nodes:n2 thresholds:n"),
     "calibration": (OldCalibration, "floor power kind"),
 }
 

@@ -11,9 +11,8 @@ from rieaa._fitted.class_head import Calibration
 from rieaa._fitted.model import Model
 from rieaa._fitted.projector import Projector
 from rieaa._inputs.validation import finite
-from rieaa._legacy.vote import Vote, weights_with_sums
+from rieaa._legacy.vote import weights_with_sums
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.requirements import require
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.ram._ties import Preference
 
@@ -40,12 +39,6 @@ class OldModel(Model):
     def projector_type(self) -> type[Projector]:
         """What applies this model to rows."""
         return _OldProjector
-
-    def _check_parts_of_its_release(self, width: int, n_classes: int) -> None:
-        require(self.calibration.kind in ("ram", "relaxed"), "the calibration")
-        if self.head is not None:
-            require(isinstance(self.head, Vote), "the class head")
-            self.head.check(width, n_classes)
 
     def complete(self, X: Array) -> Array:
         """Guess each missing value. Version 0.1.0 stored no covariance."""
@@ -81,4 +74,4 @@ class _OldProjector(Projector):
         return weights_with_sums(in_chart, corners, self._shares(X)[0], self.membership), True
 
     def _shares(self, X: Array) -> tuple[Array, bool]:
-        return self.model.on_device("head", self.solver.device).shares(self._standardised(X)), True
+        return self.model.on_device("head", self.solver.device)(self._standardised(X)), True

@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rieaa._fitted.class_head import Convolutions, Ensemble, SoftClip, features, n_features
+from rieaa._fitted.class_head import Convolutions, Ensemble, SoftClip, features
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.requirements import require
 from rieaa._numerics.simplex import minimise_quadratic
 from rieaa._numerics.tensors import as_array, in_batches
 
@@ -33,20 +32,11 @@ class Forest:
     nodes: np.ndarray
     thresholds: np.ndarray
 
-    def check(self, width: int, n_classes: int) -> None:
-        """Make sure that every walk ends at a leaf."""
-        roots, nodes, count = self.roots, self.nodes, len(self.thresholds)
-        types = roots.dtype, nodes.dtype, self.thresholds.dtype
-        require(types == (np.int64, np.int32, np.float32), "the trees")
-        require(roots.ndim == self.thresholds.ndim == 1 and nodes.shape == (count, 2), "the trees")
-        require(roots.min() >= 0 and roots.max() < count and nodes.min() >= 0, "the trees")
-        require((np.arange(count) + nodes[:, 1] < count).all(), "the trees")
-        require((nodes[:, 0] < np.where(nodes[:, 1], width, n_classes)).all(), "the trees")
-
     def shares(self, X: np.ndarray, n_classes: int) -> Array:
         """Return the share of the trees that give each row each class."""
         X, at = X.astype(np.float32), np.tile(self.roots, (len(X), 1))
-        while (ahead := self.nodes[at, 1]).any():
+        # A walk only goes ahead, so it ends whatever a file holds.
+        while (ahead := self.nodes[at, 1].clip(min=0)).any():
             values = np.take_along_axis(X, self.nodes[at, 0] * (ahead > 0), axis=1)
             at += np.where(values <= self.thresholds[at], ahead > 0, ahead)
         return np.stack([(self.nodes[at, 0] == c).mean(axis=1) for c in range(n_classes)], axis=1)
@@ -68,20 +58,7 @@ class Vote(nn.Module):
         self.clip, self.stem = clip, stem
         self.deep, self.linear, self.forest, self.say = deep, linear, forest, tuple(say)
 
-    def check(self, width: int, n_classes: int) -> None:
-        """Raise a ValueError unless the parts suit these numbers of columns and of classes."""
-        require(len(self.say) == 3 and min(self.say) >= 0, "the class head")
-        require(
-            np.isclose(sum(self.say[: 2 + (self.forest is not None)]), 1), "the class head's vote"
-        )
-        n_networks = len(self.deep.weights[0])
-        for ensemble, size in ((self.deep, n_features(self, width)), (self.linear, width)):
-            require(ensemble.n_outputs(n_networks, size) == n_classes, "the class head")
-        if self.forest is not None:
-            require(isinstance(self.forest, Forest), "the trees")
-            self.forest.check(width, n_classes)
-
-    def shares(self, rows: Tensor) -> Array:
+    def forward(self, rows: Tensor) -> Array:
         """Return the shares of rows."""
         x = self.clip(rows)
         shares = as_array(in_batches(self._networks, x))

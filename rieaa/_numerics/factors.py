@@ -9,8 +9,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from rieaa._numerics.arrays import Array, Indices, slices
-from rieaa._numerics.requirements import column_ranges, floats, require
+from rieaa._numerics.arrays import UNLIMITED, Array, Indices, slices
 
 # Each column keeps this share of its variance to itself, so that no prediction is overbold.
 _OWN_SHARE = 0.003
@@ -43,13 +42,6 @@ class Factors:
         noise += _OWN_SHARE * variances + 1e-4 * (variances.mean() or 1.0)
         return cls(loadings * unit, np.sqrt(noise) * unit, ranges)
 
-    def check(self, width: int) -> None:
-        """Raise a ValueError unless the parts suit rows of this width."""
-        floats(self.loadings, (None, width), "the factors", np.ndarray)
-        floats(self.noise, (width,), "the factors", np.ndarray)
-        require((self.noise > 0).all(), "the factors")
-        column_ranges(self.ranges, width)
-
     def deviations(self) -> Array:
         """Return each column's standard deviation."""
         return np.sqrt(np.square(self.loadings).sum(axis=0) + self.noise**2)
@@ -61,7 +53,7 @@ class Factors:
 
     def unbounded(self) -> Factors:
         """Return the same, free to predict beyond the columns' ranges."""
-        return replace(self, ranges=np.array([[-np.inf], [np.inf]]))
+        return replace(self, ranges=UNLIMITED)
 
     def complete(
         self, X: Array, guesses: Array, random: np.random.Generator | None = None

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from rieaa._numerics.arrays import Array, Indices, normalise
-from rieaa._numerics.requirements import floats, require
 
 
 @dataclass(frozen=True)
@@ -29,22 +28,6 @@ class Tree:
     def n_forks(self) -> int:
         """The number of other nodes. A star has one."""
         return len(self.parents) + 1 - self.n_tips
-
-    def check(self, n_tips: int) -> None:
-        """Raise a ValueError unless this is one tree, with so many tips."""
-        require(isinstance(self.parents, np.ndarray), "the principal tree")
-        root, parents = len(self.parents), self.parents
-        floats(self.lengths, (root,), "the principal tree's lengths", np.ndarray)
-        require((self.lengths > 0).all(), "the principal tree's lengths")
-        sound = parents.dtype.kind == "i" and parents.ndim == 1 and root < 2 * n_tips
-        require(sound, "the principal tree")
-        require(
-            np.array_equal(np.unique(parents), np.arange(n_tips, root + 1)), "the principal tree"
-        )
-        reached = parents
-        for _ in parents:
-            reached = np.append(parents, root)[reached]
-        require((reached == root).all(), "the principal tree")
 
     def node_weights(self) -> Array:
         """Return, for each node, the chances that a random walk reaches each tip first.
@@ -88,6 +71,7 @@ class Tree:
 
     def _to_root(self, node: int) -> list[int]:
         way = [int(node)]
-        while way[-1] < len(self.parents):
+        # The second bound ends a cycle, which only a forged file can hold.
+        while way[-1] < len(self.parents) and len(way) <= len(self.parents):
             way.append(int(self.parents[way[-1]]))
         return way

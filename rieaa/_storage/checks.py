@@ -1,16 +1,21 @@
-"""Check a stored estimator's parameters and attributes. Its model checks its own parts."""
+"""Check that a stored estimator's parameters, attributes and model fit together."""
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn.utils._param_validation import validate_parameter_constraints
+from torch import nn
 
 from rieaa._fitted.model import Model
+from rieaa._inputs.containers import untensored
 from rieaa._inputs.parameters import CONSTRAINTS
-from rieaa._numerics.requirements import floats, is_count, require
+from rieaa._numerics.tensors import without_gradients
+from rieaa._storage.nodes import layout_of
 
 # The estimator's attributes that a file holds, beside its parameters.
 _OPTIONAL = {"_channels_last", "_column_labels", "_sklearn_output_config", "feature_names_in_"}
@@ -34,42 +39,71 @@ FITTED = _OPTIONAL | {
 def check_contents(contents: dict[str, Any]) -> None:
     """Raise a ValueError that names the first part which does not fit."""
     params, state = contents["params"], contents["state"]
-    require(params.keys() == CONSTRAINTS.keys(), "the list of parameters")
+    _require(params.keys() == CONSTRAINTS.keys(), "the list of parameters")
     validate_parameter_constraints(CONSTRAINTS, params, "the model")
-    require(FITTED - _OPTIONAL <= state.keys() <= FITTED, "the list of attributes")
-    require(isinstance(state["_model"], Model), "the model")
-    state["_model"].check(len(state["classes_"]))
-    _check_attributes(state, *state["_model"].archetypes.shape)
+    _require(FITTED - _OPTIONAL <= state.keys() <= FITTED, "the list of attributes")
+    _require(isinstance(model := state["_model"], Model), "the model")
+    _check_layout(model, state["n_features_in_"], "model")
+    _check_attributes(state, *model.archetypes.shape)
+    _check_running(model)
+
+
+def _check_layout(node: Any, width: int, name: str) -> None:
+    """Check the arrays of a part, and of the parts within it, against their types' axes."""
+    if isinstance(node, int | float):
+        _require(0 <= node < math.inf, name)
+    # Each layer of a network has sizes of its own.
+    sizes: dict[int, dict[str, int]] = defaultdict(lambda: {"d": width, "1": 1, "2": 2, "3": 3})
+    for field, axes in layout_of(node)[1].items():
+        value = getattr(node, field)
+        layers = value if isinstance(value, list | nn.ModuleList | nn.ParameterList) else [value]
+        for depth, part in enumerate(layers):
+            if axes and not (field == "limits" and part is None):
+                _check_array(untensored(part), axes, sizes[depth], f"{name}.{field}")
+            _check_layout(part, width, f"{name}.{field}")
+
+
+def _check_array(array: Any, axes: str, sizes: dict[str, int], name: str) -> None:
+    _require(isinstance(array, np.ndarray) and array.ndim == len(axes), name)
+    _require(array.dtype.kind in "fi" and array.itemsize >= 4 and np.isfinite(array).all(), name)
+    for axis, size in zip(axes, array.shape, strict=True):
+        _require(sizes.setdefault(axis, size) == size, name)
+
+
+@without_gradients()
+def _check_running(model: Model) -> None:
+    """Run each network once, which shows whether its layers fit each other."""
+    chart: Any = model.geometry().diffeomorphism
+    rows = model.units.inverse(model.archetypes[:1])
+    outputs = [chart.inverse(chart(rows)), model.sample(1, np.random.RandomState(0))]
+    _require(outputs[0].shape == rows.shape, "the flow")
+    if model.head is not None:
+        outputs.append(model.head(model.archetypes[:1]))
+    _require(all(np.isfinite(untensored(output)).all() for output in outputs), "the outputs")
 
 
 def _check_attributes(state: dict[str, Any], count: int, width: int) -> None:
-    require(is_count(state["n_features_in_"]) and state["n_features_in_"] == width, "the width")
-    require(state["hull_"] in ("flat", "curved", "arms", "star"), "hull_")
-    require(isinstance(state["_labelled"], bool), "the mark of a labelled fit")
-    require(isinstance(state.get("_channels_last", False), bool), "the order of the channels")
-    floats(state["archetypes_"], (count, width), "archetypes_", np.ndarray)
-    floats(state["loss_curve_"], (state["n_iter_"],), "loss_curve_", np.ndarray)
-    if "feature_names_in_" in state:
-        require(state["feature_names_in_"].shape == (width,), "feature_names_in_")
-    require(isinstance(state.get("_sklearn_output_config", {}), dict), "the output's setting")
-
+    sizes = {"k": count, "d": width, "e": state["n_iter_"]}
+    _check_array(state["archetypes_"], "kd", sizes, "archetypes_")
+    _check_array(state["loss_curve_"], "e", sizes, "loss_curve_")
+    _check_array(state["outliers_"], "o", sizes, "outliers_")
+    _require(state["hull_"] in ("flat", "curved", "arms", "star"), "hull_")
+    _require(isinstance(state["_labelled"], bool), "the mark of a labelled fit")
+    for name in state.keys() & {"feature_names_in_", "_column_labels"}:
+        _require(len(state[name]) == width, "the columns' names")
+    for name in state.keys() & {"_sklearn_output_config", "hull_scores_", "count_scores_"}:
+        _require(isinstance(state[name], dict), name)
     classes, owners = state["classes_"], state["archetype_classes_"]
-    require(owners.shape == (count,) and (owners[1:] >= owners[:-1]).all(), "archetype_classes_")
+    _require(owners.shape == (count,) and (owners[1:] >= owners[:-1]).all(), "archetype_classes_")
     # A class whose rows all have the weight 0 has no archetypes.
-    require(owners.dtype == classes.dtype and set(owners) <= set(classes), "classes_")
-    require(np.array_equal(np.unique(classes), classes), "classes_")
+    _require(owners.dtype == classes.dtype and set(owners) <= set(classes), "classes_")
+    _require(np.array_equal(np.unique(classes), classes), "classes_")
     sources = state["archetype_sources_"]
-    require(isinstance(sources, sparse.csr_array) and sources.shape[0] == count, "the sources")
+    _require(isinstance(sources, sparse.csr_array) and sources.shape[0] == count, "the sources")
     # Known archetypes have no sources.
-    require(
-        (sources.data >= 0).all() and np.allclose(sources.sum(axis=1), sources.nnz > 0),
-        "the sources",
-    )
-    outliers, scores = state["outliers_"], state["hull_scores_"]
-    require(outliers.ndim == 1 and outliers.dtype.kind == "i", "outliers_")
-    require(((outliers >= 0) & (outliers < sources.shape[1])).all(), "outliers_")
-    require(all(isinstance(score, float) for score in scores.values()), "hull_scores_")
-    for tried in state["count_scores_"].values():
-        scores = tried.values() if state["_labelled"] else [tried]
-        require(all(isinstance(score, float) for score in scores), "count_scores_")
-    require(len(state.get("_column_labels", range(width))) == width, "the columns' names")
+    _require(np.allclose(abs(sources).sum(axis=1), sources.nnz > 0), "the sources")
+
+
+def _require(sound: Any, name: str) -> None:
+    if not sound:
+        raise ValueError(f"wrong type, shape or range in {name}")

@@ -40,39 +40,38 @@ from rieaa.flows._parity import ParityCoupling
 from rieaa.flows._table import CouplingPair, InSubspace, Perceptron
 from rieaa.radial import RadialMaps, Star, StarChart
 
-# Each type's name in the file, and the attributes that its constructor takes back.
+# Each type's name in the file, and the attributes that its constructor takes back. After a colon,
+# an array has a letter for each axis. In one node a letter is one size, and d is the rows' width.
+_MODEL = "units chart archetypes:kd density mean:d limits:2d factors head calibration"
 _TYPES: dict[str, tuple[type, str]] = {
-    "model_4": (
-        Model,
-        "units chart archetypes density mean limits factors head calibration constraints tree",
-    ),
-    "tree": (Tree, "parents lengths"),
-    "constraints": (Constraints, "bounds relations totals slack"),
-    "factors": (Factors, "loadings noise ranges"),
-    "lift_4": (ClassHead, "clip stem weight bias ensemble radius"),
-    "directions": (Directions, "matrix"),
-    "softened": (SoftClip, "centre reach gain"),
-    "convolutions_4": (Convolutions, "shape weights biases channels_last"),
-    "committee": (Ensemble, "weights biases"),
+    "model_4": (Model, f"{_MODEL} constraints tree"),
+    "tree": (Tree, "parents:e lengths:e"),
+    "constraints": (Constraints, "bounds:2d relations:rd totals:r slack:r"),
+    "factors": (Factors, "loadings:rd noise:d ranges:2d"),
+    "lift_4": (ClassHead, "clip stem weight:dc bias:c ensemble radius"),
+    "directions": (Directions, "matrix:dr"),
+    "softened": (SoftClip, "centre:d reach:d gain:d"),
+    "convolutions_4": (Convolutions, "shape weights:oiss biases:o channels_last"),
+    "committee": (Ensemble, "weights:nio biases:n1o"),
     "calibration_3": (Calibration, "floor power"),
-    "gaussians": (Gaussians, "shares means directions whitening rest_variances"),
+    "gaussians": (Gaussians, "shares:g means:gd directions:rd whitening:grr rest_variances:g"),
     "density": (StarDensity, "star scale"),
     "chart": (StarChart, "flow radial"),
     "radial_maps": (RadialMaps, "star contraction"),
-    "star": (Star, "axes offsets off_centre_lengths centred_lengths across floors"),
+    "star": (Star, "axes:bd offsets:b off_centre_lengths:b centred_lengths:b across:brd floors:b"),
     "chain": (Chain, "layers"),
     "in_float32": (InFloat32, "inner"),
-    "standardise": (Standardise, "centre scale"),
-    "affine": (Affine, "matrix shift n_sites"),
-    "learned_affine": (LearnedAffine, "order n_sites start"),
-    "in_subspace": (InSubspace, "directions inner rest_scale"),
-    "coupling_pair": (CouplingPair, "order cut there back"),
-    "perceptron": (Perceptron, "weights biases"),
+    "standardise": (Standardise, "centre:d scale"),
+    "affine": (Affine, "matrix:cc shift:c n_sites"),
+    "learned_affine": (LearnedAffine, "order:c n_sites start"),
+    "in_subspace": (InSubspace, "directions:rd inner rest_scale"),
+    "coupling_pair": (CouplingPair, "order:r cut there back"),
+    "perceptron": (Perceptron, "weights:oi biases:o"),
     "channels_last": (ChannelsLast, "channels"),
     "level": (Level, "shape transform deeper"),
     "even_sides": (EvenSides, "shape inner"),
-    "parity_coupling": (ParityCoupling, "parity weights biases"),
-    "foreign": (Foreign, "module probe"),
+    "parity_coupling": (ParityCoupling, "parity weights:oi33 biases:o"),
+    "foreign": (Foreign, "module probe:d"),
 }
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 
@@ -83,6 +82,14 @@ def _types(old: bool) -> dict[str, tuple[type, str]]:
     from rieaa._legacy.formats import TYPES
 
     return TYPES
+
+
+def layout_of(value: Any) -> tuple[str | None, dict[str, str]]:
+    """Return the name of a value's type, and the axes of each attribute that is stored."""
+    for name, (kind, fields) in _types(old="._legacy." in type(value).__module__).items():
+        if type(value) is kind:
+            return name, dict(field.partition(":")[::2] for field in fields.split())
+    return None, {}
 
 
 def plain_parameters(params: dict[str, Any]) -> dict[str, Any]:
@@ -146,9 +153,9 @@ class Encoder:
             return "sparse", (value.data, value.indices, value.indptr), value.shape
         if isinstance(value, np.random.RandomState):
             return "random_state", value.get_state(legacy=False)
-        for name, (kind, fields) in _types(old="._legacy." in type(value).__module__).items():
-            if type(value) is kind:
-                return name, *(getattr(value, field) for field in fields.split())
+        name, fields = layout_of(value)
+        if name is not None:
+            return name, *(getattr(value, field) for field in fields)
         if isinstance(value, nn.Module):
             return "own_flow", self.own_flow(value)
         raise TypeError(f"A value of type {type(value).__name__} cannot be saved: {value!r}.")

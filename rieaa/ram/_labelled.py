@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.simplex import convex_weights
-from rieaa._numerics.tensors import as_array
+from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.ram._hull import Descent
 from rieaa.ram._mapping import RiemannianArchetypalMapping
 from rieaa.ram._newton import quasi_newton
@@ -26,7 +26,8 @@ def chart_scale(archetypes: Tensor, corners: Tensor) -> Tensor:
 class LabelledMapping:
     """Minimises ‖x − φ⁻¹(Σ βⱼ φ(aⱼ))‖² + ‖g(x) − Σ βⱼ g(aⱼ)‖², for the class coordinates g."""
 
-    def __init__(self, mapping: RiemannianArchetypalMapping, class_coordinates: Tensor) -> None:
+    def __init__(self, mapping: RiemannianArchetypalMapping, head: nn.Module) -> None:
+        class_coordinates = in_batches(head, mapping.archetypes)
         self.mapping, self.class_coordinates = mapping, class_coordinates
         self.centre, corners = class_coordinates.mean(dim=0), mapping._hull.corners
         self.hull = mapping._hull.with_class_coordinates(as_array(class_coordinates - self.centre))

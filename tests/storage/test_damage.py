@@ -4,6 +4,7 @@ import faulthandler
 import io
 import json
 import os
+import re
 import tracemalloc
 import zipfile
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import rieaa
+from rieaa._storage import archive
 from tests.helpers import blobs, quick
 from tests.storage.test_releases import STORED
 from tests.storage.test_saving import rewrite
@@ -161,3 +163,16 @@ def test_sparse_indices_out_of_range_are_refused(tmp_path):
     rewrite(tmp_path / "model", change)
     with pytest.raises(ValueError, match="indices"):
         rieaa.load(tmp_path / "model")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["classes", "convolutions", "forks", "wide"])
+def test_arrays_that_do_not_fit_are_refused_even_with_a_true_checksum(kind, tmp_path):
+    metadata, arrays = archive.read(STORED / "0.4.0" / f"{kind}.rieaa")
+    model = json.dumps(dict(dict(metadata["contents"]["parts"])["state"]["parts"])["_model"])
+    for name in re.findall(r"array_\d+", model):
+        for spoilt in (arrays[name][None], arrays[name][..., 1:], arrays[name] * np.nan):
+            if arrays[name].size:
+                archive.write(tmp_path / "model", metadata, arrays | {name: spoilt})
+                with pytest.raises(ValueError, match="damaged"):
+                    rieaa.load(tmp_path / "model")
