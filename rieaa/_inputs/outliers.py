@@ -1,11 +1,11 @@
 """Find the cells and rows that nothing else in the data supports.
 
 Something is *far* if it lies beyond a jump: a step in the sorted distances that is much longer than
-the trail of distances before it would explain. What is far needs support.
+the trail of distances before it would explain.
 
 - A far cell of an ordinary row, or a conventional no-data code, is masked. No cell is if the
   labels or the other columns go with it, nor a far one that is a level of its column.
-- A row that is far from its nearest neighbour is left out, unless another lies in its direction.
+- A row that is far from its nearest neighbour is left out, unless the median is much farther still.
 
 Rows of a rare class support each other.
 """
@@ -32,8 +32,8 @@ _MOST_LEVELS = 12
 # A link to the labels or to another column is believed if chance would make one, anywhere in the
 # table, this rarely.
 _CHANCE = 0.005
-# The cosine between two rows that lie in one direction.
-_ALIKE = 0.8
+# A far row is supported by another within this share of its distance from the median.
+_NEAR = 2 / 3
 # Typos are rarer than this share of the rows.
 _MOST_TYPOS = 0.05
 # 77, 88, 97, 98, 99 and their longer forms; 99.9 and the like; the ends of number types; and
@@ -46,6 +46,9 @@ _CODES = np.array(
         *(1e20, 1e30, 1e36, 9.96921e36, 1e38, 3.4e38, 3.40282e38, 3.4028235e38),
     ]
 )
+
+# Some rows, and the column in which they hold suspect cells.
+Run = tuple[Indices, int]
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ def find_outliers(table: Table) -> Findings:
     if len(table) < _LEAST_ROWS:
         return Findings(_cells(table, []), *np.zeros((2, len(table)), dtype=bool))
     survey = _Survey(table, np.zeros(len(table), dtype=bool))
-    cells: list[tuple[Indices, int]] = []
+    cells: list[Run] = []
     # Codes go first, as they would distort what is far.
     for faults_of in (_Survey.codes, _Survey.typos):
         if faults := list(faults_of(survey)):
@@ -97,9 +100,8 @@ class _Survey:
 
     def __init__(self, table: Table, doubtful: np.ndarray) -> None:
         self.table, self.doubtful = table, doubtful
-        self.sampled = spaced(len(table), _sample_size(table))
         # Sorting puts NaN last, so the median of the rest is easy to pick.
-        ordered = np.sort(table.read(self.sampled), axis=0)
+        ordered = np.sort(table.read(spaced(len(table), _sample_size(table))), axis=0)
         middles = np.maximum((~np.isnan(ordered)).sum(axis=0) - 1, 0) // 2
         self.centre = np.nan_to_num(ordered[middles, np.arange(len(middles))])
         self.low, self.high = table.ranges()
@@ -116,7 +118,7 @@ class _Survey:
         copies = table.mass / table.mass.min()
         self.copies = copies if np.allclose(copies, copies.round()) else np.ones(len(table))
 
-    def codes(self) -> list[tuple[Indices, int]]:
+    def codes(self) -> list[Run]:
         """List conventional codes that lie farther from the other values than those span."""
         runs = []
         for column in np.flatnonzero(_is_code(self.low) | _is_code(self.high)).tolist():
@@ -127,14 +129,13 @@ class _Survey:
             distances = np.maximum(others.min() - values, values - others.max())
             coded &= distances > np.ptp(others)
             # One 99 in a faint pixel is chance, and a column of 0 and 99 is a flag.
-            if (self.copies[coded].sum() > 1 and np.ptp(others)) or (
-                distances[coded] > 3 * self.radius
-            ).any():
+            repeated = self.copies[coded].sum() > 1 and np.ptp(others)
+            if repeated or (distances[coded] > 3 * self.radius).any():
                 runs.append((np.flatnonzero(coded), column))
         # Codes often come together, and must not support each other.
         return _unsupported(self.table.without(_cells(self.table, runs)), runs)
 
-    def typos(self) -> Iterator[tuple[Indices, int]]:
+    def typos(self) -> Iterator[Run]:
         """Yield far cells that have no support, in rows that are ordinary without them."""
         reaches = np.maximum(self.high - self.centre, self.centre - self.low)
         runs = []
@@ -146,26 +147,17 @@ class _Survey:
                 if len(run) and not self._is_level(run, values):
                     runs.append((run, column))
         for run, column in _unsupported(self.table, runs):
-            rows = self._centred(self.table.read(run))
-            rows[:, column] = 0
-            run, values = (
-                run[np.linalg.norm(rows, axis=1) <= self.ordinary],
-                self.table.column(column),
-            )
-            # A compact or common group may be real, though it differs in nothing else.
-            common = len(run) > _MOST_TYPOS * len(values)
-            distances = np.abs(values - self.centre[column])
-            near = values[distances < distances[run].min(initial=np.inf)]
-            varied = len(np.unique(values[run])) > 2
-            if varied and (common or values[run].std() < 1.5 * near.std()):
+            rest = np.delete(self._centred(self.table.read(run)), column, axis=1)
+            run = run[np.linalg.norm(rest, axis=1) <= self.ordinary]
+            if self._is_group(run, self.table.column(column), self.centre[column]):
                 self.doubtful[run] = True
             elif len(run := run[~self.rare[run]]):
                 yield run, column
 
     def isolated(self) -> np.ndarray:
-        """Mark rows that are far from their nearest neighbours, with no row in their direction."""
-        radii, table, marked = self.radii, self.table, np.zeros(len(self.table), dtype=bool)
-        peers = np.union1d(self.sampled, np.argsort(radii, kind="stable")[-len(self.sampled) :])
+        """Mark rows that are far from their nearest neighbours, and that none supports."""
+        radii, table, size = self.radii, self.table, _sample_size(self.table)
+        peers = np.union1d(spaced(len(table), size), np.argsort(radii, kind="stable")[-size:])
         examined = np.union1d(peers, np.flatnonzero(radii > 2 * self.radius))
         others, isolation = self._places(peers), np.zeros(len(table))
         for part in slices(len(examined), min(table.chunk_size, _SAMPLE_ROWS)):
@@ -174,21 +166,24 @@ class _Survey:
             isolation[examined[part]] = np.sqrt(squares.min(axis=1))
         far = examined[np.concatenate([examined[:0], *beyond_jumps(isolation[examined])])]
         far = far[(isolation[far] > self.radius) & ~self.rare[far] & (self.copies[far] < 2)]
-        sizes = np.linalg.norm(others, axis=1)
-        for row in far:
-            (place,) = self._places(row[None])
-            size = np.linalg.norm(place)
-            alike = (others @ place > _ALIKE * sizes * size) & (sizes > size / 2) & (peers != row)
-            # If one cell is all that sets a row apart, its column has had the say.
-            rest = np.linalg.norm(np.sort(np.abs(place))[:-1])
-            marked[row] = not alike.any() and rest > self.ordinary
         # Rows with no jump between them and the centre are on a trail, and in no doubt.
         self.doubtful[np.intersect1d(far, np.concatenate([far[:0], *beyond_jumps(radii)]))] = True
-        return marked
+        far = far[isolation[far] > _NEAR * radii[far]]
+        # If one cell is all that sets a row apart, its column has had the say.
+        rest = np.linalg.norm(np.sort(np.abs(self._places(far)), axis=1)[:, :-1], axis=1)
+        return np.isin(np.arange(len(table)), far[rest > self.ordinary])
 
     def _places(self, rows: Indices) -> Array:
         """Return centred rows without their flags, which are never errors."""
         return self._centred(self.table.read(rows)) * ~self.flags
+
+    @staticmethod
+    def _is_group(run: Indices, values: Array, centre: float) -> bool:
+        """Tell whether far cells are so many or so close together that they may be real."""
+        distances = np.abs(values - centre)
+        near = values[distances < distances[run].min(initial=np.inf)]
+        common, varied = len(run) > _MOST_TYPOS * len(values), len(np.unique(values[run])) > 2
+        return varied and (common or values[run].std() < 1.5 * near.std())
 
     def _is_level(self, run: Indices, values: Array) -> bool:
         repeated = self.copies[run].sum() > len(np.unique(values[run]))
@@ -201,7 +196,7 @@ class _Survey:
         return np.clip(rows, -1e100, 1e100, out=rows)
 
 
-def _unsupported(table: Table, suspects: list[tuple[Indices, int]]) -> list[tuple[Indices, int]]:
+def _unsupported(table: Table, suspects: list[Run]) -> list[Run]:
     """Keep the runs of cells whose rows are like the rest, in their labels and other columns.
 
     The columns get the rank-sum test, which no single wild cell can sway.
@@ -218,9 +213,8 @@ def _unsupported(table: Table, suspects: list[tuple[Indices, int]]) -> list[tupl
     for number, (run, column) in enumerate(suspects):
         share = (inside := np.isin(rows, run)).mean()
         variance = share * (1 - share) * len(rows) ** 3 / 12 + 1e-12
-        scores[number] = (
-            np.abs(np.delete(ranks[inside].sum(axis=0), column)).max(initial=0) / variance**0.5
-        )
+        sums = np.delete(ranks[inside].sum(axis=0), column)
+        scores[number] = np.abs(sums).max(initial=0) / variance**0.5
         counts = np.bincount(table.classes[run], minlength=len(classes))
         by_labels[number] = stats.hypergeom.sf(counts - 1, len(table), classes, len(run)).min()
     chances = np.minimum(by_labels * len(classes), 2 * stats.norm.sf(scores) * ranks.shape[1])
@@ -238,7 +232,7 @@ def _is_code(values: Array) -> np.ndarray:
     return np.isclose(sizes, nearest, rtol=2e-7, atol=0)
 
 
-def _cells(table: Table, found: list[tuple[Indices, int]]) -> sparse.csr_array:
+def _cells(table: Table, found: list[Run]) -> sparse.csr_array:
     rows = np.concatenate([table.positions[:0], *(table.positions[run] for run, _ in found)])
     columns = np.array([column for run, column in found for _ in run])
     marks = np.ones(len(rows), dtype=bool)
