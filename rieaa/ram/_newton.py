@@ -93,9 +93,11 @@ def quasi_newton(
 
 def _finish(state: _Iterates, hull: Hull, X: Tensor, max_iter: int, tol: float) -> None:
     """End a descent in float32. Its model is by now so exact that the last step needs no check."""
-    state.weights[state.converged] = normalise(state.target[state.converged])
-    # Only float64 can tell a row that lies on the hull from one that nearly does.
-    if len(rows := np.flatnonzero((state.errors < _ON_THE_HULL * hull.spread) | ~state.converged)):
+    # Only float64 can tell a row that lies on the hull from one that nearly does. A last step of
+    # such a row would be led by rounding, among the weights that give the same point.
+    done = state.converged & (state.errors >= _ON_THE_HULL * hull.spread)
+    state.weights[done] = normalise(state.target[done])
+    if len(rows := np.flatnonzero(~done)):
         exact = _Iterates.at(hull, X, rows, state.weights[rows])
         exact.n_iter, exact.curvature = state.n_iter[rows], state.curvature[rows]
         _descend(exact, hull, X, max_iter, tol)

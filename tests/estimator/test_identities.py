@@ -5,8 +5,9 @@ import copy
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_digits, make_moons
 
+from rieaa import RiemannianArchetypalAnalysis
 from tests.helpers import assert_on_simplex, quick
 
 # Most pixels have a wall at 0, which a bent hull runs into.
@@ -57,3 +58,11 @@ def test_the_identities_hold(fitted, weights):
     rows = X[:40].copy()
     rows[:8, ::3] = np.nan
     assert_identities(copy.copy(fitted).set_params(weights=weights), rows)
+
+
+@pytest.mark.slow
+def test_tied_weights_of_a_labelled_fit_do_not_depend_on_the_batch():
+    rows, labels = make_moons(300, noise=0.3, random_state=0)
+    model = RiemannianArchetypalAnalysis(random_state=0).fit(rows, labels)
+    alone = np.vstack([model.transform(row[None]) for row in rows])
+    assert_allclose(alone, model.transform(rows), atol=1e-6)
