@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -15,7 +15,6 @@ from rieaa._fitted.star_density import StarDensity
 from rieaa._learning.density import fit_gaussians
 from rieaa._learning.hulls.arms import nearest_edges
 from rieaa._learning.hulls.star import fit_star
-from rieaa._learning.hulls.vertices import Vertices
 from rieaa._learning.labels.calibration import calibrate_without_head
 from rieaa._learning.problem import Problem
 from rieaa._learning.steps import FittedHull
@@ -44,33 +43,24 @@ class Embedding:
     branches: Indices
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """A model, with what its fit can tell about it."""
-
-    model: Model
-    hull: str
-    vertices: Vertices
-    losses: list[float]
-    scores: dict[str, float] = field(default_factory=dict)
+# A model, and its hull with the archetypes in the model's order.
+Outcome = tuple[Model, FittedHull]
 
 
 def finish(problem: Problem, hull: FittedHull) -> Outcome:
     """Give a hull its density, and its radial maps if it uses them."""
     settings, latent = problem.settings, embed(problem, hull)
-    radial_maps = hull.kind in ("star", "arms")
-    star = None
-    if radial_maps or settings.star_density:
-        star = fit_star(latent.rows, latent.branches, settings.star)
-    radial = RadialMaps(star if radial_maps else None, settings.contractions[hull.kind])
     # Rays from one origin cannot follow a tree that forks again.
-    if hull.tree is not None and hull.tree.n_forks > 1:
-        radial = RadialMaps(None, 0.0)
+    forked = hull.tree is not None and hull.tree.n_forks > 1
+    rays = hull.kind in ("star", "arms") and not forked
+    star = None
+    if rays or settings.star_density:
+        star = fit_star(latent.rows, latent.branches, settings.star)
+    radial = RadialMaps(star if rays else None, 0.0 if forked else settings.contractions[hull.kind])
     if star is not None and settings.star_density:
         return assemble(problem, latent, radial, StarDensity.fit(star, latent.rows))
-    return assemble(
-        problem, latent, radial, fit_gaussians(latent.rows, latent.mass, latent.branches)
-    )
+    density = fit_gaussians(latent.rows, latent.mass, latent.branches)
+    return assemble(problem, latent, radial, density)
 
 
 @torch.no_grad()
@@ -131,16 +121,12 @@ def assemble(
         # By class, then along the data's first principal direction, which no seed moves.
         order = np.lexsort((as_array(archetypes) @ rows.directions[0], vertices.classes))
         archetypes = archetypes[order]
-        vertices = replace(
-            vertices, mixtures=vertices.mixtures[order], classes=vertices.classes[order]
-        )
+        vertices = replace(vertices, mixtures=vertices.mixtures[order])
         tree = None if tree is None else tree.with_tips_in(order)
     observed = replace(rows.table, fills=None).read(spaced(len(rows), max(2**19 // rows.width, 64)))
     # A sharp projection misses more of its image, which leaves more to the covariance.
-    X = rows.overview.numpy()
-    directions = (
-        leading_subspace(X, _IMAGE_RANK) if problem.settings.flow.deforms else rows.directions
-    )
+    X, sharp = rows.overview.numpy(), problem.settings.flow.deforms
+    directions = leading_subspace(X, _IMAGE_RANK) if sharp else rows.directions
     model = Model(
         rows.units,
         StarChart(hull.flow, radial),
@@ -156,4 +142,4 @@ def assemble(
     )
     if hull.head is None and rows.n_classes > 1:
         model = replace(model, calibration=calibrate_without_head(model, vertices.classes, rows))
-    return Outcome(model, hull.kind, vertices, hull.losses)
+    return model, replace(hull, vertices=vertices)

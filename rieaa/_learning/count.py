@@ -22,53 +22,46 @@ _LEAST_ROWS_EACH = 3
 # Fewer held-out rows than this leave the count to chance, so then a few folds are averaged.
 _STEADY_ROWS, _MOST_FOLDS = 200, 3
 
-# Given rows and the count of each of their classes, the settings of a fit.
-Plan = Callable[[Rows, tuple[int, ...]], Settings]
-Scores = dict[int, float]
+
+# Given rows, the settings of a fit to them.
+Plan = Callable[[Rows], Settings]
 
 
 def choose_counts(
     count: int | str, rows: Rows, labels: np.ndarray | None, plan: Plan, workspace: Workspace
 ) -> tuple[Trials, dict[Any, Any]]:
     """Return the trials of the chosen counts, and all counts' scores: with labels, by class."""
-    scores: dict[Any, Any] = {}
+    fold = Fold(rows, plan(rows), workspace)
     if isinstance(count, int):
-        counts = (count,) * rows.n_classes
-    elif labels is None:
-        by_count = _trials_by_count(rows, 2, plan, workspace)
-        scores = _score_counts(by_count, plan)
-        warn_largest_count({None: scores})
-        return by_count[_best(scores)], scores
-    else:
-        groups = rows.by_class(np.arange(len(rows)))
-        for label, group in zip(labels.tolist(), groups, strict=True):
-            table = replace(rows.table[group], classes=np.zeros(len(group), np.intp))
-            by_count = _trials_by_count(
-                replace(rows, table=table, summary=table.summary()), 1, plan, workspace
-            )
-            scores[label] = {count: _score([trials]) for count, trials in by_count.items()}
-        warn_largest_count(scores)
-        counts = tuple(map(_best, scores.values()))
-    settings = plan(rows, counts)
-    return Trials(Problem(Fold(rows, settings, workspace), settings)), scores
+        return Trials(Problem(fold, (count,) * rows.n_classes)), {}
+    if labels is None:
+        folds = [_trials_by_count(each, 2) for each in _steady_folds(fold)]
+        warn_largest_count({None: (scores := _scores(folds))})
+        return folds[0][_best(scores)], scores
+    by_class = {}
+    for label, group in zip(labels.tolist(), rows.by_class(np.arange(len(rows))), strict=True):
+        table = replace(rows.table[group], classes=np.zeros(len(group), np.intp))
+        own = replace(rows, table=table, summary=table.summary())
+        by_class[label] = _scores([_trials_by_count(Fold(own, plan(own), workspace), 1)])
+    warn_largest_count(by_class)
+    return Trials(Problem(fold, tuple(map(_best, by_class.values())))), by_class
 
 
-def _trials_by_count(
-    rows: Rows, least: int, plan: Plan, workspace: Workspace, number: int = 0
-) -> dict[int, Trials]:
-    most = min(max(len(rows) // _LEAST_ROWS_EACH, least), MOST_ARCHETYPES)
-    fold = Fold(rows, plan(rows, (least,)), workspace, number)
-    return {count: Trials(Problem(fold, plan(rows, (count,)))) for count in range(least, most + 1)}
+def _steady_folds(first: Fold) -> list[Fold]:
+    """Add a few folds if one holds out too few rows, unless each would train a flow of its own."""
+    if not first.validated or first.settings.flow.n_epochs:
+        return [first]
+    others = range(1, min(math.ceil(_STEADY_ROWS / len(first.split.validation)), _MOST_FOLDS))
+    return [first, *(Fold(first.rows, first.settings, first.workspace, n) for n in others)]
 
 
-def _score_counts(by_count: dict[int, Trials], plan: Plan) -> Scores:
-    """Score each count, over a few folds if one holds out too few rows."""
-    first = by_count[2].problem.fold
-    n_folds = math.ceil(_STEADY_ROWS / len(first.split.validation)) if first.validated else 1
-    # Each fold would train a flow of its own.
-    others = range(1, 1 if first.settings.flow.n_epochs else min(n_folds, _MOST_FOLDS))
-    folds = [by_count, *(_trials_by_count(first.rows, 2, plan, first.workspace, n) for n in others)]
-    return {count: _score([fold[count] for fold in folds]) for count in by_count}
+def _trials_by_count(fold: Fold, least: int) -> dict[int, Trials]:
+    most = min(max(len(fold.rows) // _LEAST_ROWS_EACH, least), MOST_ARCHETYPES)
+    return {count: Trials(Problem(fold, (count,))) for count in range(least, most + 1)}
+
+
+def _scores(folds: list[dict[int, Trials]]) -> dict[int, float]:
+    return {count: _score([fold[count] for fold in folds]) for count in folds[0]}
 
 
 def _score(folds: list[Trials]) -> float:
@@ -80,5 +73,5 @@ def _score(folds: list[Trials]) -> float:
     return max(fmean(trials.evidence(hull).score for trials in folds) for hull in hulls)
 
 
-def _best(scores: Scores) -> int:
+def _best(scores: dict[int, float]) -> int:
     return max(scores, key=scores.__getitem__)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from rieaa._learning.flow import Split, train_flow
 from rieaa._learning.hulls.criterion import Criterion
 from rieaa._learning.settings import Settings
 from rieaa._learning.training.workspace import Workspace
-from rieaa._numerics.arrays import Indices
 from rieaa._numerics.lazy import lazy
 from rieaa._numerics.principal import leading_subspace
 from rieaa.flows import Flow
@@ -52,32 +50,13 @@ class Fold:
         return Criterion(self.rows, self.split if self.validated else Split(self.order, self.order))
 
 
-@dataclass(frozen=True)
 class Problem:
-    """A fold, with settings that give each class its number of archetypes."""
+    """A fold with each class's number of archetypes, and the ``sample`` to seek them in."""
 
-    fold: Fold
-    settings: Settings
-
-    @property
-    def rows(self) -> Rows:
-        """All distinct training rows."""
-        return self.fold.rows
-
-    @property
-    def workspace(self) -> Workspace:
-        """The cache, checkpoints, workers and progress bars."""
-        return self.fold.workspace
-
-    @property
-    def count(self) -> int:
-        """The most archetypes that any class has."""
-        return max(self.settings.counts)
-
-    @lazy
-    def sample(self) -> list[Indices]:
-        """The rows of each class among which archetypes are sought."""
-        return self.rows.thinned(self.fold.order, self.settings.max_samples, self.count)
+    def __init__(self, fold: Fold, counts: tuple[int, ...]) -> None:
+        self.fold, self.counts, self.count = fold, counts, max(counts)
+        self.rows, self.settings, self.workspace = fold.rows, fold.settings, fold.workspace
+        self.sample = fold.rows.thinned(fold.order, fold.settings.max_samples, self.count)
 
     @lazy
     def fits_noise(self) -> bool:
@@ -87,9 +66,8 @@ class Problem:
         then split a large group along them, and lose a small one.
         """
         rows, split, count = self.rows, self.fold.split, self.count
-        if self.settings.labelled or not (
-            self.fold.validated and 1 < count < len(rows.directions) < rows.width
-        ):
+        wide = 1 < count < len(rows.directions) < rows.width
+        if self.settings.labelled or not (wide and self.fold.validated):
             return False
         X = rows.values(split.train[: min(len(rows.overview), self.settings.max_samples)])
         validation = rows.values(split.validation[: len(X) // 4 + 1])

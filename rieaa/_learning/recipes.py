@@ -73,7 +73,7 @@ def fit_without_labels(trials: Trials) -> Outcome:
     else:
         hull = steps.starting_hull(problem, kind, problem.sample, settings.final_n_init)
         hull = steps.refined(problem, hull, problem.sample, settings.refining.n_steps)
-    return replace(finish(problem, hull), scores=scores)
+    return finish(problem, replace(hull, scores=scores))
 
 
 def fit_with_labels(problem: Problem) -> Outcome:

@@ -86,7 +86,7 @@ def choose_hull(trials: Trials) -> tuple[str, dict[str, float]]:
         if len(folds) * (scores[first] - scores[second]) >= _CLEAR_LEAD or len(folds) >= n_folds:
             return first, scores
         fold = Fold(problem.rows, problem.settings, problem.workspace, len(folds))
-        folds.append(Trials(Problem(fold, problem.settings)))
+        folds.append(Trials(Problem(fold, problem.counts)))
 
 
 def _score(hull: str, fallback: str, folds: list[Trials]) -> float:

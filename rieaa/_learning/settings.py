@@ -38,7 +38,7 @@ _CONTRACTIONS = {"flat": 0.0, "curved": 0.0, "arms": 1e12, "star": 10.0}
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything that decides what a fit learns.
+    """Everything but the number of archetypes that decides what a fit learns.
 
     ``known`` archetypes are in the flow's units. The columns' ``ranges`` are in the data's, and
     take in those archetypes. So are the ``limits`` at which decoding ends, if it does.
@@ -46,7 +46,6 @@ class Settings:
     ``star_density`` takes the star for the density, and not a mixture of Gaussians.
     """
 
-    counts: tuple[int, ...]
     known: Array | None
     ranges: Array
     limits: Array | None
@@ -70,30 +69,6 @@ class Settings:
     seed: int
 
 
-@dataclass(frozen=True)
-class _Preset:
-    """What the default recipe does differently with labels.
-
-    ``rate`` is the table flow's learning rate, times its width. ``blend`` is the weight of the
-    plain blend's error, over ``distortion_penalty``.
-    """
-
-    flow_steps: int
-    widest_flow: int
-    batch_size: int
-    rate: float
-    blend: float
-
-
-_UNLABELLED = _Preset(flow_steps=2, widest_flow=256, batch_size=128, rate=1.0, blend=1 / 0.15)
-# The run is short, so it takes longer steps with a smaller flow. Its weights must also classify.
-_LABELLED = _Preset(flow_steps=1, widest_flow=64, batch_size=192, rate=3.0, blend=1.0)
-
-
-def _preset(rows: Rows) -> _Preset:
-    return _LABELLED if rows.n_classes > 1 else _UNLABELLED
-
-
 def prepare_rows(params: Mapping[str, Any], data: TrainingSet, device: str) -> Rows:
     """Choose the units and the precision in which the flow will be trained."""
     kind = _flow_kind(params)
@@ -104,10 +79,8 @@ def prepare_rows(params: Mapping[str, Any], data: TrainingSet, device: str) -> R
     return Rows(data.table, data.summary, standardise, dtype, device)
 
 
-def resolve(
-    params: Mapping[str, Any], labelled: bool, seed: int, rows: Rows, counts: tuple[int, ...]
-) -> Settings:
-    """Replace each "auto" among the estimator's parameters, given the count of each class."""
+def resolve(params: Mapping[str, Any], labelled: bool, seed: int, rows: Rows) -> Settings:
+    """Replace each "auto" among the estimator's parameters, but for the number of archetypes."""
     choose, paper = partial(_choose, params), params["recipe"] == "paper"
     hull, known = choose("hull", "star", "auto"), params["archetypes"]
     flow = _flow(params, rows)
@@ -122,7 +95,6 @@ def resolve(
     ends = np.vstack([rows.summary.low, rows.summary.high, *([] if known is None else known)])
     ranges = np.quantile(ends, [0, 1], axis=0)
     return Settings(
-        counts=counts,
         known=None if known is None else as_array(rows.units(torch.from_numpy(known))),
         ranges=ranges,
         limits=None if starred and not flow.deforms else ranges,
@@ -160,14 +132,15 @@ def _choose(params: Mapping[str, Any], name: str, published: Any, default: Any) 
 
 
 def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
-    choose, kind, preset = partial(_choose, params), _flow_kind(params), _preset(rows)
+    choose, kind, labelled = partial(_choose, params), _flow_kind(params), rows.n_classes > 1
     convolutional = _is_convolutional(params)
     n, d = len(rows), rows.width
-    # A wider network lowers the error only where there are both columns and rows to fill it.
-    wide = max(min(2 * d, n // 8, preset.widest_flow), 64)
-    width = choose("flow_width", 64, 64 if convolutional else wide)
-    batch_size = _batch_size(params, rows, preset.batch_size)
-    rate = preset.rate / max(width, 64) if kind == "mlp" else 2e-3
+    # A wider network lowers the error only where there are both columns and rows to fill it. The
+    # labelled run is short, so it takes longer steps with a smaller flow.
+    wide = 64 if convolutional or labelled else max(min(2 * d, n // 8, 256), 64)
+    width = choose("flow_width", 64, wide)
+    batch_size = _batch_size(params, rows, 192 if labelled else 128)
+    rate = (3 if labelled else 1) / max(width, 64) if kind == "mlp" else 2e-3
     # The table flow starts as the affine map of best likelihood. Others take about 60 steps.
     ready = kind == "mlp" and params["hull"] != "star"
     settings = FlowSettings(
@@ -175,7 +148,7 @@ def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
         convolutional=convolutional,
         deforms=False,
         image_shape=_image_shape(params),
-        n_steps=choose("flow_steps", 3, 3 if convolutional else preset.flow_steps),
+        n_steps=choose("flow_steps", 3, 3 if convolutional else 1 if labelled else 2),
         width=width,
         n_scales=params["n_scales"],
         n_epochs=choose("max_iter", 50, 0 if ready else math.ceil(60 / (n // batch_size))),
@@ -186,7 +159,7 @@ def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
         patience=params["n_iter_no_change"],
         # Whitening the weak directions would only promote noise.
         noise_floor=choose("noise_floor", 0.0, 0.7 * rows.largest_deviation),
-        class_separation=choose("class_separation", 0.0, 1.0) if rows.n_classes > 1 else 0.0,
+        class_separation=choose("class_separation", 0.0, 1.0) if labelled else 0.0,
     )
     if not _deforms(params):
         return settings
@@ -223,14 +196,15 @@ def _refinement(params: Mapping[str, Any], rows: Rows, flow: FlowSettings) -> Re
         jitter=min(math.sqrt(rows.width / len(rows)), flow.noise_floor) * (rows.n_classes == 1),
         image_shape=flow.image_shape,
         warp=_choose(params, "image_shift", 0, 0) / _shorter_side(params),
-        blend=_preset(rows).blend * params["distortion_penalty"],
+        # With labels the weights must also classify, so the plain blend counts for less.
+        blend=(1 if rows.n_classes > 1 else 1 / 0.15) * params["distortion_penalty"],
         class_separation=flow.class_separation,
     )
 
 
 def _head(params: Mapping[str, Any], rows: Rows, refining: Schedule) -> HeadSettings:
     n_rows = resident_rows(rows.table.X, rows.n_classes)
-    size = _batch_size(params, rows, _UNLABELLED.batch_size)
+    size = _batch_size(params, rows, 128)
     joint = replace(refining, n_steps=_joint_steps(params, rows))
     if (side := _shorter_side(params)) <= _LARGEST_TABLE_SIDE:
         # Held-out rows end this run. The number only bounds its time.
@@ -264,9 +238,8 @@ def _shorter_side(params: Mapping[str, Any]) -> int:
 
 def _is_convolutional(params: Mapping[str, Any]) -> bool:
     kind = _flow_kind(params)
-    return kind == "multiscale" or (
-        isinstance(kind, nn.Module) and params["image_shape"] is not None
-    )
+    own = isinstance(kind, nn.Module)
+    return kind == "multiscale" or (own and params["image_shape"] is not None)
 
 
 def _flow_kind(params: Mapping[str, Any]) -> Any:
@@ -279,7 +252,6 @@ def _flow_kind(params: Mapping[str, Any]) -> Any:
 
 def _deforms(params: Mapping[str, Any]) -> bool:
     """Tell whether the flow learns from deformed images. Arms need the quick steps of "mlp"."""
-    wanted = params["flow"] == "multiscale" or (
-        params["flow"] == "auto" and params["hull"] not in ("flat", "arms")
-    )
+    flow, hull = params["flow"], params["hull"]
+    wanted = flow == "multiscale" or (flow == "auto" and hull not in ("flat", "arms"))
     return wanted and params["recipe"] == "auto" and _shorter_side(params) >= _LEAST_DEFORMED_SIDE

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -29,7 +29,10 @@ _TREE_ROWS = 4000
 
 @dataclass(frozen=True)
 class FittedHull:
-    """A flow and its archetypes, with the ``losses`` of each epoch that trained them."""
+    """A flow and its archetypes, with the ``losses`` of each epoch that trained them.
+
+    ``scores`` are those of the hulls that it was chosen among.
+    """
 
     kind: str
     flow: Flow
@@ -38,6 +41,7 @@ class FittedHull:
     tree: Tree | None = None
     head: ClassHead | None = None
     calibration: Calibration = Calibration()
+    scores: dict[str, float] = field(default_factory=dict)
 
 
 def latent_archetypes(problem: Problem, flow: Flow, sample: list[Indices], n_init: int) -> Vertices:
@@ -48,16 +52,14 @@ def latent_archetypes(problem: Problem, flow: Flow, sample: list[Indices], n_ini
     rows, settings = problem.rows, problem.settings
     if settings.known is not None:
         return Vertices.at(settings.known)
-    after_flow, search = (
-        settings.mixed_after_flow,
-        (n_init, settings.seed, problem.workspace.n_jobs),
-    )
+    after_flow = settings.mixed_after_flow
+    search = n_init, settings.seed, problem.workspace.n_jobs
     points = (rows.encode(flow, group) if after_flow else rows.values(group) for group in sample)
     groups = [WeightedRows(X, rows.mass[group]) for X, group in zip(points, sample, strict=True)]
     if not after_flow and problem.fits_noise:
         found = [find_denoised(groups[0], problem.count, *search)]
     else:
-        found = find_archetypes(groups, settings.counts, *search)
+        found = find_archetypes(groups, problem.counts, *search)
     parts = [part.renumbered(group) for part, group in zip(found, sample, strict=True)]
     if not settings.labelled:
         # Even too few distinct rows give as many columns of weights as were asked for.
@@ -102,18 +104,16 @@ def straightened(problem: Problem, start: FittedHull, curves: PrincipalTree) -> 
     schedule = replace(schedule, n_steps=schedule.n_steps * min(tree.n_forks, 3))
     unbent = problem.fold.trained_flow()[0]
     ends, losses = straighten(flow, unbent, curves, rows, sample, schedule, problem.workspace)
-    if settings.known is None:
-        if settings.mixed_after_flow:
-            tips = as_mixtures(ends, rows.encode(flow, sample))
-        else:
-            # The flow has led each straight edge to these points, and not quite to the tree's tips.
-            decoded = flow.inverse(as_tensor(ends, rows.take(sample[:1])))
-            tips = as_mixtures(as_array(decoded), rows.values(sample))
-        classes = np.zeros(tree.n_tips, np.intp)
-        vertices = Vertices(tips.renumbered(sample), classes, settings.mixed_after_flow)
+    hull = FittedHull("arms", flow, start.vertices, start.losses + losses, tree)
+    if settings.known is not None:
+        return hull
+    if settings.mixed_after_flow:
+        tips = as_mixtures(ends, rows.encode(flow, sample))
     else:
-        vertices = Vertices.at(settings.known)
-    return FittedHull("arms", flow, vertices, start.losses + losses, tree)
+        # The flow has led each straight edge to these points, and not quite to the tree's tips.
+        decoded = flow.inverse(as_tensor(ends, rows.take(sample[:1])))
+        tips = as_mixtures(as_array(decoded), rows.values(sample))
+    return replace(hull, vertices=replace(start.vertices, mixtures=tips.renumbered(sample)))
 
 
 def trained_jointly(problem: Problem, hull: FittedHull, head: TrainedHead) -> FittedHull:
