@@ -52,17 +52,21 @@ class Point:
         here = self.gradient_in_coefficients(self.gradient)
         there = here + apply(curvature, move)
         gradient = radial_scale * (there + slope * dot(weights, there)[:, None])
-        return Point(
-            weights, self.errors + dot(here + there, move) / 2, gradient, radial_scale, slope
-        )
+        errors = self.errors + dot(here + there, move) / 2
+        return Point(weights, errors, gradient, radial_scale, slope)
 
 
 def learn(curvature: Array, step: Array, seen: Array) -> None:
     """Apply Powell's damped BFGS update in place, for a step and its change of gradient."""
-    from rieaa.ram import _kernels
-
-    vectors = (np.ascontiguousarray(part) for part in (step, seen))
-    _kernels.update(curvature, *vectors, np.empty((2, step.shape[1])))
+    expected = apply(curvature, step)
+    expected_size, seen_size = dot(expected, step), dot(seen, step)
+    # A row without a step learns nothing.
+    expected_size[~(expected_size > 0)] = np.inf
+    damped = np.maximum(seen_size, 0.2 * expected_size)
+    trust = np.where(seen_size < damped, 0.8 / (1 - np.minimum(seen_size / expected_size, 0.2)), 1)
+    seen = expected + trust[:, None] * (seen - expected)
+    gain, loss = seen / damped[:, None], expected / expected_size[:, None]
+    curvature += _outer_sum((gain, seen), (-loss, expected))
 
 
 def dot(first: Array, second: Array) -> Array:
@@ -72,11 +76,7 @@ def dot(first: Array, second: Array) -> Array:
 
 def apply(matrices: Array, vectors: Array) -> Array:
     """Multiply each vector by its symmetric matrix."""
-    from rieaa.ram import _kernels
-
-    products = np.empty(vectors.shape)
-    _kernels.multiply(np.ascontiguousarray(matrices), np.ascontiguousarray(vectors), products)
-    return products
+    return (matrices @ vectors[:, :, None])[:, :, 0]
 
 
 def _outer_sum(*pairs: tuple[Array, Array]) -> Array:

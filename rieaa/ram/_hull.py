@@ -191,13 +191,13 @@ class Hull:
     @np.errstate(all="ignore")
     def _by_decoder(self, X: Tensor, weights: Array) -> tuple[Array, Array]:
         """Do the same without autograd. The solver deals with rows that overflow."""
-        from rieaa.ram import _kernels
-
         assert self.decoder is not None
         tape: list[Array] = []
-        points, errors = self.decoder(weights, tape), np.zeros(len(X))
-        _kernels.compare(np.ascontiguousarray(X.numpy()), points, self.limits.numpy(), errors)
-        return errors, self.decoder.pull_back(points, tape)
+        points, (low, high) = self.decoder(weights, tape), self.limits.numpy()
+        rows = X.numpy()[:, : points.shape[1]]
+        held = points.clip(np.fmin(rows, low), np.fmax(rows, high))
+        misses = np.where(np.isnan(rows), 0, held - rows)
+        return dot(misses, misses) / 2, self.decoder.pull_back(misses * (held == points), tape)
 
     def radial_scale(self, weights: Array) -> tuple[Array, Array]:
         """Return r(β), of shape (n, 1), and the gradient of log r."""

@@ -12,10 +12,6 @@ from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 from rieaa.ram._hull import Descent, Hull
 
 _MAX_INVERSE_ITER = 60
-# A guess is right to about a fifth, so arcs that together weigh this many tolerances can
-# do without the flow. Float32 flows only: they are dear, and their tolerance is loose.
-_GUESSED_SHARE = 5
-_LEAST_WITNESSES, _MOST_SCATTER = 4, 0.35
 
 
 def iso_factors(hull: Hull, weights: Array, tol: float) -> Array:
@@ -24,68 +20,21 @@ def iso_factors(hull: Hull, weights: Array, tol: float) -> Array:
     An arc's accuracy follows its share of the corrected weights, so the flow is evaluated
     mostly along the few arcs that matter.
     """
-    mixed = (weights > 0) & (weights < 1)
-    if not mixed.any():
-        return np.ones_like(weights)
-    points = hull.decode(weights)
-    if not hull.coarse:
-        return _measured_factors(hull, weights, points, mixed, tol)
-    guesses = _guessed_factors(hull, weights, points, mixed)
-    slight = mixed & _smallest(normalise(weights * guesses), _GUESSED_SHARE * min(tol, 0.01))
-    slight &= (mixed & ~slight).sum(axis=1, keepdims=True) >= _LEAST_WITNESSES
-    measured = mixed & ~slight
-    factors = _measured_factors(hull, weights, points, measured, tol)
-
-    # The measured arcs show how far off a row's guesses are, and how much that varies.
-    misses = np.log(factors / guesses)
-    shares = measured / measured.sum(axis=1, keepdims=True).clip(min=1)
-    offsets = (shares * misses).sum(axis=1, keepdims=True)
-    scatter = np.sqrt((shares * (misses - offsets) ** 2).sum(axis=1, keepdims=True))
-    doubtful = slight & (scatter > _MOST_SCATTER)
-    factors = np.where(slight, guesses * np.exp(offsets), factors)
-    # These arcs weigh at most a tenth of their row, which their tolerance can allow for.
-    return np.where(doubtful, _measured_factors(hull, weights, points, doubtful, 10 * tol), factors)
-
-
-def _smallest(shares: Array, total: float) -> np.ndarray:
-    """Mark each row's smallest shares, up to a total."""
-    order = shares.argsort(axis=1, kind="stable")
-    within = np.take_along_axis(shares, order, axis=1).cumsum(axis=1) <= total
-    return np.take_along_axis(within, order.argsort(axis=1), axis=1)
-
-
-def _guessed_factors(hull: Hull, weights: Array, points: Tensor, chosen: np.ndarray) -> Array:
-    """Take the arcs for chords, and the flow for its linear part at the hull's centre."""
-    rows, columns = np.nonzero(chosen)
-    velocities = _velocities(hull, weights, rows, columns)[1]
-    speeds = np.sqrt(np.abs(((velocities @ hull.usual_curvature) * velocities).sum(axis=1)))
-    ends = hull.archetypes[as_tensor(columns, points)]
-    chords = as_array((points[as_tensor(rows, points)] - ends).norm(dim=1))
-    apart, guesses = _are_apart(hull, chords, speeds), np.ones_like(weights)
-    guesses[rows[apart], columns[apart]] = speeds[apart] / chords[apart]
-    return guesses
-
-
-def _measured_factors(
-    hull: Hull, weights: Array, points: Tensor, chosen: np.ndarray, tol: float
-) -> Array:
     factors = np.ones_like(weights)
-    rows, columns = np.nonzero(chosen)
+    rows, columns = np.nonzero((weights > 0) & (weights < 1))
     if not len(rows):
         return factors
-    bases = weights[rows]
-    starts = points[as_tensor(rows, points)]
+    bases, corners = weights[rows], as_array(hull.span_corners)
+    headings = np.eye(weights.shape[1])[columns] - bases
+    starts = hull.decode(weights)[as_tensor(rows, hull.archetypes)]
     ends = hull.archetypes[as_tensor(columns, starts)]
-    speeds = _initial_speeds(hull, *_velocities(hull, weights, rows, columns), starts)
-
+    speeds = _initial_speeds(hull, bases, headings, starts)
     chords = as_array((starts - ends).norm(dim=1))
-    apart = _are_apart(hull, chords, speeds)
+    # An archetype that coincides with the point has no arc, and keeps the factor 1.
+    apart = (chords > np.sqrt(hull.spread) * (1e-4 if hull.coarse else 1e-8)) & (speeds > 0)
     factors[rows[apart], columns[apart]] = speeds[apart] / chords[apart]
-    sizes = bases[np.arange(len(rows)), columns] * factors[rows, columns]
-    shares = sizes / np.bincount(rows, sizes)[rows]
-    tolerances = np.where(apart, tol / np.maximum(shares, tol), np.inf).clip(max=1e3)
-
-    corners, headings = as_array(hull.span_corners), np.eye(weights.shape[1])[columns] - bases
+    shares = normalise(weights * factors)[rows, columns]
+    tolerances = np.where(apart, tol / np.maximum(shares, tol), 1e3)
 
     def curves(ids: Indices, times: Array) -> Tensor:
         return hull.decode(bases[ids] + times[:, None] * headings[ids])
@@ -95,27 +44,14 @@ def _measured_factors(
     return factors
 
 
-def _are_apart(hull: Hull, chords: Array, speeds: Array) -> np.ndarray:
-    """Tell which arcs exist: an archetype that coincides with the point keeps the factor 1."""
-    rounding = np.sqrt(hull.spread) * (1e-4 if hull.coarse else 1e-8)
-    return (chords > rounding) & (speeds > 0)
-
-
-def _velocities(hull: Hull, weights: Array, rows: Indices, columns: Indices) -> tuple[Array, Array]:
-    """Return where arcs start and how they set off, in coefficients of the corners."""
-    radial_scale, slope = (part[rows] for part in hull.radial_scale(weights))
-    bases = weights[rows]
-    headings = np.eye(weights.shape[1])[columns] - bases
-    along = (slope * headings).sum(axis=1, keepdims=True)
-    return radial_scale * bases, radial_scale * (headings + bases * along)
-
-
-def _initial_speeds(hull: Hull, origins: Array, velocities: Array, starts: Tensor) -> Array:
+def _initial_speeds(hull: Hull, bases: Array, headings: Array, starts: Tensor) -> Array:
     """Return ‖log‖: exact through the radial maps, by one short step through the flow."""
+    radial_scale, slope = hull.radial_scale(bases)
+    velocities = radial_scale * (headings + bases * (slope * headings).sum(axis=1, keepdims=True))
     latent_speeds = np.linalg.norm(velocities @ as_array(hull.span_corners), axis=1)
     step = float(hull.latent.std(dim=0).norm()) * (2e-3 if hull.coarse else 1e-7)
     rates = np.maximum(latent_speeds / (step or 1.0), 1e-30)
-    nudged = as_tensor(origins + velocities / rates[:, None], starts)
+    nudged = as_tensor(radial_scale * bases + velocities / rates[:, None], starts)
     moved = in_batches(hull.flow_inverse, nudged, hull.batch_size)
     return as_array((moved - starts).norm(dim=1)) * rates
 

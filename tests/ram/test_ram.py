@@ -158,18 +158,13 @@ def test_the_correction_is_accurate_in_float32(river, mapping):
     assert_close(found, mapping.iso_correct(weights, tol=1e-6), atol=0.01, rtol=0)
 
 
-def test_guessing_slight_arcs_spares_the_flow_and_keeps_the_weights(monkeypatch):
+def test_many_slight_arcs_are_corrected_accurately_in_float32():
     generator = torch.Generator().manual_seed(0)
     archetypes = torch.randn(20, 64, generator=generator)
     flow = shaken(mlp_flow(archetypes, generator, width=8, noise=1.0), 0.2)
     mapping = RiemannianArchetypalMapping(PullbackGeometry(flow), archetypes)
     weights = torch.tensor(np.random.default_rng(0).dirichlet([0.2] * 20, 30))
-    mapping.iso_correct(weights[:1])
-    decoded, inverse = [], flow.inverse
-    monkeypatch.setattr(flow, "inverse", lambda z: decoded.append(len(z)) or inverse(z))
     found = mapping.iso_correct(weights)
-    # Measuring an arc takes two points at the least.
-    assert sum(decoded) < 1.5 * weights.numel()
     assert_close(found, mapping.iso_correct(weights, tol=1e-5), atol=0.005, rtol=0)
     assert (found - weights).abs().max() > 0.01
 
