@@ -93,12 +93,10 @@ def coded_columns(X: Any) -> list[Any]:
 
 
 def _plain_frame(X: Any) -> Any:
-    kinds = [str(dtype).lower() for dtype in getattr(X, "dtypes", ())]
+    kinds = list(zip(X.columns, map(str, getattr(X, "dtypes", ())), strict=False))
     temporal = ("date", "time", "period", "duration")
-    dated = [
-        name for name, kind in zip(X.columns, kinds, strict=False) if kind.startswith(temporal)
-    ]
-    mixed = [name for name, kind in zip(X.columns, kinds, strict=False) if kind == "object"]
+    dated = [name for name, kind in kinds if kind.lower().startswith(temporal)]
+    mixed = [name for name, kind in kinds if kind.lower() == "object"]
     if dated := dated + (columns_holding(X[mixed], _TIMES) if mixed else []):
         raise ValueError(
             f"X has dates or times in column {listed(dated)}. Drop such columns, or turn them "
@@ -112,10 +110,8 @@ def _without_na(X: Any) -> Any:
     """Turn pandas' NA, which does not convert to a float, into NaN."""
     with contextlib.suppress(ValueError):  # Rows of unequal length get scikit-learn's message.
         if (values := np.asarray(X)).dtype == object:
-            missing = [type(value).__name__ == "NAType" for value in values.flat]
-            return (
-                np.where(np.reshape(missing, values.shape), np.nan, values) if any(missing) else X
-            )
+            missing = np.vectorize(is_missing, [bool])(values)
+            return np.where(missing, np.nan, values) if missing.any() else X
     return X
 
 

@@ -36,21 +36,14 @@ def resident_rows(X: Any, n_classes: int) -> int:
     per_row, least = 64 * n_classes, min(X.shape[0], _LEAST_CLASS_ROWS * n_classes)
     task = f"Training on {least} rows of {n_classes} classes"
     _require_working_memory(least * per_row, task, "use fewer classes")
-    values = (
-        min(_RESIDENT_VALUES, _working_memory() / 16) if sparse.issparse(X) else _RESIDENT_VALUES
-    )
-    most = min(values // X.shape[1], _working_memory() // per_row, _RESIDENT_ROWS)
-    return max(int(most), _LEAST_SAMPLE_ROWS)
+    return _dense_rows(X, min(_working_memory() // per_row, _RESIDENT_ROWS), _RESIDENT_VALUES, 16)
 
 
 def sample_size(max_samples: int | str, X: Any) -> int:
     """Return how many rows the archetypes and the star are fitted on, as one dense block."""
     n_rows, width = X.shape
     if max_samples == "auto":
-        values = (
-            min(_SAMPLE_VALUES, _working_memory() / 32) if sparse.issparse(X) else _SAMPLE_VALUES
-        )
-        max_samples = max(min(_SAMPLE_ROWS, int(values // width)), _LEAST_SAMPLE_ROWS)
+        max_samples = _dense_rows(X, _SAMPLE_ROWS, _SAMPLE_VALUES, 32)
     count = min(int(max_samples), n_rows)
     # Dense data show that a block of their size fits; sparse or mapped data do not.
     if sparse.issparse(X) or 8 * count * width > 8 * _SAMPLE_VALUES:
@@ -70,6 +63,13 @@ def check_result_fits(n_rows: int, n_columns: int) -> None:
             f"A result of {n_rows} by {n_columns} needs {needed / _MIB:,.0f} MiB, but this "
             f"machine's memory is {installed / _MIB:,.0f} MiB. Ask for fewer rows at a time."
         )
+
+
+def _dense_rows(X: Any, most_rows: float, most_values: float, bytes_each: int) -> int:
+    """Bound a dense block of X. That of sparse data must also fit in the working memory."""
+    if sparse.issparse(X):
+        most_values = min(most_values, _working_memory() / bytes_each)
+    return max(int(min(most_rows, most_values // X.shape[1])), _LEAST_SAMPLE_ROWS)
 
 
 def _working_memory() -> float:

@@ -13,7 +13,6 @@ Rows of a rare class support each other.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
@@ -22,7 +21,7 @@ from scipy import sparse, stats
 from rieaa._inputs.table import Table
 from rieaa._numerics.arrays import Array, Indices, slices, spaced, squared_distances
 
-_LEAST_ROWS, _SAMPLE_ROWS = 20, 1024
+LEAST_ROWS, _SAMPLE_ROWS = 20, 1024
 # A jump is judged by this many distances before it. A power-law tail makes one by chance with
 # a probability of exp(−_SURPRISE).
 _TRAIL, _SURPRISE = 20, 12
@@ -51,19 +50,11 @@ _CODES = np.array(
 Run = tuple[Indices, int]
 
 
-@dataclass(frozen=True)
-class Findings:
-    """Cells to mask; rows to leave out; and far rows that are kept on slight support."""
+def find_outliers(table: Table) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+    """Mark the cells to mask, the rows to leave out, and the far rows that are kept in doubt.
 
-    cells: sparse.csr_array
-    unsupported: np.ndarray
-    doubtful: np.ndarray
-
-
-def find_outliers(table: Table) -> Findings:
-    """Examine distinct rows. The cells are numbered as in X, and the rows as in the table."""
-    if len(table) < _LEAST_ROWS:
-        return Findings(_cells(table, []), *np.zeros((2, len(table)), dtype=bool))
+    The cells are numbered as in X, and the rows as in the table.
+    """
     survey = _Survey(table, np.zeros(len(table), dtype=bool))
     cells: list[Run] = []
     # Codes go first, as they would distort what is far.
@@ -72,7 +63,7 @@ def find_outliers(table: Table) -> Findings:
             cells += faults
             survey = _Survey(table.without(_cells(table, cells)), survey.doubtful)
     unsupported = survey.isolated()
-    return Findings(_cells(table, cells), unsupported, survey.doubtful & ~unsupported)
+    return _cells(table, cells), unsupported, survey.doubtful & ~unsupported
 
 
 def beyond_jumps(distances: Array) -> list[Indices]:

@@ -25,12 +25,6 @@ def dense(X: Any) -> Array:
     return np.array(X, dtype=np.float64, order="C")
 
 
-def chunks_of(X: Any) -> Iterator[Array]:
-    """Yield all rows, a small dense block at a time."""
-    size = max(_CHUNK_VALUES // X.shape[1], 1)
-    return (dense(X[part]) for part in slices(X.shape[0], size))
-
-
 @dataclass(frozen=True)
 class Summary:
     """Each column's weighted mean and variance, and its range, over the observed entries."""
@@ -113,18 +107,14 @@ class Table:
         return ranges
 
     def summary(self) -> Summary:
-        """Describe the columns in one pass. One with nothing observed has a mean of NaN."""
+        """Describe the columns. One with nothing observed has a mean of NaN."""
         # Summing differences from a central value keeps constant columns exactly constant.
-        centre = np.nan_to_num(
-            np.fmin.reduce(self.read(np.array([len(self) // 2, len(self) // 3])))
-        )
-        low, high = np.full((2, len(centre)), np.nan)
+        two_rows = self.read(np.array([len(self) // 2, len(self) // 3]))
+        centre, (low, high) = np.nan_to_num(np.fmin.reduce(two_rows)), self.ranges()
         total, first, second = np.zeros((3, len(centre)))
         mass, has_missing = self.mass / self.mass.mean(), False
         with np.errstate(over="ignore", invalid="ignore"):
             for part, chunk in self.chunks():
-                low = np.fmin(low, np.fmin.reduce(chunk))
-                high = np.fmax(high, np.fmax.reduce(chunk))
                 chunk -= centre
                 total += mass[part].sum()
                 if (missing := np.isnan(chunk)).any():

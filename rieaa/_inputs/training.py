@@ -12,7 +12,7 @@ from sklearn.utils import compute_class_weight
 from rieaa._inputs import data_warnings
 from rieaa._inputs.data_warnings import Outliers
 from rieaa._inputs.imputation import with_missing_filled
-from rieaa._inputs.outliers import find_outliers
+from rieaa._inputs.outliers import LEAST_ROWS, find_outliers
 from rieaa._inputs.table import Summary, Table, merge_duplicates
 from rieaa._numerics.arrays import Array
 
@@ -92,16 +92,16 @@ def _observed(table: Table) -> Table:
 def _distinct(given: Table, screen: bool) -> tuple[Table, Outliers]:
     """Merge equal rows; with ``screen``, as if the outliers had not been there."""
     table, numbers = merge_duplicates(given)
-    if not screen:
+    if not screen or len(table) < LEAST_ROWS:
         return table, Outliers(*[given.positions[:0]] * 4)
-    found = find_outliers(table)
+    cells, unsupported, doubtful = find_outliers(table)
     # Duplicates share the marks of the row that stands for them.
-    rows, columns = found.cells[table.positions[numbers]].nonzero()
-    n_cells, left_out = np.bincount(rows, minlength=len(given)), found.unsupported[numbers]
+    rows, columns = cells[table.positions[numbers]].nonzero()
+    n_cells, left_out = np.bincount(rows, minlength=len(given)), unsupported[numbers]
     if len(rows) or left_out.any():
-        table = table.without(found.cells)
-        dropped = found.unsupported | (table.missing_counts() == table.X.shape[1])
+        table = table.without(cells)
+        dropped = unsupported | (table.missing_counts() == table.X.shape[1])
         table, left_out = merge_duplicates(table[~dropped])[0], dropped[numbers]
-    kinds = left_out, (n_cells > 0) & ~left_out, found.doubtful[numbers] & (n_cells == 0)
+    kinds = left_out, (n_cells > 0) & ~left_out, doubtful[numbers] & (n_cells == 0)
     columns = np.unique(columns[~left_out[rows]])
     return table, Outliers(*[*(given.positions[kind] for kind in kinds), columns])

@@ -21,7 +21,7 @@ from rieaa._inputs.containers import (
     untensored,
 )
 from rieaa._inputs.data_warnings import listed, warn_categories, warn_other_columns
-from rieaa._inputs.table import chunks_of, dense
+from rieaa._inputs.table import Table, dense
 from rieaa._numerics.arrays import Array
 
 # These are read as they are, and converted a chunk at a time.
@@ -88,13 +88,11 @@ def check_training_data(
 def check_point(estimator: Any, point: Any, missing: bool = False) -> Array:
     """Return one row, given flat, as a table of one row or as an image, in the shape (1, d)."""
     names = getattr(point, "columns", point.index if hasattr(point, "iloc") else None)
-    names, expected = None if names is None else list(map(storable, names)), column_names(estimator)
-    named = hasattr(estimator, "feature_names_in_") or set(expected) == set(
-        () if names is None else names
-    )
-    if names is not None and named and list(names) != expected:
-        raise ValueError(f"A point's feature names must be {expected}, in that order.")
     if names is not None:
+        names, expected = list(map(storable, names)), column_names(estimator)
+        named = hasattr(estimator, "feature_names_in_") or set(names) == set(expected)
+        if named and names != expected:
+            raise ValueError(f"A point's feature names must be {expected}, in that order.")
         _check_column_labels(estimator, names, reset=False)
     row, width = dense(untensored(point)), estimator.n_features_in_
     image = None if estimator.image_shape is None else tuple(estimator.image_shape)
@@ -149,7 +147,7 @@ def _refuse_infinity(estimator: Any, X: Any) -> None:
     if values.dtype.kind != "f" or not values.size:
         return
     if np.isinf([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)]).any():
-        columns = np.flatnonzero(sum(np.isinf(chunk).any(axis=0) for chunk in chunks_of(X)))
+        columns = np.flatnonzero(np.isinf(Table.whole(X).ranges()).any(axis=0))
         names = column_names(estimator)
         raise ValueError(
             f"X contains infinity in column {listed([names[j] for j in columns])}. Replace it "
@@ -165,11 +163,8 @@ def _refuse_several_targets(y: Any) -> None:
 
 def _refuse_missing_labels(y: Any) -> None:
     labels = np.asarray(y).ravel()
-    if labels.dtype.kind == "O":
-        missing = np.flatnonzero([is_missing(label) for label in labels])
-    else:
-        missing = np.flatnonzero(labels != labels)
-    if len(missing):
+    marks = list(map(is_missing, labels)) if labels.dtype == object else labels != labels
+    if len(missing := np.flatnonzero(marks)):
         raise ValueError(
             f"y has missing labels (None, NaN or NA), in row {listed(missing.tolist())}. Drop "
             "those rows, or give them a class of their own."

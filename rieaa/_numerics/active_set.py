@@ -15,8 +15,6 @@ from rieaa._numerics.compiling import compiled
 # Relative to the terms that they are made of, smaller pivots and slopes are rounding noise.
 _LEAST_PIVOT = 1e-14
 _LEAST_SLOPE = 1e-14
-# Below this length, setting up vector instructions costs more than they save.
-_SHORT = 8
 
 
 @compiled
@@ -77,13 +75,6 @@ def _newton_step(gradient: Array, face: Indices, factor: Array, size: int, step:
 def _gradient(
     hessian: Array, linear: Array, weights: Array, face: Indices, size: int, gradient: Array
 ) -> None:
-    if len(linear) < _SHORT:
-        for j in range(len(linear)):
-            entry = -linear[j]
-            for i in range(size):
-                entry += weights[face[i]] * hessian[j, face[i]]
-            gradient[j] = entry
-        return
     for j in range(len(linear)):
         gradient[j] = -linear[j]
     for i in range(size):

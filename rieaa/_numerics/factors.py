@@ -87,10 +87,8 @@ class Factors:
 
     def _incomplete_runs(self, X: Array) -> list[Indices]:
         incomplete = np.flatnonzero(np.isnan(X).any(axis=1))
-        return [
-            incomplete[part]
-            for part in slices(len(incomplete), max(2**19 // self.loadings.size, 1))
-        ]
+        size = max(2**19 // self.loadings.size, 1)
+        return [incomplete[part] for part in slices(len(incomplete), size)]
 
     def _evidence(self, X: Array, guesses: Array) -> tuple[np.ndarray, Array, Array]:
         """Return what is observed, and the factors' precision and its product with their mean."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from scipy.sparse.linalg import svds
 from torch import Tensor
 
 from rieaa._numerics.arrays import Array
@@ -14,11 +13,7 @@ def principal_directions(X: Tensor, max_rank: int) -> tuple[Tensor, Tensor]:
     """Return the leading directions of the rows about the origin, and their variances."""
     X = X.double()
     n_rows, size = X.shape
-    if max_rank == 1 and min(n_rows, size) > 256 and X.any():
-        # One direction of a large matrix is far cheaper by iteration.
-        _, singular, found = svds(X.numpy(), 1, v0=np.linspace(1, 2, min(n_rows, size)))
-        variances, vectors = torch.tensor(singular**2 / n_rows), torch.tensor(found.T.copy())
-    elif size <= max(n_rows, max_rank):
+    if size <= max(n_rows, max_rank):
         variances, vectors = torch.linalg.eigh(X.T @ X / n_rows)
         vectors = vectors.flip(1)[:, :max_rank]
     else:

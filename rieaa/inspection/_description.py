@@ -93,20 +93,17 @@ def describe_archetypes(
     for j, label in enumerate(labels):
         sources = model.archetype_sources_[[j]]
         order = (-sources.data).argsort()
-        descriptions.append(
-            Description(
-                label,
-                {int(sources.indices[i]): float(sources.data[i]) for i in order},
-                {int(i): float(found.distances[j, i]) for i in nearest[j]},
-                {found.names[i]: float(found.scores[j, i]) for i in marked[j]},
-                {found.names[i]: found.values[j, i] for i in marked[j]},
-                {
-                    found.names[i]: float(found.level_shares[j, i])
-                    for i in marked[j]
-                    if found.categorical[i]
-                },
-            )
+        columns = {found.names[i]: i for i in marked[j]}
+        levels = {name: i for name, i in columns.items() if found.categorical[i]}
+        description = Description(
+            label,
+            {int(sources.indices[i]): float(sources.data[i]) for i in order},
+            {int(i): float(found.distances[j, i]) for i in nearest[j]},
+            {name: float(found.scores[j, i]) for name, i in columns.items()},
+            {name: found.values[j, i] for name, i in columns.items()},
+            {name: float(found.level_shares[j, i]) for name, i in levels.items()},
         )
+        descriptions.append(description)
     return descriptions
 
 

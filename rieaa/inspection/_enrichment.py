@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import sparse, stats
 
 from rieaa._inputs.containers import is_missing, untensored
+from rieaa._inputs.table import dense
 from rieaa._numerics.arrays import Array
 from rieaa.inspection._view import View, checked_names
 
@@ -63,20 +64,20 @@ class Enrichment:
         )
 
     def __str__(self) -> str:
-        tests = {
-            "in its nearest rows": (self.near, self.near_p_values),
-            "over all rows": (self.effects, self.p_values),
-        }
         lines = []
         for j, label in enumerate(checked_names(self.names, len(self.effects))):
-            parts = [
-                f"{found} {where}"
-                for where, (effects, p_values) in tests.items()
-                if effects is not None and p_values is not None
-                if (found := self._rising(effects[j], p_values[j]))
-            ]
+            found = {where: self._rising(e[j], p[j]) for where, (e, p) in self._tests.items()}
+            parts = [f"{rising} {where}" for where, rising in found.items() if rising]
             lines.append(f"{label}: {'; '.join(parts) or 'nothing rises at p < 0.05'}")
         return "\n".join(lines)
+
+    @property
+    def _tests(self) -> dict[str, tuple[Array, Array]]:
+        """The effects and the p-values of each test, by the rows that it speaks of."""
+        overall = {"over all rows": (self.effects, self.p_values)}
+        if self.near is None or self.near_p_values is None:
+            return overall
+        return {"in its nearest rows": (self.near, self.near_p_values)} | overall
 
     def _rising(self, effects: Array, p_values: Array) -> str:
         rising = [i for i in (-effects).argsort() if effects[i] > 0 and p_values[i] < 0.05]
@@ -157,9 +158,7 @@ def _columns(annotations: Any) -> list[tuple[Any, Any]]:
         return list(annotations.items())
     if hasattr(annotations, "columns"):
         return [(name, annotations[name]) for name in annotations.columns]
-    annotations = (
-        annotations.toarray() if hasattr(annotations, "toarray") else untensored(annotations)
-    )
+    annotations = dense(annotations) if sparse.issparse(annotations) else untensored(annotations)
     if np.ndim(annotations) == 1:
         return [(getattr(annotations, "name", None) or "annotation", annotations)]
     return [(f"annotation {j}", column) for j, column in enumerate(np.transpose(annotations))]

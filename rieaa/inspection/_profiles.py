@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import nan_euclidean_distances
 
-from rieaa._inputs.table import chunks_of, dense
+from rieaa._inputs.table import Table, dense
 from rieaa._numerics.arrays import Array, Indices, spaced
 from rieaa._numerics.simplex import convex_weights
 from rieaa.inspection._columns import as_level, as_numbers, readable_level, readable_value
@@ -52,7 +52,7 @@ class Profiles:
         if archetypes is None:
             archetypes, sources = view.model.archetypes_, view.model.archetype_sources_
         rows, (table, names, steps) = view.rows(X), view.own_columns(X)
-        distances = np.hstack([_distances(archetypes, chunk) for chunk in chunks_of(rows)])
+        distances = np.hstack([_distances(archetypes, x) for _, x in Table.whole(rows).chunks()])
         usual = table.cells(spaced(len(table), _MOST_CELLS // len(names)))
         categorical = categories(steps, table, usual)
         exact = undo(steps, table, categorical, archetypes) if steps else archetypes
@@ -61,28 +61,18 @@ class Profiles:
         means, deviations = observed.mean(axis=0).filled(np.nan), observed.std(axis=0).filled(0)
         counts = {j: Counter(map(as_level, usual[:, j])) for j in np.flatnonzero(categorical)}
         values, scores, level_shares = exact.astype(object), np.zeros(exact.shape), np.nan * exact
-        low, high = observed.min(axis=0), observed.max(axis=0)
-        out_of_range = ((exact < low) | (exact > high)).filled(False)
+        out_of_range = ((exact < observed.min(0)) | (exact > observed.max(0))).filled(False)
         for i, archetype in enumerate(archetypes if steps or counts else ()):
             near, shares, own = _made_of(view, rows, archetype, sources[[i]], distances[i])
             cells = table.cells(near)
-            numbers = as_numbers(np.where(categorical, np.nan, cells))
-            # No mixture of rows lies beyond them, whatever an imputer put in their gaps.
-            beyond = own & (
-                (exact[i] < np.fmin.reduce(numbers)) | (exact[i] > np.fmax.reduce(numbers))
-            )
-            beyond &= out_of_range[i]
-            values[i] = np.where(
-                np.isnan(exact[i]) | beyond, _mean(numbers, shares, means), exact[i]
-            )
+            mixed = _mean(as_numbers(np.where(categorical, np.nan, cells)), shares, means)
+            # No mixture of rows lies beyond them all, whatever an imputer put in.
+            values[i] = np.where(np.isnan(exact[i]) | (own & out_of_range[i]), mixed, exact[i])
             for j, count in counts.items():
-                values[i, j], level_shares[i, j], scores[i, j] = _commonest(
-                    cells[:, j], shares, count
-                )
+                found = _commonest(cells[:, j], shares, count)
+                values[i, j], level_shares[i, j], scores[i, j] = found
         varied = deviations > 0
-        scores[:, varied] = (values[:, varied].astype(np.float64) - means[varied]) / deviations[
-            varied
-        ]
+        scores[:, varied] = (values[:, varied] - means[varied]) / deviations[varied]
         whole = ~categorical & (observed % 1 == 0).filled(True).all(axis=0)
         return cls(names, values, scores, level_shares, deviations, categorical, whole, distances)
 
@@ -143,9 +133,9 @@ def _mean(cells: Array, shares: Array, usual: Array) -> Array:
 
 def _commonest(cells: np.ndarray, shares: Array, counts: Counter) -> tuple[Any, float, float]:
     """Return the level with the largest share, that share, and its standard score."""
-    totals: dict[Any, float] = {}
+    totals: Counter = Counter()
     for level, share in zip(map(as_level, cells), shares, strict=True):
-        totals[level] = totals.get(level, 0.0) + share
+        totals[level] += share
     level = max(totals, key=totals.__getitem__)
     # A name or a date, which most rows have to themselves, sets nothing apart.
     if len(counts) > counts.total() / 2:
@@ -159,7 +149,6 @@ def _distances(archetypes: Array, rows: Array) -> Array:
     """Compare on the observed entries, scaled up to all of them."""
     distances = cdist(archetypes, rows)
     if (incomplete := np.isnan(distances[0])).any():
-        distances[:, incomplete] = np.nan_to_num(
-            nan_euclidean_distances(archetypes, rows[incomplete]), nan=np.inf
-        )
+        scaled_up = nan_euclidean_distances(archetypes, rows[incomplete])
+        distances[:, incomplete] = np.nan_to_num(scaled_up, nan=np.inf)
     return distances

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,6 @@ from sklearn.base import clone
 from sklearn.utils import check_consistent_length, check_scalar
 from sklearn.utils.parallel import Parallel, delayed
 
-from rieaa._estimator import RiemannianArchetypalAnalysis
 from rieaa._inputs.containers import untensored
 from rieaa._inputs.parameters import own_random_state
 from rieaa._inputs.table import Table
@@ -58,9 +58,8 @@ class Stability:
         """
         import pandas
 
-        return pandas.DataFrame(
-            self._ranges, columns=["archetype", "column", "value", "low", "high"]
-        )
+        titles = ["archetype", "column", "value", "low", "high"]
+        return pandas.DataFrame(self._ranges, columns=titles)
 
     @property
     def per_archetype(self) -> Array:
@@ -141,25 +140,25 @@ def bootstrap_stability(
         delayed(_refit)(template, rows, labels, groups, seed)
         for seed in random.randint(2**31 - 1, size=n_resamples)
     )
-    weights = model._projector().weights(rows)
-    drift = np.mean([_drift(model, weights, refit.weights, refit.classes) for refit in refits])
-    own = _Fit(model.archetypes_, model.archetype_classes_, model.archetype_sources_, weights)
-    fits = [own, *(refit[_match(model, refit.archetypes, refit.classes)] for refit in refits)]
+    weights, drifts = model._projector().weights(rows), []
+    fits = [_Fit(model.archetypes_, model.archetype_classes_, model.archetype_sources_, weights)]
+    for refit in refits:
+        allowed = (model.archetype_classes_[:, None] == refit.classes) | (not model._labelled)
+        drifts.append(_drift(weights, refit.weights, allowed))
+        fits.append(refit[_match(model.archetypes_, refit.archetypes, allowed)])
     matched = np.stack([fit.archetypes for fit in fits])
     values, ranges = _in_own_columns(view, X, fits, titles)
 
     distances = cdist(model.archetypes_, model.archetypes_)
     np.fill_diagonal(distances, np.inf)
     # A lone archetype has no neighbour; the spread of the data stands in.
-    spacing = (
-        distances.min(axis=1)
-        if len(distances) > 1
-        else Table.whole(rows).summary().variances.sum() ** 0.5
-    )
+    spacing = distances.min(axis=1)
+    if len(distances) == 1:
+        spacing = Table.whole(rows).summary().variances.sum() ** 0.5
     misses = np.linalg.norm(matched[1:] - model.archetypes_, axis=2) / np.maximum(spacing, 1e-150)
     errors = np.std([fit.weights for fit in fits], axis=0)
     shown = matched if values is None else values
-    return Stability((1 - misses).clip(min=0), shown[1:], float(drift), errors, ranges)
+    return Stability((1 - misses).clip(min=0), shown[1:], fmean(drifts), errors, ranges)
 
 
 @dataclass(frozen=True)
@@ -209,25 +208,17 @@ def _refit(template: Any, X: Any, y: Any, groups: list[Indices], seed: int) -> _
     return _Fit(model.archetypes_, model.archetype_classes_, sources, model._projector().weights(X))
 
 
-def _drift(
-    model: RiemannianArchetypalAnalysis, weights: Array, others: Array, classes: np.ndarray
-) -> float:
+def _drift(weights: Array, others: Array, allowed: np.ndarray) -> float:
     """Return the weight that two fits do not share, under the best matching of their columns."""
-    shared = np.stack([np.minimum(own[:, None], others).mean(axis=0) for own in weights.T])
-    if model._labelled:
-        shared *= model.archetype_classes_[:, None] == classes
+    shared = allowed * np.stack([np.minimum(own[:, None], others).mean(0) for own in weights.T])
     return max(1 - shared[linear_sum_assignment(shared, maximize=True)].sum(), 0.0)
 
 
-def _match(model: RiemannianArchetypalAnalysis, refit: Array, classes: np.ndarray) -> Indices:
+def _match(archetypes: Array, others: Array, allowed: np.ndarray) -> Indices:
     """Order a refit's archetypes to lie nearest to the model's."""
-    costs = cdist(model.archetypes_, refit)
-    if model._labelled:
-        costs[model.archetype_classes_[:, None] != classes] = np.inf
-    # A resample of a tiny class can have fewer distinct rows, and so fewer archetypes.
-    matches = costs.argmin(axis=1)
-    for label in np.unique(model.archetype_classes_) if model._labelled else [None]:
-        ours = np.flatnonzero((model.archetype_classes_ == label) | (label is None))
-        if np.isfinite(costs[ours[0]]).sum() >= len(ours):
-            matches[ours] = linear_sum_assignment(costs[ours])[1]
+    costs = cdist(archetypes, others)
+    costs[~allowed] += 2 * costs.sum()
+    # A resample of a tiny class can have fewer archetypes. Those left over take their nearest.
+    matches, (ours, theirs) = costs.argmin(axis=1), linear_sum_assignment(costs)
+    matches[ours] = np.where(allowed[ours, theirs], theirs, matches[ours])
     return matches

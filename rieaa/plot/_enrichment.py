@@ -34,11 +34,7 @@ def enrichment(
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    tests = {"over all rows": (result.effects, result.p_values)}
-    if result.near is not None and result.near_p_values is not None:
-        tests = {
-            "its nearest rows, against the others": (result.near, result.near_p_values)
-        } | tests
+    tests = result._tests
     effects, p_values = (np.vstack(parts) for parts in zip(*tests.values(), strict=True))
     count = len(result.effects)
     shown = np.sort(p_values[:count].min(axis=0).argsort(kind="stable")[:MOST_LABELS])
