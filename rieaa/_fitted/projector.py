@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -123,10 +122,6 @@ class Projector:
         return len(self.model.mean)
 
     @property
-    def _chart(self) -> Any:
-        return self.model.on_device("chart", self.solver.device)
-
-    @property
     def _mapping(self) -> RiemannianArchetypalMapping:
         return self.model.mapping(self.solver)
 
@@ -162,16 +157,13 @@ class Projector:
             for chunk in chunks:
                 results[chunk], converged[chunk] = _call(task, X[chunk], device)
         else:
-            with Parallel(n_jobs=n_jobs) as parallel:
-                # A few chunks at a time, so that finished ones are never all held twice. Each
-                # worker gets its share at once, as it has to set the solver up for every job.
-                for wave in slices(len(chunks), 8 * n_jobs):
-                    shares = [chunks[wave][first::n_jobs] for first in range(n_jobs)]
-                    outputs = parallel(
-                        delayed(_call_each)(task, [X[chunk] for chunk in share], device)
-                        for share in shares
-                    )
-                    for chunk, output in zip(chain(*shares), chain(*outputs), strict=True):
+            # A worker gets its chunks in one batch, as it has to set the solver up for each batch.
+            size = min(8, math.ceil(len(chunks) / n_jobs))
+            with Parallel(n_jobs=n_jobs, batch_size=size, pre_dispatch="all") as parallel:
+                # A few chunks at a time, so that finished ones are never all held twice.
+                for wave in map(chunks.__getitem__, slices(len(chunks), size * n_jobs)):
+                    outputs = parallel(delayed(_call)(task, X[chunk], device) for chunk in wave)
+                    for chunk, output in zip(wave, outputs, strict=True):
                         results[chunk], converged[chunk] = output
         warn_unconverged(converged, name)
         return finite(results)
@@ -202,12 +194,9 @@ class Projector:
             if self.kind == "relaxed":
                 return self._mapping._relaxed_weights(self._standardised(X)), True
             return self._nearest(X)
-        labelled = self.model.labelled_mapping(self.solver)
+        labelled, rows = self.model.labelled_mapping(self.solver), self._standardised(X)
         if self.kind in ("ram", "iso"):
-            return self._nearest(
-                X, lambda: labelled.preference(self._class_coordinates(X, self._standardised(X)))
-            )
-        rows = self._standardised(X)
+            return self._nearest(X, lambda: labelled.preference(self._class_coordinates(X, rows)))
         if self.kind == "relaxed":
             return labelled.relaxed_weights(rows, self._class_coordinates(X, rows)), True
         descent = labelled.descend(rows, self._missing(X), self._class_coordinates(X, rows))
@@ -272,7 +261,7 @@ class Projector:
         # An imputed entry is at its likeliest. A real one lies half a nat below that on average.
         n_hidden = np.isnan(X).sum(axis=1)
         X, converged = self._imputations(X)
-        latent = in_batches(self._chart.flow, self._standardised(X)).cpu()
+        latent = in_batches(self._mapping._hull.flow, self._standardised(X)).cpu()
         return (self.model.log_density(latent) - n_hidden / 2)[:, None], converged
 
 
@@ -288,10 +277,6 @@ def _through(geometry: PullbackGeometry, stops: Tensor, n_points: int, iso: bool
     legs = np.minimum(positions.astype(np.intp), len(stops) - 2)
     shares = torch.from_numpy(positions - legs)
     return torch.cat([curve(stops[j], stops[j + 1], shares[legs == j]) for j in np.unique(legs)])
-
-
-def _call_each(task: Task, chunks: list[Any], device: str) -> list[tuple[Array, Any]]:
-    return [_call(task, rows, device) for rows in chunks]
 
 
 def _call(task: Task, rows: Any, device: str) -> tuple[Array, Any]:

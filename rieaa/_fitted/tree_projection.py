@@ -33,12 +33,9 @@ class TreeProjection:
         self.knots, self.limits = knots - self.centre, limits - self.centre
         # Every other knot is enough to tell where to look.
         held = self.knots[:, ::2].clip(*self.limits)
-        starts, chords = (
-            part.reshape(-1, knots.shape[2]) for part in (held[:, :-1], np.diff(held, axis=1))
-        )
+        starts, chords = np.vstack(list(held[:, :-1])), np.vstack(list(np.diff(held, axis=1)))
         self.chords = np.vstack([starts, chords]).T
         self.products = np.vstack([starts * starts, starts * chords, chords * chords]).T
-        self.totals = self.products.sum(axis=0, keepdims=True)
 
     def __call__(self, X: Array, missing: np.ndarray) -> tuple[Indices, Array]:
         """Return each row's edge, and how far out along it. X has its missing values guessed."""
@@ -51,7 +48,7 @@ class TreeProjection:
 
     def _project(self, X: Array, missing: np.ndarray) -> tuple[Indices, Array]:
         counted = np.where(missing, _GUESS_WEIGHT, 1.0)
-        errors, positions = self._on_chords(X, counted, missing.any())
+        errors, positions = self._on_chords(X, counted)
         # Chords cut corners, so they may take the wrong one of two edges that part slowly.
         edges = errors.argsort(axis=1, kind="stable")[:, :2].T
         each = np.arange(len(X))
@@ -60,12 +57,10 @@ class TreeProjection:
         best = errors.argmin(axis=0)
         return edges[best, each], positions[best, each] / _N_PIECES
 
-    def _on_chords(self, X: Array, counted: Array, incomplete: np.bool_) -> tuple[Array, Array]:
+    def _on_chords(self, X: Array, counted: Array) -> tuple[Array, Array]:
         """Return each row's least error on each edge, up to a constant, and where that is."""
         with_starts, with_chords = np.split((counted * X) @ self.chords, 2, axis=1)
-        sizes, overlaps, lengths = np.split(
-            counted @ self.products if incomplete else self.totals, 3, 1
-        )
+        sizes, overlaps, lengths = np.split(counted @ self.products, 3, axis=1)
         along = with_chords - overlaps
         shares = (along / (lengths + 1e-100)).clip(0, 1)
         errors = sizes - 2 * with_starts + shares * (shares * lengths - 2 * along)

@@ -16,7 +16,7 @@ from rieaa._learning.training.adam import Adam
 from rieaa._learning.training.batches import Pool
 from rieaa._learning.training.loop import STEPS_PER_EPOCH, Schedule, Stopping, annealing, run_epochs
 from rieaa._learning.training.workspace import Workspace
-from rieaa._numerics.arrays import Indices, slices
+from rieaa._numerics.arrays import Indices
 from rieaa._numerics.images import ImageShape
 from rieaa._numerics.tensors import as_tensor
 from rieaa.flows import Flow, mlp_flow, multiscale_flow
@@ -25,7 +25,6 @@ from rieaa.flows._light import light_flow
 from rieaa.flows._parity import mixed_precision
 
 _MAX_ROWS_PER_CENTRE = 256
-_BLOCK_VALUES = 2**22
 # The published flow learns two scales a layer, in ActNorm and in the 1×1 convolution. Ours has
 # one, which keeps pace with both at this multiple of the rate.
 _SCALES_GAIN = 1.6
@@ -135,15 +134,11 @@ def _train_by_likelihood(
 
 
 def _batches(rows: Rows, indices: Indices, size: int) -> Iterator[_Batch]:
-    """Yield even batches of less than twice a size. Many go to the device at once."""
-    batches = np.array_split(indices, max(len(indices) // size, 1))
-    for part in slices(len(batches), max(_BLOCK_VALUES // (size * rows.width), 2)):
-        block = np.concatenate(batches[part])
-        x, start = rows.take(block), 0
-        extras = as_tensor(np.c_[rows.mass[block], np.eye(rows.n_classes)[rows.classes[block]]], x)
-        for batch in batches[part]:
-            run = slice(start, start := start + len(batch))
-            yield x[run], extras[run, 0], extras[run, 1:]
+    """Yield even batches of less than twice a size."""
+    for batch in np.array_split(indices, max(len(indices) // size, 1)):
+        x, own = rows.take(batch), rows.classes[batch, None] == np.arange(rows.n_classes)
+        extras = as_tensor(np.c_[rows.mass[batch], own], x)
+        yield x, extras[:, 0], extras[:, 1:]
 
 
 def negative_log_likelihood(latent: Tensor, flow: Flow, mass: Tensor | float = 1.0) -> Tensor:

@@ -10,10 +10,9 @@ import numpy as np
 from rieaa._fitted.class_head import Calibration
 from rieaa._fitted.model import Model
 from rieaa._fitted.projector import Projector
-from rieaa._inputs.validation import finite
 from rieaa._legacy.vote import weights_with_sums
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.tensors import as_array, in_batches
+from rieaa._numerics.tensors import as_array
 from rieaa.ram._ties import Preference
 
 
@@ -69,8 +68,8 @@ class _OldProjector(Projector):
             return self._nearest(
                 X, lambda: Preference(flat, self._shares(X)[0] @ self.membership.T)
             )
-        points = self._standardised(X), self._mapping.archetypes
-        in_chart, corners = (finite(as_array(in_batches(self._chart, x))) for x in points)
+        in_chart = as_array(self._mapping._in_chart(self._standardised(X)))
+        corners = as_array(self._mapping._hull.corners)
         return weights_with_sums(in_chart, corners, self._shares(X)[0], self.membership), True
 
     def _shares(self, X: Array) -> tuple[Array, bool]:

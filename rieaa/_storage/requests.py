@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 from sklearn import config_context
-from sklearn.utils._metadata_requests import SIMPLE_METHODS
 
 
 def of(estimator: Any) -> dict[str, dict[str, Any]]:
@@ -13,7 +13,8 @@ def of(estimator: Any) -> dict[str, dict[str, Any]]:
     if not hasattr(estimator, "_metadata_request"):
         return {}
     routing = estimator.get_metadata_routing()
-    found = {method: dict(getattr(routing, method).requests) for method in SIMPLE_METHODS}
+    methods = re.findall(r"\bset_(\w+)_request\b", " ".join(dir(estimator)))
+    found = {method: dict(getattr(routing, method).requests) for method in methods}
     return {method: requests for method, requests in found.items() if requests}
 
 

@@ -16,12 +16,8 @@ _LANDMARK_VALUES = 2**16
 
 
 def linear_weights(points: Tensor, vertices: Tensor) -> Array:
-    """Solve the classical problem, after reducing it to the vertices' affine span."""
-    centre = vertices.mean(dim=0)
-    basis = torch.linalg.qr((vertices - centre).T).Q
-    return convex_weights(
-        as_array((points - centre) @ basis), as_array((vertices - centre) @ basis)
-    )
+    """Solve the classical problem, on the host."""
+    return convex_weights(as_array(points), as_array(vertices))
 
 
 class Starts:
