@@ -11,10 +11,17 @@ import torch
 from torch import Tensor, nn
 
 from rieaa._inputs.rows import Rows
-from rieaa._learning.deformation import train_on_deformations
+from rieaa._learning.deformation import Deformation
 from rieaa._learning.training.adam import Adam
 from rieaa._learning.training.batches import Pool
-from rieaa._learning.training.loop import STEPS_PER_EPOCH, Schedule, Stopping, annealing, run_epochs
+from rieaa._learning.training.loop import (
+    STEPS_PER_EPOCH,
+    Schedule,
+    Stopping,
+    annealing,
+    run_epochs,
+    run_steps,
+)
 from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Indices
 from rieaa._numerics.images import ImageShape
@@ -72,7 +79,11 @@ def train_flow(
     assert settings.image_shape is not None
     n_steps, rate = settings.n_epochs * STEPS_PER_EPOCH, settings.learning_rate
     schedule = Schedule(n_steps, settings.batch_size, rate, settings.backs_off, seed)
-    return flow, train_on_deformations(flow, rows, settings.image_shape, schedule, workspace)
+    inputs = flow, rows, settings.image_shape, schedule
+    stage, objective = workspace.stage("Deformation training", inputs), Deformation(*inputs)
+    with mixed_precision(flow):
+        history = run_steps(stage, Adam(flow.parameters(), beta2=0.99), objective, schedule)
+    return flow, history.losses or history.monitored
 
 
 def _train_by_likelihood(

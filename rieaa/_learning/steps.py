@@ -5,23 +5,26 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import torch
 
 from rieaa._fitted.class_head import Calibration, ClassHead
 from rieaa._learning.flow import negative_log_likelihood
-from rieaa._learning.hulls.arms import straighten
-from rieaa._learning.hulls.curved import Refinement, refine
+from rieaa._learning.hulls.arms import straightening_loss
+from rieaa._learning.hulls.curved import Refinement
 from rieaa._learning.hulls.flat import WeightedRows, as_mixtures, find_archetypes, find_denoised
 from rieaa._learning.hulls.principal_tree import PrincipalTree, fit_principal_tree
 from rieaa._learning.hulls.vertices import Vertices
 from rieaa._learning.labels.head import TrainedHead
-from rieaa._learning.labels.joint import train_jointly
+from rieaa._learning.labels.joint import JointTraining
 from rieaa._learning.problem import Problem
+from rieaa._learning.training.adam import Adam
+from rieaa._learning.training.loop import run_steps
 from rieaa._numerics.arrays import Indices
 from rieaa._numerics.mixtures import Mixtures
 from rieaa._numerics.tensors import as_array, as_tensor
 from rieaa._numerics.tree import Tree
 from rieaa.flows import Flow
-from rieaa.flows._base import Chain
+from rieaa.flows._base import Chain, is_trainable
 
 # A bound on the cost of the principal tree.
 _TREE_ROWS = 4000
@@ -83,10 +86,16 @@ def starting_hull(problem: Problem, kind: str, sample: list[Indices], n_init: in
 
 def refined(problem: Problem, hull: FittedHull, sample: list[Indices], n_steps: int) -> FittedHull:
     """Bend a hull towards the rows, by training its flow in place."""
-    settings = problem.settings.refinement, replace(problem.settings.refining, n_steps=n_steps)
-    inputs = hull.flow, hull.vertices, problem.rows, np.concatenate(sample)
-    losses = refine(*inputs, *settings, problem.workspace)
-    return replace(hull, losses=_continued(problem, hull.losses, losses))
+    if not n_steps or not is_trainable(hull.flow):
+        return hull
+    settings, schedule = problem.settings, replace(problem.settings.refining, n_steps=n_steps)
+    inputs = hull.flow, hull.vertices, problem.rows, np.concatenate(sample), settings.refinement
+    stage = problem.workspace.stage("Refinement", (inputs, schedule))
+    optimiser = Adam(hull.flow.parameters())
+    losses = run_steps(stage, optimiser, Refinement(*inputs, schedule), schedule).losses
+    # A flow that had no run of its own only has its starting loss.
+    earlier = hull.losses if settings.flow.n_epochs or not losses else []
+    return replace(hull, losses=earlier + losses)
 
 
 def principal_tree(problem: Problem, sample: Indices) -> PrincipalTree:
@@ -102,31 +111,35 @@ def straightened(problem: Problem, start: FittedHull, curves: PrincipalTree) -> 
     flow, tree, schedule = start.flow, curves.tree, settings.straightening
     # Each fork adds two edges to be laid straight.
     schedule = replace(schedule, n_steps=schedule.n_steps * min(tree.n_forks, 3))
-    unbent = problem.fold.trained_flow()[0]
-    ends, losses = straighten(flow, unbent, curves, rows, sample, schedule, problem.workspace)
-    hull = FittedHull("arms", flow, start.vertices, start.losses + losses, tree)
+    with torch.no_grad():
+        ends = flow(as_tensor(curves.knots[: tree.n_tips, -1], rows.take(sample[:1])))
+    hull = replace(start, kind="arms", tree=tree)
+    if schedule.n_steps and is_trainable(flow):
+        inputs = flow, problem.fold.trained_flow()[0], curves, rows, sample, schedule
+        stage = problem.workspace.stage("Straightening", inputs)
+        optimiser = Adam([*flow.parameters(), ends.requires_grad_()])
+        history = run_steps(stage, optimiser, straightening_loss(ends, *inputs), schedule)
+        hull = replace(hull, losses=hull.losses + history.losses)
     if settings.known is not None:
         return hull
     if settings.mixed_after_flow:
-        tips = as_mixtures(ends, rows.encode(flow, sample))
+        tips = as_mixtures(as_array(ends), rows.encode(flow, sample))
     else:
         # The flow has led each straight edge to these points, and not quite to the tree's tips.
-        decoded = flow.inverse(as_tensor(ends, rows.take(sample[:1])))
-        tips = as_mixtures(as_array(decoded), rows.values(sample))
+        tips = as_mixtures(as_array(flow.inverse(ends)), rows.values(sample))
     return replace(hull, vertices=replace(start.vertices, mixtures=tips.renumbered(sample)))
 
 
 def trained_jointly(problem: Problem, hull: FittedHull, head: TrainedHead) -> FittedHull:
-    """Train a hull's flow and a class head as one model."""
+    """Train a hull's flow and a class head as one model. Each rests after its own steps."""
     settings, joint = problem.settings, head.settings.joint
     inputs = hull.flow, hull.vertices, problem.rows, head.sample, settings.refinement, joint
     key = inputs, head.settings, settings.refining, settings.class_weights
     stage = problem.workspace.stage("Joint training", key)
-    final, calibration, losses = train_jointly(Refinement(*inputs), settings.refining, head, stage)
-    losses = hull.losses if settings.flow.deforms else losses
+    objective = JointTraining(Refinement(*inputs), settings.refining.n_steps, head, joint.seed)
+    # Adam's usual memory, of 1,000 steps, would outlast most of these runs.
+    optimiser = Adam(objective.network.parameters(), hull.flow.parameters(), beta2=0.95)
+    history = run_steps(stage, optimiser, objective, joint, settings.refining)
+    losses = hull.losses if settings.flow.deforms else history.losses or history.monitored
+    final, calibration = objective.finish()
     return replace(hull, losses=losses, head=final, calibration=calibration)
-
-
-def _continued(problem: Problem, earlier: list[float], later: list[float]) -> list[float]:
-    """Join two runs' losses. A flow that had no run of its own only has its starting loss."""
-    return earlier + later if problem.settings.flow.n_epochs else later or earlier

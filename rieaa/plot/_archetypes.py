@@ -69,11 +69,9 @@ def archetype_profiles(
     scores = found.scores[:, shown].clip(-_STRONGEST_COLOUR, _STRONGEST_COLOUR)
     key = "standard deviations from the average"
     columns, tall = [found.names[j] for j in shown], stability is not None
-    size = (
-        min(max(3.5 + (0.95 + 0.3 * tall) * len(labels), 7), 16),
-        max(1.8 + (0.24 + 0.14 * tall) * len(shown), 4.4),
-    )
-    ax = heat_map(scores, labels, columns, key, axes_or_new(ax, size), _STRONGEST_COLOUR)
+    width = min(max(3.5 + (0.95 + 0.3 * tall) * len(labels), 7), 16)
+    ax = axes_or_new(ax, (width, max(1.8 + (0.24 + 0.14 * tall) * len(shown), 4.4)))
+    heat_map(scores, labels, columns, key, ax, _STRONGEST_COLOUR)
     if len(labels) <= _MOST_WRITTEN:
         texts = [[found.text(i, j) for j in shown] for i in range(len(labels))]
         if stability is not None:
@@ -85,9 +83,8 @@ def archetype_profiles(
                 texts[i][places[j]] = f"{value}\n({low} to {high})"
         write_cells(ax, texts, np.abs(scores) > 0.6 * np.abs(scores).max(), 0)
     notes = ["archetype", *["in brackets: the range over refits"] * tall]
-    notes += ["a level has its share, and is red if commoner than usual"] * bool(
-        found.categorical[shown].any()
-    )
+    if found.categorical[shown].any():
+        notes.append("a level has its share, and is red if commoner than usual")
     ax.set(xlabel="\n".join(notes), ylabel="column")
     return ax
 

@@ -20,11 +20,9 @@ from rieaa._numerics.arrays import Array
 from rieaa._numerics.principal import principal_directions
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.inspection._view import View
-from rieaa.plot import _style
-from rieaa.plot._style import AS_TYPED, axes_or_new
+from rieaa.plot._style import AS_TYPED, BESIDE, BLUE, MOST_LABELS, ORANGE, RED, axes_or_new, scatter
 
 _MOST_ROWS = 2000
-_LEGEND = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
 
 
 def hull(
@@ -71,24 +69,15 @@ def hull(
     def seen(points: Array) -> Array:
         return (points - centre) @ plane
 
-    _style.scatter(ax, seen(rows), s=8, color=_style.BLUE, alpha=0.5, lw=0, label="rows")
+    scatter(ax, seen(rows), s=8, color=BLUE, alpha=0.5, lw=0, label="rows")
     if projections:
         landed = seen(model._projector().projections(rows))
-        ax.add_collection(
-            LineCollection(list(np.stack([seen(rows), landed], 1)), color="0.8", lw=0.4, zorder=0)
-        )
-        _style.scatter(
-            ax, landed, s=8, color=_style.ORANGE, marker="x", lw=0.6, label="projections"
-        )
-    archetypes = model.archetypes_
-    curves = [
-        seen(model.geodesic(archetypes[i], archetypes[j], 100)) for i, j in _edges(archetypes)
-    ]
+        moves = list(np.stack([seen(rows), landed], axis=1))
+        ax.add_collection(LineCollection(moves, color="0.8", lw=0.4, zorder=0))
+        scatter(ax, landed, s=8, color=ORANGE, marker="x", lw=0.6, label="projections")
+    curves = [seen(model.geodesic(*ends, 100)) for ends in _edges(model.archetypes_)]
     ax.add_collection(LineCollection(curves, color="black", lw=1, label="geodesics"))
-    _draw_archetypes(ax, seen(archetypes), view.archetype_labels(names))
-    ax.set_xlabel(axes[0], **AS_TYPED)
-    ax.set_ylabel(axes[1], **AS_TYPED)
-    ax.legend(**_LEGEND)
+    _draw_archetypes(ax, seen(model.archetypes_), view.archetype_labels(names), axes)
     return ax
 
 
@@ -125,10 +114,10 @@ def latent_star(
         outline = points[ConvexHull(points, qhull_options="QJ").vertices]
         shadow = ax.fill(outline[:, 0], outline[:, 1], color="0.87", zorder=0)[0]
     shadow.set_label("star")
-    _style.scatter(ax, latent @ plane, s=8, color=_style.BLUE, alpha=0.5, lw=0, label="rows")
-    _draw_archetypes(ax, corners @ plane, view.archetype_labels(names))
-    ax.set(xlabel="latent direction 1", ylabel="latent direction 2", aspect="equal")
-    ax.legend(**_LEGEND)
+    scatter(ax, latent @ plane, s=8, color=BLUE, alpha=0.5, lw=0, label="rows")
+    axes = ["latent direction 1", "latent direction 2"]
+    _draw_archetypes(ax, corners @ plane, view.archetype_labels(names), axes)
+    ax.set_aspect("equal")
     return ax
 
 
@@ -165,10 +154,11 @@ def _plane(rows: Array) -> Array:
     return as_array(principal_directions(torch.from_numpy(rows), 2)[0].T)
 
 
-def _edges(archetypes: Array) -> list[tuple[int, int]]:
+def _edges(archetypes: Array) -> list[Array]:
     """Join every pair of a few archetypes; join many only to their nearest."""
     nearest = cdist(archetypes, archetypes).argsort(axis=1)[:, 1 : 6 if len(archetypes) <= 6 else 3]
-    return sorted({(min(i, j), max(i, j)) for i, others in enumerate(nearest) for j in others})
+    pairs = {(min(i, j), max(i, j)) for i, others in enumerate(nearest) for j in others}
+    return [archetypes[list(pair)] for pair in sorted(pairs)]
 
 
 def _draw_contours(ax: Axes, model: RiemannianArchetypalAnalysis, rows: Array) -> None:
@@ -182,11 +172,13 @@ def _draw_contours(ax: Axes, model: RiemannianArchetypalAnalysis, rows: Array) -
     ax.plot([], [], color="0.45", lw=0.8, linestyle="dashed", label="density")
 
 
-def _draw_archetypes(ax: Axes, points: Array, labels: list[Any]) -> None:
-    few = len(points) <= _style.MOST_LABELS
-    marker = {"color": _style.RED, "marker": "D", "edgecolor": "white", "zorder": 3}
-    _style.scatter(ax, points, s=60 if few else 20, label="archetypes", **marker)
-    for j, point in enumerate(points if few else []):
-        ax.annotate(
-            str(labels[j]), point, (6, 6), textcoords="offset points", weight="bold", **AS_TYPED
-        )
+def _draw_archetypes(ax: Axes, points: Array, labels: list[Any], axes: list[Any]) -> None:
+    """Finish a picture with the archetypes, the axes' names and the legend."""
+    few = len(points) <= MOST_LABELS
+    marker: dict[str, Any] = {"color": RED, "marker": "D", "edgecolor": "white", "zorder": 3}
+    scatter(ax, points, s=60 if few else 20, label="archetypes", **marker)
+    for label, point in zip(map(str, labels), points if few else [], strict=False):
+        ax.annotate(label, point, (6, 6), textcoords="offset points", weight="bold", **AS_TYPED)
+    ax.set_xlabel(axes[0], **AS_TYPED)
+    ax.set_ylabel(axes[1], **AS_TYPED)
+    ax.legend(**BESIDE)

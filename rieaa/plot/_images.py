@@ -13,12 +13,7 @@ from numpy.typing import ArrayLike
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.images import ImageShape
 from rieaa.inspection._view import View
-from rieaa.plot._style import (
-    AS_TYPED,
-    archetype_names,
-    axes_or_new,
-    name_ticks,
-)
+from rieaa.plot._style import AS_TYPED, archetype_names, axes_or_new, name_ticks
 
 
 def archetype_images(
@@ -53,7 +48,7 @@ def archetype_images(
         count, width = len(model.archetypes_), n_columns
         rows = {first: images[first : first + width] for first in range(0, count, width)}
     ax = draw_images(rows, shape, data_range(view), ax)
-    name_ticks(ax.xaxis, range(max(map(len, rows.values()))), step=1, first=0.5)
+    name_ticks(ax.xaxis, range(max(map(len, rows.values()))), first=0.5)
     if model._labelled:
         ax.set(xlabel="archetype within its class", ylabel="class")
     elif len(rows) > 1:

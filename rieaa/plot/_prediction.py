@@ -193,24 +193,20 @@ def _in_own_columns(
         return numbers, names
     table = Columns.of(given)
     categorical = categories(view.steps, table, table.cells(np.arange(1)))
-    for prefix in (f"{table.names[j]}_" for j in np.flatnonzero(categorical)):
-        levels = [name.removeprefix(prefix) for name in names]
-        names = [
-            name
-            if level == name
-            else f"{prefix[:-1]} = {MISSING if level in ('nan', 'None') else level}"
-            for name, level in zip(names, levels, strict=True)
-        ]
+    for column in (table.names[j] for j in np.flatnonzero(categorical)):
+        names = [_as_level_of(column, name) for name in names]
     # Pushing each of the model's columns aside shows which of the user's it comes from.
     pushed = points[0] + np.eye(points.shape[1])[chosen] * (points.mean(axis=0) - points[0]) / 2
-    own, pushed = np.split(
-        undo(view.steps, table, categorical, np.vstack([points, pushed])), [len(points)]
-    )
-    moved = np.abs(pushed - own[0]) > 1e-9 * np.ptp(own, axis=0)
-    for place, columns in enumerate(moved & ~categorical):
-        if columns.sum() == 1:
-            numbers[:, place], names[place] = (
-                own[:, columns.argmax()],
-                table.names[columns.argmax()],
-            )
+    undone = undo(view.steps, table, categorical, np.vstack([points, pushed]))
+    own, pushed = np.split(undone, [len(points)])
+    moved = (np.abs(pushed - own[0]) > 1e-9 * np.ptp(own, axis=0)) & ~categorical
+    for place, column in np.argwhere(moved & (moved.sum(axis=1, keepdims=True) == 1)):
+        numbers[:, place], names[place] = own[:, column], table.names[column]
     return numbers, names
+
+
+def _as_level_of(column: Any, name: str) -> str:
+    """Write an encoder's "town_Cork" as "town = Cork", and leave other columns' names alone."""
+    if (level := name.removeprefix(f"{column}_")) == name:
+        return name
+    return f"{column} = {MISSING if level in ('nan', 'None') else level}"

@@ -18,6 +18,7 @@ _PALETTE = [BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", RED, "#F0E442"]
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 MOST_LABELS = 20
 _MOST_TICKS = 30
+BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6, 4.2)) -> Axes:
@@ -50,13 +51,13 @@ def thinned(count: int, most: int = MOST_LABELS) -> range:
     return range(0, count, -(-count // most))
 
 
-def name_ticks(axis: Any, names: Sequence[Any], step: float = 1, first: float = 0) -> None:
+def name_ticks(axis: Any, names: Sequence[Any], first: float = 0) -> None:
     """Label an axis with names, thinning and slanting them where they would collide."""
     shown = thinned(len(names), _MOST_TICKS)
     labels = [str(names[i]) for i in shown]
     crowded = axis.axis_name == "x" and sum(map(len, labels)) > 30
     slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-    axis.set_ticks([first + i * step for i in shown], labels, **AS_TYPED, **slant)
+    axis.set_ticks([first + i for i in shown], labels, **AS_TYPED, **slant)
 
 
 def heat_map(
@@ -66,7 +67,7 @@ def heat_map(
     label: str,
     ax: Axes,
     most: float = np.inf,
-) -> Axes:
+) -> None:
     """Draw signed values, with their first axis across. Colours stop changing at ``most``."""
     limit = min(np.abs(values).max() or 1.0, most)
     style: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest"}
@@ -74,37 +75,23 @@ def heat_map(
     name_ticks(ax.xaxis, columns)
     name_ticks(ax.yaxis, rows)
     ax.figure.colorbar(image, ax=ax, label=label, extend="both" if limit == most else "neither")
-    return ax
 
 
 def write_cells(ax: Axes, texts: Sequence[Sequence[str]], dark: np.ndarray, offset: float) -> None:
     """Write on a heat map whose first axis runs across, in white on its dark cells."""
     for (across, down), is_dark in np.ndenumerate(dark):
         text = texts[across][down]
-        style = {
-            "ha": "center",
-            "va": "center",
-            "fontsize": 8 if len(text) < 15 or "\n" in text else 6,
-            **AS_TYPED,
-        }
-        ax.text(
-            across + offset, down + offset, text, color="white" if is_dark else "black", **style
-        )
+        size, colour = 8 if len(text) < 15 or "\n" in text else 6, "white" if is_dark else "black"
+        place = across + offset, down + offset
+        ax.text(*place, text, color=colour, size=size, ha="center", va="center", **AS_TYPED)
 
 
 def side_legend(ax: Axes, handles: Sequence[Any], names: Sequence[Any], title: str) -> None:
     """Put a legend beside the axes, thinned if it is long."""
     shown = thinned(len(names), _MOST_TICKS)
     # Legends drop labels that start with an underscore, so the texts are set afterwards.
-    legend = ax.legend(
-        [handles[i] for i in shown],
-        ["-"] * len(shown),
-        title=title,
-        loc="center left",
-        bbox_to_anchor=(1, 0.5),
-        frameon=False,
-        ncols=1 + (len(shown) > 12),
-    )
+    keys, blanks = [handles[i] for i in shown], ["-"] * len(shown)
+    legend = ax.legend(keys, blanks, title=title, ncols=1 + (len(shown) > 12), **BESIDE)
     for text, i in zip(legend.get_texts(), shown, strict=True):
         text.set(text=str(names[i]), **AS_TYPED)
 

@@ -14,7 +14,7 @@ from rieaa._numerics.arrays import Array, Indices
 from rieaa.inspection._profiles import Profiles
 from rieaa.inspection._view import View
 from rieaa.plot import _style
-from rieaa.plot._style import AS_TYPED, archetype_names, axes_or_new
+from rieaa.plot._style import AS_TYPED, archetype_names, axes_or_new, scatter
 
 _N_BARS, _MOST_CAPTIONS = 60, 12
 
@@ -66,16 +66,11 @@ def simplex(
     colours = _style.colours(count)
     if y is None:
         size = np.clip(12_000 / len(points), 2, 14)
-        _style.scatter(ax, points, s=size, color=colours[weights.argmax(axis=1)], alpha=0.7, lw=0)
+        scatter(ax, points, s=size, color=colours[weights.argmax(axis=1)], alpha=0.7, lw=0)
     else:
         _style.scatter_groups(ax, points, y, "group")
-    _style.scatter(
-        ax,
-        corners,
-        color=colours if y is None else "black",
-        s=600 / max(count, 7),
-        edgecolor="black",
-    )
+    fills = colours if y is None else "black"
+    scatter(ax, corners, color=fills, s=600 / max(count, 7), edgecolor="black")
     for j in _style.thinned(count, 24):
         side = "center" if abs(corners[j, 0]) < 0.1 else "left" if corners[j, 0] > 0 else "right"
         across, up = corners[j] * [1.1, 1.16]

@@ -16,17 +16,14 @@ from torch import Tensor
 
 from rieaa._inputs.rows import Rows
 from rieaa._learning.hulls.vertices import Vertices
-from rieaa._learning.training.adam import Adam
 from rieaa._learning.training.augmentation import warped
 from rieaa._learning.training.batches import Pool
-from rieaa._learning.training.loop import Schedule, run_steps
+from rieaa._learning.training.loop import Schedule
 from rieaa._learning.training.weights import inner_products, simplex_weights
-from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Indices, normalise, spaced
 from rieaa._numerics.images import ImageShape
 from rieaa._numerics.tensors import as_tensor
 from rieaa.flows import Flow
-from rieaa.flows._base import is_trainable
 
 # The mean of a few neighbours has less noise than one row, and is not yet a blur.
 _MOST_REFERENCES, _N_NEIGHBOURS = 4096, 4
@@ -43,23 +40,6 @@ class RefinementSettings:
     warp: float
     blend: float
     class_separation: float
-
-
-def refine(
-    flow: Flow,
-    vertices: Vertices,
-    rows: Rows,
-    sample: Indices,
-    settings: RefinementSettings,
-    schedule: Schedule,
-    workspace: Workspace,
-) -> list[float]:
-    """Train the flow in place on the rows at ``sample``, and return the losses."""
-    if not schedule.n_steps or not is_trainable(flow):
-        return []
-    stage = workspace.stage("Refinement", (flow, vertices, rows, sample, settings, schedule))
-    objective = Refinement(flow, vertices, rows, sample, settings, schedule)
-    return run_steps(stage, Adam(flow.parameters()), objective, schedule).losses
 
 
 class Batch(NamedTuple):
