@@ -26,11 +26,8 @@ class Gaussians:
     directions: Array
     whitening: Array
     rest_variances: Array
-
-    @property
-    def normaliser_error(self) -> float:
-        """The standard error of the constant in every log-density, which is exact."""
-        return 0.0
+    # The standard error of the constant in every log-density, which is exact.
+    normaliser_error = 0.0
 
     def log_density(self, latent: Tensor) -> Tensor:
         """Return the log-density of each latent row."""

@@ -168,9 +168,13 @@ class Projector:
         warn_unconverged(converged, name)
         return finite(results)
 
+    def _observed(self, X: Array) -> Tensor:
+        """Return rows in the chart's units and on its device."""
+        return self.model.standardise(X).to(self.solver.device)
+
     def _standardised(self, X: Array) -> Tensor:
-        """Return rows in the chart's units and on its device, with missing values guessed."""
-        return self.model.standardise(self.model.complete(X)).to(self.solver.device)
+        """Do the same, with missing values guessed."""
+        return self._observed(self.model.complete(X))
 
     def _restore(self, points: Tensor) -> Array:
         return self.model.within_limits(self.model.restore(points))
@@ -199,18 +203,14 @@ class Projector:
             return self._nearest(X, lambda: labelled.preference(self._class_coordinates(X, rows)))
         if self.kind == "relaxed":
             return labelled.relaxed_weights(rows, self._class_coordinates(X, rows)), True
-        descent = labelled.descend(rows, self._missing(X), self._class_coordinates(X, rows))
+        descent = labelled.descend(rows, self._observed(X), self._class_coordinates(X, rows))
         return descent.weights, descent.converged
 
     def _nearest(
         self, X: Array, preference: Callable[[], Preference] | None = None
     ) -> tuple[Array, Any]:
-        descent = self._mapping._descend(self._standardised(X), self._missing(X), preference)
+        descent = self._mapping._descend(self._standardised(X), self._observed(X), preference)
         return descent.weights, descent.converged
-
-    def _missing(self, X: Array) -> Tensor | None:
-        missing = np.isnan(X)
-        return torch.from_numpy(missing).to(self.solver.device) if missing.any() else None
 
     def _class_coordinates(self, X: Array, standardised: Tensor) -> Tensor:
         """Return each row's class coordinates, averaged over draws of its missing values."""

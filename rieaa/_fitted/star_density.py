@@ -96,9 +96,8 @@ class StarDensity:
             growth = (widening[branch].sqrt() - 1) / reliefs[branch].clamp_min(1e-300)
             sideways = ball - along[:, None] * axis + (ball @ across.T * growth) @ across
             along = along * lengths[ellipsoid].sqrt() + offsets[ellipsoid]
-            points[chosen == ellipsoid] = (
-                along[:, None] * axis + sideways * star.floors[branch].sqrt()
-            )
+            sideways = sideways * star.floors[branch].sqrt()
+            points[chosen == ellipsoid] = along[:, None] * axis + sideways
         directions = polar(points)[1]
 
         log_sections = (size - 1) * star.floors.log() + widening.log().sum(dim=1)

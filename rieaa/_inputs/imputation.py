@@ -35,9 +35,8 @@ def with_missing_filled(table: Table, summary: Summary) -> Table:
         incomplete = missing.any(axis=1)
         X = (chunk[incomplete] - summary.mean) / unit
         filled = factors.complete(X, _around(factors.complete(X, np.zeros(width)), reference))
-        values.append(
-            (filled * unit + summary.mean).clip(summary.low, summary.high)[missing[incomplete]]
-        )
+        filled = (filled * unit + summary.mean).clip(summary.low, summary.high)
+        values.append(filled[missing[incomplete]])
         found = np.nonzero(missing)
         rows.append(table.positions[part][found[0]])
         columns.append(found[1])

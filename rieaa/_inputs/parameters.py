@@ -136,9 +136,8 @@ def check_combination(params: Mapping[str, Any], shape: tuple[int, int], labelle
             f"n_samples={n_rows}. Ask for fewer archetypes, or give more rows."
         )
     if (sides := params["image_shape"]) is not None:
-        if len(sides) not in (2, 3) or not all(
-            isinstance(s, int | np.integer) and s > 0 for s in sides
-        ):
+        whole = all(isinstance(side, int | np.integer) and side > 0 for side in sides)
+        if len(sides) not in (2, 3) or not whole:
             raise ValueError(f"image_shape must be {_IMAGE_FORMS}; got {sides!r}.")
         if math.prod(sides) != width:
             raise ValueError(
@@ -160,9 +159,8 @@ def with_known_archetypes(params: dict[str, Any], names: list[Any]) -> dict[str,
         return params
     # Rows of a frame bring its column names along.
     rows = given if isinstance(given, list | tuple) else ()
-    named = [list(row.index) for row in rows if hasattr(row, "iloc")] or [
-        column_labels(given) or []
-    ]
+    of_rows = [list(row.index) for row in rows if hasattr(row, "iloc")]
+    named = of_rows or [column_labels(given) or []]
     named = [list(map(storable, labels)) for labels in named if labels != list(range(len(labels)))]
     if named and names == list(range(len(names))):
         warn_unmatched_archetypes(named[0])

@@ -13,7 +13,6 @@ from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
 from rieaa._learning.density import fit_gaussians
-from rieaa._learning.hulls.arms import nearest_edges
 from rieaa._learning.hulls.star import fit_star
 from rieaa._learning.labels.calibration import calibrate_without_head
 from rieaa._learning.problem import Problem
@@ -95,10 +94,10 @@ def embed(problem: Problem, hull: FittedHull) -> Embedding:
 
     if settings.labelled:
         branches = rows.classes[chosen]
-    elif tree is None:
+    elif hull.curves is None:
         branches = convex_weights(latent, corners).argmax(axis=1)
     else:
-        branches = nearest_edges(latent, tree.node_weights() @ corners, tree.parents)
+        branches = hull.curves.nearest(rows.values(chosen))[0]
     return Embedding(replace(hull, flow=flow), archetypes, latent, mass, branches)
 
 

@@ -42,6 +42,7 @@ class FittedHull:
     vertices: Vertices
     losses: list[float]
     tree: Tree | None = None
+    curves: PrincipalTree | None = None
     head: ClassHead | None = None
     calibration: Calibration = Calibration()
     scores: dict[str, float] = field(default_factory=dict)
@@ -113,7 +114,7 @@ def straightened(problem: Problem, start: FittedHull, curves: PrincipalTree) -> 
     schedule = replace(schedule, n_steps=schedule.n_steps * min(tree.n_forks, 3))
     with torch.no_grad():
         ends = flow(as_tensor(curves.knots[: tree.n_tips, -1], rows.take(sample[:1])))
-    hull = replace(start, kind="arms", tree=tree)
+    hull = replace(start, kind="arms", tree=tree, curves=curves)
     if schedule.n_steps and is_trainable(flow):
         inputs = flow, problem.fold.trained_flow()[0], curves, rows, sample, schedule
         stage = problem.workspace.stage("Straightening", inputs)

@@ -13,7 +13,6 @@ from rieaa._fitted.projector import Projector
 from rieaa._legacy.vote import weights_with_sums
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.tensors import as_array
-from rieaa.ram._ties import Preference
 
 
 @dataclass(frozen=True)
@@ -65,9 +64,7 @@ class _OldProjector(Projector):
             return super()._weights(X)
         if self.kind != "relaxed":
             flat = np.zeros((len(self.membership),) * 2)
-            return self._nearest(
-                X, lambda: Preference(flat, self._shares(X)[0] @ self.membership.T)
-            )
+            return self._nearest(X, lambda: (flat, self._shares(X)[0] @ self.membership.T))
         in_chart = as_array(self._mapping._in_chart(self._standardised(X)))
         corners = as_array(self._mapping._hull.corners)
         return weights_with_sums(in_chart, corners, self._shares(X)[0], self.membership), True

@@ -103,7 +103,6 @@ def _standard_draws(size: int) -> Array:
     """Give each of some Gaussian variables its even quantiles, shuffled, in opposite pairs."""
     random, count = np.random.default_rng(0), _N_DRAWS // 2
     lengths = ndtri((np.arange(count) + 0.5) / _N_DRAWS)
-    half = random.permuted(np.tile(lengths, (size, 1)), axis=1) * random.choice(
-        [-1, 1], (size, count)
-    )
+    half = random.permuted(np.tile(lengths, (size, 1)), axis=1)
+    half *= random.choice([-1, 1], (size, count))
     return np.c_[half, -half]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,27 +41,19 @@ def in_batches(function: Callable[[Tensor], Tensor], rows: Tensor, size: int = 0
 
 
 @contextmanager
-def gradients() -> Iterator[None]:
-    """Switch autograd on, even inside a caller's ``no_grad`` or ``inference_mode``."""
-    with torch.inference_mode(False), torch.enable_grad(), _cpu_by_default(), _no_autocast():
+def gradients(enabled: bool = True) -> Iterator[None]:
+    """Switch autograd on or off, and step out of the modes that a caller has set for torch.
+
+    Tensors of ``inference_mode`` could never be differentiated, and ``autocast`` would round
+    products to half precision.
+    """
+    with torch.inference_mode(False), torch.set_grad_enabled(enabled), ExitStack() as stack:
+        # Overriding the default device slows every operation, so only where that is needed.
+        if torch.get_default_device().type != "cpu":
+            stack.enter_context(torch.device("cpu"))
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
         yield
 
 
-@contextmanager
-def without_gradients() -> Iterator[None]:
-    """Switch autograd off, but make tensors that ``gradients`` can use later."""
-    with torch.inference_mode(False), torch.no_grad(), _cpu_by_default(), _no_autocast():
-        yield
-
-
-def _cpu_by_default() -> AbstractContextManager[Any]:
-    """Override a user's default device. That slows every operation, so only where needed."""
-    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-
-
-def _no_autocast() -> AbstractContextManager[Any]:
-    """Step out of a caller's ``autocast``, which would round products to half precision."""
-    stack = ExitStack()
-    for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
-        stack.enter_context(torch.autocast(kind, enabled=False))
-    return stack
+without_gradients = partial(gradients, False)

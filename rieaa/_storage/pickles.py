@@ -52,9 +52,8 @@ def unpack(packed: dict[str, Any]) -> dict[str, Any]:
         attributes, version = packed["attributes"], packed["version"]
     if version > 1 and "contents" in packed:
         flows = packed["own_flows"].__getitem__
-        attributes = (
-            attributes | format.decode(packed["contents"], packed["arrays"], flows)["state"]
-        )
+        contents = format.decode(packed["contents"], packed["arrays"], flows)
+        attributes = attributes | contents["state"]
     if version == format.VERSION:
         return attributes
     from rieaa._legacy.formats import upgraded_params, upgraded_state

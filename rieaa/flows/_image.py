@@ -40,9 +40,8 @@ class Level(Flow):
         passed = self.deeper.inverse(z[:, :cut]).reshape(len(z), height, width, -1)
         kept = z[:, cut:].reshape(len(z), height, width, channels // 2)
         images = self.transform.inverse(torch.cat([passed, kept], dim=3))
-        return (
-            images.reshape(-1, height, width, tall, wide, self.shape[2]).transpose(2, 3).flatten(1)
-        )
+        blocks = images.reshape(-1, height, width, tall, wide, self.shape[2])
+        return blocks.transpose(2, 3).flatten(1)
 
     def log_abs_det(self) -> Tensor | float:
         return self.transform.log_abs_det() + self.deeper.log_abs_det()
@@ -113,16 +112,8 @@ def multiscale_flow(
         if depth == n_scales:
             return Chain()
         (height, breadth, channels), _ = squeezed(shape)
-        layers: list[Flow] = []
-        for step in range(n_steps + 1):
-            order = torch.randperm(channels, generator=generator)
-            layers.append(LearnedAffine(order, n_sites=height * breadth))
-            layers += [new_coupling(parity, [channels] * 2, generator) for parity in (0, 1)]
-            if step < n_steps:
-                sizes = [channels, width, width, channels]
-                layers.append(new_coupling(step % 2, sizes, generator))
-        deeper = level((height, breadth, n_passed(channels)), depth + 1)
-        return Level(shape, Chain(layers), deeper)
+        steps = new_steps([channels, width, width, channels], height * breadth, n_steps, generator)
+        return Level(shape, steps, level((height, breadth, n_passed(channels)), depth + 1))
 
     reorder = [] if image.channels_last else [ChannelsLast(image.channels)]
     flow = Chain([*reorder, level((image.height, image.width, image.channels), 0)])
@@ -135,6 +126,22 @@ def multiscale_flow(
     for hook in hooks:
         hook.remove()
     return flow
+
+
+def new_steps(
+    sizes: Sequence[int], n_sites: int, count: int, generator: torch.Generator, light: bool = False
+) -> Flow:
+    """Build a level's steps, whose couplings have these channel counts, and its closing block.
+
+    A ``light`` level has no linear couplings, and starts near a permutation.
+    """
+    layers: list[Flow] = []
+    for step in range(count + 1):
+        layers.append(LearnedAffine(torch.randperm(sizes[0], generator=generator), n_sites))
+        layers += [new_coupling(side, [sizes[0]] * 2, generator) for side in (0, 1) if not light]
+        if step < count:
+            layers.append(new_coupling(step % 2, sizes, generator, gain=0.1 if light else 1.0))
+    return Chain(layers)
 
 
 def n_passed(channels: int) -> int:

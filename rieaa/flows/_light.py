@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from rieaa._numerics.images import ImageShape
-from rieaa.flows._base import Chain, Flow, LearnedAffine
-from rieaa.flows._image import ChannelsLast, Level, new_coupling
+from rieaa.flows._base import Chain, Flow
+from rieaa.flows._image import ChannelsLast, Level, new_steps
 
 # The side of the images that ``n_scales`` is meant for.
 _USUAL_SIDE = 32
@@ -75,15 +75,10 @@ def light_flow(
         if height % 2 or breadth % 2:
             inner = level(height - height % 2, breadth - breadth % 2, channels, depth)
             return EvenSides((height, breadth, channels), inner)
-        size, n_sites = 4 * channels, height * breadth // 4
-        layers: list[Flow] = []
-        for step in range(n_steps + 1):
-            layers.append(LearnedAffine(torch.randperm(size, generator=generator), n_sites))
-            if step < n_steps:
-                sizes = [size, widths[depth], widths[depth], size]
-                layers.append(new_coupling(step % 2, sizes, generator, gain=0.1))
-        deeper = level(height // 2, breadth // 2, size // 2, depth + 1)
-        return Level((height, breadth, channels), Chain(layers), deeper)
+        sizes = [4 * channels, widths[depth], widths[depth], 4 * channels]
+        steps = new_steps(sizes, height * breadth // 4, n_steps, generator, light=True)
+        deeper = level(height // 2, breadth // 2, 2 * channels, depth + 1)
+        return Level((height, breadth, channels), steps, deeper)
 
     reorder = [] if image.channels_last else [ChannelsLast(image.channels)]
     return Chain([*reorder, level(image.height, image.width, image.channels, 0)])

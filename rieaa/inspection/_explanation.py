@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -121,8 +120,7 @@ def explain(
     # The others are spread evenly from the least to the most like the row's class.
     order = usual[:, best].argsort(kind="stable")
     order = order[((np.arange(_N_OTHERS) + 0.5) / _N_OTHERS * len(order)).astype(np.intp)]
-    categorical = table.categorical(others)
-    effects = column_effects(lambda c: probabilities(c)[:, best], row, others[order], categorical)
+    effects = column_effects(lambda c: probabilities(c)[:, best], row, others[order])
 
     (weights,) = view.weights(table.holding(row[None].copy()))
     used = [j for j in np.argsort(-weights, kind="stable") if weights[j] >= _LEAST_WEIGHT]
@@ -158,9 +156,7 @@ def _answers(holder: Any, view: View, archetypes: list[Any]) -> tuple[list[Any],
     return archetypes, lambda X: [archetypes[view.weights(X).argmax()]], view.weights
 
 
-def column_effects(
-    predict: Predictor, row: np.ndarray, others: np.ndarray, categorical: np.ndarray
-) -> dict[int, float]:
+def column_effects(predict: Predictor, row: np.ndarray, others: np.ndarray) -> dict[int, float]:
     """Estimate Shapley values by Owen's method, and return them by position, strongest first."""
     random, width = np.random.default_rng(0), len(row)
     # Each mixture has another share of the row's cells, and neighbours have opposite ones.
@@ -172,7 +168,7 @@ def column_effects(
     if width > _MOST_COLUMNS:
         # Where the class is most in doubt, no effect is hidden by a probability of 0 or 1.
         undecided = mixtures[np.abs(before - 0.5).argmin()]
-        tried = _likeliest(predict, undecided, row, _typical(others, categorical))
+        tried = _screened(predict, undecided, row, others)
     each, places = (grid.ravel() for grid in np.meshgrid(np.arange(len(others)), tried))
     had = own[each, places]
     after = _changed(
@@ -183,29 +179,15 @@ def column_effects(
     return dict(zip(tried[order].tolist(), effects[order].tolist(), strict=True))
 
 
-def _likeliest(
-    predict: Predictor, base: np.ndarray, row: np.ndarray, typical: np.ndarray
-) -> Indices:
-    """Return the columns in which the row's value and a typical one make most difference."""
-    pairs = zip(map(as_level, row), map(as_level, typical), strict=True)
-    places, sizes = np.flatnonzero([own != other for own, other in pairs]), np.zeros(len(row))
-    if len(places):
-        ends = (
-            _changed(predict, base[None], 0 * places, places, end[places]) for end in (row, typical)
-        )
-        sizes[places] = np.abs(np.subtract(*ends))
+def _screened(predict: Predictor, base: np.ndarray, row: np.ndarray, others: np.ndarray) -> Indices:
+    """Rank columns by what another value there does, times the share of rows that have another."""
+    levels = np.vectorize(as_level, [object])
+    differs = levels(others) != levels(row)
+    places, sizes = np.flatnonzero(differs.any(axis=0)), differs.mean(axis=0)
+    values = row[places], others[differs.argmax(axis=0)[places], places]
+    own, other = (_changed(predict, base[None], 0 * places, places, cells) for cells in values)
+    sizes[places] *= np.abs(own - other)
     return np.sort(np.argsort(-sizes, kind="stable")[:_MOST_COLUMNS])
-
-
-def _typical(cells: np.ndarray, categorical: np.ndarray) -> np.ndarray:
-    """Return each column's middle value, or its commonest level."""
-    numbers, picks = as_numbers(cells[:, ~categorical]), np.zeros(cells.shape[1], dtype=np.intp)
-    middles = np.maximum((~np.isnan(numbers)).sum(axis=0) - 1, 0) // 2
-    picks[~categorical] = numbers.argsort(axis=0)[middles, np.arange(len(middles))]
-    for j in np.flatnonzero(categorical):
-        levels = list(map(as_level, cells[:, j]))
-        picks[j] = levels.index(Counter(levels).most_common(1)[0][0])
-    return cells[picks, np.arange(len(picks))]
 
 
 def _changed(

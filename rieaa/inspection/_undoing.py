@@ -175,9 +175,8 @@ def _linear(columns: Array, rows: Array, points: Array) -> Array:
     centre, sizes, means = rows.mean(axis=0), np.ptp(rows, axis=0) + 1e-300, columns.mean(axis=0)
     rows, points = (rows - centre) / sizes, (points - centre) / sizes
     slopes, _, rank, _ = np.linalg.lstsq(rows, columns - means, rcond=1e-10)
-    exact = np.abs(rows @ slopes + means - columns).max(axis=0) <= _ROUNDING * np.ptp(
-        columns, axis=0
-    )
+    misses = np.abs(rows @ slopes + means - columns).max(axis=0)
+    exact = misses <= _ROUNDING * np.ptp(columns, axis=0)
     # A fit with no rows to spare is always exact.
     return np.where(exact & (rank + 8 < len(rows)), points @ slopes + means, np.nan)
 

@@ -163,8 +163,7 @@ def _draw_cells(view: View, x: Any, points: Array, best: int, ax: Axes) -> None:
     projector, count = view.model._projector(), len(points)
     usual = projector.sample(16, np.random.RandomState(0))
     row = projector.imputations(points[:1])[0]
-    plain = np.zeros(len(row), dtype=bool)
-    effects = column_effects(lambda X: projector.class_weights(X)[:, best], row, usual, plain)
+    effects = column_effects(lambda X: projector.class_weights(X)[:, best], row, usual)
     chosen = list(effects)[:_MOST_COLUMNS]
     everything = np.vstack([row, points[1:], view.model.archetypes_, usual])
     numbers, names = _in_own_columns(view, x, everything, chosen)

@@ -39,11 +39,10 @@ class LabelledMapping:
         points = torch.cat([self.scale * self.mapping._in_chart(X), class_coordinates], dim=1)
         return convex_weights(as_array(points), self.corners)
 
-    def descend(self, X: Tensor, missing: Tensor | None, class_coordinates: Tensor) -> Descent:
-        """Descend from the relaxed weights, with missing values left out of the first term."""
+    def descend(self, X: Tensor, observed: Tensor, class_coordinates: Tensor) -> Descent:
+        """Descend from the relaxed weights of X. The first term skips NaN in ``observed``."""
         mapping, start = self.mapping, self.relaxed_weights(X, class_coordinates)
-        X = X if missing is None else X.masked_fill(missing, torch.nan)
-        observed = torch.cat([X, class_coordinates - self.centre], dim=1)
+        observed = torch.cat([observed, class_coordinates - self.centre], dim=1)
         if mapping.solver == "pgd":
             return projected_gradient(self.hull, observed, start, mapping.max_iter, mapping.tol)
         return quasi_newton(self.hull, observed, start, None, mapping.max_iter, mapping.tol)
@@ -52,4 +51,4 @@ class LabelledMapping:
         """Return the second term alone, to choose among weights that give the same point."""
         corners, points = self.hull.class_coordinates, as_array(class_coordinates - self.centre)
         spread = np.square(corners).sum(axis=1).mean() or 1.0
-        return Preference(corners @ corners.T / spread, points @ corners.T / spread)
+        return corners @ corners.T / spread, points @ corners.T / spread

@@ -16,13 +16,14 @@ from torch import Tensor
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.devices import repeatably_on
 from rieaa._numerics.lazy import lazy
+from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
 from rieaa.geometry import PullbackGeometry
 from rieaa.ram._hull import Descent, Hull
 from rieaa.ram._iso import iso_factors, undo_iso_correction
 from rieaa.ram._newton import DEFAULT_TOL, quasi_newton
 from rieaa.ram._pgd import projected_gradient, relaxed_descent
-from rieaa.ram._starts import Starts, linear_weights
+from rieaa.ram._starts import Starts
 from rieaa.ram._ties import Preference, prefer_near_archetypes
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -125,7 +126,8 @@ class RiemannianArchetypalMapping:
         Solution
             The weights and their points.
         """
-        solution = self._solution(self._descend(X))
+        X = self._rows(X)
+        solution = self._solution(self._descend(X, X))
         if warn:
             warn_unconverged(solution.converged.cpu().numpy(), "projection")
         return solution
@@ -207,7 +209,7 @@ class RiemannianArchetypalMapping:
         return self._solution(descent)
 
     def _relaxed_weights(self, X: Tensor) -> Array:
-        weights = linear_weights(self._in_chart(X), self._hull.corners)
+        weights = convex_weights(as_array(self._in_chart(X)), as_array(self._hull.corners))
         return prefer_near_archetypes(self._hull, weights)
 
     def _in_chart(self, X: Tensor) -> Tensor:
@@ -217,14 +219,10 @@ class RiemannianArchetypalMapping:
         return in_chart
 
     def _descend(
-        self,
-        X: Tensor,
-        missing: Tensor | None = None,
-        preference: Callable[[], Preference] | None = None,
+        self, X: Tensor, observed: Tensor, preference: Callable[[], Preference] | None = None
     ) -> Descent:
-        """Start from X as it is, but leave the ``missing`` entries out of the error."""
+        """Start from X, but measure the error from ``observed``, skipping what is NaN there."""
         X, hull, stopping = self._rows(X), self._hull, (self.max_iter, self.tol)
-        observed = X if missing is None else X.masked_fill(missing, torch.nan)
         if self.solver == "pgd":
             start = relaxed_descent(hull, X, *stopping)
             return projected_gradient(hull, observed, start, *stopping)

@@ -15,11 +15,6 @@ _MAX_LANDMARKS = 2048
 _LANDMARK_VALUES = 2**16
 
 
-def linear_weights(points: Tensor, vertices: Tensor) -> Array:
-    """Solve the classical problem, on the host."""
-    return convex_weights(as_array(points), as_array(vertices))
-
-
 class Starts:
     """Choose two starts for each row, from cheap guesses."""
 
@@ -40,10 +35,10 @@ class Starts:
         hull = self.hull.quick()
         # A row far outside the data can overflow the flow; its other guesses still stand.
         latent = in_batches(hull.flow, X).nan_to_num(0.0).clamp(-1e30, 1e30)
-        guesses = [linear_weights(hull.radial(latent), hull.corners)]
-        guesses.append(normalise(linear_weights(X, hull.archetypes) * self.shrinkage))
-        if not hull.radial.is_identity:
-            guesses.append(normalise(linear_weights(latent, hull.latent) * self.shrinkage))
+        guesses = [convex_weights(as_array(hull.radial(latent)), as_array(hull.corners))]
+        spaces = [(X, hull.archetypes)] + [(latent, hull.latent)] * (not hull.radial.is_identity)
+        for space in spaces:
+            guesses.append(normalise(convex_weights(*map(as_array, space)) * self.shrinkage))
         errors = [hull.errors(observed, guess) for guess in guesses]
         nearest = in_batches(self._nearest_landmark, X)
         guesses.append(self.landmark_weights[nearest.cpu().numpy()])

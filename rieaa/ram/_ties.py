@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
-import torch
+from scipy.spatial.distance import cdist
 
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.simplex import minimise_quadratic
@@ -14,13 +13,8 @@ from rieaa._numerics.tensors import as_array
 from rieaa.ram._hull import Hull
 
 _PENALTY, _NEARNESS = 1e-5, 0.1
-
-
-class Preference(NamedTuple):
-    """A cost ½ βᵀ H β − bᵀ β of a size near 1, with one b for each row."""
-
-    hessian: Array
-    linear: Array
+# The H and the b of a cost ½ βᵀ H β − bᵀ β of a size near 1, with one b for each row.
+Preference = tuple[Array, Array]
 
 
 def prefer_near_archetypes(
@@ -37,10 +31,8 @@ def prefer_near_archetypes(
     if directions.shape[1] == size - 1:
         return weights
 
-    distances = torch.cdist(
-        hull.decode(weights), hull.archetypes, compute_mode="donot_use_mm_for_euclid_dist"
-    )
-    costs = as_array(distances) ** 2 / (hull.spread or 1.0)
+    squares = cdist(as_array(hull.decode(weights)), as_array(hull.archetypes), "sqeuclidean")
+    costs = squares / (hull.spread or 1.0)
     # Symmetric archetypes tie even in cost; an irregular tilt settles that the same way
     # for every row.
     costs += 1e-4 * np.sqrt(np.arange(size) / size)

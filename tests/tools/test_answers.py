@@ -150,7 +150,7 @@ def test_effects_are_the_shapley_values_found_by_brute_force():
         for j in order:
             before, mixed[:, j] = judge(mixed).mean(), row[j]
             exact[j] += (judge(mixed).mean() - before) / 6
-    found = column_effects(judge, row, others, np.zeros(3, dtype=bool))
+    found = column_effects(judge, row, others)
     assert_allclose([found[j] for j in range(3)], exact, atol=0.08)
 
 

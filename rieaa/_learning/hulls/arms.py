@@ -16,7 +16,7 @@ from rieaa._inputs.rows import Rows
 from rieaa._learning.hulls.principal_tree import PrincipalTree
 from rieaa._learning.training.batches import Pool
 from rieaa._learning.training.loop import Schedule
-from rieaa._numerics.arrays import Array, Indices, normalise, squared_distances
+from rieaa._numerics.arrays import Indices, normalise
 from rieaa._numerics.tensors import as_tensor
 from rieaa.flows import Flow
 
@@ -64,13 +64,3 @@ def straightening_loss(
         return ((mass * errors).double().mean() + 1e-8).sqrt() / rows.unit**2
 
     return loss
-
-
-def nearest_edges(latent: Array, nodes: Array, parents: Indices) -> Indices:
-    """Return each latent row's nearest edge, given where the nodes are."""
-    starts, spans = nodes[parents], nodes[:-1] - nodes[parents]
-    lengths = np.maximum(np.square(spans).sum(axis=1), 1e-30)
-    overlaps = latent @ spans.T - (starts * spans).sum(axis=1)
-    positions = (overlaps / lengths).clip(0, 1)
-    gains = positions * (2 * overlaps - positions * lengths)
-    return (squared_distances(latent, starts) - gains).argmin(axis=1)

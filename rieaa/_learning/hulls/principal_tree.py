@@ -128,9 +128,8 @@ def _length(path: Array) -> float:
 def _evened(path: Array, reach: float = 1.0, n_knots: int = _N_KEPT_KNOTS) -> Array:
     """Space knots evenly along a share of a path's length."""
     covered = np.r_[0, np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum()]
-    positions = np.interp(
-        np.linspace(0, reach * covered[-1], n_knots), covered, np.arange(len(path))
-    )
+    wanted = np.linspace(0, reach * covered[-1], n_knots)
+    positions = np.interp(wanted, covered, np.arange(len(path)))
     before = positions.astype(np.intp)
     ahead = (positions - before)[:, None]
     return (1 - ahead) * path[before] + ahead * path[np.minimum(before + 1, len(path) - 1)]
@@ -150,10 +149,8 @@ class _Mixture:
         self.numbers = [np.r_[p, firsts[j] : firsts[j + 1], j] for j, p in enumerate(parents)]
         spread = np.eye(firsts[-1])[np.concatenate(self.numbers)]
         self.interpolation = block_diag(*(_between_knots(len(path)) for path in self.paths))
-        self.design, self.cuts = (
-            self.interpolation @ spread,
-            2 * n_steps.cumsum()[:-1].astype(np.intp),
-        )
+        self.design = self.interpolation @ spread
+        self.cuts = 2 * n_steps.cumsum()[:-1].astype(np.intp)
         bends = block_diag(*(np.diff(np.eye(len(path)), 2, axis=0) for path in self.paths)) @ spread
         self.bending, self.stiffness = bends.T @ bends, len(X) / self.count
         self.shares = np.full(len(self.design), 1 / len(self.design))

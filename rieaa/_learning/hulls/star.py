@@ -64,9 +64,7 @@ def _tuned(star: Star, latent: Array, n_steps: int) -> Star:
 
     optimiser = Adam([changes])
     for step in range(n_steps):
-        radii, probed = resized()(torch.cat([directions, probes])).split(
-            [len(lengths), len(probes)]
-        )
+        radii, probed = resized()(torch.cat([directions, probes])).tensor_split([len(lengths)])
         spread = size / 2 * (lengths[:, 0] / radii).square().mean().log()
         volume = (size * probed.log() + log_spacing).logsumexp(dim=0)
         prior = changes.square().sum() / (2 * len(lengths))

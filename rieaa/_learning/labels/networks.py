@@ -123,18 +123,12 @@ class TableEnsemble:
 
         With a ``turn``, each fold goes to the networks of a later one, which were trained on it.
         """
-        folds = [
-            np.flatnonzero((self.validation.folds + turn) % N_FOLDS == fold)
-            for fold in range(N_FOLDS)
-        ]
+        turned = (self.validation.folds + turn) % N_FOLDS
+        folds = [np.flatnonzero(turned == fold) for fold in range(N_FOLDS)]
         longest = max(map(len, folds))
         padded = np.stack([np.pad(self.held[fold], (0, longest - len(fold))) for fold in folds])
-        picks = as_tensor(np.tile(padded, (len(_NOISES), 1)).ravel(), self.X)
-        x, linear = (
-            values.index_select(0, picks).unflatten(0, (-1, longest))
-            for values in (self.X, self.linear)
-        )
-        found = as_array(self._scores(features(x, None), linear))
+        picks = as_tensor(np.tile(padded, (len(_NOISES), 1)), self.X)
+        found = as_array(self._scores(features(self.X[picks], None), self.linear[picks]))
         scores = np.empty((len(_NOISES), len(self.held), found.shape[2]))
         for number, fold in enumerate(folds):
             scores[:, fold] = found[number::N_FOLDS, : len(fold)]
@@ -158,10 +152,8 @@ class TableEnsemble:
         logs = scores.transpose(1, 2).contiguous().log_softmax(dim=1)
         hits = (logs * self.targets.index_select(1, picks)).sum(dim=1)
         used = self._relevance().abs().double().sum() / (len(hits) * self.n_copies)
-        return (
-            _COLUMN_PENALTY * used
-            - (hits * self.in_training.index_select(1, picks)).double().mean()
-        )
+        fit = (hits * self.in_training.index_select(1, picks)).double().mean()
+        return _COLUMN_PENALTY * used - fit
 
     def _scores(self, inputs: Tensor, linear: Tensor) -> Tensor:
         return torch.addcmul(self.ensemble(inputs, self._relevance()), self.trust, linear)
