@@ -148,13 +148,17 @@ def with_shifts(X, y, shape):
     return np.vstack(copies).reshape(-1, X.shape[1]), np.tile(y, len(moves))
 
 
-def images(args):
+def digits(args):
     X, y = datasets.load_digits(return_X_y=True)
     splits = StratifiedKFold(5, shuffle=True, random_state=0).split(X, y)
-    sets = {
-        "digits": (5, (8, 8), [(X[a], X[b], y[a], y[b]) for a, b in splits]),
-        "MNIST": (10, data.MNIST_SHAPE, [data.mnist(args.data)]),
-    }
+    images(args, {"digits": (5, (8, 8), [(X[a], X[b], y[a], y[b]) for a, b in splits])})
+
+
+def mnist(args):
+    images(args, {"MNIST": (10, data.MNIST_SHAPE, [data.mnist(args.data)])})
+
+
+def images(args, sets):
     header("accuracy", "moved copies", "rieaa", "SVC")
     for name, (count, shape, folds) in sets.items():
         for shift in (False, True):
@@ -181,7 +185,7 @@ def fashion(args):
 
 
 def main():
-    suites = tables, mixed, wide, seeds, diamonds, search, small, generated, images, fashion
+    suites = tables, mixed, wide, seeds, diamonds, search, small, generated, digits, mnist, fashion
     parts = {part.__name__: part for part in suites}
     parser = options(__doc__, parts)
     parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))

@@ -11,7 +11,7 @@ from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import StandardScaler, scale
 
 from benchmarks import data
-from benchmarks.common import header, options, row
+from benchmarks.common import header, options, row, timed
 from rieaa import DataWarning, RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree
 from rieaa.inspection import enrichment, significance
@@ -95,6 +95,20 @@ def corruption(args):
             row(name, kind, *np.array(ratios) / least / np.square(clean - X.mean(axis=0)).sum())
 
 
+def codes(args):
+    """Scatter −9999 over 2% of the cells, beside NaN in the same ones."""
+    header("columns", "fit with codes, s", "over the fit with NaN", "tables of 20 that keep a code")
+    for width in (40, 400, 4000):
+        random, kept = np.random.default_rng(0), 0
+        for _ in range(20 if width < 4000 else 1):
+            X = random.normal(size=(500, 2)) @ random.normal(size=(2, width))
+            X, lost = X + random.normal(size=X.shape), random.random(X.shape) < 0.02
+            model, seconds = timed(fit, 3, np.where(lost, -9999, X), hull="flat")
+            kept += model.archetypes_.min() < X.min()
+        plain = timed(fit, 3, np.where(lost, np.nan, X), hull="flat")[1]
+        row(width, seconds, seconds / plain, kept if width < 4000 else "")
+
+
 def real_rows(args):
     sets = {"digits": load_digits(return_X_y=True)}
     for folder in ("classify", "branching", "mixtures", "tables"):
@@ -138,9 +152,8 @@ def honesty(args):
 
 
 def main():
-    parts = {
-        part.__name__: part for part in (imputation, archetypes, corruption, real_rows, honesty)
-    }
+    suites = imputation, archetypes, corruption, codes, real_rows, honesty
+    parts = {part.__name__: part for part in suites}
     args = options(__doc__, parts).parse_args()
     warnings.simplefilter("ignore", DataWarning)
     for name in args.only:

@@ -1,10 +1,11 @@
-"""Time and peak memory on long and on wide data. Each case has its own process."""
+"""Time and peak memory on long and wide data, and on many classes. Each case has its own process."""
 
 import multiprocessing
 import resource
 import sys
 
 import numpy as np
+from sklearn.linear_model import LogisticRegression
 
 from benchmarks import data
 from benchmarks.common import header, options, row, timed
@@ -45,8 +46,17 @@ def wide_case(folder):
     return timed(model.fit, X)[1], timed(model.transform, X)[1], model.hull_, peak_gigabytes()
 
 
+def classes_case(n_classes, ours):
+    random, y = np.random.default_rng(0), np.arange(22_000) % n_classes
+    X = 1.5 * random.normal(size=(n_classes, 20))[y] + random.normal(size=(len(y), 20))
+    model = RiemannianArchetypalAnalysis(1, random_state=0) if ours else LogisticRegression()
+    fitting = timed(model.fit, X[:20_000], y[:20_000])[1]
+    accuracy, predicting = timed(model.score, X[20_000:], y[20_000:])
+    return fitting, predicting, peak_gigabytes(), accuracy
+
+
 def main():
-    args = options(__doc__, ["long", "wide"]).parse_args()
+    args = options(__doc__, ["long", "wide", "classes"]).parse_args()
     if "long" in args.only:
         header("rows", "fit, s", "transform, s", "µs a row", "peak, GB", "2 × data + 1 GB")
         for n_rows in (10_000, 100_000, 1_000_000):
@@ -54,6 +64,11 @@ def main():
     if "wide" in args.only:
         header("RNA, all genes: fit, s", "transform, s", "hull", "peak, GB")
         row(*in_own_process(wide_case, args.data))
+    if "classes" in args.only:
+        header("classes", "model", "fit, s", "predict, s", "peak, GB", "accuracy")
+        for n_classes in (10, 100, 1000):
+            for name in ("rieaa", "logistic"):
+                row(n_classes, name, *in_own_process(classes_case, n_classes, name == "rieaa"))
 
 
 if __name__ == "__main__":

@@ -76,9 +76,8 @@ class Rows:
     @lazy
     def ranges(self) -> Array:
         """Each column's least and greatest value, in the flow's units."""
-        return as_array(
-            self.units(torch.from_numpy(np.stack([self.summary.low, self.summary.high])))
-        )
+        ends = np.stack([self.summary.low, self.summary.high])
+        return as_array(self.units(torch.from_numpy(ends)))
 
     def values(self, indices: Indices) -> Array:
         """Return these rows in the flow's units, on the host."""

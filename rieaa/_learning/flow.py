@@ -112,11 +112,9 @@ def _train_by_likelihood(
     def validation_loss() -> float:
         watched = split.validation if len(split.validation) else split.train[:1000]
         random = np.random.default_rng(seed)
-        losses = (
-            len(batch[0]) * loss_of(batch, random)
-            for batch in _batches(rows, watched, settings.batch_size)
-        )
-        return float(sum(losses)) / len(watched)
+        batches = _batches(rows, watched, settings.batch_size)
+        total = sum(len(batch[0]) * loss_of(batch, random) for batch in batches)
+        return float(total) / len(watched)
 
     if not settings.n_epochs or not is_trainable(flow):
         return [validation_loss()]
@@ -190,9 +188,8 @@ def _new_flow(rows: Rows, settings: FlowSettings, seed: int) -> Flow:
     by_channel = Standardise(as_tensor(offsets, X), 1.0)
     if settings.deforms:
         return Chain([by_channel, light_flow(shape, generator, **size)])
-    return Chain(
-        [by_channel, multiscale_flow(by_channel(X), shape, generator, noise=noise, **size)]
-    )
+    published = multiscale_flow(by_channel(X), shape, generator, noise=noise, **size)
+    return Chain([by_channel, published])
 
 
 def _scales_and_others(flow: Flow, settings: FlowSettings) -> tuple[list[Tensor], list[Tensor]]:

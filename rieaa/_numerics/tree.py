@@ -71,7 +71,6 @@ class Tree:
 
     def _to_root(self, node: int) -> list[int]:
         way = [int(node)]
-        # The second bound ends a cycle, which only a forged file can hold.
-        while way[-1] < len(self.parents) and len(way) <= len(self.parents):
+        while way[-1] < len(self.parents):
             way.append(int(self.parents[way[-1]]))
         return way

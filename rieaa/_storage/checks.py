@@ -14,6 +14,7 @@ from torch import nn
 from rieaa._fitted.model import Model
 from rieaa._inputs.containers import untensored
 from rieaa._inputs.parameters import CONSTRAINTS
+from rieaa._numerics.arrays import Indices
 from rieaa._numerics.tensors import without_gradients
 from rieaa._storage.nodes import layout_of
 
@@ -45,6 +46,8 @@ def check_contents(contents: dict[str, Any]) -> None:
     _require(isinstance(model := state["_model"], Model), "the model")
     _check_layout(model, state["n_features_in_"], "model")
     _check_attributes(state, *model.archetypes.shape)
+    if model.tree is not None:
+        _check_tree(model.tree.parents, len(model.archetypes))
     _check_running(model)
 
 
@@ -64,10 +67,20 @@ def _check_layout(node: Any, width: int, name: str) -> None:
 
 
 def _check_array(array: Any, axes: str, sizes: dict[str, int], name: str) -> None:
-    _require(isinstance(array, np.ndarray) and array.ndim == len(axes), name)
+    _require(isinstance(array, np.ndarray) and array.ndim == len(axes.rstrip("+")), name)
+    _require("+" not in axes or (array > 0).all(), name)
     _require(array.dtype.kind in "fi" and array.itemsize >= 4 and np.isfinite(array).all(), name)
-    for axis, size in zip(axes, array.shape, strict=True):
+    for axis, size in zip(axes, array.shape, strict=False):
         _require(sizes.setdefault(axis, size) == size, name)
+
+
+def _check_tree(parents: Indices, n_tips: int) -> None:
+    """Check that only forks have edges beyond them, and that every node leads to the root."""
+    root, reached = len(parents), parents
+    _require(set(parents) == set(range(n_tips, root + 1)), "the principal tree")
+    for _ in parents:
+        reached = np.append(parents, root)[reached]
+    _require((reached == root).all(), "the principal tree")
 
 
 @without_gradients()

@@ -42,23 +42,25 @@ from rieaa.radial import RadialMaps, Star, StarChart
 
 # Each type's name in the file, and the attributes that its constructor takes back. After a colon,
 # an array has a letter for each axis. In one node a letter is one size, and d is the rows' width.
+# A plus marks positive values.
 _MODEL = "units chart archetypes:kd density mean:d limits:2d factors head calibration"
+_LENGTHS = "off_centre_lengths:b+ centred_lengths:b+"
 _TYPES: dict[str, tuple[type, str]] = {
     "model_4": (Model, f"{_MODEL} constraints tree"),
-    "tree": (Tree, "parents:e lengths:e"),
-    "constraints": (Constraints, "bounds:2d relations:rd totals:r slack:r"),
-    "factors": (Factors, "loadings:rd noise:d ranges:2d"),
+    "tree": (Tree, "parents:e lengths:e+"),
+    "constraints": (Constraints, "bounds:2d relations:rd totals:r slack:r+"),
+    "factors": (Factors, "loadings:rd noise:d+ ranges:2d"),
     "lift_4": (ClassHead, "clip stem weight:dc bias:c ensemble radius"),
     "directions": (Directions, "matrix:dr"),
-    "softened": (SoftClip, "centre:d reach:d gain:d"),
+    "softened": (SoftClip, "centre:d reach:d+ gain:d"),
     "convolutions_4": (Convolutions, "shape weights:oiss biases:o channels_last"),
     "committee": (Ensemble, "weights:nio biases:n1o"),
     "calibration_3": (Calibration, "floor power"),
-    "gaussians": (Gaussians, "shares:g means:gd directions:rd whitening:grr rest_variances:g"),
+    "gaussians": (Gaussians, "shares:g+ means:gd directions:rd whitening:grr rest_variances:g+"),
     "density": (StarDensity, "star scale"),
     "chart": (StarChart, "flow radial"),
     "radial_maps": (RadialMaps, "star contraction"),
-    "star": (Star, "axes:bd offsets:b off_centre_lengths:b centred_lengths:b across:brd floors:b"),
+    "star": (Star, f"axes:bd offsets:b {_LENGTHS} across:brd floors:b+"),
     "chain": (Chain, "layers"),
     "in_float32": (InFloat32, "inner"),
     "standardise": (Standardise, "centre:d scale"),

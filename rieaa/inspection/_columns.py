@@ -94,9 +94,8 @@ class Columns:
             kind.kind in "iub" and (cells == np.nan_to_num(cells).astype(kind)).all()
         ):
             cells = cells.astype(kind)
-        return (
-            type(self.X)(cells) if sparse.issparse(self.X) else cells.reshape(-1, *self.X.shape[1:])
-        )
+        cells = cells.reshape(-1, *self.X.shape[1:])
+        return type(self.X)(cells) if sparse.issparse(self.X) else cells
 
     def one_row(self, x: Any) -> np.ndarray:
         """Return the cells of a row that is given flat, by name, or as a table of one row."""

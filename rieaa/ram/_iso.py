@@ -28,7 +28,7 @@ def iso_factors(hull: Hull, weights: Array, tol: float) -> Array:
     headings = np.eye(weights.shape[1])[columns] - bases
     starts = hull.decode(weights)[as_tensor(rows, hull.archetypes)]
     ends = hull.archetypes[as_tensor(columns, starts)]
-    speeds = _initial_speeds(hull, bases, headings, starts)
+    speeds = _initial_speeds(hull, bases, headings)
     chords = as_array((starts - ends).norm(dim=1))
     # An archetype that coincides with the point has no arc, and keeps the factor 1.
     apart = (chords > np.sqrt(hull.spread) * (1e-4 if hull.coarse else 1e-8)) & (speeds > 0)
@@ -44,16 +44,17 @@ def iso_factors(hull: Hull, weights: Array, tol: float) -> Array:
     return factors
 
 
-def _initial_speeds(hull: Hull, bases: Array, headings: Array, starts: Tensor) -> Array:
-    """Return ‖log‖: exact through the radial maps, by one short step through the flow."""
+def _initial_speeds(hull: Hull, bases: Array, headings: Array) -> Array:
+    """Return ‖log‖: exact through the radial maps, by a central difference through the flow."""
     radial_scale, slope = hull.radial_scale(bases)
     velocities = radial_scale * (headings + bases * (slope * headings).sum(axis=1, keepdims=True))
     latent_speeds = np.linalg.norm(velocities @ as_array(hull.span_corners), axis=1)
-    step = float(hull.latent.std(dim=0).norm()) * (2e-3 if hull.coarse else 1e-7)
+    step = float(hull.latent.std(dim=0).norm()) * (2e-3 if hull.coarse else 1e-5)
     rates = np.maximum(latent_speeds / (step or 1.0), 1e-30)
-    nudged = as_tensor(radial_scale * bases + velocities / rates[:, None], starts)
-    moved = in_batches(hull.flow_inverse, nudged, hull.batch_size)
-    return as_array((moved - starts).norm(dim=1)) * rates
+    around = [radial_scale * bases + side * velocities / rates[:, None] for side in (-0.5, 0.5)]
+    nudged = as_tensor(np.vstack(around), hull.corners)
+    before, after = in_batches(hull.flow_inverse, nudged, hull.batch_size).chunk(2)
+    return as_array((after - before).norm(dim=1)) * rates
 
 
 def undo_iso_correction(hull: Hull, corrected: Array, tol: float) -> Descent:

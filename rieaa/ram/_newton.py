@@ -88,6 +88,9 @@ def quasi_newton(
     _descend(state, quick, X, max_iter, tol if quick is hull else _LAST_STEP * tol)
     if quick is not hull:
         _finish(state, hull, X, max_iter, tol)
+    elif hull.stiff:
+        # Rounding in the errors decides when a row stops, but hardly where its model leads.
+        state.weights[state.converged] = normalise(state.target[state.converged])
     return Descent(state.weights, state.n_iter, state.converged)
 
 

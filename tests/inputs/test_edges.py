@@ -129,5 +129,5 @@ def test_classes_far_apart_keep_the_weights_within_them(distance, tolerance):
     rows = X + distance * np.eye(5)[y]
     model = quick(2).fit(rows, y)
     alone = np.vstack([model.transform(row[None]) for row in rows[::10]])
-    assert np.abs(alone - model.transform(rows)[::10]).max() < tolerance
+    assert np.abs(alone - model.transform(rows)[::10]).max() < min(tolerance, 1e-6)
     assert np.abs(model.transform(model.archetypes_) - np.eye(6)).max() < tolerance

@@ -217,9 +217,8 @@ class _Mixture:
         self.paths = [_evened(path, 1, len(path)) for path in paths]
 
     def _distances(self) -> np.ndarray:
-        return squared_distances(
-            self.X, (self.interpolation @ np.vstack(self.paths)).astype(np.float32)
-        )
+        means = self.interpolation @ np.vstack(self.paths)
+        return squared_distances(self.X, means.astype(np.float32))
 
     def _blurred(self, values: Array) -> Array:
         parts = np.split(values, self.cuts)
