@@ -1,4 +1,4 @@
-"""Time and peak memory on long and wide data, and on many classes. Each case has its own process."""
+"""Time and peak memory on long data, wide data and many classes. Each case has its own process."""
 
 import multiprocessing
 import resource

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.simplex import convex_weights
+from rieaa._numerics.simplex import minimise_quadratic
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.ram._hull import Descent
 from rieaa.ram._mapping import RiemannianArchetypalMapping
@@ -32,12 +32,14 @@ class LabelledMapping:
         self.centre, corners = class_coordinates.mean(dim=0), mapping._hull.corners
         self.hull = mapping._hull.with_class_coordinates(as_array(class_coordinates - self.centre))
         self.scale = chart_scale(mapping.archetypes, corners)
-        self.corners = as_array(torch.cat([self.scale * corners, class_coordinates], dim=1))
+        both = as_array(torch.cat([self.scale * corners, class_coordinates], dim=1))
+        self.origin, self.spokes = both.mean(axis=0), both - both.mean(axis=0)
+        self.gram = self.spokes @ self.spokes.T
 
     def relaxed_weights(self, X: Tensor, class_coordinates: Tensor) -> Array:
         """Measure the first term in the chart instead, which makes the problem convex."""
         points = torch.cat([self.scale * self.mapping._in_chart(X), class_coordinates], dim=1)
-        return convex_weights(as_array(points), self.corners)
+        return minimise_quadratic(self.gram, (as_array(points) - self.origin) @ self.spokes.T)
 
     def descend(self, X: Tensor, observed: Tensor, class_coordinates: Tensor) -> Descent:
         """Descend from the relaxed weights of X. The first term skips NaN in ``observed``."""
