@@ -14,7 +14,8 @@ from rieaa._numerics.compiling import compiled
 
 # Relative to the terms that they are made of, smaller pivots and slopes are rounding noise.
 _LEAST_PIVOT = 1e-14
-_LEAST_SLOPE = 1e-14
+# A slope also holds the error of the face's solution. Below this, rounding would pick among ties.
+_LEAST_SLOPE = 1e-12
 
 
 @compiled

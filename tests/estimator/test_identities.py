@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.datasets import load_digits, make_moons
+from sklearn.datasets import load_digits, make_blobs
 
 from rieaa import RiemannianArchetypalAnalysis
 from tests.helpers import assert_on_simplex, quick
@@ -62,7 +62,7 @@ def test_the_identities_hold(fitted, weights):
 
 @pytest.mark.slow
 def test_tied_weights_of_a_labelled_fit_do_not_depend_on_the_batch():
-    rows, labels = make_moons(300, noise=0.3, random_state=0)
-    model = RiemannianArchetypalAnalysis(random_state=0).fit(rows, labels)
+    rows, labels = make_blobs(600, cluster_std=3, random_state=1)
+    model = RiemannianArchetypalAnalysis(6, random_state=0).fit(rows, labels)
     alone = np.vstack([model.transform(row[None]) for row in rows])
     assert_allclose(alone, model.transform(rows), atol=1e-6)
