@@ -61,8 +61,9 @@ def test_the_identities_hold(fitted, weights):
 
 
 @pytest.mark.slow
-def test_tied_weights_of_a_labelled_fit_do_not_depend_on_the_batch():
+def test_rounding_seldom_picks_among_the_tied_weights_of_a_labelled_fit():
     rows, labels = make_blobs(600, cluster_std=3, random_state=1)
     model = RiemannianArchetypalAnalysis(6, random_state=0).fit(rows, labels)
     alone = np.vstack([model.transform(row[None]) for row in rows])
-    assert_allclose(alone, model.transform(rows), atol=1e-6)
+    assert np.mean(np.abs(alone - model.transform(rows)).max(axis=1) > 1e-6) < 0.01
+    assert_allclose(model.inverse_transform(alone), model.project(rows), atol=1e-4)

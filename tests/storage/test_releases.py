@@ -18,6 +18,7 @@ from tests.stored.new_rows import new_rows, outputs_on_new_rows
 
 STORED = Path(__file__).parents[1] / "stored"
 MODELS = sorted(STORED.glob("*/*.rieaa"))
+IN_FLOAT32 = {"multiscale", "deformed"}
 CHANGED_DEFAULTS = {("rieaa.RiemannianArchetypalAnalysis", "weights")}
 
 
@@ -44,7 +45,7 @@ def test_a_stored_model_opens_whole_and_can_be_stored_again(path, way, tmp_path)
     X = expected.pop("X")
     if hasattr(model, "feature_names_in_"):
         X = pd.DataFrame(X, columns=model.feature_names_in_)
-    tolerance = 2e-2 if path.stem == "multiscale" else 5e-4
+    tolerance = 2e-2 if path.stem in IN_FLOAT32 else 5e-4
     for twin in twins:
         found = outputs(twin, X)
         assert_array_equal(found.pop("predict"), expected["predict"])
@@ -64,7 +65,7 @@ def test_a_stored_model_gives_new_rows_what_its_release_gave_them(path, way):
     recorded = np.load(path.with_name("new_rows.npz"))
     names = [key.split("/")[1] for key in recorded if key.startswith(f"{path.stem}/")]
     assert names
-    tolerance = 2e-2 if path.stem == "multiscale" else 2e-3
+    tolerance = 2e-2 if path.stem in IN_FLOAT32 else 2e-3
     for name in names:
         expected = recorded[f"{path.stem}/{name}"]
         assert_allclose(found[name], expected, atol=tolerance, rtol=1e-6, err_msg=name)

@@ -43,8 +43,10 @@ KINDS = {
     "wide": {},
     "channels_last": {"image_shape": (5, 5, 3)},
     "own_flow": {"flow": Shear()},
+    "deformed": {"image_shape": (13, 12), "use_labels": False},
+    "class_weight": {"class_weight": {0: 1, 1: 5, 2: 0.5}},
 }
-WIDTHS = {"convolutions": 25, "wide": 310, "channels_last": 75}
+WIDTHS = {"convolutions": 25, "wide": 310, "channels_last": 75, "deformed": 156}
 COUNTS = {"arms": 3, "forks": 4}
 
 
