@@ -36,13 +36,14 @@ _NEAR = 2 / 3
 # Typos are rarer than this share of the rows.
 _MOST_TYPOS = 0.05
 # 77, 88, 97, 98, 99 and their longer forms; 99.9 and the like; the ends of number types; and
-# the fill values of rasters and of netCDF.
+# the fill values of rasters and of netCDF, such as 10²⁰.
 _CODES = np.array(
     [
         *(digit * (10**length - 1) / 9 for digit in (7, 8) for length in range(2, 6)),
         *(10**length - less for less in (3, 2, 1, 0.1, 0.01) for length in range(2, 10)),
         *(2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1, 2.0**63),
-        *(1e20, 1e30, 1e36, 9.96921e36, 1e38, 3.4e38, 3.40282e38, 3.4028235e38),
+        *(lead * 10.0**power for lead in (1, 9.99, 9.999) for power in range(8, 39)),
+        *(65504, 9.96921e36, 3.4e38, 3.40282e38, 3.4028235e38, np.finfo(np.float64).max),
     ]
 )
 

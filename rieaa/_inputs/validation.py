@@ -79,10 +79,16 @@ def check_training_data(
             raise ValueError("y has labels of mixed types.") from error
         if kind not in ("binary", "multiclass"):
             raise ValueError(f"Unknown label type: {kind}. {_NOT_LABELS}")
-    mass = _check_sample_weight(untensored(sample_weight), X, dtype=np.float64)
+    mass = check_mass(sample_weight, X)
     if mass.min() < 0 or not mass.any():
         raise ValueError("sample_weight must not be negative, and not every weight may be zero.")
-    return X, y, mass / mass.max() if mass.max() > 1e100 else mass
+    return X, y, mass
+
+
+def check_mass(sample_weight: Any, X: Any) -> Array:
+    """Return each row's weight, scaled down if their sums could overflow."""
+    mass = _check_sample_weight(untensored(sample_weight), X, dtype=np.float64)
+    return mass / mass.max() if mass.max() > 1e100 else mass
 
 
 def check_point(estimator: Any, point: Any, missing: bool = False) -> Array:

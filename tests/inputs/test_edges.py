@@ -36,12 +36,18 @@ def test_a_code_that_is_scattered_at_random_is_missing_in_every_column(seed):
     assert_array_equal(coded.archetypes_, missing.archetypes_)
 
 
-@pytest.mark.parametrize("mark", [np.finfo(np.float32).min, -3.4e38, 9.96921e36, 1e20])
+@pytest.mark.parametrize("mark", [np.finfo("f4").min, -3.4e38, 9.96921e36, 1e20, -9.99e8, 65504])
 def test_rows_of_a_fill_value_are_left_out(mark):
     rows = np.random.default_rng(0).normal(size=(200, 5)).astype(np.float32)
     rows[:5] = mark
     with pytest.warns(DataWarning, match="Left out 5 of 200"):
         assert np.abs(quick(hull="flat").fit(rows).archetypes_).max() < 5
+
+
+def test_rows_of_the_least_float64_are_left_out():
+    rows = np.r_[X, np.full((3, X.shape[1]), np.finfo(np.float64).min)]
+    with pytest.warns(DataWarning, match="Left out 3 of 93"):
+        assert np.abs(quick(hull="flat").fit(rows).archetypes_).max() <= np.abs(X).max()
 
 
 def test_the_ridge_holds_few_arrays_of_rows_by_classes():
@@ -121,6 +127,12 @@ def test_weights_of_any_size_fit(weights):
     model = quick(2).fit(X, y, sample_weight=np.resize(weights, len(X)))
     assert_on_simplex(model.predict_proba(X))
     assert model.score(X, y) > 0.9
+
+
+@pytest.mark.parametrize("labels", [y, None])
+def test_huge_weights_give_the_score_of_their_ratios(labels):
+    model, mass = quick(1, hull="flat").fit(X, y), np.linspace(0.1, 1, len(X))
+    assert model.score(X, labels, 1e308 * mass) == pytest.approx(model.score(X, labels, mass))
 
 
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
