@@ -50,7 +50,7 @@ def finish(problem: Problem, hull: FittedHull) -> Outcome:
     """Give a hull its density, and its radial maps if it uses them."""
     settings, latent = problem.settings, embed(problem, hull)
     # Rays from one origin cannot follow a tree that forks again.
-    forked = hull.tree is not None and hull.tree.n_forks > 1
+    forked = hull.curves is not None and hull.curves.tree.n_forks > 1
     rays = hull.kind in ("star", "arms") and not forked
     star = None
     if rays or settings.star_density:
@@ -65,7 +65,7 @@ def finish(problem: Problem, hull: FittedHull) -> Outcome:
 @torch.no_grad()
 def embed(problem: Problem, hull: FittedHull) -> Embedding:
     """Decode the archetypes, and give latent rows their branches (Section 5.1, Eqs. 40 and 41)."""
-    settings, rows, tree = problem.settings, problem.rows, hull.tree
+    settings, rows, curves = problem.settings, problem.rows, hull.curves
     coarse = settings.flow.convolutional and hull.kind != "flat"
     flow = frozen(hull.flow.cpu(), torch.float32 if coarse else torch.float64).to(rows.device)
     exact = replace(rows, dtype=torch.float64)
@@ -84,8 +84,8 @@ def embed(problem: Problem, hull: FittedHull) -> Embedding:
         raise ValueError("The flow gives NaN or infinity on the training rows.")
     flow = flow.cpu()
 
-    if settings.standardise_latent or tree is not None:
-        origin = latent.mean(axis=0) if tree is None else tree.node_weights()[-1] @ corners
+    if settings.standardise_latent or curves is not None:
+        origin = latent.mean(axis=0) if curves is None else curves.tree.node_weights()[-1] @ corners
         latent -= origin
         unit = float(np.linalg.norm(latent)) / len(latent) ** 0.5 / _LATENT_RADIUS or 1.0
         latent /= unit
@@ -94,10 +94,10 @@ def embed(problem: Problem, hull: FittedHull) -> Embedding:
 
     if settings.labelled:
         branches = rows.classes[chosen]
-    elif hull.curves is None:
+    elif curves is None:
         branches = convex_weights(latent, corners).argmax(axis=1)
     else:
-        branches = hull.curves.nearest(rows.values(chosen))[0]
+        branches = curves.nearest(rows.values(chosen))[0]
     return Embedding(replace(hull, flow=flow), archetypes, latent, mass, branches)
 
 
@@ -115,7 +115,8 @@ def assemble(
 ) -> Outcome:
     """Put the archetypes in order, and pack the model with what it needs to impute."""
     rows, ranges, hull = problem.rows, problem.settings.ranges, latent.hull
-    archetypes, vertices, tree = latent.archetypes, hull.vertices, hull.tree
+    archetypes, vertices = latent.archetypes, hull.vertices
+    tree = None if hull.curves is None else hull.curves.tree
     if vertices.known is None:
         # By class, then along the data's first principal direction, which no seed moves.
         order = np.lexsort((as_array(archetypes) @ rows.directions[0], vertices.classes))

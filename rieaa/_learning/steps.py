@@ -22,7 +22,6 @@ from rieaa._learning.training.loop import run_steps
 from rieaa._numerics.arrays import Indices
 from rieaa._numerics.mixtures import Mixtures
 from rieaa._numerics.tensors import as_array, as_tensor
-from rieaa._numerics.tree import Tree
 from rieaa.flows import Flow
 from rieaa.flows._base import Chain, is_trainable
 
@@ -41,7 +40,6 @@ class FittedHull:
     flow: Flow
     vertices: Vertices
     losses: list[float]
-    tree: Tree | None = None
     curves: PrincipalTree | None = None
     head: ClassHead | None = None
     calibration: Calibration = Calibration()
@@ -114,7 +112,7 @@ def straightened(problem: Problem, start: FittedHull, curves: PrincipalTree) -> 
     schedule = replace(schedule, n_steps=schedule.n_steps * min(tree.n_forks, 3))
     with torch.no_grad():
         ends = flow(as_tensor(curves.knots[: tree.n_tips, -1], rows.take(sample[:1])))
-    hull = replace(start, kind="arms", tree=tree, curves=curves)
+    hull = replace(start, kind="arms", curves=curves)
     if schedule.n_steps and is_trainable(flow):
         inputs = flow, problem.fold.trained_flow()[0], curves, rows, sample, schedule
         stage = problem.workspace.stage("Straightening", inputs)

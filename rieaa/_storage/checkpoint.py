@@ -34,7 +34,3 @@ class Checkpoint:
             warnings.warn(message, stacklevel=2)
             return None
         return metadata["progress"], arrays
-
-    def remove(self) -> None:
-        """Delete the file."""
-        self.path.unlink(missing_ok=True)

@@ -240,9 +240,8 @@ def parameters(tensors: Sequence[Tensor]) -> Any:
 
 def layers_of(network: Any) -> Iterator[tuple[Tensor, Tensor]]:
     """Pair a network's weights and biases. The public ways cost more than a small layer does."""
-    return zip(
-        network.weights._parameters.values(), network.biases._parameters.values(), strict=True
-    )
+    weights, biases = network.weights._parameters, network.biases._parameters
+    return zip(weights.values(), biases.values(), strict=True)
 
 
 def random_weights(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:

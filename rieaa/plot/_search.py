@@ -80,9 +80,8 @@ def _draw_automatic(model: Any, ax: Axes | None) -> Axes:
     for (label, tried), colour in zip(lines.items(), colours(len(lines)), strict=True):
         counts, scores = np.array(list(tried)), np.array(list(tried.values()))
         owner = "" if label is None else f"{class_name(label)}: "
-        ax.plot(
-            counts, scores, "o-", color=colour, label=f"{owner}best at {counts[scores.argmax()]}"
-        )
+        best = counts[scores.argmax()]
+        ax.plot(counts, scores, "o-", color=colour, label=f"{owner}best at {best}")
         _ring_ties(ax, counts, scores, MARGIN, owner)
     return ax
 

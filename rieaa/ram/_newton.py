@@ -113,7 +113,7 @@ def _take_deeper_basin(
     _descend(state, hull, X, max_iter, tol)
     # A row that is short of iterations needs them to finish.
     worthwhile = (4 * (state.n_iter + 1) <= max_iter) & (state.errors > _negligible(hull))
-    if len(rows := np.flatnonzero(worthwhile & ~_share_basin(others, state.weights))):
+    if len(rows := np.flatnonzero(worthwhile & ~share_basin(others, state.weights))):
         second = _Iterates.at(hull, X, rows, others[rows])
         second.n_iter += state.n_iter[rows] + 1
         _descend(second, hull, X, max_iter // 2, tol, known=state.weights)
@@ -132,7 +132,7 @@ def _descend(
         active.converged = active.promised <= _least_gain(active, hull, tol)
         done = active.converged | (active.reach <= _SHORTEST_REACH) | (active.n_iter >= max_iter)
         if known is not None:
-            done |= _share_basin(active.weights, known[active.rows])
+            done |= share_basin(active.weights, known[active.rows])
         if done.all():
             if active is not state:
                 state.overwrite(positions, active)
@@ -159,7 +159,7 @@ def _negligible(hull: Hull) -> float:
     return unit * (1e-9 if hull.coarse or hull.decoder else 1e-14)
 
 
-def _share_basin(first: Array, second: Array) -> np.ndarray:
+def share_basin(first: Array, second: Array) -> np.ndarray:
     """Tell for each row whether two weights are near enough to lead to one optimum."""
     return np.abs(first - second).sum(axis=1) < _SAME_BASIN
 

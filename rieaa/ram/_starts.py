@@ -10,6 +10,7 @@ from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.ram._hull import Hull
+from rieaa.ram._newton import share_basin
 
 _MAX_LANDMARKS = 2048
 _LANDMARK_VALUES = 2**16
@@ -36,9 +37,12 @@ class Starts:
         # A row far outside the data can overflow the flow; its other guesses still stand.
         latent = in_batches(hull.flow, X).nan_to_num(0.0).clamp(-1e30, 1e30)
         guesses = [convex_weights(as_array(hull.radial(latent)), as_array(hull.corners))]
-        spaces = [(X, hull.archetypes)] + [(latent, hull.latent)] * (not hull.radial.is_identity)
-        for space in spaces:
-            guesses.append(normalise(convex_weights(*map(as_array, space)) * self.shrinkage))
+        guesses.append(self._linear_guess(X, hull.archetypes))
+        if hull.radial.is_identity:
+            # Guesses that agree count as one.
+            guesses[1] = np.where(share_basin(*guesses)[:, None], *guesses)
+        else:
+            guesses.append(self._linear_guess(latent, hull.latent))
         errors = [hull.errors(observed, guess) for guess in guesses]
         nearest = in_batches(self._nearest_landmark, X)
         guesses.append(self.landmark_weights[nearest.cpu().numpy()])
@@ -47,6 +51,9 @@ class Starts:
         ranking = np.argsort(errors, axis=0, kind="stable")
         first, second = np.stack(guesses)[ranking[:2], np.arange(len(X))]
         return first, second
+
+    def _linear_guess(self, points: Tensor, vertices: Tensor) -> Array:
+        return normalise(convex_weights(as_array(points), as_array(vertices)) * self.shrinkage)
 
     def _nearest_landmark(self, X: Tensor) -> Tensor:
         sizes = self.landmarks.square().sum(dim=1)
