@@ -5,7 +5,8 @@ the trail of distances before it would explain.
 
 - A far cell of an ordinary row, or a conventional no-data code, is masked. No cell is if the
   labels or the other columns go with it, nor a far one that is a level of its column.
-- A row that is far from its nearest neighbour is left out, unless the median is much farther still.
+- A row that is far from its nearest neighbour is left out, unless that lies much nearer to it than
+  the median does.
 
 Rows of a rare class support each other.
 """

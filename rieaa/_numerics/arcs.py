@@ -76,9 +76,8 @@ def measure(
         share = np.minimum(2 * longest, 8 * np.sqrt(tolerances[ids]))
         too_long = (both > share * totals[ids]) | (2 * width > share)
         # Near the origin a short piece can sweep across a whole arm of the star.
-        before, after = (
-            np.arctan2(begin + w - nearest[ids], clearance[ids]) for w in (0, 2 * width)
-        )
+        past = begin - nearest[ids]
+        before, after = (np.arctan2(past + w, clearance[ids]) for w in (0, 2 * width))
         too_long |= after - before > 3 * share
         split = (excess > budget) | (lopsided & (both > 10 * budget)) | too_long
         split &= (both > noise[ids]) & (depth < _MAX_DEPTH)

@@ -48,9 +48,7 @@ def _repeatable_convolutions() -> Iterator[None]:
 def _full_products() -> Iterator[None]:
     """Keep float32 products from rounding to TF32, which keeps projections from converging."""
     # Newer versions have a switch for each back end. Reading the old one fails if they disagree.
-    backends = (
-        getattr(part, "matmul", None) for part in (torch.backends.cuda, torch.backends.mkldnn)
-    )
+    backends = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
     switches: list[Any] = [part for part in backends if hasattr(part, "fp32_precision")]
     found, overall = [switch.fp32_precision for switch in switches], None
     with suppress(RuntimeError):

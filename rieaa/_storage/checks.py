@@ -11,7 +11,9 @@ from scipy import sparse
 from sklearn.utils._param_validation import validate_parameter_constraints
 from torch import nn
 
+from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.model import Model
+from rieaa._fitted.star_density import StarDensity
 from rieaa._inputs.containers import untensored
 from rieaa._inputs.parameters import CONSTRAINTS
 from rieaa._numerics.arrays import Indices
@@ -62,14 +64,14 @@ def _check_layout(node: Any, width: int, name: str) -> None:
         layers = value if isinstance(value, list | nn.ModuleList | nn.ParameterList) else [value]
         for depth, part in enumerate(layers):
             if axes and not (field == "limits" and part is None):
-                _check_array(untensored(part), axes, sizes[depth], f"{name}.{field}")
+                _check_array(np.asarray(untensored(part)), axes, sizes[depth], f"{name}.{field}")
             _check_layout(part, width, f"{name}.{field}")
 
 
 def _check_array(array: Any, axes: str, sizes: dict[str, int], name: str) -> None:
     _require(isinstance(array, np.ndarray) and array.ndim == len(axes.rstrip("+")), name)
-    _require("+" not in axes or (array > 0).all(), name)
     _require(array.dtype.kind in "fi" and array.itemsize >= 4 and np.isfinite(array).all(), name)
+    _require("+" not in axes or (array > 0).all(), name)
     for axis, size in zip(axes, array.shape, strict=False):
         _require(sizes.setdefault(axis, size) == size, name)
 
@@ -87,12 +89,11 @@ def _check_tree(parents: Indices, n_tips: int) -> None:
 def _check_running(model: Model) -> None:
     """Run each network once, which shows whether its layers fit each other."""
     chart: Any = model.geometry().diffeomorphism
-    rows = model.units.inverse(model.archetypes[:1])
-    outputs = [chart.inverse(chart(rows)), model.sample(1, np.random.RandomState(0))]
-    _require(outputs[0].shape == rows.shape, "the flow")
+    row = model.archetypes[:1]
+    _require(chart.inverse(chart(model.units.inverse(row))).shape == row.shape, "the flow")
+    _require(isinstance(model.density, Gaussians | StarDensity), "the density")
     if model.head is not None:
-        outputs.append(model.head(model.archetypes[:1]))
-    _require(all(np.isfinite(untensored(output)).all() for output in outputs), "the outputs")
+        model.head(row)
 
 
 def _check_attributes(state: dict[str, Any], count: int, width: int) -> None:

@@ -171,9 +171,8 @@ def column_effects(predict: Predictor, row: np.ndarray, others: np.ndarray) -> d
         tried = _screened(predict, undecided, row, others)
     each, places = (grid.ravel() for grid in np.meshgrid(np.arange(len(others)), tried))
     had = own[each, places]
-    after = _changed(
-        predict, mixtures, each, places, np.where(had, others[each, places], row[places])
-    )
+    swapped = np.where(had, others[each, places], row[places])
+    after = _changed(predict, mixtures, each, places, swapped)
     effects = (np.where(had, -1, 1) * (after - before[each])).reshape(len(tried), -1).mean(axis=1)
     order = np.argsort(-np.abs(effects), kind="stable")
     return dict(zip(tried[order].tolist(), effects[order].tolist(), strict=True))

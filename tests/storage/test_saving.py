@@ -214,3 +214,9 @@ def test_a_pickle_holds_versions_and_no_private_class(saved):
     assert pickle.loads(raw).note == "mine"
     with pytest.raises(ValueError, match="version 99.*Upgrade"):
         quick().__setstate__(model.__getstate__() | {"version": 99})
+
+
+def test_a_model_whose_chart_overflows_is_still_stored(tmp_path):
+    model = quick(recipe="paper", flow="identity").fit(1e12 * X + 1e15, y)
+    model.save(tmp_path / "model")
+    assert_array_equal(rieaa.load(tmp_path / "model").archetypes_, model.archetypes_)
