@@ -45,6 +45,7 @@ FITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MISTAKES)
 def test_the_stand_in_refuses_what_cuda_refuses(name):
     with stand_in(), pytest.raises(RuntimeError, match="device"):

@@ -62,6 +62,7 @@ def test_a_refinement_is_not_resumed_from_another_start(steps, tmp_path):
     assert_array_equal(resumed.archetypes_, fresh.archetypes_)
 
 
+@pytest.mark.slow
 def test_the_default_device_does_not_matter():
     def outputs():
         model = quick().fit(X, y)
@@ -151,6 +152,7 @@ def test_no_global_state_changes():
     assert state() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("context", [torch.no_grad, torch.inference_mode])
 def test_the_callers_autograd_mode_does_not_matter(context):
     expected = shared_fit(quick(hull="star", weights="iso"), X, y).transform(X)
@@ -167,6 +169,7 @@ def test_the_default_dtype_does_not_matter():
         torch.set_default_dtype(torch.float32)
 
 
+@pytest.mark.slow
 def test_threads_share_one_model():
     # Its own fit, so that the threads meet at the first use of its caches.
     model = quick(hull="star", weights="iso").fit(X, y)

@@ -43,6 +43,7 @@ def test_each_parameter_says_when_it_is_used():
     assert [name for name, text in texts.items() if " used " not in f" {text.lower()}"] == []
 
 
+@pytest.mark.slow
 def test_parameters_that_a_labelled_table_is_said_not_to_use_change_nothing():
     X, y = load_iris(return_X_y=True)
     idle = {"star_margin": 3.0, "star_floor": 2.0, "star_rank": 1, "star_steps": 3, "n_scales": 1}
@@ -53,6 +54,7 @@ def test_parameters_that_a_labelled_table_is_said_not_to_use_change_nothing():
     assert_array_equal(usual.transform(X), changed.transform(X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("params", "n_epochs"),
     [({"hull": "curved"}, 3), ({"hull": "curved", "max_iter": 2}, 5), ({"hull": "arms"}, 5)],

@@ -19,6 +19,7 @@ def on_grid(model, reach, n_cells):
     return cells, np.exp(model.score_samples(cells)) * (side[1] - side[0]) ** cells.shape[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "params", [{"recipe": "paper"}, {"hull": "curved"}, {"hull": "flat"}], ids=str
 )
@@ -46,6 +47,7 @@ def test_the_fitted_scale_is_the_most_likely_one():
         assert other.log_density(latent).mean() < density.log_density(latent).mean()
 
 
+@pytest.mark.slow
 def test_the_star_beats_a_gaussian_base_under_the_same_flow():
     model = RiemannianArchetypalAnalysis(4, random_state=0).fit(RIVER[:1000])
     flow = model.geometry_.diffeomorphism.flow

@@ -136,6 +136,7 @@ def test_factors_give_the_gaussian_conditional_mean():
     assert_allclose(factors.complete(row[None], np.zeros(5))[0, :2], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form",
     [
@@ -157,6 +158,7 @@ def test_every_kind_of_missing_value_is_nan(form):
     assert model.score(form(data), y) > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("params", [{}, {"use_labels": False}, {"recipe": "paper"}], ids=str)
 def test_weights_are_repeats_and_order_is_nothing(params):
     (data, y), random = blobs(), np.random.default_rng(0)

@@ -122,6 +122,7 @@ def test_known_archetypes_in_another_order_are_never_read_in_silence():
         quick(archetypes=[row for _, row in known.iterrows()]).fit(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [[1e19], [1e300], [1e-300], [1e19, 1, 1e40, 1e5]], ids=str)
 def test_weights_of_any_size_fit(weights):
     model = quick(2).fit(X, y, sample_weight=np.resize(weights, len(X)))
@@ -135,6 +136,7 @@ def test_huge_weights_give_the_score_of_their_ratios(labels):
     assert model.score(X, labels, 1e308 * mass) == pytest.approx(model.score(X, labels, mass))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(("distance", "tolerance"), [(1e4, 1e-7), (1e6, 1e-5), (1e9, 1e-2)])
 def test_classes_far_apart_keep_the_weights_within_them(distance, tolerance):

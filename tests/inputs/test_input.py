@@ -48,6 +48,7 @@ def expected():
     return quick().fit(X, y).transform(X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_result_of_the_clean_array(form, expected):
     data = FORMS[form](X)
@@ -61,6 +62,7 @@ def test_read_only_memory_map(tmp_path, expected):
     assert_array_equal(quick().fit(data, y).transform(data), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "labels",
     [
@@ -84,6 +86,7 @@ def assert_copes(model, data, labels):
     assert np.isfinite(model.score_samples(data)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore:The columns are on")
 @pytest.mark.parametrize("quirk", QUIRKS)

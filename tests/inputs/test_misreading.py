@@ -166,6 +166,7 @@ def test_products_have_full_precision_during_a_call_and_the_users_after_it():
         torch.set_float32_matmul_precision("highest")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hidden", ["constant", "copy"])
 def test_a_missing_value_that_hides_nothing_moves_no_probability(hidden):
     data, y = load_iris(return_X_y=True)

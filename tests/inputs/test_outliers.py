@@ -22,6 +22,7 @@ def with_column(values, probabilities):
     return np.c_[X, np.random.default_rng(0).choice(values, len(X), p=probabilities)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [2, np.arange(30) % 4], ids=["one", "any"])
 @pytest.mark.parametrize("fault", [lambda x: -9999, lambda x: 20 * x], ids=["code", "slip"])
 def test_a_spoilt_cell_becomes_a_missing_value_and_its_row_is_named_once_and_ranked_lowest(

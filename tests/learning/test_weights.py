@@ -43,6 +43,7 @@ def test_a_geodesic_passes_through_the_forks_between_its_ends(forked, ends, leng
     assert cdist(path, X).min(axis=1).max() < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", ["auto", "ram", "iso", "relaxed"])
 def test_the_identities_hold_on_forks(forked, weights):
     rows = np.r_[X[:30], with_missing(X[30:40])]

@@ -63,6 +63,7 @@ def test_the_table_has_the_true_corners_in_their_own_units(steps):
         assert found.values["age"] == pytest.approx(table.age[number], abs=0.1)
 
 
+@pytest.mark.slow
 def test_polars_gives_the_answers_of_pandas():
     frames = PEOPLE.reset_index(drop=True), pl.DataFrame(PEOPLE.to_dict("list"))
     models = [make_pipeline(encoder(), quick(1)).fit(X, PEOPLE.age > 40) for X in frames]
@@ -110,6 +111,7 @@ def test_the_first_column_named_is_the_one_whose_rule_applies(lender):
     assert np.mean(found == np.where(asked.town == "Cork", "town", "debt")) >= 0.9
 
 
+@pytest.mark.slow
 def test_an_explanation_agrees_with_the_model_however_the_row_is_given(lender):
     model, X = lender
     why = explain(model, X[:1], X)

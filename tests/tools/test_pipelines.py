@@ -18,6 +18,7 @@ FRAME = pd.DataFrame(simplex(120)[0] * np.geomspace(1, 1000, 8), columns=list("a
 INCOMPLETE = pd.DataFrame(with_missing(FRAME.to_numpy()), columns=FRAME.columns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("steps", "data"),
     [([], INCOMPLETE), ([PCA(3)], FRAME), ([SimpleImputer()], INCOMPLETE)],
