@@ -80,8 +80,10 @@ def fit_with_labels(problem: Problem) -> Outcome:
     """Train a class head, find archetypes where it is sure, and then train all together."""
     rows, settings = problem.rows, problem.settings
     assert settings.head is not None
+    flow, losses = problem.fold.trained_flow()
     head = train_class_head(rows, problem.fold.order, settings.head, problem.workspace)
     head = head.with_priors_times(settings.class_weights)
     sure = surest_rows(head.head, rows, problem.sample, problem.count)
-    hull = steps.starting_hull(problem, settings.hull, sure, settings.n_init)
+    vertices = steps.latent_archetypes(problem, flow, sure, settings.n_init)
+    hull = FittedHull(settings.hull, flow, vertices, losses)
     return finish(problem, steps.trained_jointly(problem, hull, head))
