@@ -107,14 +107,17 @@ class Table:
         return ranges
 
     def summary(self) -> Summary:
-        """Describe the columns. One with nothing observed has a mean of NaN."""
+        """Describe the columns in one pass. One with nothing observed has a mean of NaN."""
         # Summing differences from a central value keeps constant columns exactly constant.
         two_rows = self.read(np.array([len(self) // 2, len(self) // 3]))
-        centre, (low, high) = np.nan_to_num(np.fmin.reduce(two_rows)), self.ranges()
+        centre = np.nan_to_num(np.fmin.reduce(two_rows))
+        low, high = np.full((2, len(centre)), np.nan)
         total, first, second = np.zeros((3, len(centre)))
         mass, has_missing = self.mass / self.mass.mean(), False
         with np.errstate(over="ignore", invalid="ignore"):
             for part, chunk in self.chunks():
+                low = np.fmin(low, np.fmin.reduce(chunk))
+                high = np.fmax(high, np.fmax.reduce(chunk))
                 chunk -= centre
                 total += mass[part].sum()
                 if (missing := np.isnan(chunk)).any():
