@@ -14,7 +14,6 @@ from rieaa._numerics.arrays import Array, Indices
 from rieaa.inspection._profiles import Profiles
 from rieaa.inspection._view import View
 from rieaa.plot import _style
-from rieaa.plot._style import AS_TYPED, archetype_names, axes_or_new, scatter
 
 _N_BARS, _MOST_CAPTIONS = 60, 12
 
@@ -61,20 +60,20 @@ def simplex(
         # On a line the rows would hide each other.
         points[:, 1] = np.random.default_rng(0).uniform(-0.12, 0.12, len(points))
 
-    ax = axes_or_new(ax, (8, 3) if count == 2 else (8, 5.6))
+    ax = _style.axes_or_new(ax, (8, 3) if count == 2 else (8, 5.6))
     ax.fill(*corners[angles.argsort()].T, facecolor="none", edgecolor="0.6")
     colours = _style.colours(count)
     if y is None:
         size = np.clip(12_000 / len(points), 2, 14)
-        scatter(ax, points, s=size, color=colours[weights.argmax(axis=1)], alpha=0.7, lw=0)
+        _style.scatter(ax, points, s=size, color=colours[weights.argmax(axis=1)], alpha=0.7, lw=0)
     else:
         _style.scatter_groups(ax, points, y, "group")
     fills = colours if y is None else "black"
-    scatter(ax, corners, color=fills, s=600 / max(count, 7), edgecolor="black")
+    _style.scatter(ax, corners, color=fills, s=600 / max(count, 7), edgecolor="black")
     for j in _style.thinned(count, 24):
         side = "center" if abs(corners[j, 0]) < 0.1 else "left" if corners[j, 0] > 0 else "right"
         across, up = corners[j] * [1.1, 1.16]
-        ax.text(across, up, labels[j], ha=side, va="center", size=9, **AS_TYPED)
+        ax.text(across, up, labels[j], ha=side, va="center", size=9, **_style.AS_TYPED)
     ax.update_datalim([*corners * [1.9, 1.25], [0, 0.2], [0, -0.2]])
     ax.set(aspect="auto" if count == 2 else "equal", xticks=[], yticks=[], frame_on=False)
     note = ", in the colour of the strongest" * (y is None)
@@ -115,7 +114,7 @@ def stacked_weights(
         for block in filter(len, blocks)
         for run in np.array_split(block, min(-(-_N_BARS * len(block) // len(weights)), len(block)))
     ]
-    ax = axes_or_new(ax, (9, 4))
+    ax = _style.axes_or_new(ax, (9, 4))
     bands = ax.stackplot(
         np.cumsum([0, *map(len, runs)]),
         np.transpose([run.mean(axis=0) for run in (*runs, runs[-1])]),
@@ -132,7 +131,7 @@ def stacked_weights(
 
 def _captions(view: View, X: Any, names: Sequence[Any] | None) -> list[str]:
     """Return the archetypes' names. A bare number gets the two columns that set it apart."""
-    labels = archetype_names(view, names)
+    labels = _style.archetype_names(view, names)
     if names is not None or view.model.image_shape is not None or len(labels) > _MOST_CAPTIONS:
         return labels
     found = Profiles.of(view, X)
