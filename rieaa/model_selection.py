@@ -11,8 +11,8 @@ import torch
 from numpy.typing import ArrayLike
 from sklearn.utils import check_consistent_length
 
-from rieaa._inputs.containers import untensored
-from rieaa._inputs.rows import Rows
+from rieaa._inputs.containers import tensor_to_numpy
+from rieaa._inputs.samples import Samples
 from rieaa._inputs.training import TrainingSet
 from rieaa._learning.flow import Split
 from rieaa._learning.hulls.criterion import Criterion
@@ -69,7 +69,7 @@ def hull_likelihood(estimator: Any, X: ArrayLike, y: ArrayLike | None = None) ->
     model, rows = view.model, view.rows(X)
     if not model._labelled:
         return _score_part(model, rows, np.arange(model.n_archetypes_))
-    labels = model.predict(view.inputs(X)) if y is None else np.ravel(untensored(y))
+    labels = model.predict(view.inputs(X)) if y is None else np.ravel(tensor_to_numpy(y))
     check_consistent_length(rows, labels)
     owners = model.archetype_classes_
     present = [label for label in np.unique(owners) if (labels == label).any()]
@@ -84,9 +84,9 @@ def _score_part(model: Any, X: Any, chosen: Indices) -> float:
     """Score the hull of some archetypes. All that is not the hull comes from X alone."""
     if isinstance(X, np.ndarray) and (unobserved := np.isnan(X).all(axis=0)).any():
         X = np.where(unobserved, model._model.mean, X)
-    names, mass = list(range(X.shape[1])), np.ones(X.shape[0])
-    data = TrainingSet.of(X, None, mass, names, vars(model))
-    rows = Rows(data.table, data.summary, False, torch.float64, "cpu")
+    names, sample_weight = list(range(X.shape[1])), np.ones(X.shape[0])
+    data = TrainingSet.of(X, None, sample_weight, names, vars(model))
+    rows = Samples(data.table, data.summary, False, torch.float64, "cpu")
     criterion = Criterion(rows, Split(np.arange(len(rows)), np.arange(len(rows))))
 
     chart: Any = model._model.geometry().diffeomorphism

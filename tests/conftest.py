@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from rieaa._inputs import parameters
 from rieaa.datasets import make_river_cross
 
 # Tests run on the CPU, and so do the processes that they start. Those of CUDA undo this.
@@ -15,6 +16,22 @@ os.environ["CUDA_VISIBLE_DEVICES"] = ""
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--seed-offset",
+        type=int,
+        default=0,
+        help="Add this to the seed of every fit, to find tests that only pass by luck.",
+    )
+
+
+def pytest_configure(config):
+    offset = config.getoption("--seed-offset")
+    if offset:
+        draw_seed = parameters.draw_seed
+        parameters.draw_seed = lambda random_state: draw_seed(random_state) + offset
 
 
 @pytest.fixture(autouse=True)

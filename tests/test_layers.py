@@ -10,7 +10,8 @@ import pytest
 import rieaa
 
 LAYERS = [
-    {"_numerics", "_version"},
+    {"_private_apis", "_version"},
+    {"_numerics"},
     {"geometry", "radial", "flows"},
     {"ram"},
     {"_inputs"},
@@ -44,7 +45,8 @@ def test_imports_only_point_down():
                 assert LEVELS[rest[0]] <= level, f"{file} imports {rest[0]}"
             # The solvers' warnings have scikit-learn's class, which users filter on.
             if package == "sklearn" and rest != ["exceptions", "ConvergenceWarning"]:
-                assert level > LEVELS["ram"], f"{file} imports scikit-learn"
+                allowed = level > LEVELS["ram"] or file == "_private_apis.py"
+                assert allowed, f"{file} imports scikit-learn"
 
 
 @pytest.mark.slow

@@ -16,9 +16,9 @@ from sklearn.utils.parallel import Parallel, delayed
 from torch import Tensor
 
 from rieaa._fitted.model import Model, Solver
-from rieaa._inputs.limits import check_result_fits, chunk_rows
+from rieaa._inputs.limits import check_result_fits, samples_per_chunk
 from rieaa._inputs.table import dense
-from rieaa._inputs.validation import finite
+from rieaa._inputs.validation import check_finite
 from rieaa._numerics.arrays import Array, Indices, slices
 from rieaa._numerics.devices import repeatably_on
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
@@ -105,7 +105,7 @@ class Projector:
         check_result_fits(n_points, self._width)
         with without_gradients(), repeatably_on(self.solver.device):
             found = _through(self._mapping.geometry, self._stops(ends), n_points, iso)
-            return self.model.within_limits(finite(self.model.restore(found)), ends)
+            return self.model.within_limits(check_finite(self.model.restore(found)), ends)
 
     def _stops(self, ends: Array) -> Tensor:
         """Return two rows and the forks between them. B and C lead through a lone fork anyway."""
@@ -126,7 +126,7 @@ class Projector:
         return self.model.mapping(self.solver)
 
     def _chunk_rows(self, iso: bool) -> int:
-        return chunk_rows(self._width, len(self.membership), iso, self.solver.device)
+        return samples_per_chunk(self._width, len(self.membership), iso, self.solver.device)
 
     def _n_workers(self) -> int:
         # Each process would open a context of its own on a GPU, only to wait for the others.
@@ -166,7 +166,7 @@ class Projector:
                     for chunk, output in zip(wave, outputs, strict=True):
                         results[chunk], converged[chunk] = output
         warn_unconverged(converged, name)
-        return finite(results)
+        return check_finite(results)
 
     def _observed(self, X: Array) -> Tensor:
         """Return rows in the chart's units and on its device."""

@@ -16,7 +16,7 @@ from rieaa._inputs.data_warnings import listed
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
-def untensored(values: Any) -> Any:
+def tensor_to_numpy(values: Any) -> Any:
     """Turn a torch tensor into an array, and pass anything else through."""
     if not isinstance(values, Tensor):
         return values
@@ -35,11 +35,11 @@ def readable(X: Any, image_shape: Any) -> Any:
         raise ValueError("X is backed by a file. Load it into memory first, with X.to_memory().")
     if np.ma.is_masked(X):
         raise ValueError("X has masked values. Mark them as missing with X.filled(np.nan).")
-    X = untensored(X)
+    X = tensor_to_numpy(X)
     if hasattr(X, "columns"):
         return _plain_frame(X)
-    if isinstance(X, list) and X and np.ndim(untensored(X[0])) > 1:
-        X = np.stack([untensored(image) for image in X])
+    if isinstance(X, list) and X and np.ndim(tensor_to_numpy(X[0])) > 1:
+        X = np.stack([tensor_to_numpy(image) for image in X])
     if isinstance(X, np.ndarray) and X.dtype.kind in "mM":
         raise ValueError("X holds dates or times. Turn them into numbers, such as days.")
     if isinstance(X, list) or getattr(X, "dtype", None) == np.dtype(object):

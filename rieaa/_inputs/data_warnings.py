@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from rieaa._inputs.table import Summary, Table
-from rieaa._numerics.arrays import Array, Indices, spaced
+from rieaa._numerics.arrays import Array, Indices, evenly_spaced
 from rieaa._numerics.simplex import convex_weights
 
 _MOST_NAMED, _MOST_PAIRED = 10, 1024
@@ -65,7 +65,7 @@ def warn_unpaired_columns(table: Table, names: list[Any]) -> None:
     n_seen = np.sum([(~np.isnan(chunk)).sum(axis=0) for _, chunk in table.chunks()], axis=0)
     # Two columns meet if they have more entries than there are rows.
     scarce = np.flatnonzero(n_seen + n_seen.min() <= len(table))
-    scarce = scarce[spaced(len(scarce), _MOST_PAIRED)]
+    scarce = scarce[evenly_spaced(len(scarce), _MOST_PAIRED)]
     together = np.zeros((len(scarce), len(scarce)), dtype=np.float32)
     for _, chunk in table.chunks():
         seen = (~np.isnan(chunk[:, scarce])).astype(np.float32)
@@ -94,7 +94,7 @@ def warn_categories(columns: list[Any]) -> None:
 
 def warn_far_archetypes(known: Array, table: Table, summary: Summary) -> None:
     """Notice known archetypes that no mixture brings near the rows, or that dwarf them."""
-    rows, corners = table.read(spaced(len(table), 200)) - summary.mean, known - summary.mean
+    rows, corners = table.read(evenly_spaced(len(table), 200)) - summary.mean, known - summary.mean
     misses = np.square(convex_weights(rows, corners) @ corners - rows).sum(axis=1).mean()
     nearest, variance = np.square(corners).sum(axis=1).min(), summary.variances.sum()
     if variance and (misses > 2 * variance or nearest > 20**2 * variance):
@@ -191,7 +191,7 @@ def _depth_ratio(table: Table, summary: Summary) -> float:
     # Pixels and ratings share one ceiling, which counts do not have.
     if width < 10 or summary.low.min() != 0 or (summary.high == summary.high.max()).sum() > 2:
         return 1.0
-    sample = np.nan_to_num(table.read(spaced(len(table), 200)))
+    sample = np.nan_to_num(table.read(evenly_spaced(len(table), 200)))
     shallow, deep = np.quantile(sample.sum(axis=1), [0.1, 0.9])
     return deep / max(shallow, 1) if (sample == sample.round()).all() else 1.0
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from rieaa._inputs.table import Summary, Table
-from rieaa._numerics.arrays import Array, normalise, resampled, squared_distances
+from rieaa._numerics.arrays import Array, normalise, squared_distances, systematic_resample
 from rieaa._numerics.factors import Factors
-from rieaa._numerics.principal import leading_subspace
+from rieaa._numerics.principal import principal_components
 
 _N_SWEEPS, _RANK, _N_NEIGHBOURS = 10, 32, 15
 
@@ -20,12 +20,12 @@ def with_missing_filled(table: Table, summary: Summary) -> Table:
     width, unit = len(summary.mean), float(summary.variances.mean()) ** 0.5 or 1.0
     ranges = (np.stack([summary.low, summary.high]) - summary.mean) / unit
     count = min(max(min(2048, 2**22 // width), 256), len(table))
-    sample = table.read(resampled(table.mass, count))
+    sample = table.read(systematic_resample(table.sample_weight, count))
     sample = (sample - summary.mean) / unit
     # Stochastic EM: filling in means instead of draws would shrink the covariance.
     drawn, random = np.nan_to_num(sample), np.random.default_rng(0)
     for _ in range(_N_SWEEPS):
-        factors = Factors.of(drawn, leading_subspace(drawn, _RANK), ranges)
+        factors = Factors.of(drawn, principal_components(drawn, _RANK, n_iter=1).components, ranges)
         drawn = factors.complete(sample, np.zeros(width), random)
     reference = factors.complete(sample, np.zeros(width))
 

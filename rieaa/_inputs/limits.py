@@ -16,7 +16,9 @@ _RESIDENT_ROWS, _RESIDENT_VALUES, _LEAST_CLASS_ROWS = 200_000, 2**26, 10
 _SAMPLE_ROWS, _LEAST_SAMPLE_ROWS, _SAMPLE_VALUES = 20_000, 256, 2**24
 
 
-def chunk_rows(n_features: int, n_archetypes: int, iso: bool = False, device: str = "cpu") -> int:
+def samples_per_chunk(
+    n_features: int, n_archetypes: int, iso: bool = False, device: str = "cpu"
+) -> int:
     """Return how many rows can be projected at once."""
     # The solver holds several k×k matrices per row; the iso-correction, points on each arc.
     copies = 8 + (40 * min(n_archetypes, 25) if iso else 0)
@@ -30,7 +32,7 @@ def chunk_rows(n_features: int, n_archetypes: int, iso: bool = False, device: st
     return max(int(min(_working_memory() // (needed - on_device), _DEVICE_CHUNK // on_device)), 1)
 
 
-def resident_rows(X: Any, n_classes: int) -> int:
+def max_resident_samples(X: Any, n_classes: int) -> int:
     """Return how many rows training may hold in float32, along with their class scores."""
     # About eight arrays have a float64 for each row and class.
     per_row, least = 64 * n_classes, min(X.shape[0], _LEAST_CLASS_ROWS * n_classes)
@@ -39,7 +41,7 @@ def resident_rows(X: Any, n_classes: int) -> int:
     return _dense_rows(X, min(_working_memory() // per_row, _RESIDENT_ROWS), _RESIDENT_VALUES, 16)
 
 
-def sample_size(max_samples: int | str, X: Any) -> int:
+def resolve_max_samples(max_samples: int | str, X: Any) -> int:
     """Return how many rows the archetypes and the star are fitted on, as one dense block."""
     n_rows, width = X.shape
     if max_samples == "auto":

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse, stats
 
 from rieaa._inputs.table import Table
-from rieaa._numerics.arrays import Array, Indices, slices, spaced, squared_distances
+from rieaa._numerics.arrays import Array, Indices, evenly_spaced, slices, squared_distances
 
 LEAST_ROWS, _SAMPLE_ROWS = 20, 1024
 # A jump is judged by this many distances before it. A power-law tail makes one by chance with
@@ -94,7 +94,7 @@ class _Survey:
     def __init__(self, table: Table, doubtful: np.ndarray) -> None:
         self.table, self.doubtful = table, doubtful
         # Sorting puts NaN last, so the median of the rest is easy to pick.
-        ordered = np.sort(table.read(spaced(len(table), _sample_size(table))), axis=0)
+        ordered = np.sort(table.read(evenly_spaced(len(table), _sample_size(table))), axis=0)
         middles = np.maximum((~np.isnan(ordered)).sum(axis=0) - 1, 0) // 2
         self.centre = np.nan_to_num(ordered[middles, np.arange(len(middles))])
         self.low, self.high = table.ranges()
@@ -108,7 +108,7 @@ class _Survey:
         sizes = np.bincount(table.classes)
         self.rare = (sizes < sizes.mean() / 2)[table.classes]
         # Weights that are whole multiples of the least one count as copies.
-        copies = table.mass / table.mass.min()
+        copies = table.sample_weight / table.sample_weight.min()
         self.copies = copies if np.allclose(copies, copies.round()) else np.ones(len(table))
 
     def codes(self) -> list[Run]:
@@ -150,7 +150,9 @@ class _Survey:
     def isolated(self) -> np.ndarray:
         """Mark rows that are far from their nearest neighbours, and that none supports."""
         radii, table, size = self.radii, self.table, _sample_size(self.table)
-        peers = np.union1d(spaced(len(table), size), np.argsort(radii, kind="stable")[-size:])
+        peers = np.union1d(
+            evenly_spaced(len(table), size), np.argsort(radii, kind="stable")[-size:]
+        )
         examined = np.union1d(peers, np.flatnonzero(radii > 2 * self.radius))
         others, isolation = self._places(peers), np.zeros(len(table))
         for part in slices(len(examined), min(table.chunk_size, _SAMPLE_ROWS)):
@@ -197,8 +199,10 @@ def _unsupported(table: Table, suspects: list[Run]) -> list[Run]:
     if not suspects:
         return []
     size, classes = _sample_size(table), np.bincount(table.classes)
-    suspect = np.unique(np.concatenate([run[spaced(len(run), size // 4)] for run, _ in suspects]))
-    rows = np.union1d(spaced(len(table), size), suspect[spaced(len(suspect), size)])
+    suspect = np.unique(
+        np.concatenate([run[evenly_spaced(len(run), size // 4)] for run, _ in suspects])
+    )
+    rows = np.union1d(evenly_spaced(len(table), size), suspect[evenly_spaced(len(suspect), size)])
     # A missing value takes the middle rank.
     ranks = stats.rankdata(table.read(rows), axis=0, nan_policy="omit")
     ranks = np.nan_to_num(ranks - (np.isfinite(ranks).sum(axis=0) + 1) / 2)

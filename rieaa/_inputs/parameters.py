@@ -14,18 +14,18 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.utils import check_array, check_random_state
-from sklearn.utils._param_validation import (
+from torch import Tensor, nn
+
+from rieaa._inputs.containers import column_labels, storable, tensor_to_numpy
+from rieaa._inputs.data_warnings import listed, warn_unmatched_archetypes
+from rieaa._inputs.samples import Samples
+from rieaa._numerics.tensors import gradients
+from rieaa._private_apis import (
     HasMethods,
     Interval,
     StrOptions,
     validate_parameter_constraints,
 )
-from torch import Tensor, nn
-
-from rieaa._inputs.containers import column_labels, storable, untensored
-from rieaa._inputs.data_warnings import listed, warn_unmatched_archetypes
-from rieaa._inputs.rows import Rows
-from rieaa._numerics.tensors import gradients
 from rieaa.flows._base import autograd_log_abs_det
 
 _IMAGE_FORMS = "(H, W) or (C, H, W), or (H, W, C)"
@@ -96,6 +96,11 @@ def own_random_state(seed: Any) -> np.random.RandomState:
     return np.random.RandomState() if seed is None else check_random_state(seed)
 
 
+def draw_seed(random_state: Any) -> int:
+    """Return the one integer from which all the randomness of a fit is derived."""
+    return int(own_random_state(random_state).randint(2**31 - 1))
+
+
 def check_device(device: str | torch.device) -> str:
     """Return the name of a device that can compute in float64."""
     automatic = device == "auto"
@@ -159,8 +164,8 @@ def with_known_archetypes(params: dict[str, Any], names: list[Any]) -> dict[str,
         return params
     # Rows of a frame bring its column names along.
     rows = given if isinstance(given, list | tuple) else ()
-    of_rows = [list(row.index) for row in rows if hasattr(row, "iloc")]
-    named = of_rows or [column_labels(given) or []]
+    of_samples = [list(row.index) for row in rows if hasattr(row, "iloc")]
+    named = of_samples or [column_labels(given) or []]
     named = [list(map(storable, labels)) for labels in named if labels != list(range(len(labels)))]
     if named and names == list(range(len(names))):
         warn_unmatched_archetypes(named[0])
@@ -169,14 +174,14 @@ def with_known_archetypes(params: dict[str, Any], names: list[Any]) -> dict[str,
             f"The columns of archetypes must be those of X, in order: {listed(names)}."
         )
     known = check_array(
-        untensored(given), dtype=np.float64, copy=True, order="C", input_name="archetypes"
+        tensor_to_numpy(given), dtype=np.float64, copy=True, order="C", input_name="archetypes"
     )
     if known.shape[1] != len(names):
         raise ValueError(f"archetypes has {known.shape[1]} features, but X has {len(names)}.")
     return params | {"archetypes": known, "n_archetypes": len(known)}
 
 
-def check_own_flow(flow: nn.Module, rows: Rows) -> None:
+def check_own_flow(flow: nn.Module, rows: Samples) -> None:
     """Try the user's flow on a few rows."""
     if not callable(getattr(flow, "inverse", None)):
         raise ValueError(f"The flow {type(flow).__name__} needs an `inverse` method.")
@@ -190,12 +195,12 @@ def check_own_flow(flow: nn.Module, rows: Rows) -> None:
             miss = (trial.inverse(latent) - x).abs().max()
         except (RuntimeError, IndexError) as error:
             raise ValueError(
-                f"The flow failed on {x.dtype} rows of {rows.width} features: {error}"
+                f"The flow failed on {x.dtype} rows of {rows.n_features} features: {error}"
             ) from error
     if not miss <= 1e-3 * x.abs().max():
         raise ValueError("The flow's `inverse` does not undo its `forward`.")
     # Each determinant costs as much as d rows.
-    if rows.width <= 256:
+    if rows.n_features <= 256:
         with torch.no_grad():
             determinants = torch.stack([autograd_log_abs_det(trial, point) for point in x])
         if not determinants.max() - determinants.min() <= 1e-3:

@@ -45,7 +45,7 @@ class Table:
 
     X: Any
     positions: Indices
-    mass: Array
+    sample_weight: Array
     classes: Indices
     blanks: sparse.csr_array | None = None
     fills: sparse.csr_array | None = None
@@ -60,7 +60,9 @@ class Table:
         return len(self.positions)
 
     def __getitem__(self, chosen: np.ndarray) -> Table:
-        parts = {name: getattr(self, name)[chosen] for name in ("positions", "mass", "classes")}
+        parts = {
+            name: getattr(self, name)[chosen] for name in ("positions", "sample_weight", "classes")
+        }
         return replace(self, **parts)
 
     @property
@@ -113,18 +115,18 @@ class Table:
         centre = np.nan_to_num(np.fmin.reduce(two_rows))
         low, high = np.full((2, len(centre)), np.nan)
         total, first, second = np.zeros((3, len(centre)))
-        mass, has_missing = self.mass / self.mass.mean(), False
+        sample_weight, has_missing = self.sample_weight / self.sample_weight.mean(), False
         with np.errstate(over="ignore", invalid="ignore"):
             for part, chunk in self.chunks():
                 low = np.fmin(low, np.fmin.reduce(chunk))
                 high = np.fmax(high, np.fmax.reduce(chunk))
                 chunk -= centre
-                total += mass[part].sum()
+                total += sample_weight[part].sum()
                 if (missing := np.isnan(chunk)).any():
                     chunk[missing], has_missing = 0, True
-                    total -= mass[part] @ missing
-                first += mass[part] @ chunk
-                second += mass[part] @ np.square(chunk, out=chunk)
+                    total -= sample_weight[part] @ missing
+                first += sample_weight[part] @ chunk
+                second += sample_weight[part] @ np.square(chunk, out=chunk)
             if not np.isfinite(second).all():
                 raise ValueError("X is so large that its variance overflows. Rescale it.")
             total[np.isnan(low)] = np.nan
@@ -150,8 +152,8 @@ def merge_duplicates(table: Table) -> tuple[Table, Indices]:
     starts = np.r_[True, np.any(changes, axis=0)]
     numbers = np.empty(len(table), dtype=np.intp)
     numbers[order] = starts.cumsum() - 1
-    mass = np.asarray(np.bincount(numbers, table.mass), dtype=np.float64)
-    return replace(table[order[starts]], mass=mass), numbers
+    sample_weight = np.asarray(np.bincount(numbers, table.sample_weight), dtype=np.float64)
+    return replace(table[order[starts]], sample_weight=sample_weight), numbers
 
 
 def _keys(table: Table) -> Array:

@@ -28,10 +28,15 @@ class TrainingSet:
 
     @classmethod
     def of(
-        cls, X: Any, y: np.ndarray | None, mass: Array, names: list[Any], params: Mapping[str, Any]
+        cls,
+        X: Any,
+        y: np.ndarray | None,
+        sample_weight: Array,
+        names: list[Any],
+        params: Mapping[str, Any],
     ) -> TrainingSet:
         """Merge duplicates, deal with outliers, and fill missing values."""
-        given = _observed(replace(Table.whole(X), mass=mass)[mass > 0])
+        given = _observed(replace(Table.whole(X), sample_weight=sample_weight)[sample_weight > 0])
         if y is not None:
             given = replace(given, classes=np.unique(y[given.positions], return_inverse=True)[1])
         table, outliers = _distinct(given, params["outliers"] == params["recipe"] == "auto")
@@ -65,7 +70,9 @@ class TrainingSet:
             data_warnings.warn_few_rows(len(self.table), params["n_archetypes"])
 
 
-def class_factors(wanted: Any, y: np.ndarray | None, mass: Array) -> Array | None:
+def class_weight_per_sample(
+    wanted: Any, y: np.ndarray | None, sample_weight: Array
+) -> Array | None:
     """Return the factor on the prior of each row's class, or None if there is none to apply.
 
     A class that is left with under a thousandth of a row gets 0, as it would never be predicted.
@@ -73,7 +80,7 @@ def class_factors(wanted: Any, y: np.ndarray | None, mass: Array) -> Array | Non
     if wanted is None or y is None:
         return None
     classes, numbers = np.unique(y, return_inverse=True)
-    totals = np.bincount(numbers, mass / mass.sum())
+    totals = np.bincount(numbers, sample_weight / sample_weight.sum())
     if wanted == "balanced":
         return (1 / np.where(totals > 0, totals, np.inf))[numbers]
     factors = compute_class_weight(wanted, classes=classes, y=y)

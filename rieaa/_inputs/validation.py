@@ -10,15 +10,16 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 from sklearn.utils.multiclass import type_of_target
-from sklearn.utils.validation import _check_sample_weight, validate_data
+from sklearn.utils.validation import validate_data
 
+from rieaa import _private_apis
 from rieaa._inputs.containers import (
     coded_columns,
     columns_holding,
     is_missing,
     readable,
     storable,
-    untensored,
+    tensor_to_numpy,
 )
 from rieaa._inputs.data_warnings import listed, warn_categories, warn_other_columns
 from rieaa._inputs.table import Table, dense
@@ -39,7 +40,7 @@ def check_data(estimator: Any, X: Any, y: Any = "no_validation", *, reset: bool)
     _check_column_labels(estimator, list(getattr(X, "columns", ())), reset)
     options = {"accept_sparse": "csr", "dtype": _KEPT_DTYPES, "ensure_all_finite": False}
     try:
-        checked = validate_data(estimator, X, untensored(y), reset=reset, **options)
+        checked = validate_data(estimator, X, tensor_to_numpy(y), reset=reset, **options)
     except ValueError as error:
         if "could not convert" in str(error):
             named = f" in the columns {found}" if (found := columns_holding(X, str)) else ""
@@ -70,8 +71,8 @@ def check_training_data(
     if y is None:
         X = check_data(estimator, X, reset=True)
     else:
-        _refuse_several_targets(untensored(y))
-        _refuse_missing_labels(untensored(y))
+        _refuse_several_targets(tensor_to_numpy(y))
+        _refuse_missing_labels(tensor_to_numpy(y))
         X, y = check_data(estimator, X, y, reset=True)
         try:
             kind = type_of_target(y, input_name="y")
@@ -79,16 +80,16 @@ def check_training_data(
             raise ValueError("y has labels of mixed types.") from error
         if kind not in ("binary", "multiclass"):
             raise ValueError(f"Unknown label type: {kind}. {_NOT_LABELS}")
-    mass = check_mass(sample_weight, X)
-    if mass.min() < 0 or not mass.any():
+    sample_weight = check_sample_weight(sample_weight, X)
+    if sample_weight.min() < 0 or not sample_weight.any():
         raise ValueError("sample_weight must not be negative, and not every weight may be zero.")
-    return X, y, mass
+    return X, y, sample_weight
 
 
-def check_mass(sample_weight: Any, X: Any) -> Array:
+def check_sample_weight(sample_weight: Any, X: Any) -> Array:
     """Return each row's weight, scaled down if their sums could overflow."""
-    mass = _check_sample_weight(untensored(sample_weight), X, dtype=np.float64)
-    return mass / mass.max() if mass.max() > 1e100 else mass
+    sample_weight = _private_apis.check_sample_weight(tensor_to_numpy(sample_weight), X)
+    return sample_weight / sample_weight.max() if sample_weight.max() > 1e100 else sample_weight
 
 
 def check_point(estimator: Any, point: Any, missing: bool = False) -> Array:
@@ -100,7 +101,7 @@ def check_point(estimator: Any, point: Any, missing: bool = False) -> Array:
         if named and names != expected:
             raise ValueError(f"A point's feature names must be {expected}, in that order.")
         _check_column_labels(estimator, names, reset=False)
-    row, width = dense(untensored(point)), estimator.n_features_in_
+    row, width = dense(tensor_to_numpy(point)), estimator.n_features_in_
     image = None if estimator.image_shape is None else tuple(estimator.image_shape)
     if row.shape not in ((width,), (1, width), image):
         raise ValueError(f"A point must be one row of {width} features; got the shape {row.shape}.")
@@ -112,7 +113,7 @@ def check_point(estimator: Any, point: Any, missing: bool = False) -> Array:
 def check_weights(weights: Any, names: list[str]) -> Any:
     """Return weights with their columns in the model's order, if their names show another."""
     given = list(getattr(weights, "columns", ()))
-    weights = check_array(untensored(weights), accept_sparse="csr")
+    weights = check_array(tensor_to_numpy(weights), accept_sparse="csr")
     for known in (names, list(range(len(names)))):
         if len(given) == len(known) and set(given) == set(known):
             return weights[:, [given.index(name) for name in known]]
@@ -121,7 +122,7 @@ def check_weights(weights: Any, names: list[str]) -> Any:
     return weights
 
 
-def finite(results: Array) -> Array:
+def check_finite(results: Array) -> Array:
     """Return results, unless the computation overflowed."""
     if not np.isfinite(results).all():
         raise ValueError("Some rows are so large that the computation overflows on them.")

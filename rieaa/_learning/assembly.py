@@ -17,9 +17,9 @@ from rieaa._learning.hulls.star import fit_star
 from rieaa._learning.labels.calibration import calibrate_without_head
 from rieaa._learning.problem import Problem
 from rieaa._learning.steps import FittedHull
-from rieaa._numerics.arrays import Array, Indices, spaced
+from rieaa._numerics.arrays import Array, Indices, evenly_spaced
 from rieaa._numerics.factors import Factors
-from rieaa._numerics.principal import leading_subspace
+from rieaa._numerics.principal import principal_components
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.flows._base import Chain, Standardise, frozen
@@ -38,7 +38,7 @@ class Embedding:
     hull: FittedHull
     archetypes: Tensor
     rows: Array
-    mass: Array
+    sample_weight: Array
     branches: Indices
 
 
@@ -58,7 +58,7 @@ def finish(problem: Problem, hull: FittedHull) -> Outcome:
     radial = RadialMaps(star if rays else None, 0.0 if forked else settings.contractions[hull.kind])
     if star is not None and settings.star_density:
         return assemble(problem, latent, radial, StarDensity.fit(star, latent.rows))
-    density = fit_gaussians(latent.rows, latent.mass, latent.branches)
+    density = fit_gaussians(latent.rows, latent.sample_weight, latent.branches)
     return assemble(problem, latent, radial, density)
 
 
@@ -78,7 +78,7 @@ def embed(problem: Problem, hull: FittedHull) -> Embedding:
         # An archetype is decoded like any point, so that it is exactly a corner of its hull.
         archetypes = archetypes.clamp(*rows.units(torch.from_numpy(settings.limits)))
         corners = as_array(in_batches(flow, archetypes.to(rows.device)))
-    chosen, mass = _density_rows(problem)
+    chosen, sample_weight = _density_rows(problem)
     latent = exact.encode(flow, chosen)
     if not (archetypes.isfinite().all() and np.isfinite(latent).all()):
         raise ValueError("The flow gives NaN or infinity on the training rows.")
@@ -98,15 +98,15 @@ def embed(problem: Problem, hull: FittedHull) -> Embedding:
         branches = convex_weights(latent, corners).argmax(axis=1)
     else:
         branches = curves.nearest(rows.values(chosen))[0]
-    return Embedding(replace(hull, flow=flow), archetypes, latent, mass, branches)
+    return Embedding(replace(hull, flow=flow), archetypes, latent, sample_weight, branches)
 
 
 def _density_rows(problem: Problem) -> tuple[Indices, Array]:
     """Pick rows with their weights. The star's ellipsoids take none, so there rows are repeated."""
     sample = np.concatenate(problem.sample)
     if not problem.settings.star_density:
-        return problem.rows.weighted(sample, _DENSITY_ROWS)
-    chosen = problem.rows.repeated(sample, max(len(sample), _DENSITY_ROWS))
+        return problem.rows.subsample_with_weights(sample, _DENSITY_ROWS)
+    chosen = problem.rows.repeat_by_weight(sample, max(len(sample), _DENSITY_ROWS))
     return chosen, np.ones(len(chosen))
 
 
@@ -119,14 +119,18 @@ def assemble(
     tree = None if hull.curves is None else hull.curves.tree
     if vertices.known is None:
         # By class, then along the data's first principal direction, which no seed moves.
-        order = np.lexsort((as_array(archetypes) @ rows.directions[0], vertices.classes))
+        order = np.lexsort((as_array(archetypes) @ rows.components[0], vertices.classes))
         archetypes = archetypes[order]
         vertices = replace(vertices, mixtures=vertices.mixtures[order])
         tree = None if tree is None else tree.with_tips_in(order)
-    observed = replace(rows.table, fills=None).read(spaced(len(rows), max(2**19 // rows.width, 64)))
+    observed = replace(rows.table, fills=None).read(
+        evenly_spaced(len(rows), max(2**19 // rows.n_features, 64))
+    )
     # A sharp projection misses more of its image, which leaves more to the covariance.
-    X, sharp = rows.overview.numpy(), problem.settings.flow.deforms
-    directions = leading_subspace(X, _IMAGE_RANK) if sharp else rows.directions
+    X, sharp = rows.subsample.numpy(), problem.settings.flow.deforms
+    directions = (
+        principal_components(X, _IMAGE_RANK, n_iter=1).components if sharp else rows.components
+    )
     model = Model(
         rows.units,
         StarChart(hull.flow, radial),
@@ -134,7 +138,7 @@ def assemble(
         density,
         rows.summary.mean,
         limits=problem.settings.limits,
-        factors=Factors.of(X, directions, ranges, rows.deviation),
+        factors=Factors.of(X, directions, ranges, rows.std),
         head=hull.head,
         calibration=hull.calibration,
         constraints=Constraints.of(observed, ranges),

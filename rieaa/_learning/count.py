@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rieaa._inputs.data_warnings import warn_largest_count
-from rieaa._inputs.rows import Rows
+from rieaa._inputs.samples import Samples
 from rieaa._learning.problem import Fold, Problem
 from rieaa._learning.selection import Trials
 from rieaa._learning.settings import Settings
@@ -24,11 +24,11 @@ _STEADY_ROWS, _MOST_FOLDS = 200, 3
 
 
 # Given rows, the settings of a fit to them.
-Plan = Callable[[Rows], Settings]
+Plan = Callable[[Samples], Settings]
 
 
 def choose_counts(
-    count: int | str, rows: Rows, labels: np.ndarray | None, plan: Plan, workspace: Workspace
+    count: int | str, rows: Samples, labels: np.ndarray | None, plan: Plan, workspace: Workspace
 ) -> tuple[Trials, dict[Any, Any]]:
     """Return the trials of the chosen counts, and all counts' scores: with labels, by class."""
     fold = Fold(rows, plan(rows), workspace)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rieaa._inputs.rows import Rows
+from rieaa._inputs.samples import Samples
 from rieaa._learning.deformation import Deformation
 from rieaa._learning.training.adam import Adam
 from rieaa._learning.training.batches import Pool
@@ -70,7 +70,7 @@ class Split:
 
 
 def train_flow(
-    rows: Rows, split: Split, settings: FlowSettings, seed: int, workspace: Workspace
+    rows: Samples, split: Split, settings: FlowSettings, seed: int, workspace: Workspace
 ) -> tuple[Flow, list[float]]:
     """Return the trained flow, and its training loss in each epoch (Section 5.1, step 1)."""
     flow = _new_flow(rows, settings, seed).to(rows.device)
@@ -87,26 +87,28 @@ def train_flow(
 
 
 def _train_by_likelihood(
-    flow: Flow, rows: Rows, split: Split, settings: FlowSettings, seed: int, workspace: Workspace
+    flow: Flow, rows: Samples, split: Split, settings: FlowSettings, seed: int, workspace: Workspace
 ) -> list[float]:
     """Make the rows likely under a unit Gaussian, or one for each class (Section 5.1, Eq. 37)."""
     separated = settings.class_separation and settings.n_epochs
     centres = _class_centres(flow, rows, split) if separated else None
 
     like = rows.take(split.train[:1])
-    noise = Pool.of_noise(2 * settings.batch_size * rows.width, like, np.random.default_rng(seed))
+    noise = Pool.of_noise(
+        2 * settings.batch_size * rows.n_features, like, np.random.default_rng(seed)
+    )
 
     def loss_of(batch: _Batch, random: np.random.Generator) -> Tensor:
-        x, mass, own = batch
+        x, sample_weight, own = batch
         if settings.noise_floor:
             draws = noise.take(random)[: x.numel()].view_as(x)
-            x = x.add(draws, alpha=settings.noise_floor * rows.unit)
+            x = x.add(draws, alpha=settings.noise_floor * rows.std_in_flow_units)
         latent = flow(x)
         if centres is None:
-            return negative_log_likelihood(latent, flow, mass)
+            return negative_log_likelihood(latent, flow, sample_weight)
         cross_entropy = -(_closeness(latent, centres).log_softmax(dim=1) * own).sum(dim=1)
-        fit = negative_log_likelihood(latent - own @ centres, flow, mass)
-        return fit + settings.class_separation * (mass * cross_entropy).double().mean()
+        fit = negative_log_likelihood(latent - own @ centres, flow, sample_weight)
+        return fit + settings.class_separation * (sample_weight * cross_entropy).double().mean()
 
     @torch.no_grad()
     def validation_loss() -> float:
@@ -142,17 +144,19 @@ def _train_by_likelihood(
     return history.losses or history.monitored
 
 
-def _batches(rows: Rows, indices: Indices, size: int) -> Iterator[_Batch]:
+def _batches(rows: Samples, indices: Indices, size: int) -> Iterator[_Batch]:
     """Yield even batches of less than twice a size."""
     for batch in np.array_split(indices, max(len(indices) // size, 1)):
         x, own = rows.take(batch), rows.classes[batch, None] == np.arange(rows.n_classes)
-        extras = as_tensor(np.c_[rows.mass[batch], own], x)
+        extras = as_tensor(np.c_[rows.sample_weight[batch], own], x)
         yield x, extras[:, 0], extras[:, 1:]
 
 
-def negative_log_likelihood(latent: Tensor, flow: Flow, mass: Tensor | float = 1.0) -> Tensor:
+def negative_log_likelihood(
+    latent: Tensor, flow: Flow, sample_weight: Tensor | float = 1.0
+) -> Tensor:
     """Return the mean loss per feature, without the Gaussian's constant (Section 5.1, Eq. 37)."""
-    squares = mass * latent.square().mean(dim=1)
+    squares = sample_weight * latent.square().mean(dim=1)
     # Losses are totalled in float64, which torch's lazy device needs for scalars.
     return squares.double().mean() / 2 - flow.log_abs_det() / latent.shape[1]
 
@@ -162,19 +166,19 @@ def _closeness(latent: Tensor, centres: Tensor) -> Tensor:
     return latent @ centres.T - centres.square().sum(dim=1) / 2
 
 
-def _class_centres(flow: Flow, rows: Rows, split: Split) -> Tensor:
+def _class_centres(flow: Flow, rows: Samples, split: Split) -> Tensor:
     groups = rows.by_class(split.train)
     means = [rows.encode(flow, group[:_MAX_ROWS_PER_CENTRE]).mean(axis=0) for group in groups]
     return as_tensor(np.stack(means), rows.take(split.train[:1])).requires_grad_()
 
 
-def _new_flow(rows: Rows, settings: FlowSettings, seed: int) -> Flow:
+def _new_flow(rows: Samples, settings: FlowSettings, seed: int) -> Flow:
     if isinstance(settings.kind, nn.Module):
         probe = rows.take(np.arange(1))[0].cpu()
         return Foreign(copy.deepcopy(settings.kind), probe).to(rows.dtype).eval()
     if settings.kind == "identity":
         return Chain()
-    X, generator = rows.overview, torch.Generator().manual_seed(seed)
+    X, generator = rows.subsample, torch.Generator().manual_seed(seed)
     size = {"n_steps": settings.n_steps, "width": settings.width}
     if settings.kind == "mlp":
         return mlp_flow(X, generator, noise=settings.noise_floor, **size)
@@ -183,7 +187,7 @@ def _new_flow(rows: Rows, settings: FlowSettings, seed: int) -> Flow:
     # ink from background. Only each channel's mean stays subtracted.
     shape, noise = settings.image_shape, settings.noise_floor
     assert shape is not None
-    means = shape.planes(rows.summary.mean / rows.deviation)
+    means = shape.planes(rows.summary.mean / rows.std)
     (offsets,) = shape.rows(means.mean(axis=(2, 3), keepdims=True) - means)
     by_channel = Standardise(as_tensor(offsets, X), 1.0)
     if settings.deforms:

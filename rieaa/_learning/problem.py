@@ -6,13 +6,13 @@ import copy
 
 import numpy as np
 
-from rieaa._inputs.rows import Rows
+from rieaa._inputs.samples import Samples
 from rieaa._learning.flow import Split, train_flow
 from rieaa._learning.hulls.criterion import Criterion
 from rieaa._learning.settings import Settings
 from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.lazy import lazy
-from rieaa._numerics.principal import leading_subspace
+from rieaa._numerics.principal import principal_components
 from rieaa.flows import Flow
 
 # More validation rows than this add nothing to a mean, and fewer leave a choice to chance.
@@ -23,7 +23,7 @@ class Fold:
     """One split of the rows, with the work that all numbers of archetypes can share."""
 
     def __init__(
-        self, rows: Rows, settings: Settings, workspace: Workspace, number: int = 0
+        self, rows: Samples, settings: Settings, workspace: Workspace, number: int = 0
     ) -> None:
         self.rows, self.settings, self.workspace = rows, settings, workspace
         self.order = order = np.random.default_rng(settings.seed).permutation(len(rows))
@@ -56,7 +56,9 @@ class Problem:
     def __init__(self, fold: Fold, counts: tuple[int, ...]) -> None:
         self.fold, self.counts, self.count = fold, counts, max(counts)
         self.rows, self.settings, self.workspace = fold.rows, fold.settings, fold.workspace
-        self.sample = fold.rows.thinned(fold.order, fold.settings.max_samples, self.count)
+        self.sample = fold.rows.stratified_subsample(
+            fold.order, fold.settings.max_samples, self.count
+        )
 
     @lazy
     def fits_noise(self) -> bool:
@@ -66,10 +68,12 @@ class Problem:
         then split a large group along them, and lose a small one.
         """
         rows, split, count = self.rows, self.fold.split, self.count
-        wide = 1 < count < len(rows.directions) < rows.width
+        wide = 1 < count < len(rows.components) < rows.n_features
         if self.settings.labelled or not (wide and self.fold.validated):
             return False
-        X = rows.values(split.train[: min(len(rows.overview), self.settings.max_samples)])
+        X = rows.values(split.train[: min(len(rows.subsample), self.settings.max_samples)])
         validation = rows.values(split.validation[: len(X) // 4 + 1])
-        beyond = leading_subspace(X - X.mean(axis=0), count + 4)[count - 1 :].T
+        beyond = (
+            principal_components(X - X.mean(axis=0), count + 4, n_iter=1).components[count - 1 :].T
+        )
         return bool(3 * (validation @ beyond).var(0).sum() < 2 * (X @ beyond).var(0).sum())

@@ -31,7 +31,9 @@ class Trials:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         size = min(_TRIAL_ROWS, problem.settings.max_samples)
-        self.sample = problem.rows.thinned(problem.fold.split.train, size, problem.count)
+        self.sample = problem.rows.stratified_subsample(
+            problem.fold.split.train, size, problem.count
+        )
         self._evidence: dict[str, Evidence] = {}
 
     @lazy
@@ -42,7 +44,7 @@ class Trials:
             return [settings.hull]
         hulls = ["curved"] if isinstance(settings.flow.kind, nn.Module) else ["flat", "curved"]
         hulls += [] if settings.labelled else ["arms"]
-        comparable = problem.fold.validated and problem.rows.width > 1
+        comparable = problem.fold.validated and problem.rows.n_features > 1
         enough_rows = 1 < problem.count <= len(problem.fold.split.train)
         return hulls if comparable and enough_rows else hulls[:1]
 

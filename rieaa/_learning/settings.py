@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from rieaa._inputs.limits import resident_rows, sample_size
-from rieaa._inputs.rows import Rows
+from rieaa._inputs.limits import max_resident_samples, resolve_max_samples
+from rieaa._inputs.samples import Samples
 from rieaa._inputs.training import TrainingSet
 from rieaa._learning.flow import FlowSettings
 from rieaa._learning.hulls.curved import RefinementSettings
@@ -69,17 +69,17 @@ class Settings:
     seed: int
 
 
-def prepare_rows(params: Mapping[str, Any], data: TrainingSet, device: str) -> Rows:
+def prepare_samples(params: Mapping[str, Any], data: TrainingSet, device: str) -> Samples:
     """Choose the units and the precision in which the flow will be trained."""
     kind = _flow_kind(params)
     built_in = kind in ("mlp", "multiscale")
     # The user's flow, and the paper's example without one, expect the data as they are.
     standardise = built_in or (kind == "identity" and params["recipe"] == "auto")
     dtype = torch.float32 if built_in or _is_convolutional(params) else torch.float64
-    return Rows(data.table, data.summary, standardise, dtype, device)
+    return Samples(data.table, data.summary, standardise, dtype, device)
 
 
-def resolve(params: Mapping[str, Any], labelled: bool, seed: int, rows: Rows) -> Settings:
+def resolve(params: Mapping[str, Any], labelled: bool, seed: int, rows: Samples) -> Settings:
     """Replace each "auto" among the estimator's parameters, but for the number of archetypes."""
     choose, paper = partial(_choose, params), params["recipe"] == "paper"
     hull, known = choose("hull", "star", "auto"), params["archetypes"]
@@ -89,7 +89,7 @@ def resolve(params: Mapping[str, Any], labelled: bool, seed: int, rows: Rows) ->
         hull = "flat" if flow.kind == "identity" else "curved"
     starred = paper or hull == "star"
     # The star's likelihood needs an integral over the sphere, which few columns make dependable.
-    tuned = hull == "star" and 1 < rows.width <= 10 and len(rows) >= 200
+    tuned = hull == "star" and 1 < rows.n_features <= 10 and len(rows) >= 200
     # With one row of each class, no row could be held out to test a class head.
     testable = 1 < rows.n_classes < len(rows)
     ends = np.vstack([rows.summary.low, rows.summary.high, *([] if known is None else known)])
@@ -105,7 +105,7 @@ def resolve(params: Mapping[str, Any], labelled: bool, seed: int, rows: Rows) ->
         mixed_after_flow=starred or _shorter_side(params) >= _LEAST_DEFORMED_SIDE,
         standardise_latent=not paper,
         star_density=starred,
-        max_samples=sample_size(params["max_samples"], rows.table.X),
+        max_samples=resolve_max_samples(params["max_samples"], rows.table.X),
         validation_fraction=choose("validation_fraction", 0.2, 0.2),
         contractions={k: float(choose("contraction", a, a)) for k, a in _CONTRACTIONS.items()},
         flow=flow,
@@ -131,10 +131,10 @@ def _choose(params: Mapping[str, Any], name: str, published: Any, default: Any) 
     return published if params["recipe"] == "paper" else default
 
 
-def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
+def _flow(params: Mapping[str, Any], rows: Samples) -> FlowSettings:
     choose, kind, labelled = partial(_choose, params), _flow_kind(params), rows.n_classes > 1
     convolutional = _is_convolutional(params)
-    n, d = len(rows), rows.width
+    n, d = len(rows), rows.n_features
     # A wider network lowers the error only where there are both columns and rows to fill it. The
     # labelled run is short, so it takes longer steps with a smaller flow.
     wide = 64 if convolutional or labelled else max(min(2 * d, n // 8, 256), 64)
@@ -158,7 +158,7 @@ def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
         backs_off=params["learning_rate"] == "auto",
         patience=params["n_iter_no_change"],
         # Whitening the weak directions would only promote noise.
-        noise_floor=choose("noise_floor", 0.0, 0.7 * rows.largest_deviation),
+        noise_floor=choose("noise_floor", 0.0, 0.7 * rows.leading_std),
         class_separation=choose("class_separation", 0.0, 1.0) if labelled else 0.0,
     )
     if not _deforms(params):
@@ -174,14 +174,14 @@ def _flow(params: Mapping[str, Any], rows: Rows) -> FlowSettings:
     )
 
 
-def _batch_size(params: Mapping[str, Any], rows: Rows, usual: int) -> int:
+def _batch_size(params: Mapping[str, Any], rows: Samples, usual: int) -> int:
     # With many rows the steps are capped, and small batches would leave the fit short of passes.
     return min(_choose(params, "batch_size", 128, 256 if len(rows) >= 20_000 else usual), len(rows))
 
 
-def _refining(params: Mapping[str, Any], rows: Rows, flow: FlowSettings, seed: int) -> Schedule:
+def _refining(params: Mapping[str, Any], rows: Samples, flow: FlowSettings, seed: int) -> Schedule:
     # Small fits must be quick. Large ones go on gaining, up to a bound on the time.
-    n_steps = min(5 * math.sqrt(len(rows) * rows.width), max(len(rows) / 6, 300), 1000)
+    n_steps = min(5 * math.sqrt(len(rows) * rows.n_features), max(len(rows) / 6, 300), 1000)
     if rows.n_classes > 1:
         n_steps = _joint_steps(params, rows)
     # A bound on the time, as a convolutional flow's steps are far dearer.
@@ -190,10 +190,11 @@ def _refining(params: Mapping[str, Any], rows: Rows, flow: FlowSettings, seed: i
     return Schedule(int(n_steps), flow.batch_size, flow.learning_rate, flow.backs_off, seed)
 
 
-def _refinement(params: Mapping[str, Any], rows: Rows, flow: FlowSettings) -> RefinementSettings:
+def _refinement(params: Mapping[str, Any], rows: Samples, flow: FlowSettings) -> RefinementSettings:
     return RefinementSettings(
         # The sampling error of a covariance's directions grows as √(d/n).
-        jitter=min(math.sqrt(rows.width / len(rows)), flow.noise_floor) * (rows.n_classes == 1),
+        jitter=min(math.sqrt(rows.n_features / len(rows)), flow.noise_floor)
+        * (rows.n_classes == 1),
         image_shape=flow.image_shape,
         warp=_choose(params, "image_shift", 0, 0) / _shorter_side(params),
         # With labels the weights must also classify, so the plain blend counts for less.
@@ -202,8 +203,8 @@ def _refinement(params: Mapping[str, Any], rows: Rows, flow: FlowSettings) -> Re
     )
 
 
-def _head(params: Mapping[str, Any], rows: Rows, refining: Schedule) -> HeadSettings:
-    n_rows = resident_rows(rows.table.X, rows.n_classes)
+def _head(params: Mapping[str, Any], rows: Samples, refining: Schedule) -> HeadSettings:
+    n_rows = max_resident_samples(rows.table.X, rows.n_classes)
     size = _batch_size(params, rows, 128)
     joint = replace(refining, n_steps=_joint_steps(params, rows))
     if (side := _shorter_side(params)) <= _LARGEST_TABLE_SIDE:
@@ -218,7 +219,7 @@ def _head(params: Mapping[str, Any], rows: Rows, refining: Schedule) -> HeadSett
     return HeadSettings(n_rows, schedule, joint, _image_shape(params), warp)
 
 
-def _joint_steps(params: Mapping[str, Any], rows: Rows) -> int:
+def _joint_steps(params: Mapping[str, Any], rows: Samples) -> int:
     """Give the smallest fits a shorter run, which keeps them quick."""
     return _within_max_iter(params, min(15 + len(rows), _JOINT_STEPS))
 

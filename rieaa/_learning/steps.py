@@ -11,7 +11,7 @@ from rieaa._fitted.class_head import Calibration, ClassHead
 from rieaa._learning.flow import negative_log_likelihood
 from rieaa._learning.hulls.arms import straightening_loss
 from rieaa._learning.hulls.curved import Refinement
-from rieaa._learning.hulls.flat import WeightedRows, as_mixtures, find_archetypes, find_denoised
+from rieaa._learning.hulls.flat import WeightedSamples, as_mixtures, find_archetypes, find_denoised
 from rieaa._learning.hulls.principal_tree import PrincipalTree, fit_principal_tree
 from rieaa._learning.hulls.vertices import Vertices
 from rieaa._learning.labels.head import TrainedHead
@@ -57,7 +57,10 @@ def latent_archetypes(problem: Problem, flow: Flow, sample: list[Indices], n_ini
     after_flow = settings.mixed_after_flow
     search = n_init, settings.seed, problem.workspace.n_jobs
     points = (rows.encode(flow, group) if after_flow else rows.values(group) for group in sample)
-    groups = [WeightedRows(X, rows.mass[group]) for X, group in zip(points, sample, strict=True)]
+    groups = [
+        WeightedSamples(X, rows.sample_weight[group])
+        for X, group in zip(points, sample, strict=True)
+    ]
     if not after_flow and problem.fits_noise:
         found = [find_denoised(groups[0], problem.count, *search)]
     else:
@@ -65,8 +68,8 @@ def latent_archetypes(problem: Problem, flow: Flow, sample: list[Indices], n_ini
     parts = [part.renumbered(group) for part, group in zip(found, sample, strict=True)]
     if not settings.labelled:
         # Even too few distinct rows give as many columns of weights as were asked for.
-        parts = [parts[0][np.arange(problem.count) % len(parts[0].rows)]]
-    classes = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
+        parts = [parts[0][np.arange(problem.count) % len(parts[0].indices)]]
+    classes = np.repeat(np.arange(len(parts)), [len(part.indices) for part in parts])
     return Vertices(Mixtures.stack(parts), classes, after_flow)
 
 
@@ -100,8 +103,8 @@ def refined(problem: Problem, hull: FittedHull, sample: list[Indices], n_steps: 
 def principal_tree(problem: Problem, sample: Indices) -> PrincipalTree:
     """Fit a tree with one tip for each archetype."""
     rows = problem.rows
-    X = rows.values(rows.typical(sample, _TREE_ROWS))
-    return fit_principal_tree(X, rows.directions, problem.count, problem.settings.known)
+    X = rows.values(rows.draw_by_weight(sample, _TREE_ROWS))
+    return fit_principal_tree(X, rows.components, problem.count, problem.settings.known)
 
 
 def straightened(problem: Problem, start: FittedHull, curves: PrincipalTree) -> FittedHull:

@@ -14,7 +14,7 @@ from rieaa._fitted.model import Model
 from rieaa._fitted.projector import Projector
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.lazy import lazy
-from rieaa._numerics.principal import leading_subspace
+from rieaa._numerics.principal import principal_components
 from rieaa._numerics.tensors import as_tensor, in_batches
 
 # Fillings of a row with missing values, over which its weights are averaged.
@@ -72,7 +72,10 @@ class BallsModel(Model):
     def _donors(self) -> Array:
         """Draw rows. The first few, which an empty row gets, are spread evenly over the rest."""
         rows = self.sample(16 * _N_COMPLETIONS, np.random.RandomState(0))
-        order = np.argsort(rows @ leading_subspace((rows - self.mean) / self.units.scale, 1)[0])
+        order = np.argsort(
+            rows
+            @ principal_components((rows - self.mean) / self.units.scale, 1, n_iter=1).components[0]
+        )
         return rows[order.reshape(_N_COMPLETIONS, -1).T.ravel()]
 
 

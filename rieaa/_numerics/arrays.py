@@ -21,14 +21,16 @@ def slices(total: int, size: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, total, size)]
 
 
-def spaced(total: int, count: int) -> Indices:
+def evenly_spaced(total: int, count: int) -> Indices:
     """Return at most ``count`` evenly spaced numbers below ``total``."""
     return np.linspace(0, total - 1, min(count, total)).round().astype(np.intp)
 
 
-def resampled(mass: Array, count: int, offset: float = 0.4813) -> Indices:
+def systematic_resample(sample_weight: Array, count: int, offset: float = 0.4813) -> Indices:
     """Spread ``count`` picks evenly over the rows' total mass."""
-    return np.searchsorted(mass.cumsum()[:-1], (np.arange(count) + offset) / count * mass.sum())
+    return np.searchsorted(
+        sample_weight.cumsum()[:-1], (np.arange(count) + offset) / count * sample_weight.sum()
+    )
 
 
 def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:

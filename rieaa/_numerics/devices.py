@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from rieaa._private_apis import convolve_without_tf32
+
 _lock = threading.Lock()
 
 
@@ -87,25 +89,5 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor, stride: int = 1, padding: 
     torch's global switch for that cannot be put back as it was, so each call says it.
     """
     if x.is_cuda:
-        return _convolve_without_tf32(x, weight, bias, stride, padding)
+        return convolve_without_tf32(x, weight, bias, stride, padding)
     return functional.conv2d(x, weight, bias, stride, padding)
-
-
-def _convolve_without_tf32(
-    x: Tensor, weight: Tensor, bias: Tensor, stride: int, padding: int
-) -> Tensor:
-    return torch._convolution(
-        x,
-        weight,
-        bias,
-        stride=[stride] * 2,
-        padding=[padding] * 2,
-        dilation=[1, 1],
-        transposed=False,
-        output_padding=[0, 0],
-        groups=1,
-        benchmark=False,
-        deterministic=True,
-        cudnn_enabled=torch.backends.cudnn.enabled,
-        allow_tf32=False,
-    )

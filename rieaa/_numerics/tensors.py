@@ -26,7 +26,7 @@ def as_tensor(array: NDArray[Any], like: Tensor) -> Tensor:
     return tensor.to(like.device, like.dtype if tensor.is_floating_point() else None)
 
 
-def batch_rows(width: int, device: str | torch.device) -> int:
+def samples_per_batch(width: int, device: str | torch.device) -> int:
     """Choose how many rows go through a flow at once; on a CPU they should stay in cache."""
     values = 2**16 if str(device) == "cpu" else 2**22
     return min(max(values // width, 64), values // 16)
@@ -34,7 +34,7 @@ def batch_rows(width: int, device: str | torch.device) -> int:
 
 def in_batches(function: Callable[[Tensor], Tensor], rows: Tensor, size: int = 0) -> Tensor:
     """Apply a function of rows a batch at a time."""
-    size = size or batch_rows(rows.shape[-1], rows.device)
+    size = size or samples_per_batch(rows.shape[-1], rows.device)
     if len(rows) <= size:
         return function(rows)
     return torch.cat([function(rows[part]) for part in slices(len(rows), size)])

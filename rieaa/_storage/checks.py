@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils._param_validation import validate_parameter_constraints
 from torch import nn
 
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
-from rieaa._inputs.containers import untensored
+from rieaa._inputs.containers import tensor_to_numpy
 from rieaa._inputs.parameters import CONSTRAINTS
 from rieaa._numerics.arrays import Indices
 from rieaa._numerics.tensors import without_gradients
+from rieaa._private_apis import SKLEARN_OUTPUT_CONFIG, validate_parameter_constraints
 from rieaa._storage.nodes import layout_of
 
 # The estimator's attributes that a file holds, beside its parameters.
-_OPTIONAL = {"_channels_last", "_column_labels", "_sklearn_output_config", "feature_names_in_"}
+_OPTIONAL = {"_channels_last", "_column_labels", SKLEARN_OUTPUT_CONFIG, "feature_names_in_"}
 FITTED = _OPTIONAL | {
     "_model",
     "_labelled",
@@ -64,7 +64,9 @@ def _check_layout(node: Any, width: int, name: str) -> None:
         layers = value if isinstance(value, list | nn.ModuleList | nn.ParameterList) else [value]
         for depth, part in enumerate(layers):
             if axes and not (field == "limits" and part is None):
-                _check_array(np.asarray(untensored(part)), axes, sizes[depth], f"{name}.{field}")
+                _check_array(
+                    np.asarray(tensor_to_numpy(part)), axes, sizes[depth], f"{name}.{field}"
+                )
             _check_layout(part, width, f"{name}.{field}")
 
 
@@ -105,7 +107,7 @@ def _check_attributes(state: dict[str, Any], count: int, width: int) -> None:
     _require(isinstance(state["_labelled"], bool), "the mark of a labelled fit")
     for name in state.keys() & {"feature_names_in_", "_column_labels"}:
         _require(len(state[name]) == width, "the columns' names")
-    for name in state.keys() & {"_sklearn_output_config", "hull_scores_", "count_scores_"}:
+    for name in state.keys() & {SKLEARN_OUTPUT_CONFIG, "hull_scores_", "count_scores_"}:
         _require(isinstance(state[name], dict), name)
     classes, owners = state["classes_"], state["archetype_classes_"]
     _require(owners.shape == (count,) and (owners[1:] >= owners[:-1]).all(), "archetype_classes_")

@@ -29,7 +29,7 @@ from rieaa._fitted.constraints import Constraints
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
-from rieaa._inputs.containers import untensored
+from rieaa._inputs.containers import tensor_to_numpy
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.tree import Tree
 from rieaa._storage.archive import Arrays
@@ -100,7 +100,7 @@ def plain_parameters(params: dict[str, Any]) -> dict[str, Any]:
     if params["image_shape"] is not None and not isinstance(params["image_shape"], list):
         plain["image_shape"] = tuple(map(int, params["image_shape"]))
     if params["archetypes"] is not None:
-        plain["archetypes"] = np.array(untensored(params["archetypes"]), dtype=np.float64)
+        plain["archetypes"] = np.array(tensor_to_numpy(params["archetypes"]), dtype=np.float64)
     if hasattr(params["memory"], "cache"):
         location = getattr(params["memory"], "location", None)
         plain["memory"] = location if isinstance(location, str | os.PathLike) else None

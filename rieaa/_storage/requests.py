@@ -7,10 +7,12 @@ from typing import Any
 
 from sklearn import config_context
 
+from rieaa._private_apis import has_metadata_requests
+
 
 def of(estimator: Any) -> dict[str, dict[str, Any]]:
     """Return the requests for each method, if any were made."""
-    if not hasattr(estimator, "_metadata_request"):
+    if not has_metadata_requests(estimator):
         return {}
     routing = estimator.get_metadata_routing()
     methods = re.findall(r"\bset_(\w+)_request\b", " ".join(dir(estimator)))

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from rieaa._numerics.principal import principal_directions
+from rieaa._numerics.principal import principal_components
+from rieaa._numerics.tensors import as_array
 from rieaa.flows._base import (
     Chain,
     Flow,
@@ -130,7 +131,7 @@ def mlp_flow(
     Flow
         The untrained flow.
     """
-    directions, variances = principal_directions(X, MAX_DIRECTIONS)
+    directions, variances = map(torch.from_numpy, principal_components(as_array(X), MAX_DIRECTIONS))
     rank, size = directions.shape
     total = float(X.double().square().sum()) / len(X)
     # The floor keeps constant and collinear columns from being blown up without bound.

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rieaa._inputs.containers import column_labels, is_missing, untensored
+from rieaa._inputs.containers import column_labels, is_missing, tensor_to_numpy
 from rieaa._numerics.arrays import Indices
 
 MISSING = "(missing)"
@@ -42,7 +42,7 @@ class Columns:
             return cls(X)
         if sparse.issparse(X):
             return cls(X.tocsr())
-        values = np.asarray(untensored(X))
+        values = np.asarray(tensor_to_numpy(X))
         # NumPy would turn the numbers of a mixed list into text.
         return cls(np.array(X, dtype=object) if values.dtype.kind in "US" else values)
 
@@ -111,7 +111,7 @@ class Columns:
             if lacking := [name for name in names if name not in x]:
                 raise ValueError(f"x lacks the columns {lacking} of X.")
             x = [x[name] for name in names]
-        x = list(x.values()) if isinstance(x, dict) else untensored(x)
+        x = list(x.values()) if isinstance(x, dict) else tensor_to_numpy(x)
         # A cell may hold a list.
         row = np.fromiter(x, object) if isinstance(x, list) and len(x) == len(names) else x
         if (row := np.array(row, dtype=object).ravel()).size != len(names):

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse, stats
 
-from rieaa._inputs.containers import is_missing, untensored
+from rieaa._inputs.containers import is_missing, tensor_to_numpy
 from rieaa._inputs.table import dense
 from rieaa._numerics.arrays import Array
 from rieaa.inspection._view import View, checked_names
@@ -158,7 +158,9 @@ def _columns(annotations: Any) -> list[tuple[Any, Any]]:
         return list(annotations.items())
     if hasattr(annotations, "columns"):
         return [(name, annotations[name]) for name in annotations.columns]
-    annotations = dense(annotations) if sparse.issparse(annotations) else untensored(annotations)
+    annotations = (
+        dense(annotations) if sparse.issparse(annotations) else tensor_to_numpy(annotations)
+    )
     if np.ndim(annotations) == 1:
         return [(getattr(annotations, "name", None) or "annotation", annotations)]
     return [(f"annotation {j}", column) for j, column in enumerate(np.transpose(annotations))]
@@ -166,7 +168,7 @@ def _columns(annotations: Any) -> list[tuple[Any, Any]]:
 
 def _as_numbers(name: Any, column: Any, n_rows: int) -> Iterator[tuple[str, Array]]:
     """Yield a variable as numbers, or as one indicator for each level; NaN where it is missing."""
-    values = np.asarray(untensored(column), dtype=object)
+    values = np.asarray(tensor_to_numpy(column), dtype=object)
     if values.shape != (n_rows,):
         raise ValueError(f"X has {n_rows} rows, but {name!r} has the shape {values.shape}.")
     missing = np.array([is_missing(value) for value in values])

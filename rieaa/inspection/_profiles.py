@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import nan_euclidean_distances
 
 from rieaa._inputs.table import Table, dense
-from rieaa._numerics.arrays import Array, Indices, spaced
+from rieaa._numerics.arrays import Array, Indices, evenly_spaced
 from rieaa._numerics.simplex import convex_weights
 from rieaa.inspection._columns import as_level, as_numbers, readable_level, readable_value
 from rieaa.inspection._undoing import categories, undo
@@ -53,7 +53,7 @@ class Profiles:
             archetypes, sources = view.model.archetypes_, view.model.archetype_sources_
         rows, (table, names, steps) = view.rows(X), view.own_columns(X)
         distances = np.hstack([_distances(archetypes, x) for _, x in Table.whole(rows).chunks()])
-        usual = table.cells(spaced(len(table), _MOST_CELLS // len(names)))
+        usual = table.cells(evenly_spaced(len(table), _MOST_CELLS // len(names)))
         categorical = categories(steps, table, usual)
         exact = undo(steps, table, categorical, archetypes) if steps else archetypes
 

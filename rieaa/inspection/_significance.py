@@ -15,9 +15,9 @@ from tqdm import tqdm
 
 from rieaa._inputs.parameters import own_random_state
 from rieaa._inputs.training import TrainingSet
-from rieaa._learning.hulls.flat import WeightedRows, find_archetypes
-from rieaa._numerics.arrays import Array, slices, spaced
-from rieaa._numerics.principal import leading_subspace
+from rieaa._learning.hulls.flat import WeightedSamples, find_archetypes
+from rieaa._numerics.arrays import Array, evenly_spaced, slices
+from rieaa._numerics.principal import principal_components
 from rieaa._numerics.simplex import convex_weights
 from rieaa.inspection._view import View
 
@@ -81,10 +81,10 @@ def significance(
     check_scalar(n_permutations, "n_permutations", Integral, min_val=1)
     rows, count = view.rows(X), len(view.model.archetypes_)
     table = TrainingSet.of(rows, None, np.ones(rows.shape[0]), view.names(), vars(view.model)).table
-    sample = table.read(spaced(len(table), _MOST_ROWS))
+    sample = table.read(evenly_spaced(len(table), _MOST_ROWS))
     sample -= sample.mean(axis=0)
     sample /= np.abs(sample).max() or 1.0
-    scores = sample @ leading_subspace(sample, max(count - 1, 1)).T
+    scores = sample @ principal_components(sample, max(count - 1, 1), n_iter=1).components.T
     scores = scores[:, scores.std(axis=0) > 1e-6 * scores.std(axis=0).max()]
     if scores.shape[1] < 2 or len(scores) <= count:
         raise ValueError(
@@ -121,7 +121,7 @@ def _white(scores: Array) -> Array:
 def _error(scores: Array, count: int, seed: int) -> float:
     # True components are exactly centred and uncorrelated, so permuted ones are made so too.
     white = _white(scores)
-    (mixtures,) = find_archetypes([WeightedRows(white, np.ones(len(white)))], [count], 1, seed)
+    (mixtures,) = find_archetypes([WeightedSamples(white, np.ones(len(white)))], [count], 1, seed)
     corners = mixtures.of(white)
     misses = white - convex_weights(white, corners) @ corners
     # Errors at the level of rounding are ties.

@@ -18,7 +18,7 @@ from sklearn.base import clone
 from sklearn.utils import check_consistent_length, check_scalar
 from sklearn.utils.parallel import Parallel, delayed
 
-from rieaa._inputs.containers import untensored
+from rieaa._inputs.containers import tensor_to_numpy
 from rieaa._inputs.parameters import own_random_state
 from rieaa._inputs.table import Table
 from rieaa._numerics.arrays import Array, Indices
@@ -126,7 +126,7 @@ def bootstrap_stability(
     model, rows, titles = view.model, view.rows(X), view.archetype_labels(names)
     labels, groups = None, [np.arange(rows.shape[0])]
     if model._labelled:
-        labels = np.ravel(untensored(y))
+        labels = np.ravel(tensor_to_numpy(y))
         if y is None or not np.array_equal(np.unique(labels), model.classes_):
             raise ValueError("The model was fitted with labels. Pass the same labels as y.")
         check_consistent_length(rows, labels)

@@ -15,7 +15,7 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 
 from rieaa._inputs.table import dense
-from rieaa._numerics.arrays import Array, Indices, spaced
+from rieaa._numerics.arrays import Array, Indices, evenly_spaced
 from rieaa.inspection._columns import Columns, as_numbers, is_table
 
 # Fewer rows than this could agree by chance, so they are joined by jittered copies.
@@ -60,7 +60,7 @@ def inverted(steps: list[Any], points: Array) -> Array:
 def undo(steps: list[Any], table: Columns, categorical: np.ndarray, points: Array) -> Array:
     """Return points in a table's columns, with NaN in those that the steps do not determine."""
     most = min(max(_MOST_CELLS // len(categorical), _ENOUGH_ROWS), _MOST_ROWS)
-    cells = table.cells(spaced(len(table), most))
+    cells = table.cells(evenly_spaced(len(table), most))
     stages = _stages(steps, table.holding(cells))
     if len(cells) < max(_ENOUGH_ROWS, min(2 * cells.shape[1], most)):
         with suppress(Exception):
@@ -87,7 +87,7 @@ def _codes(steps: list[Any], table: Columns, columns: Indices) -> Indices:
 
     A code that is nudged either way is refused, or is taken for one and the same unknown level.
     """
-    cells = table.cells(spaced(len(table), _ENOUGH_ROWS))
+    cells = table.cells(evenly_spaced(len(table), _ENOUGH_ROWS))
 
     def outputs(factor: float) -> Array:
         nudged = cells.copy()

@@ -17,7 +17,7 @@ from rieaa._estimator import RiemannianArchetypalAnalysis
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.star_density import StarDensity
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.principal import principal_directions
+from rieaa._numerics.principal import principal_components
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.inspection._view import View
 from rieaa.plot._style import AS_TYPED, BESIDE, BLUE, MOST_LABELS, ORANGE, RED, axes_or_new, scatter
@@ -151,7 +151,7 @@ def _some_rows(view: View, X: ArrayLike) -> Array:
 
 
 def _plane(rows: Array) -> Array:
-    return as_array(principal_directions(torch.from_numpy(rows), 2)[0].T)
+    return principal_components(rows, 2).components.T
 
 
 def _edges(archetypes: Array) -> list[Array]:

@@ -11,9 +11,9 @@ import torch
 from scipy.spatial.distance import pdist
 from torch import Tensor, nn
 
-from rieaa._numerics.arrays import UNLIMITED, Array, slices, spaced
+from rieaa._numerics.arrays import UNLIMITED, Array, evenly_spaced, slices
 from rieaa._numerics.lazy import lazy
-from rieaa._numerics.tensors import as_array, as_tensor, batch_rows, gradients, in_batches
+from rieaa._numerics.tensors import as_array, as_tensor, gradients, in_batches, samples_per_batch
 from rieaa.flows._base import precision
 from rieaa.radial import RadialMaps, StarChart
 from rieaa.ram._curvature import dot
@@ -53,7 +53,7 @@ class Hull:
         self.class_coordinates: Array = np.zeros((len(archetypes), 0))
         self.latent = in_batches(self.flow, archetypes)
         self.corners = self.radial(self.latent)
-        self.batch_size = batch_rows(archetypes.shape[1], archetypes.device)
+        self.batch_size = samples_per_batch(archetypes.shape[1], archetypes.device)
         self.coarse = torch.float32 in (archetypes.dtype, precision(self.flow))
         self.large = len(archetypes) > _FEW_ARCHETYPES
         # Mean squared distance from the centre: the unit of all errors.
@@ -106,7 +106,9 @@ class Hull:
         A float32 flow is too dear to probe at more than one point.
         """
         count = len(self.corners)
-        probes = np.eye(count)[spaced(count, _N_PROBES if self.large and not self.coarse else 0)]
+        probes = np.eye(count)[
+            evenly_spaced(count, _N_PROBES if self.large and not self.coarse else 0)
+        ]
         jacobians = map(self._slopes, [np.full(count, 1 / count), *probes])
         return np.mean([as_array(jacobian @ jacobian.T) for jacobian in jacobians], axis=0)
 

@@ -16,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa._inputs.parameters import check_device
 from rieaa._learning.training.adam import Adam
-from rieaa._numerics.devices import _convolve_without_tf32, repeatably_on
+from rieaa._numerics.devices import repeatably_on
 from tests.helpers import blobs, quick, simplex, two_forks, with_missing
 from tests.stand_in_gpu import DEVICE, stand_in
 
@@ -172,18 +172,6 @@ def test_a_call_leaves_the_precision_readable_and_inherited():
         assert torch.backends.cudnn.conv.fp32_precision == "ieee"
     finally:
         torch.backends.fp32_precision = "none"
-
-
-@pytest.mark.parametrize(("stride", "size"), [(1, 3), (2, 5)])
-def test_the_convolution_for_a_gpu_equals_torchs_own(stride, size):
-    generator = torch.Generator().manual_seed(0)
-    shapes = (2, 3, 7, 6), (4, 3, size, size), (4,)
-    inputs = [torch.randn(shape, generator=generator).requires_grad_() for shape in shapes]
-    ours, theirs = (f(*inputs, stride, size // 2) for f in (_convolve_without_tf32, torch.conv2d))
-    torch.testing.assert_close(ours, theirs)
-    torch.testing.assert_close(
-        *(torch.autograd.grad(y.square().sum(), inputs) for y in (ours, theirs))
-    )
 
 
 def test_a_gpu_is_named_by_its_number():

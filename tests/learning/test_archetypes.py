@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from rieaa._learning.hulls.flat import WeightedRows, find_archetypes
+from rieaa._learning.hulls.flat import WeightedSamples, find_archetypes
 from rieaa._numerics.simplex import convex_weights
 from rieaa.datasets import make_curved_tree, make_river_cross, make_tree
 from tests.helpers import assert_on_simplex
@@ -22,14 +22,14 @@ def test_the_corners_of_a_simplex_are_recovered(count):
     random = np.random.default_rng(0)
     corners = random.normal(size=(count, 12))
     X = np.r_[random.dirichlet([0.5] * count, 300) @ corners, corners]
-    (found,) = find_archetypes([WeightedRows(X, np.ones(len(X)))], [count], n_init=3, seed=0)
-    assert_on_simplex(found.shares)
+    (found,) = find_archetypes([WeightedSamples(X, np.ones(len(X)))], [count], n_init=3, seed=0)
+    assert_on_simplex(found.coefficients)
     assert cdist(corners, found.of(X)).min(axis=1).max() < 0.02
 
 
 def test_scipy_cannot_improve_the_result():
     X = np.random.default_rng(0).normal(size=(15, 4))
-    (found,) = find_archetypes([WeightedRows(X, np.ones(len(X)))], [3], n_init=3, seed=0)
+    (found,) = find_archetypes([WeightedSamples(X, np.ones(len(X)))], [3], n_init=3, seed=0)
     polished = minimize(
         lambda shares: objective(X, shares.reshape(3, 15) @ X),
         found.as_matrix(15).toarray().ravel(),
@@ -42,7 +42,7 @@ def test_scipy_cannot_improve_the_result():
 def test_one_archetype_is_the_mean():
     X = np.random.default_rng(0).normal(size=(50, 3))
     assert_allclose(
-        find_archetypes([WeightedRows(X, np.ones(len(X)))], [1], 1, 0)[0].of(X)[0],
+        find_archetypes([WeightedSamples(X, np.ones(len(X)))], [1], 1, 0)[0].of(X)[0],
         X.mean(axis=0),
         atol=1e-3,
     )
@@ -51,7 +51,7 @@ def test_one_archetype_is_the_mean():
 def test_no_matrix_has_a_row_and_a_column_for_each_sample():
     X = make_tree(10_000, random_state=0).data
     tracemalloc.start()
-    find_archetypes([WeightedRows(X, np.ones(len(X)))], [4], 1, 0)
+    find_archetypes([WeightedSamples(X, np.ones(len(X)))], [4], 1, 0)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < len(X) ** 2 / 4

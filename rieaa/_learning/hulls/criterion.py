@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from rieaa._inputs.rows import Rows
+from rieaa._inputs.samples import Samples
 from rieaa._learning.flow import Split
 from rieaa._learning.hulls.kernels import KernelDensity
 from rieaa._learning.hulls.principal_tree import PrincipalTree
 from rieaa._numerics.arrays import Array, normalise, slices, squared_distances
 from rieaa._numerics.simplex import convex_weights
-from rieaa._numerics.tensors import as_array, as_tensor, batch_rows
+from rieaa._numerics.tensors import as_array, as_tensor, samples_per_batch
 
 # Bounds on the cost: points of a hull, rows scored, and rows that fit the noise.
 _N_POINTS, _MOST_ROWS, _TRAINING_ROWS = 1024, 1200, 400
@@ -61,11 +61,13 @@ class Evidence:
 class Criterion:
     """Tries hulls on held-out rows, under noise that is fitted to the training rows."""
 
-    def __init__(self, rows: Rows, split: Split) -> None:
-        self.rows, self.train = rows, rows.typical(split.train, _TRAINING_ROWS)
+    def __init__(self, rows: Samples, split: Split) -> None:
+        self.rows, self.train = rows, rows.draw_by_weight(split.train, _TRAINING_ROWS)
         self.X = self._reduced(rows.values(self.train))
-        self.validation = self._reduced(rows.values(rows.typical(split.validation, _MOST_ROWS)))
-        self.floor = _least_variance((rows.overview.numpy() @ rows.directions.T).var(axis=0))
+        self.validation = self._reduced(
+            rows.values(rows.draw_by_weight(split.validation, _MOST_ROWS))
+        )
+        self.floor = _least_variance((rows.subsample.numpy() @ rows.components.T).var(axis=0))
         self.in_clearances = _in_clearances(self.X, self.floor)
 
     def of_arms(self, principal_tree: PrincipalTree) -> Evidence:
@@ -90,7 +92,7 @@ class Criterion:
 
         def decoded(weights: Array) -> Array:
             points = []
-            for part in slices(len(weights), batch_rows(rows.width, rows.device)):
+            for part in slices(len(weights), samples_per_batch(rows.n_features, rows.device)):
                 latent = as_tensor(weights[part], like) @ as_tensor(corners, like)
                 points.append(self._reduced(as_array(chart.inverse(latent)).clip(*limits)))
             return np.vstack(points)
@@ -115,7 +117,7 @@ class Criterion:
     def _reduced(self, points: Array) -> Array:
         """Return the coordinates along the leading principal directions."""
         centre = 0 if self.rows.standardise else self.rows.summary.mean
-        return (points - centre) @ self.rows.directions.T / self.rows.unit
+        return (points - centre) @ self.rows.components.T / self.rows.std_in_flow_units
 
     def _likelihood(self, points: Array) -> Array:
         kernel_density = KernelDensity(points, self.X, self.floor)

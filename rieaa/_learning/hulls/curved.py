@@ -14,13 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rieaa._inputs.rows import Rows
+from rieaa._inputs.samples import Samples
 from rieaa._learning.hulls.vertices import Vertices
 from rieaa._learning.training.augmentation import warped
 from rieaa._learning.training.batches import Pool
 from rieaa._learning.training.loop import Schedule
 from rieaa._learning.training.weights import inner_products, simplex_weights
-from rieaa._numerics.arrays import Indices, normalise, spaced
+from rieaa._numerics.arrays import Indices, evenly_spaced, normalise
 from rieaa._numerics.images import ImageShape
 from rieaa._numerics.tensors import as_tensor
 from rieaa.flows import Flow
@@ -58,7 +58,7 @@ class Refinement:
         self,
         flow: Flow,
         vertices: Vertices,
-        rows: Rows,
+        rows: Samples,
         sample: Indices,
         settings: RefinementSettings,
         schedule: Schedule,
@@ -66,15 +66,15 @@ class Refinement:
         self.flow, self.vertices, self.rows, self.settings = flow, vertices, rows, settings
         self.X, random = rows.take(sample), np.random.default_rng([schedule.seed, 2])
         size = min(schedule.batch_size, len(sample))
-        self.batches = Pool.of_rows(rows.mass[sample], size, self.X, random)
-        self.noise = Pool.of_noise(size * rows.width, self.X, random)
+        self.batches = Pool.of_samples(rows.sample_weight[sample], size, self.X, random)
+        self.noise = Pool.of_noise(size * rows.n_features, self.X, random)
         self.warps = Pool.of_noise(6 * size, self.X, random)
         edges = _on_edges(vertices.classes, max(2**14, size), random)
         self.edges = Pool(edges, size // 2 + 1, self.X)
         self.row_classes = as_tensor(rows.classes[sample], self.X)
         self.membership = as_tensor(np.eye(rows.n_classes)[vertices.classes], self.X).double()
-        self.references = rows.take(sample[spaced(len(sample), _MOST_REFERENCES)])
-        self.directions = as_tensor(rows.directions.T, self.X)
+        self.references = rows.take(sample[evenly_spaced(len(sample), _MOST_REFERENCES)])
+        self.directions = as_tensor(rows.components.T, self.X)
         self.centre = self.references.mean(dim=0)
         self.reference_scores = (self.references - self.centre) @ self.directions
         self.reference_sizes = self.reference_scores.square().sum(dim=1)
@@ -94,7 +94,9 @@ class Refinement:
         if settings.warp and settings.image_shape:
             changes = settings.warp * self.warps.take(random).view(-1, 2, 3)
             x = warped(x, settings.image_shape, changes)
-        x = x.add(self.noise.take(random).view_as(x), alpha=settings.jitter * self.rows.unit)
+        x = x.add(
+            self.noise.take(random).view_as(x), alpha=settings.jitter * self.rows.std_in_flow_units
+        )
         encoded = self.flow(torch.cat([x, self.sources if after else self.mixed]))
         latent, corners = encoded.tensor_split([len(x)])
         return Batch(picks, x, latent, self.mixing @ corners if after else corners)
@@ -110,7 +112,9 @@ class Refinement:
         error = _mean_square(projections - batch.rows)
         straying = _mean_square(on_edges - self._rows_around(on_edges.detach()))
         blend_error = _mean_square(mixtures @ self.mixed - batch.rows)
-        loss = (error + _PULL * straying + settings.blend * blend_error) / self.rows.unit**2
+        loss = (
+            error + _PULL * straying + settings.blend * blend_error
+        ) / self.rows.std_in_flow_units**2
         if not settings.class_separation:
             return loss
         own = self.membership.T.index_select(0, self.row_classes.index_select(0, batch.picks))

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh
-from sklearn.utils.extmath import randomized_svd
 from sklearn.utils.parallel import Parallel, delayed
 
 from rieaa._numerics.arrays import Array, Indices, normalise
 from rieaa._numerics.mixtures import Mixtures
+from rieaa._numerics.principal import principal_components
 from rieaa._numerics.simplex import convex_weights, minimise_quadratic
 
 # Rows offered to an archetype in a sweep; and archetypes that a restart has too many at first.
@@ -26,13 +26,16 @@ _SKETCH_ROWS, _SKETCH_COLUMNS = 2000, 192
 _MOST_SOURCES = 200
 
 
-class WeightedRows:
+class WeightedSamples:
     """Weighted rows, centred and scaled so that the products with them can be in float32."""
 
-    def __init__(self, X: np.ndarray, mass: Array) -> None:
-        centred = X - (mass / mass.sum()).astype(X.dtype) @ X
+    def __init__(self, X: np.ndarray, sample_weight: Array) -> None:
+        centred = X - (sample_weight / sample_weight.sum()).astype(X.dtype) @ X
         centred /= max(centred.max(), -centred.min()) or 1.0
-        self.rows, self.mass = centred.astype(np.float32, copy=False), mass / mass.mean()
+        self.rows, self.sample_weight = (
+            centred.astype(np.float32, copy=False),
+            sample_weight / sample_weight.mean(),
+        )
         self.sizes = np.einsum("nd,nd->n", self.rows, self.rows).astype(np.float64)
 
     def __len__(self) -> int:
@@ -42,7 +45,7 @@ class WeightedRows:
         """Return the inner product of each row with each vector."""
         return self.rows @ vectors.astype(np.float32).T
 
-    def sketch(self, random: np.random.Generator) -> tuple[Indices, WeightedRows]:
+    def sketch(self, random: np.random.Generator) -> tuple[Indices, WeightedSamples]:
         """Keep a bounded number of rows, and of leading directions."""
         chosen = np.sort(random.permutation(len(self))[:_SKETCH_ROWS])
         X = self.rows[chosen]
@@ -52,7 +55,7 @@ class WeightedRows:
             sizes, turn = eigh(spanning.T @ spanning, driver="evd")
             kept = sizes >= 1e-12 * sizes[-1]
             X = X @ (spanning @ (turn[:, kept] / np.sqrt(sizes[kept] + 1e-300))).astype(np.float32)
-        return chosen, WeightedRows(X, self.mass[chosen])
+        return chosen, WeightedSamples(X, self.sample_weight[chosen])
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class Solution:
 
 
 def find_archetypes(
-    groups: list[WeightedRows],
+    groups: list[WeightedSamples],
     counts: Sequence[int],
     n_init: int,
     seed: int,
@@ -92,13 +95,15 @@ def find_archetypes(
 
 
 def find_denoised(
-    data: WeightedRows, count: int, n_init: int, seed: int, n_jobs: int | None
+    data: WeightedSamples, count: int, n_init: int, seed: int, n_jobs: int | None
 ) -> Mixtures:
     """Find archetypes along as few principal directions as a simplex spans, ignoring the rest."""
-    weighted = data.rows * np.sqrt(data.mass, dtype=np.float32)[:, None]
-    leading = randomized_svd(weighted, count - 1, n_iter=12, random_state=0)[2]
+    weighted = data.rows * np.sqrt(data.sample_weight, dtype=np.float32)[:, None]
+    leading = principal_components(weighted, count - 1, n_iter=7).components.astype(np.float32)
     scores = data.rows @ leading.T
-    (found,) = find_archetypes([WeightedRows(scores, data.mass)], [count], n_init, seed, n_jobs)
+    (found,) = find_archetypes(
+        [WeightedSamples(scores, data.sample_weight)], [count], n_init, seed, n_jobs
+    )
     return as_mixtures(found.of(scores) @ leading, data.rows)
 
 
@@ -113,15 +118,19 @@ def as_mixtures(points: Array, X: np.ndarray) -> Mixtures:
 
 
 def _descend(
-    data: WeightedRows, mixtures: Mixtures, n_sweeps: int, tol: float, weights: Array | None = None
+    data: WeightedSamples,
+    mixtures: Mixtures,
+    n_sweeps: int,
+    tol: float,
+    weights: Array | None = None,
 ) -> Solution:
     """Improve mixtures by accelerated projected gradient steps."""
-    total = float(data.mass @ data.sizes)
+    total = float(data.sample_weight @ data.sizes)
     vertices = ahead = mixtures.of(data.rows)
     errors, momentum = [np.inf] * 2, 0
     for _ in range(n_sweeps):
         weights = minimise_quadratic(ahead @ ahead.T, data.products(ahead), weights)
-        heavy = (weights * data.mass[:, None]).T
+        heavy = (weights * data.sample_weight[:, None]).T
         overlap, pulled = heavy @ weights, heavy.astype(np.float32) @ data.rows
         pull = pulled - overlap @ ahead
         errors.append(total - float(np.vdot(pulled + pull, ahead)))
@@ -138,22 +147,22 @@ def _descend(
     gram, linear = vertices @ vertices.T, data.products(vertices)
     weights = minimise_quadratic(gram, linear, weights)
     gains = np.einsum("nk,nk->n", weights, 2 * linear - weights @ gram)
-    return Solution(mixtures, weights, data.mass * np.maximum(data.sizes - gains, 0))
+    return Solution(mixtures, weights, data.sample_weight * np.maximum(data.sizes - gains, 0))
 
 
 def _towards(
-    data: WeightedRows, mixtures: Mixtures, vertices: Array, targets: Array
+    data: WeightedSamples, mixtures: Mixtures, vertices: Array, targets: Array
 ) -> tuple[Mixtures, Array]:
     """Move each mixture towards its target, within the hull of its rows and a few more."""
     each = np.arange(len(targets))
     promise = data.products(targets - vertices).T.copy()
-    promise[each[:, None], mixtures.rows] = -np.inf
+    promise[each[:, None], mixtures.indices] = -np.inf
     offered = np.empty((len(each), _N_CANDIDATES), dtype=np.intp)
     for column in offered.T:
         column[:] = promise.argmax(axis=1)
         promise[each, column] = -np.inf
-    rows = np.concatenate([mixtures.rows, offered], axis=1)
-    start = np.concatenate([mixtures.shares, np.zeros(offered.shape)], axis=1)
+    rows = np.concatenate([mixtures.indices, offered], axis=1)
+    start = np.concatenate([mixtures.coefficients, np.zeros(offered.shape)], axis=1)
     spokes = data.rows[rows] - targets[:, None, :]
     shares = minimise_quadratic(spokes @ spokes.transpose(0, 2, 1), np.zeros(start.shape), start)
     moved = targets + (shares[:, None, :] @ spokes)[:, 0]
@@ -163,42 +172,42 @@ def _towards(
     return Mixtures(np.where(shares > 0, rows, rows[:, :1]), shares), moved
 
 
-def _restart(data: WeightedRows, count: int, random: np.random.Generator) -> Solution:
+def _restart(data: WeightedSamples, count: int, random: np.random.Generator) -> Solution:
     """Start from a few rows too many, spread as greedy k-means++ spreads them."""
     chosen, nearest = [], data.sizes + 1e-30
     for _ in range(count + _N_SPARE):
-        offered = random.choice(len(data), size=4, p=normalise(data.mass * nearest))
+        offered = random.choice(len(data), size=4, p=normalise(data.sample_weight * nearest))
         products = data.products(data.rows[offered]).T
         distances = (data.sizes + data.sizes[offered, None] - 2 * products).clip(1e-30, nearest)
-        best = (distances @ data.mass).argmin()
+        best = (distances @ data.sample_weight).argmin()
         chosen.append(offered[best])
         nearest = distances[best]
     return _prune(data, Mixtures.of_single(np.array(chosen)), count)
 
 
-def _swap(data: WeightedRows, solution: Solution) -> Solution:
+def _swap(data: WeightedSamples, solution: Solution) -> Solution:
     """Move the weakest archetype to the row that is fitted worst, which may be a rare extreme."""
     newcomer = Mixtures.of_single(np.array([solution.errors.argmax()]))
     rest, weights = _without_weakest(data, solution)
     return _trial(data, Mixtures.stack([rest, newcomer]), np.pad(weights, ((0, 0), (0, 1))))
 
 
-def _prune(data: WeightedRows, mixtures: Mixtures, count: int) -> Solution:
+def _prune(data: WeightedSamples, mixtures: Mixtures, count: int) -> Solution:
     """Descend while dropping spare archetypes, which finds good optima far more often."""
     n_sweeps, weights = 8, None
-    while len(mixtures.rows) > count:
+    while len(mixtures.indices) > count:
         solution = _descend(data, mixtures, n_sweeps, 1e-3, weights)
         (mixtures, weights), n_sweeps = _without_weakest(data, solution), 4
     return _trial(data, mixtures, weights)
 
 
-def _trial(data: WeightedRows, mixtures: Mixtures, weights: Array | None) -> Solution:
+def _trial(data: WeightedSamples, mixtures: Mixtures, weights: Array | None) -> Solution:
     # In many directions, local optima lie close together and take longer to tell apart.
     n_sweeps, tol = (36, 2e-4) if data.rows.shape[1] >= 96 else (12, 1e-3)
     return _descend(data, mixtures, n_sweeps, tol, weights)
 
 
-def _without_weakest(data: WeightedRows, solution: Solution) -> tuple[Mixtures, Array]:
+def _without_weakest(data: WeightedSamples, solution: Solution) -> tuple[Mixtures, Array]:
     """Drop the archetype that the others can best stand in for, and hand them its weights."""
     vertices = solution.mixtures.of(data.rows)
     slots = np.arange(len(vertices) - 1)
@@ -207,16 +216,16 @@ def _without_weakest(data: WeightedRows, solution: Solution) -> tuple[Mixtures, 
     hessians = gram[others[:, :, None], others[:, None, :]]
     stand_ins = minimise_quadratic(hessians, np.take_along_axis(gram, others, axis=1))
     residuals = vertices - (stand_ins[:, None, :] @ vertices[others])[:, 0]
-    weakest = ((residuals**2).sum(axis=1) * (data.mass @ solution.weights**2)).argmin()
+    weakest = ((residuals**2).sum(axis=1) * (data.sample_weight @ solution.weights**2)).argmin()
     kept, handed_on = others[weakest], solution.weights[:, [weakest]] * stand_ins[weakest]
     return solution.mixtures[kept], solution.weights[:, kept] + handed_on
 
 
 def _finish(
-    data: WeightedRows, sketch_rows: Indices, sketch: WeightedRows, starts: list[Solution]
+    data: WeightedSamples, sketch_rows: Indices, sketch: WeightedSamples, starts: list[Solution]
 ) -> Mixtures:
     best = min(starts, key=lambda solution: solution.errors.sum())
-    count = len(best.mixtures.rows)
+    count = len(best.mixtures.indices)
     if count >= len(data):
         return Mixtures.of_single(np.arange(len(data)))
     while count > 1 and (swapped := _swap(sketch, best)).errors.sum() < 0.999 * best.errors.sum():

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from rieaa._numerics.arrays import Array, Indices, spaced, squared_distances
+from rieaa._numerics.arrays import Array, Indices, evenly_spaced, squared_distances
 
 # The graph holds all pairs of its points. Ten neighbours are usual, as in Isomap.
 _MOST_POINTS, _N_NEIGHBOURS = 1000, 10
@@ -60,7 +60,7 @@ def _joined(graph: sparse.csr_matrix, tips: Indices) -> tuple[Indices, list[list
 def _denoised(X: np.ndarray) -> Array:
     """Replace a bounded number of rows by the mean of their neighbours."""
     count = min(max(_N_NEIGHBOURS, len(X) // 100), max(len(X) // 20, 1))
-    distances = squared_distances(X[spaced(len(X), _MOST_POINTS)], X)
+    distances = squared_distances(X[evenly_spaced(len(X), _MOST_POINTS)], X)
     nearest = np.argpartition(distances, count - 1, axis=1)[:, :count]
     return X[np.sort(nearest)].mean(axis=1, dtype=np.float64)
 

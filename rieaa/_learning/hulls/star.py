@@ -12,7 +12,7 @@ from torch.nn import functional
 from rieaa._fitted.star_density import StarDensity
 from rieaa._learning.training.adam import Adam
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.principal import principal_directions
+from rieaa._numerics.principal import principal_components
 from rieaa._numerics.tensors import gradients
 from rieaa.radial import Star, polar
 
@@ -82,7 +82,8 @@ def _fit_branch(rows: Tensor, settings: StarSettings) -> tuple[Tensor, ...]:
         axis = mean / offset
     else:
         # A branch centred on the origin points nowhere; its longest direction serves.
-        axis, offset = principal_directions(rows, 1)[0][0], 0 * offset
+        axis = torch.from_numpy(principal_components(rows.numpy(), 1).components[0])
+        offset = 0 * offset
     along = rows @ axis
     # The printed floor, the margin alone, does not keep the origin inside when ‖c‖ > 1.
     shortest = settings.margin * offset.square().clamp_min(1)
@@ -96,7 +97,7 @@ def _fit_across(rows: Tensor, settings: StarSettings) -> tuple[Tensor, Tensor]:
     """Return the matrix S and the floor that describe the directions across the axis (Eq. 52)."""
     n_rows, size = rows.shape
     rank = min(n_rows, size - 1, size if settings.max_rank is None else settings.max_rank)
-    directions, variances = principal_directions(rows, rank)
+    directions, variances = map(torch.from_numpy, principal_components(rows.numpy(), rank))
     eigenvalues = size * variances
     # Directions beyond the rank share their mean eigenvalue, so the rows stay enclosed.
     remainder = size * rows.square().sum() / n_rows - eigenvalues.sum()

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rieaa._inputs.rows import Rows
+from rieaa._inputs.samples import Samples
 from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.mixtures import Mixtures
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
@@ -33,24 +33,26 @@ class Vertices:
         numbers = np.arange(len(known))
         return cls(Mixtures.of_single(numbers), 0 * numbers, known=known)
 
-    def sources(self, rows: Rows) -> Tensor:
+    def sources(self, rows: Samples) -> Tensor:
         """Return what is mixed, in the order of the positive shares."""
         if self.known is not None:
             return torch.from_numpy(self.known).to(rows.dtype).to(rows.device)
-        return rows.take(self.mixtures.rows[self.mixtures.shares > 0])
+        return rows.take(self.mixtures.indices[self.mixtures.coefficients > 0])
 
     @property
     def mixing(self) -> Array:
         """Each archetype's share of each of the ``sources``."""
-        used = self.mixtures.shares > 0
-        return (np.arange(len(used))[:, None] == np.nonzero(used)[0]) * self.mixtures.shares[used]
+        used = self.mixtures.coefficients > 0
+        return (np.arange(len(used))[:, None] == np.nonzero(used)[0]) * self.mixtures.coefficients[
+            used
+        ]
 
     def mixed(self, sources: Tensor) -> Tensor:
         """Mix the sources, or what a flow makes of them."""
         return as_tensor(self.mixing, sources) @ sources
 
     @torch.no_grad()
-    def encode(self, flow: nn.Module, rows: Rows) -> Array:
+    def encode(self, flow: nn.Module, rows: Samples) -> Array:
         """Return the archetypes in latent space (Section 5.1, Eq. 40)."""
         if self.after_flow:
             return as_array(self.mixed(in_batches(flow, self.sources(rows))))

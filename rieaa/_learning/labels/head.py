@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from rieaa._fitted.class_head import ClassHead, Convolutions
-from rieaa._inputs.rows import Rows
+from rieaa._inputs.samples import Samples
 from rieaa._learning.labels.linear import fit_linear
 from rieaa._learning.labels.networks import N_FOLDS, ImageNetwork, TableEnsemble
 from rieaa._learning.labels.observations import Observations
@@ -17,7 +17,7 @@ from rieaa._learning.labels.stacking import stack_with_linear
 from rieaa._learning.labels.start import new_stem, soft_clip
 from rieaa._learning.training.loop import Schedule
 from rieaa._learning.training.workspace import Workspace
-from rieaa._numerics.arrays import Array, Indices, spaced
+from rieaa._numerics.arrays import Array, Indices, evenly_spaced
 from rieaa._numerics.images import ImageShape
 from rieaa._numerics.tensors import as_tensor
 
@@ -60,21 +60,21 @@ class TrainedHead:
 
 
 def train_class_head(
-    rows: Rows, order: Indices, settings: HeadSettings, workspace: Workspace
+    rows: Samples, order: Indices, settings: HeadSettings, workspace: Workspace
 ) -> TrainedHead:
     """Train a class head on as many of the first rows as memory holds, on their device."""
-    sample = np.sort(np.concatenate(rows.thinned(order, settings.n_rows, 1)))
+    sample = np.sort(np.concatenate(rows.stratified_subsample(order, settings.n_rows, 1)))
     shape, schedule = settings.image_shape, settings.schedule
     n_folds = max(len(sample) // 1000, 10) if shape else N_FOLDS
     seen = Observations.dealt(rows, sample, n_folds, np.random.default_rng([schedule.seed, 5]))
     clip = soft_clip(rows, bool(shape))
-    clipped = torch.empty((len(seen), rows.width), dtype=torch.float32)
+    clipped = torch.empty((len(seen), rows.n_features), dtype=torch.float32)
     for part in rows.batches(np.arange(len(seen))):
         clipped[part] = clip(torch.from_numpy(rows.values(seen.rows[part]))).float()
     linear = fit_linear(clipped.numpy(), seen, rows.n_classes)
 
     generator = torch.Generator().manual_seed(schedule.seed + 1)
-    stem = new_stem(clipped[spaced(len(seen), 1000)], shape, generator)
+    stem = new_stem(clipped[evenly_spaced(len(seen), 1000)], shape, generator)
     X, stem = clipped.to(rows.device), stem and stem.to(rows.device)
     networks: ImageNetwork | TableEnsemble
     if isinstance(stem, Convolutions):
@@ -87,6 +87,8 @@ def train_class_head(
     fit = stack_with_linear(linear.left_out[networks.held], network_scores, validation)
     gain = fit.gains[0] + networks.settle(fit.gains[1:])
     weight, bias = (as_tensor(v, X) for v in (gain * linear.weight, gain * linear.bias + fit.bias))
-    radius = (rows.width / _COLUMNS_SHARE / (1 - 1 / rows.n_classes)) ** 0.5 * rows.unit
+    radius = (
+        rows.n_features / _COLUMNS_SHARE / (1 - 1 / rows.n_classes)
+    ) ** 0.5 * rows.std_in_flow_units
     head = ClassHead(clip.to(rows.device), stem, weight, bias, networks.ensemble, radius)
     return TrainedHead(head.requires_grad_(False), settings, sample, validation, fit.scores)

@@ -9,7 +9,7 @@ import numpy as np
 
 from rieaa._learning.labels.observations import Observations
 from rieaa._learning.labels.stacking import stack
-from rieaa._numerics.arrays import Array, Indices, slices, spaced
+from rieaa._numerics.arrays import Array, Indices, evenly_spaced, slices
 
 # The penalties that are tried, over the rows' total variance.
 _PENALTIES = np.logspace(-2.5, 2.5, 11)
@@ -29,9 +29,11 @@ class Linear:
 
 def fit_linear(X: np.ndarray, seen: Observations, n_classes: int) -> Linear:
     """Choose the penalty, and the scale of the scores, with the least log loss on left-out rows."""
-    frequencies = np.bincount(seen.classes, seen.mass, n_classes) / seen.mass.sum()
+    frequencies = (
+        np.bincount(seen.classes, seen.sample_weight, n_classes) / seen.sample_weight.sum()
+    )
     targets = np.eye(n_classes)[seen.classes] - frequencies
-    centre = (seen.mass / seen.mass.sum()).astype(X.dtype) @ X
+    centre = (seen.sample_weight / seen.sample_weight.sum()).astype(X.dtype) @ X
     n_blocks = math.ceil(len(X) / _LARGEST_SIDE) if X.shape[1] > _LARGEST_SIDE else 1
     blocks = [slice(first, None, n_blocks) for first in range(n_blocks)]
     ridges = [_Ridge(X[block], centre, targets[block], seen[block]) for block in blocks]
@@ -46,7 +48,7 @@ def fit_linear(X: np.ndarray, seen: Observations, n_classes: int) -> Linear:
             scores[own] += ridge.changes(penalty, chosen[own] // n_blocks) / n_blocks
         return weight, scores.astype(np.float64)
 
-    validation, fits = spaced(len(X), _VALIDATION_ROWS), []
+    validation, fits = evenly_spaced(len(X), _VALIDATION_ROWS), []
     for penalty in _PENALTIES:
         scores = solved(penalty, validation)[1]
         size = float(np.square(scores).mean()) ** 0.5 + 1e-9
@@ -63,7 +65,7 @@ class _Ridge:
     def __init__(
         self, X: np.ndarray, centre: np.ndarray, targets: Array, seen: Observations
     ) -> None:
-        (n_rows, width), roots = X.shape, np.sqrt(seen.mass)[:, None]
+        (n_rows, width), roots = X.shape, np.sqrt(seen.sample_weight)[:, None]
         parts = slices(n_rows, max(_CHUNK_VALUES // width, 1))
         if width > n_rows:
             weighted = roots * (X - centre)
@@ -79,8 +81,14 @@ class _Ridge:
             self.vectors = weighted.T @ (self.vectors / np.sqrt(self.values))
         else:
             self.along = np.vstack([(X[part] - centre) @ self.vectors for part in parts])
-        self.targets, self.products = targets, self.along.T @ (seen.mass[:, None] * targets)
-        self.total, self.one_copy = seen.mass.sum(), (seen.mass / seen.copies)[:, None]
+        self.targets, self.products = (
+            targets,
+            self.along.T @ (seen.sample_weight[:, None] * targets),
+        )
+        self.total, self.one_copy = (
+            seen.sample_weight.sum(),
+            (seen.sample_weight / seen.copies)[:, None],
+        )
 
     def weight(self, penalty: float) -> Array:
         """Return the weights, of shape (columns, classes)."""

@@ -60,7 +60,7 @@ class TableEnsemble:
         schedule: Schedule,
     ) -> None:
         self.X = X = X if stem is None else in_batches(stem.project, X)
-        self.schedule, self.n_copies = schedule, float(seen.mass.sum())
+        self.schedule, self.n_copies = schedule, float(seen.sample_weight.sum())
         count, width = len(_NOISES) * N_FOLDS, X.shape[1]
         generator = torch.Generator().manual_seed(schedule.seed)
         sizes = [2 * width, *_HIDDEN, linear.shape[1]]
@@ -74,7 +74,7 @@ class TableEnsemble:
 
         random = np.random.default_rng([schedule.seed, 3])
         size = min(schedule.batch_size, len(X))
-        self.batches = Pool.of_rows(seen.mass, size, X, random)
+        self.batches = Pool.of_samples(seen.sample_weight, size, X, random)
         self.noise = Pool.of_noise(len(_NOISES) * size * width, X, random)
         self.strengths = as_tensor(np.array(_NOISES)[:, None, None], X)
         self.linear = as_tensor(linear, X)
@@ -179,7 +179,9 @@ class ImageNetwork:
         sizes = [stem(X[:1]).shape[1], 128, n_classes]
         self.ensemble = new_ensemble(sizes, 1, generator).to(X.device)
         random, size = np.random.default_rng([schedule.seed, 3]), min(schedule.batch_size, len(X))
-        self.batches = Pool.of_rows(seen.mass * ((seen.folds != 0) + 1e-9), size, X, random)
+        self.batches = Pool.of_samples(
+            seen.sample_weight * ((seen.folds != 0) + 1e-9), size, X, random
+        )
         self.warps = Pool.of_noise(6 * size, X, random)
         self.targets = as_tensor(np.eye(n_classes)[seen.classes], X)
         self.held = seen.held_out(1, _HELD_OUT_ROWS)

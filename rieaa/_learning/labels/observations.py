@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_softmax
 
-from rieaa._inputs.rows import Rows
-from rieaa._numerics.arrays import Array, Indices, spaced
+from rieaa._inputs.samples import Samples
+from rieaa._numerics.arrays import Array, Indices, evenly_spaced
 
 # More copies than this make nothing surer, and would overflow a count.
 _MOST_COPIES = 1e9
@@ -24,22 +24,26 @@ class Observations:
 
     rows: Indices
     classes: Indices
-    mass: Array
+    sample_weight: Array
     copies: Array
     folds: Indices
 
     @classmethod
     def dealt(
-        cls, rows: Rows, sample: Indices, n_folds: int, random: np.random.Generator
+        cls, rows: Samples, sample: Indices, n_folds: int, random: np.random.Generator
     ) -> Observations:
         """Deal the rows at ``sample`` to folds, class by class."""
-        mass, classes = rows.table.mass[sample], rows.classes[sample]
+        sample_weight, classes = rows.table.sample_weight[sample], rows.classes[sample]
         if _repeats_by_chance(rows, sample):
-            counts = mass.round().clip(1, _MOST_COPIES).astype(np.int64)
+            counts = sample_weight.round().clip(1, _MOST_COPIES).astype(np.int64)
             dealt = random.multinomial(counts, np.full(n_folds, 1 / n_folds))
             own, folds = np.nonzero(dealt)
             copies = dealt[own, folds].astype(np.float64)
-            sample, classes, mass = sample[own], classes[own], (mass / counts)[own] * copies
+            sample, classes, sample_weight = (
+                sample[own],
+                classes[own],
+                (sample_weight / counts)[own] * copies,
+            )
         else:
             folds = np.lexsort((random.random(len(sample)), classes)).argsort() % n_folds
             copies = np.ones(len(sample))
@@ -47,7 +51,9 @@ class Observations:
         alone = np.bincount(classes)[classes] == 1
         folds[~alone] = np.unique(folds[~alone], return_inverse=True)[1]
         folds[alone] = -1
-        return cls(sample, classes, mass * copies.sum() / mass.sum(), copies, folds)
+        return cls(
+            sample, classes, sample_weight * copies.sum() / sample_weight.sum(), copies, folds
+        )
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -58,25 +64,25 @@ class Observations:
     def log_loss(self, scores: Array) -> float:
         """Return the mean log loss of class scores, with a row for each observation."""
         logs = log_softmax(scores, axis=1)[np.arange(len(self)), self.classes]
-        return -float(np.average(logs, weights=self.mass))
+        return -float(np.average(logs, weights=self.sample_weight))
 
     def held_out(self, n_folds: int, most: int) -> Indices:
         """Return the numbers of at most ``most`` observations from the first folds."""
         held = np.flatnonzero((self.folds >= 0) & (self.folds < n_folds))
-        return held[spaced(len(held), most)]
+        return held[evenly_spaced(len(held), most)]
 
 
-def _repeats_by_chance(rows: Rows, sample: Indices) -> bool:
+def _repeats_by_chance(rows: Samples, sample: Indices) -> bool:
     """Tell whether there are more rows than the columns' values have likely combinations.
 
     Equal rows are then separate observations, as in a survey of a few yes-or-no questions.
     Otherwise they are one record, copied or weighted up, which must not be tested on itself.
     """
     table = rows.table[sample]
-    if table.mass.max() < 2:
+    if table.sample_weight.max() < 2:
         return False
-    room = math.log(table.mass.sum())
-    for column in table.read(spaced(len(table), max(2**20 // rows.width, 64))).T:
+    room = math.log(table.sample_weight.sum())
+    for column in table.read(evenly_spaced(len(table), max(2**20 // rows.n_features, 64))).T:
         shares = np.unique(column, return_counts=True)[1] / len(column)
         if (room := room + float(shares @ np.log(shares))) < 0:
             return False

@@ -34,16 +34,16 @@ def stack(
     ``parts`` has the shape (parts, observations, classes). No gain is negative, and gains of 0
     can give the class frequencies, so parts that say nothing are left out.
     """
-    count, total, start = len(parts), seen.mass.sum(), np.r_[gains, bias]
-    targets = _softened(seen, parts.shape[2]) * seen.mass[:, None]
+    count, total, start = len(parts), seen.sample_weight.sum(), np.r_[gains, bias]
+    targets = _softened(seen, parts.shape[2]) * seen.sample_weight[:, None]
 
     def loss(values: Array) -> tuple[float, Array]:
         scores = np.tensordot(values[:count], parts, 1) + values[count:]
         fit = np.vdot(targets, scores)
         chances, log_totals = posterior(scores)
-        misses, moves = chances * seen.mass[:, None] - targets, values - start
+        misses, moves = chances * seen.sample_weight[:, None] - targets, values - start
         slopes = np.r_[np.tensordot(parts, misses, 2), misses.sum(axis=0)] + stiffness * moves
-        value = seen.mass @ log_totals - fit + stiffness * moves @ moves / 2
+        value = seen.sample_weight @ log_totals - fit + stiffness * moves @ moves / 2
         return value / total, slopes / total
 
     bounds = [(0, None)] * count + [(None, None)] * len(bias)
@@ -61,6 +61,8 @@ def stack_with_linear(linear: Array, networks: Array, seen: Observations) -> Sta
 
 def _softened(seen: Observations, n_classes: int) -> Array:
     """Move the labels a little towards the class frequencies, as Platt does."""
-    frequencies = np.bincount(seen.classes, seen.mass, n_classes) / seen.mass.sum()
+    frequencies = (
+        np.bincount(seen.classes, seen.sample_weight, n_classes) / seen.sample_weight.sum()
+    )
     sizes = np.bincount(seen.classes, seen.copies)[seen.classes, None]
     return (sizes * np.eye(n_classes)[seen.classes] + _DOUBT * frequencies) / (sizes + _DOUBT)

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from rieaa._fitted.class_head import Convolutions, Directions, Ensemble, SoftClip
-from rieaa._inputs.rows import Rows
+from rieaa._inputs.samples import Samples
 from rieaa._numerics.images import ImageShape
-from rieaa._numerics.principal import leading_subspace
+from rieaa._numerics.principal import principal_components
 from rieaa.flows._base import random_weights, zeros
 
 # Networks read a wider table by its leading directions. The linear part reads all its columns.
@@ -29,24 +29,28 @@ def new_ensemble(sizes: list[int], n_networks: int, generator: torch.Generator) 
     return Ensemble([*weights, zeros(n_networks, *sizes[-2:])], biases)
 
 
-def soft_clip(rows: Rows, images: bool) -> SoftClip:
+def soft_clip(rows: Samples, images: bool) -> SoftClip:
     """Bring the columns to a common scale, and draw each in beyond three of its steps.
 
     A column's step is the typical distance from its median, among the entries that differ from
     it. That is about the deviation of a number, and 1 for an indicator, however rare.
     """
-    mean = torch.from_numpy(rows.summary.mean / rows.deviation)
+    mean = torch.from_numpy(rows.summary.mean / rows.std)
     centre, ones = 0 * mean if rows.standardise else mean, torch.ones_like(mean)
     if images:
         # Convolutions need all pixels on one scale, with their mean image put back.
         centre, reach, gain = centre - (mean - mean.mean()), 100 * ones, ones
     else:
-        distances = rows.overview - rows.overview.median(dim=0).values
+        distances = rows.subsample - rows.subsample.median(dim=0).values
         n_moved = distances.count_nonzero(dim=0)
         steps = (distances.square().sum(dim=0).double() / n_moved.clamp(min=1)).sqrt()
         typical = steps[n_moved > 0].quantile(0.5) if n_moved.any() else ones
         reach, gain = 3 * steps.maximum(typical), 1 / (steps / _MOST_SAY).maximum(typical)
-    return SoftClip(centre * rows.unit, reach * rows.unit, gain / rows.unit)
+    return SoftClip(
+        centre * rows.std_in_flow_units,
+        reach * rows.std_in_flow_units,
+        gain / rows.std_in_flow_units,
+    )
 
 
 def new_stem(
@@ -57,7 +61,9 @@ def new_stem(
         return _new_convolutions(image_shape, generator)
     if clipped.shape[1] <= _MOST_COLUMNS:
         return None
-    directions = torch.from_numpy(leading_subspace(clipped.numpy(), _N_DIRECTIONS).T).float()
+    directions = torch.from_numpy(
+        principal_components(clipped.numpy(), _N_DIRECTIONS, n_iter=1).components.T
+    ).float()
     return Directions(directions / (float((clipped @ directions).square().mean()) ** 0.5 or 1.0))
 
 

@@ -10,17 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from rieaa._inputs.table import Summary, Table
-from rieaa._numerics.arrays import Array, Indices, resampled, slices
+from rieaa._numerics.arrays import Array, Indices, slices, systematic_resample
 from rieaa._numerics.lazy import lazy
-from rieaa._numerics.principal import leading_subspace
-from rieaa._numerics.tensors import as_array, batch_rows
+from rieaa._numerics.principal import principal_components
+from rieaa._numerics.tensors import as_array, samples_per_batch
 from rieaa.flows._base import Standardise
 
 _N_DIRECTIONS = 32
 
 
 @dataclass(frozen=True)
-class Rows:
+class Samples:
     """A table, and the form in which a flow sees it."""
 
     table: Table
@@ -37,7 +37,7 @@ class Rows:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @property
-    def width(self) -> int:
+    def n_features(self) -> int:
         """The number of features."""
         return len(self.summary.mean)
 
@@ -47,9 +47,9 @@ class Rows:
         return self.table.classes
 
     @lazy
-    def mass(self) -> Array:
+    def sample_weight(self) -> Array:
         """Each row's weight; their mean is 1."""
-        return self.table.mass / self.table.mass.mean()
+        return self.table.sample_weight / self.table.sample_weight.mean()
 
     @lazy
     def n_classes(self) -> int:
@@ -57,7 +57,7 @@ class Rows:
         return int(self.classes.max()) + 1
 
     @lazy
-    def deviation(self) -> float:
+    def std(self) -> float:
         """The root of the features' mean variance."""
         return float(self.summary.variances.mean()) ** 0.5 or 1.0
 
@@ -65,13 +65,13 @@ class Rows:
     def units(self) -> Standardise:
         """The map from the data to what the flow sees."""
         mean = self.summary.mean
-        centre, scale = (mean, self.deviation) if self.standardise else (0 * mean, 1.0)
+        centre, scale = (mean, self.std) if self.standardise else (0 * mean, 1.0)
         return Standardise(torch.from_numpy(centre), scale)
 
     @property
-    def unit(self) -> float:
+    def std_in_flow_units(self) -> float:
         """The data's deviation, as the flow sees it."""
-        return 1.0 if self.standardise else self.deviation
+        return 1.0 if self.standardise else self.std
 
     @lazy
     def ranges(self) -> Array:
@@ -84,25 +84,25 @@ class Rows:
         values = self.table.read(indices)
         if self.standardise:
             values -= self.summary.mean
-            values /= self.deviation
+            values /= self.std
         return values
 
     def take(self, indices: Indices) -> Tensor:
         """Return these rows, ready for the flow."""
-        taken = torch.empty((len(indices), self.width), dtype=self.dtype)
+        taken = torch.empty((len(indices), self.n_features), dtype=self.dtype)
         for part in slices(len(indices), self.table.chunk_size):
             taken[part] = torch.from_numpy(self.values(indices[part]))
         return taken.to(self.device)
 
     def batches(self, indices: Indices) -> list[Indices]:
         """Cut indices into runs that suit one pass through a flow."""
-        size = batch_rows(self.width, self.device)
+        size = samples_per_batch(self.n_features, self.device)
         return [indices[part] for part in slices(len(indices), size)]
 
     @torch.no_grad()
     def encode(self, flow: nn.Module, indices: Indices) -> Array:
         """Return these rows in latent space."""
-        latent = np.empty((len(indices), self.width))
+        latent = np.empty((len(indices), self.n_features))
         done = 0
         for batch in self.batches(indices):
             latent[done : done + len(batch)] = as_array(flow(self.take(batch)))
@@ -113,44 +113,50 @@ class Rows:
         """Split indices by class, keeping their order."""
         return [indices[self.classes[indices] == label] for label in range(self.n_classes)]
 
-    def thinned(self, indices: Indices, count: int, least: int) -> list[Indices]:
+    def stratified_subsample(self, indices: Indices, count: int, least: int) -> list[Indices]:
         """Take the first rows of each class, about ``count`` in all. Small classes stay whole."""
         least, share = max(least, count // (4 * self.n_classes)), count / len(indices)
         groups = self.by_class(indices)
         return [np.sort(group[: max(round(share * len(group)), least)]) for group in groups]
 
-    def typical(self, indices: Indices, count: int) -> Indices:
+    def draw_by_weight(self, indices: Indices, count: int) -> Indices:
         """Pick at most ``count`` of these rows, each in proportion to its weight."""
-        return indices[resampled(self.mass[indices], min(count, len(indices)))]
+        return indices[systematic_resample(self.sample_weight[indices], min(count, len(indices)))]
 
-    def repeated(self, indices: Indices, count: int) -> Indices:
+    def repeat_by_weight(self, indices: Indices, count: int) -> Indices:
         """Pick as ``typical`` does, but more often than there are rows, to reach light ones too."""
-        mass = self.mass[indices]
-        return indices[resampled(mass, round(min(count, mass.sum() / mass.min())))]
+        sample_weight = self.sample_weight[indices]
+        return indices[
+            systematic_resample(
+                sample_weight, round(min(count, sample_weight.sum() / sample_weight.min()))
+            )
+        ]
 
-    def weighted(self, indices: Indices, count: int) -> tuple[Indices, Array]:
+    def subsample_with_weights(self, indices: Indices, count: int) -> tuple[Indices, Array]:
         """Pick at most ``count`` distinct rows, with weights that stand for all of them."""
-        mass = self.mass[indices]
+        sample_weight = self.sample_weight[indices]
         if len(indices) <= count:
-            return indices, mass
+            return indices, sample_weight
         # Half of the picks go by mass and half evenly, so that neither kind of row is missed.
-        chances = mass + mass.mean()
-        picks, times = np.unique(resampled(chances, count), return_counts=True)
-        return indices[picks], times * (mass / chances)[picks]
+        chances = sample_weight + sample_weight.mean()
+        picks, times = np.unique(systematic_resample(chances, count), return_counts=True)
+        return indices[picks], times * (sample_weight / chances)[picks]
 
     @lazy
-    def overview(self) -> Tensor:
+    def subsample(self) -> Tensor:
         """A bounded selection of rows, standardised and on the CPU."""
-        chosen = self.repeated(np.arange(len(self)), max(min(4096, 2**22 // self.width), 256))
+        chosen = self.repeat_by_weight(
+            np.arange(len(self)), max(min(4096, 2**22 // self.n_features), 256)
+        )
         # Rounding to float32 hides the last digits, in which changes of unit differ.
         return replace(self, standardise=True, dtype=torch.float32, device="cpu").take(chosen)
 
     @lazy
-    def directions(self) -> Array:
+    def components(self) -> Array:
         """The leading principal directions, as rows."""
-        return leading_subspace(self.overview.numpy(), _N_DIRECTIONS)
+        return principal_components(self.subsample.numpy(), _N_DIRECTIONS, n_iter=1).components
 
     @lazy
-    def largest_deviation(self) -> float:
+    def leading_std(self) -> float:
         """The deviation along the first principal direction, over the features' typical one."""
-        return max(float((self.overview.numpy() @ self.directions[0]).std()), 1.0)
+        return max(float((self.subsample.numpy() @ self.components[0]).std()), 1.0)
