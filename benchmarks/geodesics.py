@@ -39,7 +39,7 @@ def on_star(args, X, held_out, tips, skeleton, seed):
     return model, figures | {
         "tip": measures.tip_error(model, tips),
         "path": measures.path_error(model, skeleton),
-        "forks": getattr(model._model.tree, "n_forks", 0),
+        "forks": getattr(model._model.structure, "n_forks", 0),
         "Gaussians": n_parts,
         "log-density over GaussianMixture": model.score_samples(held_out).mean()
         - peer.score(held_out),

@@ -14,11 +14,10 @@ from sklearn.utils import check_consistent_length
 from rieaa._inputs.containers import tensor_to_numpy
 from rieaa._inputs.samples import Samples
 from rieaa._inputs.training import TrainingSet
-from rieaa._learning.flow import Split
-from rieaa._learning.hulls.criterion import Criterion
-from rieaa._learning.hulls.principal_tree import PrincipalTree
+from rieaa._learning.scoring import HullScorer
+from rieaa._learning.split import Split
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
+from rieaa._numerics.tensors import without_gradients
 from rieaa.inspection._view import View
 
 __all__ = ["elbow", "hull_likelihood"]
@@ -87,24 +86,10 @@ def _score_part(model: Any, X: Any, chosen: Indices) -> float:
     names, sample_weight = list(range(X.shape[1])), np.ones(X.shape[0])
     data = TrainingSet.of(X, None, sample_weight, names, vars(model))
     rows = Samples(data.table, data.summary, False, torch.float64, "cpu")
-    criterion = Criterion(rows, Split(np.arange(len(rows)), np.arange(len(rows))))
+    criterion = HullScorer(rows, Split(np.arange(len(rows)), np.arange(len(rows))))
 
-    chart: Any = model._model.geometry().diffeomorphism
-    archetypes = torch.from_numpy(model.archetypes_[chosen])
-    if model.hull_ != "arms":
-        hull = "flat" if model.hull_ == "flat" else "curved"
-        limits = [-np.inf, np.inf] if model._model.limits is None else model._model.limits
-        corners = as_array(in_batches(chart, archetypes))
-        return criterion.of_simplex(hull, chart, corners, np.array(limits)).score
-    tips, tree, times = chart.flow(archetypes), model._model.tree, torch.linspace(0, 1, 40)[:, None]
-    if tree is None:
-        # Arms that were stored without their tree are the rays from the latent origin.
-        parents, latent = np.full(len(tips), len(tips)), tips[:, None] * times
-    else:
-        nodes, parents = as_tensor(tree.node_weights(), tips) @ tips, tree.parents
-        latent = nodes[parents, None] * (1 - times) + nodes[:-1, None] * times
-    knots = in_batches(chart.flow.inverse, latent.flatten(0, 1)).view_as(latent)
-    return criterion.of_arms(PrincipalTree(parents, as_array(knots))).score
+    hull = model._projector().hull
+    return hull.score(hull.evaluate(model._model, model.archetypes_[chosen], criterion))
 
 
 def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:

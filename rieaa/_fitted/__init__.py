@@ -1,1 +1,1 @@
-"""A fitted model, its density, and its use on data of any size."""
+"""A fitted model, and what it computes for one chunk of samples."""

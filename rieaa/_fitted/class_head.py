@@ -1,7 +1,8 @@
-"""The class head: learned coordinates beside the data's own, in which classes lie apart."""
+"""The class head: a supervised model that gives each sample one more coordinate for each class."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,122 +16,17 @@ from rieaa._numerics.devices import convolve
 from rieaa._numerics.images import ImageShape
 from rieaa.flows._base import layers_of, parameters
 
-
-class SoftClip(nn.Module):
-    """Draw each column's tails in, by x ↦ gain · x / √(1 + (x / reach)²) about its centre."""
-
-    centre: Tensor
-    reach: Tensor
-    gain: Tensor
-
-    def __init__(self, centre: Tensor, reach: Tensor, gain: Tensor) -> None:
-        super().__init__()
-        for name, values in (("centre", centre), ("reach", reach), ("gain", gain)):
-            self.register_buffer(name, values)
-
-    def forward(self, x: Tensor) -> Tensor:
-        """Clip rows."""
-        x = ((x - self.centre) / self.reach).clamp(-1e6, 1e6)
-        return x * (x.square() + 1).rsqrt() * (self.gain * self.reach)
-
-
-class Convolutions(nn.Module):
-    """Turn flat images with the sizes (channels, height, width) into features."""
-
-    def __init__(
-        self,
-        shape: Sequence[int],
-        weights: Sequence[Tensor],
-        biases: Sequence[Tensor],
-        channels_last: bool = False,
-    ) -> None:
-        super().__init__()
-        self.shape, self.channels_last = list(shape), channels_last
-        self.weights, self.biases = parameters(weights), parameters(biases)
-
-    @property
-    def image(self) -> ImageShape:
-        """How a row folds into an image."""
-        return ImageShape._make([*self.shape, self.channels_last])
-
-    @staticmethod
-    def stride(depth: int, side: int) -> int:
-        """Return a layer's stride. The first keeps all the detail of a small image."""
-        return 2 if depth or side > 16 else 1
-
-    def forward(self, x: Tensor) -> Tensor:
-        """Return the features of rows."""
-        dtype, x = x.dtype, self.image.planes(x.float())
-        for depth, (weight, bias) in enumerate(layers_of(self)):
-            stride = self.stride(depth, max(self.shape[1:]))
-            weight = weight.contiguous(memory_format=torch.channels_last)
-            x = convolve(x, weight, bias, stride, weight.shape[-1] // 2).relu_()
-        return x.permute(0, 2, 3, 1).flatten(1).to(dtype)
-
-
-class Directions(nn.Module):
-    """Make features of a wide table's coordinates along the columns of a ``matrix``."""
-
-    matrix: Tensor
-
-    def __init__(self, matrix: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("matrix", matrix)
-
-    def project(self, x: Tensor) -> Tensor:
-        """Return the coordinates of rows."""
-        return x @ self.matrix
-
-    def forward(self, x: Tensor) -> Tensor:
-        """Return the features of rows."""
-        return features(self.project(x), None)
-
-
-class Ensemble(nn.Module):
-    """Networks of one shape, which are evaluated together.
-
-    ``weights`` have the shape (networks, inputs, outputs), and ``biases`` (networks, 1, outputs).
-    """
-
-    def __init__(self, weights: Sequence[Tensor], biases: Sequence[Tensor]) -> None:
-        super().__init__()
-        self.weights, self.biases = parameters(weights), parameters(biases)
-
-    def forward(self, x: Tensor, relevance: Tensor | None = None) -> Tensor:
-        """Return each network's outputs, for shared rows or for rows of its own.
-
-        ``relevance``, of shape (networks, inputs, 1), scales the inputs.
-        """
-        (weight, bias), *later = layers_of(self)
-        weight = weight if relevance is None else weight * relevance
-        x = torch.baddbmm(bias, x.expand(len(weight), -1, -1), weight)
-        for weight, bias in later:
-            x = torch.baddbmm(bias, functional.silu(x), weight)
-        return x
-
-    @torch.no_grad()
-    def scale(self, gains: Tensor) -> None:
-        """Multiply the networks' outputs by gains of the shape (networks, 1, 1)."""
-        self.weights[-1].mul_(gains)
-        self.biases[-1].mul_(gains)
-
-    def joined(self, other: Ensemble) -> Ensemble:
-        """Return the networks of both."""
-        layers = zip(layers_of(self), layers_of(other), strict=True)
-        both = [[torch.cat(pair) for pair in zip(*layer, strict=True)] for layer in layers]
-        return Ensemble(*zip(*both, strict=True))
-
-
-def features(x: Tensor, stem: Convolutions | Directions | None) -> Tensor:
-    """Return what the networks read: the stem's features, or the columns and their squares."""
-    # With the squares, classes that lie around each other are apart from the start.
-    return torch.cat([x, x.square()], dim=-1) if stem is None else stem(x)
+# A value this many reaches from the centre is as good as infinite, and its square is still finite.
+_MAX_REACHES = 1e6
+# In an image up to this many pixels across, the first convolution keeps every position.
+_MAX_UNSTRIDED_SIDE = 16
 
 
 class ClassHead(nn.Module):
-    """The map g, into a simplex with one corner for each class, at a ``radius`` along its axis.
+    """The map g(x) = radius · softmax(scores), from samples to their class coordinates.
 
-    A row's place is the softmax of its scores, which are a linear part plus the networks' sum.
+    The scores are those of a linear model, plus the summed outputs of an ``ensemble`` of networks.
+    Both read the samples after ``clip``, and the networks read them through the ``stem``.
     """
 
     weight: Tensor
@@ -146,22 +42,180 @@ class ClassHead(nn.Module):
         radius: float,
     ) -> None:
         super().__init__()
-        self.clip, self.stem, self.ensemble, self.radius = clip, stem, ensemble, radius
+        self.clip = clip
+        self.stem = stem
+        self.ensemble = ensemble
+        self.radius = radius
         self.register_buffer("weight", weight)
         self.register_buffer("bias", bias)
 
-    def forward(self, rows: Tensor) -> Tensor:
-        """Return the coordinates of rows."""
-        return self.radius * self.scores(*self.read(rows)).softmax(dim=1)
+    def forward(self, X: Tensor) -> Tensor:
+        """Return the class coordinates of samples."""
+        return self.radius * self.scores(*self.read(X)).softmax(dim=1)
 
-    def read(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the clipped rows, and their features."""
-        x = self.clip(rows).to(self.weight.dtype)
-        return x, features(x, self.stem)
+    def read(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the inputs of the linear model, and those of the networks."""
+        clipped = self.clip(X).to(self.weight.dtype)
+        return clipped, features(clipped, self.stem)
 
-    def scores(self, x: Tensor, inputs: Tensor) -> Tensor:
-        """Return the class scores of what ``read`` gave."""
-        return torch.addmm(self.bias, x, self.weight) + self.ensemble(inputs).sum(dim=0)
+    def network_inputs(self, X: Tensor) -> Tensor:
+        """Return the inputs of the networks alone."""
+        return self.read(X)[1]
+
+    def scores(self, clipped: Tensor, network_inputs: Tensor) -> Tensor:
+        """Return the class scores, given what ``read`` returned."""
+        linear_scores = torch.addmm(self.bias, clipped, self.weight)
+        return linear_scores + self.ensemble(network_inputs).sum(dim=0)
+
+    def with_scores_shifted(self, shifts: Tensor) -> ClassHead:
+        """Return the head that adds a constant to each class's score."""
+        bias = self.bias + shifts
+        return ClassHead(self.clip, self.stem, self.weight, bias, self.ensemble, self.radius)
+
+    def with_networks(self, networks: Ensemble) -> ClassHead:
+        """Return the head that also adds the outputs of some more networks to its scores."""
+        ensemble = self.ensemble.joined(networks)
+        return ClassHead(self.clip, self.stem, self.weight, self.bias, ensemble, self.radius)
+
+    def for_prediction(self) -> ClassHead:
+        """Return a frozen copy on the CPU, in float64.
+
+        In float32 a sample's scores would depend on its batch. Convolutions stay in float32 all the
+        same, because they are too slow in float64.
+        """
+        own = copy.deepcopy(self).cpu().requires_grad_(False)
+        stem = own.stem.double() if isinstance(own.stem, Directions) else own.stem
+        ensemble = own.ensemble.double()
+        return ClassHead(
+            own.clip, stem, own.weight.double(), own.bias.double(), ensemble, own.radius
+        )
+
+
+class SoftClip(nn.Module):
+    """Draws each feature's tails in, by x ↦ gain · x / √(1 + (x / reach)²) about its centre."""
+
+    centre: Tensor
+    reach: Tensor
+    gain: Tensor
+
+    def __init__(self, centre: Tensor, reach: Tensor, gain: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("centre", centre)
+        self.register_buffer("reach", reach)
+        self.register_buffer("gain", gain)
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Return the clipped samples."""
+        in_reaches = ((X - self.centre) / self.reach).clamp(-_MAX_REACHES, _MAX_REACHES)
+        return in_reaches * (in_reaches.square() + 1).rsqrt() * (self.gain * self.reach)
+
+
+class Convolutions(nn.Module):
+    """The stem for images, which arrive flat. ``shape`` is (channels, height, width)."""
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        weights: Sequence[Tensor],
+        biases: Sequence[Tensor],
+        channels_last: bool = False,
+    ) -> None:
+        super().__init__()
+        self.shape = list(shape)
+        self.channels_last = channels_last
+        self.weights = parameters(weights)
+        self.biases = parameters(biases)
+
+    @property
+    def image(self) -> ImageShape:
+        """How a sample folds into an image."""
+        channels, height, width = self.shape
+        return ImageShape(channels, height, width, self.channels_last)
+
+    @staticmethod
+    def stride(depth: int, side: int) -> int:
+        """Return the stride of the layer at a depth, for images whose longer side is given."""
+        return 1 if depth == 0 and side <= _MAX_UNSTRIDED_SIDE else 2
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Return the inputs of the networks."""
+        maps = self.image.planes(X.float())
+        for depth, (weight, bias) in enumerate(layers_of(self)):
+            stride = self.stride(depth, max(self.shape[1:]))
+            padding = weight.shape[-1] // 2
+            weight = weight.contiguous(memory_format=torch.channels_last)
+            maps = convolve(maps, weight, bias, stride, padding).relu_()
+        return maps.permute(0, 2, 3, 1).flatten(1).to(X.dtype)
+
+
+class Directions(nn.Module):
+    """The stem for a wide table. It reduces samples to the columns of a ``matrix``."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("matrix", matrix)
+
+    def project(self, X: Tensor) -> Tensor:
+        """Return the reduced samples."""
+        return X @ self.matrix
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Return the inputs of the networks."""
+        return features(self.project(X), None)
+
+
+def features(X: Tensor, stem: Convolutions | Directions | None) -> Tensor:
+    """Return what the networks read: the stem's outputs, or else the features and their squares."""
+    if stem is not None:
+        return stem(X)
+    # With the squares, a class that surrounds another is separable from the start.
+    return torch.cat([X, X.square()], dim=-1)
+
+
+class Ensemble(nn.Module):
+    """Multilayer perceptrons of one shape, which are evaluated together.
+
+    Each layer's weight has the shape (n_networks, n_inputs, n_outputs), and its bias has the shape
+    (n_networks, 1, n_outputs).
+    """
+
+    def __init__(self, weights: Sequence[Tensor], biases: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.weights = parameters(weights)
+        self.biases = parameters(biases)
+
+    @property
+    def layer_sizes(self) -> list[int]:
+        """The number of inputs, and then the number of outputs of each layer."""
+        return [self.weights[0].shape[1], *(weight.shape[2] for weight in self.weights)]
+
+    def forward(self, X: Tensor, relevance: Tensor | None = None) -> Tensor:
+        """Return each network's outputs, for shared samples or for samples of its own.
+
+        ``relevance``, of shape (n_networks, n_inputs, 1), scales the inputs.
+        """
+        (weight, bias), *later_layers = layers_of(self)
+        if relevance is not None:
+            weight = weight * relevance
+        outputs = torch.baddbmm(bias, X.expand(len(weight), -1, -1), weight)
+        for weight, bias in later_layers:
+            outputs = torch.baddbmm(bias, functional.silu(outputs), weight)
+        return outputs
+
+    @torch.no_grad()
+    def scale(self, gains: Tensor) -> None:
+        """Multiply the networks' outputs by gains of the shape (n_networks, 1, 1)."""
+        self.weights[-1].mul_(gains)
+        self.biases[-1].mul_(gains)
+
+    @torch.no_grad()
+    def joined(self, other: Ensemble) -> Ensemble:
+        """Return the networks of both ensembles."""
+        weights = [torch.cat(pair) for pair in zip(self.weights, other.weights, strict=True)]
+        biases = [torch.cat(pair) for pair in zip(self.biases, other.biases, strict=True)]
+        return Ensemble(weights, biases)
 
 
 @dataclass(frozen=True)
@@ -171,6 +225,6 @@ class Calibration:
     floor: float = 1e-3
     power: float = 1.0
 
-    def __call__(self, sums: Array) -> Array:
+    def __call__(self, class_sums: Array) -> Array:
         """Return the probabilities, none of which is 0."""
-        return normalise(np.power(sums + self.floor, self.power))
+        return normalise(np.power(class_sums + self.floor, self.power))

@@ -1,1 +1,1 @@
-"""Learning: the flow, the latent archetypes, the star, and their refinement."""
+"""The steps of learning, which the hulls and the recipes put together."""

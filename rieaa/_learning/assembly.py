@@ -1,149 +1,104 @@
-"""Turn a trained flow and its archetypes into a model, with its radial maps and density."""
+"""The last step of every fit: add the density and what imputation needs, and pack the model."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from rieaa._fitted.constraints import Constraints
 from rieaa._fitted.gaussians import Gaussians
-from rieaa._fitted.model import Model
+from rieaa._fitted.model import HullStructure, Model
 from rieaa._fitted.star_density import StarDensity
+from rieaa._learning.archetypes import Archetypes
 from rieaa._learning.density import fit_gaussians
-from rieaa._learning.hulls.star import fit_star
+from rieaa._learning.embedding import Embedding
 from rieaa._learning.labels.calibration import calibrate_without_head
 from rieaa._learning.problem import Problem
-from rieaa._learning.steps import FittedHull
-from rieaa._numerics.arrays import Array, Indices, evenly_spaced
+from rieaa._numerics.arrays import Indices, evenly_spaced
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.principal import principal_components
-from rieaa._numerics.simplex import convex_weights
-from rieaa._numerics.tensors import as_array, in_batches
-from rieaa.flows._base import Chain, Standardise, frozen
+from rieaa._numerics.tensors import as_array
 from rieaa.radial import RadialMaps, StarChart
 
-# The soft minimum and maximum have no temperature, so the latent unit sets how soft they
-# are. At this typical radius they are nearly sharp.
-_LATENT_RADIUS = 10.0
-_DENSITY_ROWS, _IMAGE_RANK = 4096, 96
+# The rank of the covariance that imputes pixels. It is higher than a table's, because a sharp
+# projection misses more of its image, which leaves more for the covariance to correct.
+_IMAGE_COVARIANCE_RANK = 96
+# The constraints are read off samples of this many values in all, but at least this many samples.
+_MAX_CONSTRAINT_VALUES = 2**19
+_MIN_CONSTRAINT_SAMPLES = 64
 
 
-@dataclass(frozen=True)
-class Embedding:
-    """A hull whose flow is frozen, its archetypes as data, and some rows in its latent space."""
+class FitResult(NamedTuple):
+    """A model, its archetypes' sources and classes in the model's order, and the loss curve."""
 
-    hull: FittedHull
-    archetypes: Tensor
-    rows: Array
-    sample_weight: Array
-    branches: Indices
-
-
-# A model, and its hull with the archetypes in the model's order.
-Outcome = tuple[Model, FittedHull]
-
-
-def finish(problem: Problem, hull: FittedHull) -> Outcome:
-    """Give a hull its density, and its radial maps if it uses them."""
-    settings, latent = problem.settings, embed(problem, hull)
-    # Rays from one origin cannot follow a tree that forks again.
-    forked = hull.curves is not None and hull.curves.tree.n_forks > 1
-    rays = hull.kind in ("star", "arms") and not forked
-    star = None
-    if rays or settings.star_density:
-        star = fit_star(latent.rows, latent.branches, settings.star)
-    radial = RadialMaps(star if rays else None, 0.0 if forked else settings.contractions[hull.kind])
-    if star is not None and settings.star_density:
-        return assemble(problem, latent, radial, StarDensity.fit(star, latent.rows))
-    density = fit_gaussians(latent.rows, latent.sample_weight, latent.branches)
-    return assemble(problem, latent, radial, density)
-
-
-@torch.no_grad()
-def embed(problem: Problem, hull: FittedHull) -> Embedding:
-    """Decode the archetypes, and give latent rows their branches (Section 5.1, Eqs. 40 and 41)."""
-    settings, rows, curves = problem.settings, problem.rows, hull.curves
-    coarse = settings.flow.convolutional and hull.kind != "flat"
-    flow = frozen(hull.flow.cpu(), torch.float32 if coarse else torch.float64).to(rows.device)
-    exact = replace(rows, dtype=torch.float64)
-    corners = hull.vertices.encode(flow, exact)
-    if hull.vertices.after_flow:
-        archetypes = in_batches(flow.inverse, torch.from_numpy(corners).to(rows.device)).cpu()
-    else:
-        archetypes = hull.vertices.mixed(hull.vertices.sources(exact)).cpu()
-    if settings.limits is not None:
-        # An archetype is decoded like any point, so that it is exactly a corner of its hull.
-        archetypes = archetypes.clamp(*rows.units(torch.from_numpy(settings.limits)))
-        corners = as_array(in_batches(flow, archetypes.to(rows.device)))
-    chosen, sample_weight = _density_rows(problem)
-    latent = exact.encode(flow, chosen)
-    if not (archetypes.isfinite().all() and np.isfinite(latent).all()):
-        raise ValueError("The flow gives NaN or infinity on the training rows.")
-    flow = flow.cpu()
-
-    if settings.standardise_latent or curves is not None:
-        origin = latent.mean(axis=0) if curves is None else curves.tree.node_weights()[-1] @ corners
-        latent -= origin
-        unit = float(np.linalg.norm(latent)) / len(latent) ** 0.5 / _LATENT_RADIUS or 1.0
-        latent /= unit
-        corners = (corners - origin) / unit
-        flow = Chain([flow, Standardise(torch.from_numpy(origin), unit)])
-
-    if settings.labelled:
-        branches = rows.classes[chosen]
-    elif curves is None:
-        branches = convex_weights(latent, corners).argmax(axis=1)
-    else:
-        branches = curves.nearest(rows.values(chosen))[0]
-    return Embedding(replace(hull, flow=flow), archetypes, latent, sample_weight, branches)
-
-
-def _density_rows(problem: Problem) -> tuple[Indices, Array]:
-    """Pick rows with their weights. The star's ellipsoids take none, so there rows are repeated."""
-    sample = np.concatenate(problem.sample)
-    if not problem.settings.star_density:
-        return problem.rows.subsample_with_weights(sample, _DENSITY_ROWS)
-    chosen = problem.rows.repeat_by_weight(sample, max(len(sample), _DENSITY_ROWS))
-    return chosen, np.ones(len(chosen))
+    model: Model
+    archetypes: Archetypes
+    losses: list[float]
 
 
 def assemble(
-    problem: Problem, latent: Embedding, radial: RadialMaps, density: Gaussians | StarDensity
-) -> Outcome:
-    """Put the archetypes in order, and pack the model with what it needs to impute."""
-    rows, ranges, hull = problem.rows, problem.settings.ranges, latent.hull
-    archetypes, vertices = latent.archetypes, hull.vertices
-    tree = None if hull.curves is None else hull.curves.tree
-    if vertices.known is None:
-        # By class, then along the data's first principal direction, which no seed moves.
-        order = np.lexsort((as_array(archetypes) @ rows.components[0], vertices.classes))
-        archetypes = archetypes[order]
-        vertices = replace(vertices, mixtures=vertices.mixtures[order])
-        tree = None if tree is None else tree.with_tips_in(order)
-    observed = replace(rows.table, fills=None).read(
-        evenly_spaced(len(rows), max(2**19 // rows.n_features, 64))
-    )
-    # A sharp projection misses more of its image, which leaves more to the covariance.
-    X, sharp = rows.subsample.numpy(), problem.settings.flow.deforms
-    directions = (
-        principal_components(X, _IMAGE_RANK, n_iter=1).components if sharp else rows.components
-    )
+    problem: Problem,
+    embedding: Embedding,
+    radial: RadialMaps,
+    structure: HullStructure | None = None,
+) -> FitResult:
+    """Build the model whose diffeomorphism is the embedding's flow followed by the radial maps."""
+    samples = problem.samples
+    draft = embedding.draft
+    points = embedding.archetypes
+    archetypes = draft.archetypes
+    if archetypes.known is None:
+        order = _archetype_order(problem, embedding)
+        points = points[order]
+        archetypes = replace(archetypes, mixtures=archetypes.mixtures[order])
+        structure = None if structure is None else structure.with_tips_in(order)
+
     model = Model(
-        rows.units,
-        StarChart(hull.flow, radial),
-        archetypes,
-        density,
-        rows.summary.mean,
+        units=samples.units,
+        chart=StarChart(draft.flow, radial),
+        archetypes=points,
+        density=_fit_density(problem, embedding),
+        mean=samples.summary.mean,
         limits=problem.settings.limits,
-        factors=Factors.of(X, directions, ranges, rows.std),
-        head=hull.head,
-        calibration=hull.calibration,
-        constraints=Constraints.of(observed, ranges),
-        tree=tree,
+        factors=_fit_covariance(problem),
+        head=draft.head,
+        calibration=draft.calibration,
+        constraints=_find_constraints(problem),
+        structure=structure,
     )
-    if hull.head is None and rows.n_classes > 1:
-        model = replace(model, calibration=calibrate_without_head(model, vertices.classes, rows))
-    return model, replace(hull, vertices=vertices)
+    if draft.head is None and samples.n_classes > 1:
+        calibration = calibrate_without_head(model, archetypes.classes, samples)
+        model = replace(model, calibration=calibration)
+    return FitResult(model, archetypes, draft.losses)
+
+
+def _archetype_order(problem: Problem, embedding: Embedding) -> Indices:
+    """Sort by class, and then along the data's first principal component, which no seed moves."""
+    along_first_component = as_array(embedding.archetypes) @ problem.samples.components[0]
+    return np.lexsort((along_first_component, embedding.draft.archetypes.classes))
+
+
+def _fit_density(problem: Problem, embedding: Embedding) -> Gaussians | StarDensity:
+    if problem.settings.uses_star_density:
+        return StarDensity.fit(embedding.star, embedding.latent)
+    return fit_gaussians(embedding.latent, embedding.sample_weight, embedding.branches)
+
+
+def _fit_covariance(problem: Problem) -> Factors:
+    samples = problem.samples
+    X = samples.subsample.numpy()
+    if problem.settings.flow.learns_from_deformations:
+        components, _ = principal_components(X, _IMAGE_COVARIANCE_RANK, n_iter=1)
+    else:
+        components = samples.components
+    return Factors.of(X, components, problem.settings.ranges, samples.std)
+
+
+def _find_constraints(problem: Problem) -> Constraints:
+    """Find what the observed values obey. The values imputed for training are left out."""
+    samples = problem.samples
+    n_samples = max(_MAX_CONSTRAINT_VALUES // samples.n_features, _MIN_CONSTRAINT_SAMPLES)
+    observed = replace(samples.table, fills=None).read(evenly_spaced(len(samples), n_samples))
+    return Constraints.of(observed, problem.settings.ranges)

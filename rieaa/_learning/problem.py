@@ -1,79 +1,101 @@
-"""What every step of a fit is given: the rows, which of them are held out, and the settings."""
+"""What every step of a fit is given: the samples, which of them are held out, and the settings."""
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from rieaa._inputs.samples import Samples
-from rieaa._learning.flow import Split, train_flow
-from rieaa._learning.hulls.criterion import Criterion
+from rieaa._learning.flow import train_flow
+from rieaa._learning.scoring import HullScorer
 from rieaa._learning.settings import Settings
+from rieaa._learning.split import Split, stratified_split
 from rieaa._learning.training.workspace import Workspace
+from rieaa._numerics.arrays import Indices
 from rieaa._numerics.lazy import lazy
-from rieaa._numerics.principal import principal_components
 from rieaa.flows import Flow
 
-# More validation rows than this add nothing to a mean, and fewer leave a choice to chance.
-_MAX_HELD_OUT, _LEAST_HELD_OUT = 2000, 10
+Value = TypeVar("Value")
+
+# More validation samples than this add little to a mean, and are better used for training.
+_MAX_VALIDATION_SAMPLES = 2000
+# Fewer than this would leave any choice to chance.
+_MIN_VALIDATION_SAMPLES = 10
+# A candidate fit sees at most this many samples. That bounds the cost of choosing the hull.
+_MAX_CANDIDATE_SAMPLES = 2000
 
 
 class Fold:
-    """One split of the rows, with the work that all numbers of archetypes can share."""
+    """One split of the samples, with the work that every number of archetypes can share.
+
+    ``order`` is a random permutation of all samples, which is the same in every fold of a fit.
+    """
 
     def __init__(
-        self, rows: Samples, settings: Settings, workspace: Workspace, number: int = 0
+        self, samples: Samples, settings: Settings, workspace: Workspace, index: int = 0
     ) -> None:
-        self.rows, self.settings, self.workspace = rows, settings, workspace
-        self.order = order = np.random.default_rng(settings.seed).permutation(len(rows))
-        share = min(settings.validation_fraction, _MAX_HELD_OUT / len(rows))
-        held = np.zeros(len(rows), dtype=bool)
-        for group in rows.by_class(order):
-            size = int(share * len(group))
-            held[np.roll(group, -number * size)[:size]] = True
-        self.split = Split(order[~held[order]], order[held[order]])
-        self.validated = held.sum() >= _LEAST_HELD_OUT
+        self.samples = samples
+        self.settings = settings
+        self.workspace = workspace
+        self.order = np.random.default_rng(settings.seed).permutation(len(samples))
+        fraction = min(settings.validation_fraction, _MAX_VALIDATION_SAMPLES / len(samples))
+        self.split = stratified_split(samples, self.order, fraction, index)
+        self.can_validate = len(self.split.validation) >= _MIN_VALIDATION_SAMPLES
+
+    def other(self, index: int) -> Fold:
+        """Return the fold that holds out another part of the same samples."""
+        return Fold(self.samples, self.settings, self.workspace, index)
 
     def trained_flow(self) -> tuple[Flow, list[float]]:
-        """Return a copy of the flow as its own training leaves it, with that training's losses."""
+        """Return a copy of the flow as its own training leaves it, and the loss in each epoch."""
         return copy.deepcopy(self._trained_flow)
+
+    @lazy
+    def scorer(self) -> HullScorer:
+        """What tests hulls on the validation samples, or on all if too few are held out."""
+        split = self.split if self.can_validate else Split(self.order, self.order)
+        return HullScorer(self.samples, split)
 
     @lazy
     def _trained_flow(self) -> tuple[Flow, list[float]]:
         settings = self.settings
-        return train_flow(self.rows, self.split, settings.flow, settings.seed, self.workspace)
-
-    @lazy
-    def criterion(self) -> Criterion:
-        """The score on the held-out rows, or on all if too few are held out."""
-        return Criterion(self.rows, self.split if self.validated else Split(self.order, self.order))
+        return train_flow(self.samples, self.split, settings.flow, settings.seed, self.workspace)
 
 
 class Problem:
-    """A fold with each class's number of archetypes, and the ``sample`` to seek them in."""
+    """A fold, with the number of archetypes to find in each class.
 
-    def __init__(self, fold: Fold, counts: tuple[int, ...]) -> None:
-        self.fold, self.counts, self.count = fold, counts, max(counts)
-        self.rows, self.settings, self.workspace = fold.rows, fold.settings, fold.workspace
-        self.sample = fold.rows.stratified_subsample(
-            fold.order, fold.settings.max_samples, self.count
-        )
+    Samples without labels form one class. A *subsample* holds the indices of some samples, as one
+    array for each class.
+    """
+
+    def __init__(self, fold: Fold, n_archetypes_per_class: tuple[int, ...]) -> None:
+        self.fold = fold
+        self.samples = fold.samples
+        self.settings = fold.settings
+        self.workspace = fold.workspace
+        self.n_archetypes_per_class = n_archetypes_per_class
+        # With labels, this is the largest number in any class.
+        self.n_archetypes = max(n_archetypes_per_class)
+        self._cache: dict[Hashable, Any] = {}
 
     @lazy
-    def fits_noise(self) -> bool:
-        """Whether the principal directions beyond a simplex's span are mostly noise.
+    def subsample(self) -> list[Indices]:
+        """What the final fit learns from: up to ``max_samples``, validation samples included."""
+        size = self.settings.max_samples
+        return self.samples.stratified_subsample(self.fold.order, size, self.n_archetypes)
 
-        They are if they lose over a third of their variance on held-out rows. A free search could
-        then split a large group along them, and lose a small one.
-        """
-        rows, split, count = self.rows, self.fold.split, self.count
-        wide = 1 < count < len(rows.components) < rows.n_features
-        if self.settings.labelled or not (wide and self.fold.validated):
-            return False
-        X = rows.values(split.train[: min(len(rows.subsample), self.settings.max_samples)])
-        validation = rows.values(split.validation[: len(X) // 4 + 1])
-        beyond = (
-            principal_components(X - X.mean(axis=0), count + 4, n_iter=1).components[count - 1 :].T
-        )
-        return bool(3 * (validation @ beyond).var(0).sum() < 2 * (X @ beyond).var(0).sum())
+    @lazy
+    def candidate_subsample(self) -> list[Indices]:
+        """What a candidate fit learns from: fewer samples, and none of the validation samples."""
+        size = min(_MAX_CANDIDATE_SAMPLES, self.settings.max_samples)
+        return self.samples.stratified_subsample(self.fold.split.train, size, self.n_archetypes)
+
+    def cached(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """Compute something once, and keep it for the rest of this problem's steps."""
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]

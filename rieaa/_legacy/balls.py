@@ -1,4 +1,4 @@
-"""A model of version 0.3.0, whose class head is an ensemble that maps each row into balls."""
+"""A model of version 0.3.0, whose class head has networks that each map a sample into a ball."""
 
 from __future__ import annotations
 
@@ -9,20 +9,23 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from rieaa._fitted.chunk import Chunk
 from rieaa._fitted.class_head import Convolutions, Ensemble, SoftClip, features
 from rieaa._fitted.model import Model
-from rieaa._fitted.projector import Projector
+from rieaa._fitted.on_device import ModelOnDevice
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.lazy import lazy
 from rieaa._numerics.principal import principal_components
 from rieaa._numerics.tensors import as_tensor, in_batches
 
-# Fillings of a row with missing values, over which its weights are averaged.
+# A sample with missing values is completed in this many ways, and its weights are averaged.
 _N_COMPLETIONS = 32
+# Each completion starts from a donor: one of this many draws from the density.
+_N_DONORS = 512
 
 
 class Balls(nn.Module):
-    """The map g, whose networks' balls have the ``radii``."""
+    """The class head g. The ball of each network has one of the ``radii``."""
 
     radii: Tensor
 
@@ -30,81 +33,89 @@ class Balls(nn.Module):
         self, clip: SoftClip, stem: Convolutions | None, ensemble: Ensemble, radii: Tensor
     ) -> None:
         super().__init__()
-        self.clip, self.stem, self.ensemble = clip, stem, ensemble
+        self.clip = clip
+        self.stem = stem
+        self.ensemble = ensemble
         self.register_buffer("radii", radii)
 
-    def forward(self, rows: Tensor) -> Tensor:
-        """Return the coordinates of rows, with those of all networks side by side."""
-        outputs = self.ensemble(features(self.clip(rows), self.stem))
-        points = outputs * (outputs.square().sum(dim=2, keepdim=True) + 1).rsqrt() * self.radii
-        return points.transpose(0, 1).flatten(1)
+    def forward(self, X: Tensor) -> Tensor:
+        """Return the class coordinates of samples, with those of all networks side by side."""
+        outputs = self.ensemble(features(self.clip(X), self.stem))
+        in_unit_ball = outputs * (outputs.square().sum(dim=2, keepdim=True) + 1).rsqrt()
+        return (in_unit_ball * self.radii).transpose(0, 1).flatten(1)
 
 
 @dataclass(frozen=True)
 class BallsModel(Model):
-    """Its head is not linear in the probabilities, so it cannot be averaged over imputations."""
+    """Its ``head``, if it has one, is ``Balls``."""
 
     head: Any = None
 
-    @property
-    def projector_type(self) -> type[Projector]:
-        """What applies this model to rows."""
-        return _BallsProjector
+    is_legacy = True
 
     def completions(self, X: Array) -> Iterator[Array]:
-        """Yield several plausible fillings of the missing values, which do not depend on the batch.
+        """Yield plausible ways to fill the missing values, which do not depend on the batch.
 
-        Each starts from one of the density's draws that lie nearest on the observed entries.
+        Each starts from one of the donors that lie nearest on the observed features.
         """
         assert self.factors is not None
-        donors, seen = self._donors - self.mean, ~np.isnan(X)
-        distances = seen @ np.square(donors).T - 2 * np.where(seen, X - self.mean, 0) @ donors.T
+        donors = self._donors - self.mean
+        is_observed = ~np.isnan(X)
+        centred = np.where(is_observed, X - self.mean, 0)
+        # This is the squared distance on the observed features, less the sample's own squared norm.
+        distances = is_observed @ np.square(donors).T - 2 * centred @ donors.T
         for nearest in distances.argsort(axis=1, kind="stable")[:, :_N_COMPLETIONS].T:
             yield self.factors.complete(X, self._donors[nearest])
 
-    def sums_with(self, probabilities: Array) -> Array:
-        """Undo the calibration."""
-        floor, power = self.calibration.floor, self.calibration.power
+    def uncalibrate(self, probabilities: Array) -> Array:
+        """Return the class sums whose calibration gives these probabilities."""
+        floor = self.calibration.floor
         total = 1 + floor * probabilities.shape[1]
-        return (total * normalise(np.power(probabilities, 1 / power)) - floor).clip(min=0)
+        unpowered = normalise(np.power(probabilities, 1 / self.calibration.power))
+        return (total * unpowered - floor).clip(min=0)
 
     @lazy
     def _donors(self) -> Array:
-        """Draw rows. The first few, which an empty row gets, are spread evenly over the rest."""
-        rows = self.sample(16 * _N_COMPLETIONS, np.random.RandomState(0))
-        order = np.argsort(
-            rows
-            @ principal_components((rows - self.mean) / self.units.scale, 1, n_iter=1).components[0]
-        )
-        return rows[order.reshape(_N_COMPLETIONS, -1).T.ravel()]
+        """The first few, which a sample with nothing observed gets, are spread over the rest."""
+        donors = self.sample(_N_DONORS, np.random.RandomState(0))
+        components, _ = principal_components((donors - self.mean) / self.units.scale, 1, n_iter=1)
+        order = np.argsort(donors @ components[0])
+        return donors[order.reshape(_N_COMPLETIONS, -1).T.ravel()]
 
 
 @dataclass(frozen=True)
-class _BallsProjector(Projector):
+class BallsOnDevice(ModelOnDevice):
+    """These class coordinates are not linear in the probabilities, so they cannot be averaged."""
+
     model: BallsModel
+    membership: Array
 
-    def _class_coordinates(self, X: Array, standardised: Tensor) -> Tensor:
-        """Return each row's class coordinates; if it is incomplete, those of its mean weights."""
-        head, incomplete = self.model.on_device("head", self.solver.device), np.isnan(X).any(axis=1)
-        class_coordinates = in_batches(head, standardised)
-        if incomplete.any():
-            labelled = self.model.labelled_mapping(self.solver)
-            expected = as_tensor(self._expected_weights(X[incomplete]), class_coordinates)
-            mean = expected @ labelled.class_coordinates
-            class_coordinates[as_tensor(np.flatnonzero(incomplete), class_coordinates)] = mean
-        return class_coordinates
+    def class_coordinates(self, chunk: Chunk) -> Tensor:
+        """Return the class coordinates. An incomplete sample has those of its mean weights."""
+        coordinates = in_batches(self.model.head_on(self.device), chunk.completed)
+        incomplete = np.flatnonzero(np.isnan(chunk.X).any(axis=1))
+        if len(incomplete):
+            weights = as_tensor(self._mean_weights(chunk.X[incomplete]), coordinates)
+            of_weights = weights @ self.labelled_projection.archetype_coordinates
+            coordinates[as_tensor(incomplete, coordinates)] = of_weights
+        return coordinates
 
-    def _expected_weights(self, X: Array) -> Array:
-        """Average the weights over imputations, with sums that give their mean probabilities.
+    def _mean_weights(self, X: Array) -> Array:
+        """Average the weights over completions, with class sums that give the mean probabilities.
 
-        The plain mean would be calibrated as if its doubt were the model's, and come out too sure.
+        The plain mean would be calibrated as if its uncertainty were the model's, and would come
+        out too confident.
         """
-        labelled, calibration = self.model.labelled_mapping(self.solver), self.model.calibration
-        head = self.model.on_device("head", self.solver.device)
+        head = self.model.head_on(self.device)
         membership = self.membership[:, self.membership.any(axis=0)]
-        weights, chances = np.zeros((len(X), len(membership))), 0 * membership[0]
-        for rows in map(self._standardised, self.model.completions(X)):
-            found = labelled.relaxed_weights(rows, in_batches(head, rows))
-            weights, chances = weights + found, chances + calibration(found @ membership)
-        gains = self.model.sums_with(chances) / np.maximum(weights @ membership, 1e-12)
-        return normalise(weights * (gains @ membership.T))
+        total_weights = np.zeros((len(X), len(membership)))
+        total_probabilities = np.zeros((len(X), membership.shape[1]))
+        for completion in self.model.completions(X):
+            completed = self.chunk(completion).completed
+            coordinates = in_batches(head, completed)
+            weights = self.labelled_projection.relaxed_weights(completed, coordinates)
+            total_weights += weights
+            total_probabilities += self.model.calibration(weights @ membership)
+        wanted_sums = self.model.uncalibrate(total_probabilities)
+        class_factors = wanted_sums / np.maximum(total_weights @ membership, 1e-12)
+        return normalise(total_weights * (class_factors @ membership.T))

@@ -14,36 +14,47 @@ from rieaa._numerics.arrays import Array
 from rieaa._numerics.simplex import minimise_quadratic
 from rieaa._numerics.tensors import as_array, in_batches
 
-# Squared, the class coordinates are this much longer than the hull is wide. Class sums miss them
-# by the inverse.
-_CLASS_WEIGHT = 1e7
-_TIE_BREAK, _FAR = 1e-4, 100
+# The weight of the class sums' error, over the hull's squared radius. The sums miss the vote by
+# about the inverse of this.
+_CLASS_SUM_WEIGHT = 1e7
+# The weight of nearness to the archetypes, which only breaks ties.
+_NEARNESS_WEIGHT = 1e-4
+# A sample beyond this many of the hull's radii is drawn in, or it could outweigh its class sums.
+_MAX_RADII = 100
 
 
 @dataclass(frozen=True)
 class Forest:
-    """Trees in depth-first order, each starting at one of ``roots``.
+    """Decision trees in depth-first order, each starting at one of ``roots``.
 
-    A row of ``nodes`` holds a feature and how far ahead the right child is; the left child
-    comes next. A leaf holds its class and 0.
+    A row of ``nodes`` holds a feature, and how far ahead the right child is. The left child comes
+    next. A leaf holds its class and 0.
     """
 
     roots: np.ndarray
     nodes: np.ndarray
     thresholds: np.ndarray
 
-    def shares(self, X: np.ndarray, n_classes: int) -> Array:
-        """Return the share of the trees that give each row each class."""
-        X, at = X.astype(np.float32), np.tile(self.roots, (len(X), 1))
-        # A walk only goes ahead, so it ends whatever a file holds.
-        while (ahead := self.nodes[at, 1].clip(min=0)).any():
-            values = np.take_along_axis(X, self.nodes[at, 0] * (ahead > 0), axis=1)
-            at += np.where(values <= self.thresholds[at], ahead > 0, ahead)
-        return np.stack([(self.nodes[at, 0] == c).mean(axis=1) for c in range(n_classes)], axis=1)
+    def probabilities(self, X: np.ndarray, n_classes: int) -> Array:
+        """Return the fraction of the trees that give each sample each class."""
+        X = X.astype(np.float32)
+        current = np.tile(self.roots, (len(X), 1))
+        while True:
+            # A walk only goes ahead, so it ends whatever a file holds.
+            to_right_child = self.nodes[current, 1].clip(min=0)
+            is_split = to_right_child > 0
+            if not is_split.any():
+                break
+            split_features = np.where(is_split, self.nodes[current, 0], 0)
+            values = np.take_along_axis(X, split_features, axis=1)
+            goes_left = is_split & (values <= self.thresholds[current])
+            current += np.where(goes_left, 1, to_right_child)
+        votes = self.nodes[current, 0]
+        return np.stack([(votes == label).mean(axis=1) for label in range(n_classes)], axis=1)
 
 
 class Vote(nn.Module):
-    """Maps a row to one share for each class."""
+    """Maps samples to class probabilities. ``say`` holds the weights of its three parts."""
 
     def __init__(
         self,
@@ -55,32 +66,43 @@ class Vote(nn.Module):
         say: Sequence[float],
     ) -> None:
         super().__init__()
-        self.clip, self.stem = clip, stem
-        self.deep, self.linear, self.forest, self.say = deep, linear, forest, tuple(say)
+        self.clip = clip
+        self.stem = stem
+        self.deep = deep
+        self.linear = linear
+        self.forest = forest
+        self.say = tuple(say)
 
-    def forward(self, rows: Tensor) -> Array:
-        """Return the shares of rows."""
-        x = self.clip(rows)
-        shares = as_array(in_batches(self._networks, x))
+    def forward(self, X: Tensor) -> Array:
+        """Return the probabilities."""
+        clipped = self.clip(X)
+        probabilities = as_array(in_batches(self._vote_without_forest, clipped))
         if self.forest is not None:
-            shares += self.say[2] * self.forest.shares(as_array(x), shares.shape[1])
-        return shares
+            n_classes = probabilities.shape[1]
+            probabilities += self.say[2] * self.forest.probabilities(as_array(clipped), n_classes)
+        return probabilities
 
-    def _networks(self, x: Tensor) -> Tensor:
-        logits = torch.stack([self.deep(features(x, self.stem)), self.linear(x)])
+    def _vote_without_forest(self, clipped: Tensor) -> Tensor:
+        logits = torch.stack([self.deep(features(clipped, self.stem)), self.linear(clipped)])
         deep, linear = logits.softmax(dim=3).mean(dim=1)
         return self.say[0] * deep + self.say[1] * linear
 
 
-def weights_with_sums(points: Array, corners: Array, shares: Array, membership: Array) -> Array:
-    """Return the relaxed weights whose class sums are the given shares."""
-    centre = corners.mean(axis=0)
-    points, corners = points - centre, corners - centre
-    sizes, products = np.square(corners).sum(axis=1), points @ corners.T
-    # A very far row is drawn in, or it could outweigh its shares.
-    length = 1 + np.abs(products).max(axis=1, keepdims=True) / (sizes.max() or 1.0)
-    unit = _CLASS_WEIGHT * (sizes.max() or 1.0)
-    linear = products + _TIE_BREAK * (2 * products - sizes)
-    hessian = corners @ corners.T + unit * membership @ membership.T
-    linear = linear / np.maximum(length / _FAR, 1) + unit * shares @ membership.T
-    return minimise_quadratic(hessian, linear)
+def weights_with_sums(
+    points: Array, vertices: Array, class_sums: Array, membership: Array
+) -> Array:
+    """Return the weights of the nearest mixtures of vertices that have the given class sums."""
+    centre = vertices.mean(axis=0)
+    points = points - centre
+    vertices = vertices - centre
+    squared_norms = np.square(vertices).sum(axis=1)
+    squared_radius = squared_norms.max() or 1.0
+    products = points @ vertices.T
+
+    linear = products + _NEARNESS_WEIGHT * (2 * products - squared_norms)
+    distance_in_radii = 1 + np.abs(products).max(axis=1, keepdims=True) / squared_radius
+    linear = linear / np.maximum(distance_in_radii / _MAX_RADII, 1)
+
+    class_weight = _CLASS_SUM_WEIGHT * squared_radius
+    hessian = vertices @ vertices.T + class_weight * membership @ membership.T
+    return minimise_quadratic(hessian, linear + class_weight * class_sums @ membership.T)

@@ -48,8 +48,8 @@ def check_contents(contents: dict[str, Any]) -> None:
     _require(isinstance(model := state["_model"], Model), "the model")
     _check_layout(model, state["n_features_in_"], "model")
     _check_attributes(state, *model.archetypes.shape)
-    if model.tree is not None:
-        _check_tree(model.tree.parents, len(model.archetypes))
+    if model.structure is not None:
+        _check_tree(model.structure.parents, len(model.archetypes))
     _check_running(model)
 
 

@@ -46,7 +46,7 @@ from rieaa.radial import RadialMaps, Star, StarChart
 _MODEL = "units chart archetypes:kd density mean:d limits:2d factors head calibration"
 _LENGTHS = "off_centre_lengths:b+ centred_lengths:b+"
 _TYPES: dict[str, tuple[type, str]] = {
-    "model_4": (Model, f"{_MODEL} constraints tree"),
+    "model_4": (Model, f"{_MODEL} constraints structure"),
     "tree": (Tree, "parents:e lengths:e+"),
     "constraints": (Constraints, "bounds:2d relations:rd totals:r slack:r+"),
     "factors": (Factors, "loadings:rd noise:d+ ranges:2d"),

@@ -53,12 +53,12 @@ def pseudotime(model: Any, X: ArrayLike, root: Any, *, names: Sequence[Any] | No
         raise ValueError(f"root must be an archetype: {listed(labels)}; got {root!r}.")
     start = labels.index(root) if root in labels else int(root)
     projector = view.model._projector()
-    lengths, ahead = np.split(projector.journeys(rows, start), [1], axis=1)
-    longest = projector.journeys(view.model.archetypes_, start)[:, 0].max()
+    lengths, ahead = projector.distances_from(start, rows)
+    longest = projector.distances_from(start, view.model.archetypes_)[0].max()
     kinds, numbers = np.unique(ahead > 0, axis=0, return_inverse=True)
     branches = [", ".join(str(labels[j]) for j in np.flatnonzero(kind)) for kind in kinds]
     columns = {
-        "time": lengths[:, 0] / (longest or 1.0),
+        "time": lengths / (longest or 1.0),
         "branch": np.take(branches, numbers.ravel()),
     }
     return pandas.DataFrame(columns, index=X.index if hasattr(X, "iloc") else None)  # type: ignore[union-attr]

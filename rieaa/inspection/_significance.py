@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from rieaa._inputs.parameters import own_random_state
 from rieaa._inputs.training import TrainingSet
-from rieaa._learning.hulls.flat import WeightedSamples, find_archetypes
+from rieaa._learning.classical import WeightedSamples, find_archetypes
 from rieaa._numerics.arrays import Array, evenly_spaced, slices
 from rieaa._numerics.principal import principal_components
 from rieaa._numerics.simplex import convex_weights

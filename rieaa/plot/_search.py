@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from sklearn.utils.validation import check_is_fitted
 
-from rieaa._learning.hulls.criterion import MARGIN
+from rieaa._hulls.base import NON_LINEAR_PENALTY as MARGIN
 from rieaa.inspection._view import View
 from rieaa.model_selection import _best_per_count, elbow, hull_likelihood
 from rieaa.plot._style import AS_TYPED, BLUE, RED, axes_or_new, class_name, colours

@@ -1,7 +1,7 @@
-"""Quadratic models of the error in the coefficients c = r(β)·β of the corners.
+"""Quadratic models of the error as a function of the coefficients c = r(β) · β.
 
-Arrays hold one entry per row. ``slope`` is the gradient of log r, so the Jacobian of c is
-J = r (I + β slopeᵀ).
+``GeodesicHull`` explains the radial scale r. The Jacobian of c in the weights β is
+J = r (I + β sᵀ), where s is the gradient of log r. Every array has one entry for each sample.
 """
 
 from __future__ import annotations
@@ -12,73 +12,94 @@ import numpy as np
 
 from rieaa._numerics.arrays import Array
 
+# Powell's damping: one update leaves at least this fraction of the curvature along its step.
+_MIN_KEPT_CURVATURE = 0.2
+
 
 @dataclass
 class Point:
-    """Weights, with the error and the radial scale r there, and their gradients in the weights."""
+    """Some weights, with the error and the radial scale there, and the gradients of both."""
 
     weights: Array
     errors: Array
     gradient: Array
     radial_scale: Array
-    slope: Array
+    log_scale_gradient: Array
 
     @property
     def coefficients(self) -> Array:
-        """The latent point, as a combination of the corners."""
+        """The latent point, as a combination of the vertices."""
         return self.radial_scale * self.weights
+
+    def is_finite(self) -> np.ndarray:
+        """Tell for each sample whether its error and gradient could be computed."""
+        return np.isfinite(self.errors) & np.isfinite(self.gradient).all(axis=1)
 
     def step_in_coefficients(self, step: Array) -> Array:
         """Apply J to a step in the weights."""
-        return self.radial_scale * (step + self.weights * dot(self.slope, step)[:, None])
+        change_of_log_scale = dot(self.log_scale_gradient, step)[:, None]
+        return self.radial_scale * (step + self.weights * change_of_log_scale)
 
     def gradient_in_coefficients(self, gradient: Array) -> Array:
-        """Apply the inverse of Jᵀ to a gradient in the weights."""
-        along = dot(self.weights, gradient) / (1 + dot(self.weights, self.slope))
-        return (gradient - self.slope * along[:, None]) / self.radial_scale
+        """Apply the inverse of Jᵀ to a gradient in the weights, by the Sherman-Morrison formula."""
+        radial_part = dot(self.weights, gradient) / (1 + dot(self.weights, self.log_scale_gradient))
+        return (gradient - self.log_scale_gradient * radial_part[:, None]) / self.radial_scale
 
-    def hessian_in_weights(self, curvature: Array) -> Array:
-        """Return JᵀMJ, as a rank-two change of M."""
-        pulled = apply(curvature, self.weights)
-        pulled += dot(pulled, self.weights)[:, None] * self.slope / 2
-        hessian = _outer_sum((pulled, self.slope), (self.slope, pulled))
-        hessian += curvature
-        hessian *= self.radial_scale[:, :, None] ** 2
-        return hessian
+    def hessian_in_weights(self, hessian: Array) -> Array:
+        """Return Jᵀ H J for a Hessian H in the coefficients. It is a rank-two change of r² H."""
+        s = self.log_scale_gradient
+        partner = matvec(hessian, self.weights)
+        partner += dot(partner, self.weights)[:, None] * s / 2
+        in_weights = _sum_of_outer_products([partner, s], [s, partner])
+        in_weights += hessian
+        in_weights *= self.radial_scale[:, :, None] ** 2
+        return in_weights
 
-    def predict(self, curvature: Array, weights: Array, radial_scale: Array, slope: Array) -> Point:
-        """Evaluate the quadratic model around this point, at weights whose r is known."""
-        move = radial_scale * weights - self.coefficients
-        here = self.gradient_in_coefficients(self.gradient)
-        there = here + apply(curvature, move)
-        gradient = radial_scale * (there + slope * dot(weights, there)[:, None])
-        errors = self.errors + dot(here + there, move) / 2
-        return Point(weights, errors, gradient, radial_scale, slope)
+    def extrapolate(
+        self, hessian: Array, weights: Array, radial_scale: Array, log_scale_gradient: Array
+    ) -> Point:
+        """Predict the point at other weights from the quadratic model, given the exact r there."""
+        step = radial_scale * weights - self.coefficients
+        gradient_here = self.gradient_in_coefficients(self.gradient)
+        gradient_there = gradient_here + matvec(hessian, step)
+        errors = self.errors + dot(gradient_here + gradient_there, step) / 2
+        radial_part = log_scale_gradient * dot(weights, gradient_there)[:, None]
+        gradient = radial_scale * (gradient_there + radial_part)
+        return Point(weights, errors, gradient, radial_scale, log_scale_gradient)
 
 
-def learn(curvature: Array, step: Array, seen: Array) -> None:
-    """Apply Powell's damped BFGS update in place, for a step and its change of gradient."""
-    expected = apply(curvature, step)
-    expected_size, seen_size = dot(expected, step), dot(seen, step)
-    # A row without a step learns nothing.
-    expected_size[~(expected_size > 0)] = np.inf
-    damped = np.maximum(seen_size, 0.2 * expected_size)
-    trust = np.where(seen_size < damped, 0.8 / (1 - np.minimum(seen_size / expected_size, 0.2)), 1)
-    seen = expected + trust[:, None] * (seen - expected)
-    gain, loss = seen / damped[:, None], expected / expected_size[:, None]
-    curvature += _outer_sum((gain, seen), (-loss, expected))
+def bfgs_update(hessian: Array, step: Array, gradient_change: Array) -> None:
+    """Update Hessians in place by Powell's damped BFGS, which keeps them positive definite.
+
+    SciPy's ``BFGS`` updates one matrix at a time, whereas this updates all samples' at once.
+    """
+    expected_change = matvec(hessian, step)
+    expected_curvature = dot(expected_change, step)
+    observed_curvature = dot(gradient_change, step)
+    # This makes the update zero for a sample that has not moved.
+    expected_curvature[~(expected_curvature > 0)] = np.inf
+
+    # Where too little curvature was observed, mix the expected change into the observed one.
+    damped_curvature = np.maximum(observed_curvature, _MIN_KEPT_CURVATURE * expected_curvature)
+    ratio = np.minimum(observed_curvature / expected_curvature, _MIN_KEPT_CURVATURE)
+    needs_damping = observed_curvature < damped_curvature
+    damping = np.where(needs_damping, (1 - _MIN_KEPT_CURVATURE) / (1 - ratio), 1)
+    damped_change = expected_change + damping[:, None] * (gradient_change - expected_change)
+
+    added = damped_change / damped_curvature[:, None]
+    removed = expected_change / expected_curvature[:, None]
+    hessian += _sum_of_outer_products([added, -removed], [damped_change, expected_change])
 
 
 def dot(first: Array, second: Array) -> Array:
-    """Return the inner product of each pair of rows."""
+    """Return the inner product of each sample's two vectors."""
     return np.einsum("nk,nk->n", first, second)
 
 
-def apply(matrices: Array, vectors: Array) -> Array:
-    """Multiply each vector by its symmetric matrix."""
+def matvec(matrices: Array, vectors: Array) -> Array:
+    """Multiply each sample's matrix by its vector."""
     return (matrices @ vectors[:, :, None])[:, :, 0]
 
 
-def _outer_sum(*pairs: tuple[Array, Array]) -> Array:
-    left, right = zip(*pairs, strict=True)
+def _sum_of_outer_products(left: list[Array], right: list[Array]) -> Array:
     return np.stack(left, axis=2) @ np.stack(right, axis=1)

@@ -1,212 +1,117 @@
-"""The geodesic hull as a function of the weights: the decoder that all solvers share."""
+"""The geodesic hull as a function of the weights, which all solvers share."""
 
 from __future__ import annotations
 
-import copy
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.spatial.distance import pdist
 from torch import Tensor, nn
 
-from rieaa._numerics.arrays import UNLIMITED, Array, evenly_spaced, slices
+from rieaa._numerics.arrays import Array, evenly_spaced
 from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array, as_tensor, gradients, in_batches, samples_per_batch
 from rieaa.flows._base import precision
 from rieaa.radial import RadialMaps, StarChart
-from rieaa.ram._curvature import dot
-from rieaa.ram._decoder import Decoder
 
-_FEW_ARCHETYPES, _N_PROBES = 16, 15
-_STIFF = 1e-5
-
-
-@dataclass(frozen=True)
-class Descent:
-    """Where a solver left each row."""
-
-    weights: Array
-    n_iter: np.ndarray
-    converged: np.ndarray
+# A hull with more archetypes than this is large: most of it is empty, and it has many faces.
+_MAX_SMALL_HULL = 16
+# The number of vertices of a large hull at which the flow's Jacobian is measured. More give a
+# better first Hessian, and each costs one pass through the flow.
+_N_PROBED_VERTICES = 15
+# The step of those finite differences, over the spread of the latent archetypes. A long step
+# averages over the flow's ripples, as the solver's steps will.
+_DIFFERENCE_STEP = 0.05
 
 
-class Hull:
-    """The map β ↦ φ⁻¹(Σ βⱼ φ(aⱼ)), with its derivatives (Section 4.1, Eq. 22).
+class GeodesicHull:
+    """The map from weights β to the point φ⁻¹(Σ βⱼ φ(aⱼ)) (Section 4.1, Eq. 22).
 
-    B and C keep directions, so the latent point is ``r(β) · β @ corners`` for a scalar
-    radial scale r, and r needs the star only within the span of the corners φ(aⱼ).
+    The diffeomorphism φ is a normalising flow A, followed by the radial maps B and C. Those keep
+    directions, so undoing them only rescales a mixture: the latent point is
+    ``r(β) · β @ vertices`` for a scalar r, the *radial scale*. The entries of r(β) · β are called
+    the *coefficients*. Without radial maps, r is 1 and the coefficients are the weights.
 
-    Two things can change the error of a point. ``limits`` holds each column's least and greatest
-    value, beyond which a point counts as being at the limit. ``class_coordinates`` holds more
-    coordinates of the archetypes, which mix linearly; rows then have theirs after their columns.
+    Attributes
+    ----------
+    latent : Tensor of shape (n_archetypes, n_features)
+        The archetypes after the flow, A(aⱼ).
+    vertices : Tensor of shape (n_archetypes, n_features)
+        The archetypes after the whole diffeomorphism, φ(aⱼ).
+    span_vertices : Tensor of shape (n_archetypes, n_dimensions)
+        The vertices in an orthonormal basis of their own span.
+    spread : float
+        The archetypes' mean squared distance from their centre, which is the unit of all errors.
+    in_float32 : bool
+        Whether the flow rounds to float32, so that only coarse tolerances can be met.
     """
 
-    def __init__(self, chart: nn.Module, archetypes: Tensor) -> None:
-        if not isinstance(chart, StarChart):
-            chart = StarChart(chart, RadialMaps(None, 0.0))
-        self.flow: Any = chart.flow
-        self.radial = chart.radial
+    def __init__(self, diffeomorphism: nn.Module, archetypes: Tensor) -> None:
+        self.diffeomorphism = diffeomorphism
         self.archetypes = archetypes
-        self.limits = as_tensor(np.tile(UNLIMITED, archetypes.shape[1]), archetypes)
-        self.class_coordinates: Array = np.zeros((len(archetypes), 0))
+        self.flow: Any = diffeomorphism
+        self.radial = RadialMaps(None, 0.0)
+        if isinstance(diffeomorphism, StarChart):
+            self.flow = diffeomorphism.flow
+            self.radial = diffeomorphism.radial
         self.latent = in_batches(self.flow, archetypes)
-        self.corners = self.radial(self.latent)
+        self.vertices = self.radial(self.latent)
+
         self.batch_size = samples_per_batch(archetypes.shape[1], archetypes.device)
-        self.coarse = torch.float32 in (archetypes.dtype, precision(self.flow))
-        self.large = len(archetypes) > _FEW_ARCHETYPES
-        # Mean squared distance from the centre: the unit of all errors.
-        self.spread = float((archetypes - archetypes.mean(dim=0)).square().sum(dim=1).mean())
+        self.in_float32 = torch.float32 in (archetypes.dtype, precision(self.flow))
+        self.is_large = len(archetypes) > _MAX_SMALL_HULL
+        centred = archetypes - archetypes.mean(dim=0)
+        self.spread = float(centred.square().sum(dim=1).mean())
 
-        self.basis = torch.linalg.qr(self.corners.T).Q.T
-        self.span_corners = self.corners @ self.basis.T
-        self._span_radial = self.radial.restricted(self.basis)
-        self.decoder: Decoder | None = None
-
-    @lazy
-    def stiff(self) -> bool:
-        """Whether some archetypes are so close, for the hull's size, that rounding blurs them."""
-        return self.detail < _STIFF * self.spread and self.radial.is_identity and not self.coarse
-
-    @lazy
-    def detail(self) -> float:
-        """The squared distance between the nearest two archetypes that differ."""
-        squares = pdist(as_array(self.archetypes), "sqeuclidean")
-        return float(squares[squares > 1e-26 * self.spread].min(initial=self.spread))
-
-    def curvatures(self, weights: Array) -> Array:
-        """Return a first guess at each row's Hessian, in corner coefficients.
-
-        In a stiff hull it is taken about the row's strongest corner, which keeps the digits of
-        the corners near that.
-        """
-        if self.stiff:
-            return self._curvature(weights.argmax(axis=1))
-        return np.tile(self.usual_curvature, (len(weights), 1, 1))
-
-    @lazy
-    def usual_curvature(self) -> Array:
-        """The Hessian that all rows start from, unless the hull is stiff."""
-        return self._curvature(None)
-
-    def _curvature(self, anchors: np.ndarray | None) -> Array:
-        corners = as_array(self.span_corners)
-        classes = self.class_coordinates / self.radial_scale(np.eye(len(corners)))[0].mean()
-        if anchors is not None:
-            corners, classes = (part - part[anchors, None] for part in (corners, classes))
-        in_columns = corners @ self.metric @ corners.swapaxes(-1, -2)
-        return in_columns + classes @ classes.swapaxes(-1, -2)
-
-    @lazy
-    def metric(self) -> Array:
-        """The flow's Gauss-Newton matrix in the corners' span, averaged over a few points.
-
-        In a large hull rows lie near the corners, where the flow differs from the empty centre.
-        A float32 flow is too dear to probe at more than one point.
-        """
-        count = len(self.corners)
-        probes = np.eye(count)[
-            evenly_spaced(count, _N_PROBES if self.large and not self.coarse else 0)
-        ]
-        jacobians = map(self._slopes, [np.full(count, 1 / count), *probes])
-        return np.mean([as_array(jacobian @ jacobian.T) for jacobian in jacobians], axis=0)
-
-    def quick(self) -> Hull:
-        """Return the hull that decodes in float32, where that is faster."""
-        if self._decoder is None or self.stiff:
-            return self
-        twin = copy.copy(self)
-        twin.decoder, twin.usual_curvature = self._decoder, self.usual_curvature
-        return twin
-
-    @lazy
-    def _decoder(self) -> Decoder | None:
-        return Decoder.of(self.flow, self.corners) if self.radial.is_identity else None
-
-    def with_class_coordinates(self, class_coordinates: Array) -> Hull:
-        """Return the hull whose errors are also measured in these centred coordinates."""
-        twin = copy.copy(self)
-        twin.metric, twin.stiff, twin.class_coordinates = self.metric, self.stiff, class_coordinates
-        twin.usual_curvature = twin._curvature(None)
-        twin.spread += float(class_coordinates.var(axis=0).sum())
-        return twin
-
-    def _slopes(self, weights: Array) -> Tensor:
-        """Return the slopes of the flow's inverse along the basis, at the point of some weights."""
-        latent = self._coefficients(as_tensor(weights[None], self.corners)) @ self.corners
-        # A long difference averages over the flow's ripples, as the solver's steps will.
-        step = 0.05 * float(self.latent.std(dim=0, correction=0).norm()) or 1.0
-        moved = in_batches(self.flow.inverse, torch.cat([latent, latent + step * self.basis]))
-        return (moved[1:] - moved[:1]) / step
-
-    def _coefficients(self, weights: Tensor) -> Tensor:
-        """Undo C and B for the mixtures of corners."""
-        if self.radial.is_identity:
-            return weights
-        return weights * self._span_radial.inverse_factor(weights @ self.span_corners)
-
-    def flow_inverse(self, coefficients: Tensor) -> Tensor:
-        """Decode the latent points ``coefficients @ corners``."""
-        if self.decoder is not None:
-            return torch.from_numpy(self.decoder(coefficients.numpy()))
-        return self.flow.inverse(coefficients @ self.corners)
+        # Mixtures stay in the span of the vertices, so r needs the radial maps only there.
+        self._basis = torch.linalg.qr(self.vertices.T).Q.T
+        self.span_vertices = self.vertices @ self._basis.T
+        self._span_radial = self.radial.restricted(self._basis)
 
     def decode(self, weights: Array) -> Tensor:
         """Return the points that have these weights."""
-        coefficients = in_batches(self._coefficients, as_tensor(weights, self.corners))
-        return in_batches(self.flow_inverse, coefficients, self.batch_size)
+        coefficients = in_batches(self.coefficients, as_tensor(weights, self.vertices))
+        return in_batches(self.decode_coefficients, coefficients, self.batch_size)
 
-    def errors(self, X: Tensor, weights: Array) -> Array:
-        """Return half the squared distance from each row to its decoded weights."""
-        in_columns = self.column_errors(X, self.decode(weights))
-        return as_array(in_columns) + self._class_errors(X, weights)[0]
+    def coefficients(self, weights: Tensor) -> Tensor:
+        """Return r(β) · β, which undoes the radial maps."""
+        if self.radial.is_identity:
+            return weights
+        return weights * self._span_radial.inverse_factor(weights @ self.span_vertices)
 
-    def errors_and_gradients(self, X: Tensor, weights: Array) -> tuple[Array, Array]:
-        """Return ``errors`` and their gradients in the weights."""
-        errors, gradient = self._class_errors(X, weights)
-        differentiate = self._by_autograd if self.decoder is None else self._by_decoder
-        for part in slices(len(weights), self.batch_size):
-            in_columns, slopes = differentiate(X[part], weights[part])
-            errors[part] += in_columns
-            gradient[part] += slopes
-        return errors, gradient
-
-    def column_errors(self, X: Tensor, points: Tensor) -> Tensor:
-        """Return half the squared distance from rows to points, on the entries that are not NaN."""
-        rows = X[:, : points.shape[1]]
-        # A row beyond a limit moves it, or the error would have a kink at its minimum.
-        points = points.clamp(rows.fmin(self.limits[0]), rows.fmax(self.limits[1]))
-        return (points - rows).masked_fill(rows.isnan(), 0).square().sum(dim=1) / 2
-
-    def _class_errors(self, X: Tensor, weights: Array) -> tuple[Array, Array]:
-        """Return the class coordinates' part of the errors, and of their gradients."""
-        misses = weights @ self.class_coordinates - as_array(X[:, self.corners.shape[1] :])
-        return dot(misses, misses) / 2, misses @ self.class_coordinates.T
-
-    @gradients()
-    def _by_autograd(self, X: Tensor, weights: Array) -> tuple[Array, Array]:
-        mixtures = as_tensor(weights, X).requires_grad_()
-        errors = self.column_errors(X, self.flow_inverse(self._coefficients(mixtures)))
-        return as_array(errors), as_array(torch.autograd.grad(errors.sum(), mixtures)[0])
-
-    @np.errstate(all="ignore")
-    def _by_decoder(self, X: Tensor, weights: Array) -> tuple[Array, Array]:
-        """Do the same without autograd. The solver deals with rows that overflow."""
-        assert self.decoder is not None
-        tape: list[Array] = []
-        points, (low, high) = self.decoder(weights, tape), self.limits.numpy()
-        rows = X.numpy()[:, : points.shape[1]]
-        held = points.clip(np.fmin(rows, low), np.fmax(rows, high))
-        misses = np.where(np.isnan(rows), 0, held - rows)
-        return dot(misses, misses) / 2, self.decoder.pull_back(misses * (held == points), tape)
+    def decode_coefficients(self, coefficients: Tensor) -> Tensor:
+        """Take the latent points ``coefficients @ vertices`` back through the flow."""
+        return self.flow.inverse(coefficients @ self.vertices)
 
     def radial_scale(self, weights: Array) -> tuple[Array, Array]:
-        """Return r(β), of shape (n, 1), and the gradient of log r."""
+        """Return r(β), of shape (n_samples, 1), and the gradient of log r in the weights."""
         if self.radial.is_identity:
             return np.ones((len(weights), 1)), np.zeros_like(weights)
         with gradients():
-            mixtures = as_tensor(weights, self.corners).requires_grad_()
-            radial_scale = self._span_radial.inverse_factor(mixtures @ self.span_corners)
-            (slope,) = torch.autograd.grad(radial_scale.log().sum(), mixtures)
-        return as_array(radial_scale), as_array(slope)
+            mixtures = as_tensor(weights, self.vertices).requires_grad_()
+            scale = self._span_radial.inverse_factor(mixtures @ self.span_vertices)
+            (log_gradient,) = torch.autograd.grad(scale.log().sum(), mixtures)
+        return as_array(scale), as_array(log_gradient)
+
+    @lazy
+    def metric(self) -> Array:
+        """The matrix J Jᵀ, for the Jacobian J of the flow's inverse within the vertices' span.
+
+        It is measured at the centre of the hull. In a large hull the samples lie near the
+        vertices, so it is averaged over some of those too, unless the flow runs in float32. Such
+        a flow is convolutional, and too slow for that.
+        """
+        n_archetypes = len(self.vertices)
+        probes = [np.full(n_archetypes, 1 / n_archetypes)]
+        if self.is_large and not self.in_float32:
+            probed = evenly_spaced(n_archetypes, _N_PROBED_VERTICES)
+            probes.extend(np.eye(n_archetypes)[probed])
+        jacobians = map(self._jacobian, probes)
+        return np.mean([as_array(jacobian @ jacobian.T) for jacobian in jacobians], axis=0)
+
+    def _jacobian(self, weights: Array) -> Tensor:
+        """Differentiate the flow's inverse along the span's basis, at the point of some weights."""
+        latent = self.coefficients(as_tensor(weights[None], self.vertices)) @ self.vertices
+        step = _DIFFERENCE_STEP * float(self.latent.std(dim=0, correction=0).norm()) or 1.0
+        decoded = in_batches(self.flow.inverse, torch.cat([latent, latent + step * self._basis]))
+        return (decoded[1:] - decoded[:1]) / step

@@ -1,4 +1,8 @@
-"""The iso-correction of the weights, and its inverse."""
+"""The iso-correction of the weights, and its inverse.
+
+The weights β of a point p balance the geodesics from p to the archetypes by their initial
+velocities. The corrected weights β̃ balance them by their Euclidean arc lengths instead.
+"""
 
 from __future__ import annotations
 
@@ -9,107 +13,172 @@ from torch import Tensor
 from rieaa._numerics.arcs import measure
 from rieaa._numerics.arrays import Array, Indices, normalise
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
-from rieaa.ram._hull import Descent, Hull
+from rieaa.ram._descent import Descent
+from rieaa.ram._hull import GeodesicHull
+
+# The default error aimed at in each corrected weight. Halving it makes the arcs slower to measure.
+_TOL_IN_FLOAT64 = 1e-4
+# A float32 flow is convolutional, and slow on many features. On few, a bend can hide from a coarse
+# grid, but a fine one is cheap.
+_TOL_IN_FLOAT32 = 2e-4
+_TOL_IN_FLOAT32_ON_WIDE_DATA = 4e-3
+_MIN_WIDE_FEATURES = 64
+# An archetype within this fraction of the hull's radius of a point coincides with it.
+_COINCIDENT_IN_FLOAT64 = 1e-8
+_COINCIDENT_IN_FLOAT32 = 1e-4
+# A tolerance that any measurement of an arc meets.
+_ANY_ACCURACY = 1e3
+# The step of a central difference, over the spread of the latent archetypes. A shorter one would
+# be lost in rounding, and a longer one in the flow's curvature.
+_STEP_IN_FLOAT64 = 1e-5
+_STEP_IN_FLOAT32 = 2e-3
 
 _MAX_INVERSE_ITER = 60
+# The inverse aims at the tolerance over this, which stays above the flow's rounding.
+_AIM_IN_FLOAT64 = 1000
+_AIM_IN_FLOAT32 = 10
+# It counts as converged within this many tolerances, as the correction is itself inexact.
+_ACCEPTED_TOLERANCES = 10
+# A residual in a logarithm is clipped to this before it is exponentiated.
+_MAX_LOG_RESIDUAL = 50
+# Broyden's update is singular if its denominator is below this fraction of the squared step.
+_MIN_BROYDEN_OVERLAP = 1e-6
 
 
-def iso_factors(hull: Hull, weights: Array, tol: float) -> Array:
+def default_iso_tol(hull: GeodesicHull) -> float:
+    """Return the error to aim at in each corrected weight."""
+    if not hull.in_float32:
+        return _TOL_IN_FLOAT64
+    if hull.archetypes.shape[1] >= _MIN_WIDE_FEATURES:
+        return _TOL_IN_FLOAT32_ON_WIDE_DATA
+    return _TOL_IN_FLOAT32
+
+
+def iso_correct(hull: GeodesicHull, weights: Array, tol: float) -> Array:
+    """Turn β into β̃ (Section 4.3, Eq. 33)."""
+    return normalise(weights * iso_factors(hull, weights, tol))
+
+
+def iso_factors(hull: GeodesicHull, weights: Array, tol: float) -> Array:
     """Return cⱼ = ‖log_p(aⱼ)‖ / arc length(p, aⱼ), and 1 at zero weights (Section 4.3, Eq. 34).
 
-    An arc's accuracy follows its share of the corrected weights, so the flow is evaluated
-    mostly along the few arcs that matter.
+    There is one arc for each pair of a sample and an archetype that it uses. An arc's accuracy
+    follows its corrected weight, so the flow is evaluated mostly along the few arcs that matter.
     """
     factors = np.ones_like(weights)
-    rows, columns = np.nonzero((weights > 0) & (weights < 1))
-    if not len(rows):
+    sample_of_arc, archetype_of_arc = np.nonzero((weights > 0) & (weights < 1))
+    if not len(sample_of_arc):
         return factors
-    bases, corners = weights[rows], as_array(hull.span_corners)
-    headings = np.eye(weights.shape[1])[columns] - bases
-    starts = hull.decode(weights)[as_tensor(rows, hull.archetypes)]
-    ends = hull.archetypes[as_tensor(columns, starts)]
-    speeds = _initial_speeds(hull, bases, headings)
+    start_weights = weights[sample_of_arc]
+    weight_changes = np.eye(weights.shape[1])[archetype_of_arc] - start_weights
+    starts = hull.decode(weights)[as_tensor(sample_of_arc, hull.archetypes)]
+    ends = hull.archetypes[as_tensor(archetype_of_arc, starts)]
+    speeds = _initial_speeds(hull, start_weights, weight_changes)
     chords = as_array((starts - ends).norm(dim=1))
+
     # An archetype that coincides with the point has no arc, and keeps the factor 1.
-    apart = (chords > np.sqrt(hull.spread) * (1e-4 if hull.coarse else 1e-8)) & (speeds > 0)
-    factors[rows[apart], columns[apart]] = speeds[apart] / chords[apart]
-    shares = normalise(weights * factors)[rows, columns]
-    tolerances = np.where(apart, tol / np.maximum(shares, tol), 1e3)
+    coincident = _COINCIDENT_IN_FLOAT32 if hull.in_float32 else _COINCIDENT_IN_FLOAT64
+    has_length = (chords > np.sqrt(hull.spread) * coincident) & (speeds > 0)
+    entries = sample_of_arc[has_length], archetype_of_arc[has_length]
 
-    def curves(ids: Indices, times: Array) -> Tensor:
-        return hull.decode(bases[ids] + times[:, None] * headings[ids])
+    # Straight chords give a first estimate of how much each arc matters.
+    factors[entries] = speeds[has_length] / chords[has_length]
+    importance = normalise(weights * factors)[sample_of_arc, archetype_of_arc]
+    tolerances = np.where(has_length, tol / np.maximum(importance, tol), _ANY_ACCURACY)
 
-    arcs = measure(curves, starts, ends, (bases @ corners, corners[columns]), tolerances).totals()
-    factors[rows[apart], columns[apart]] = speeds[apart] / arcs[apart]
+    def points_along(arcs: Indices, times: Array) -> Tensor:
+        return hull.decode(start_weights[arcs] + times[:, None] * weight_changes[arcs])
+
+    vertices = as_array(hull.span_vertices)
+    straight_ends = start_weights @ vertices, vertices[archetype_of_arc]
+    lengths = measure(points_along, starts, ends, straight_ends, tolerances).totals()
+    factors[entries] = speeds[has_length] / lengths[has_length]
     return factors
 
 
-def _initial_speeds(hull: Hull, bases: Array, headings: Array) -> Array:
-    """Return ‖log‖: exact through the radial maps, by a central difference through the flow."""
-    radial_scale, slope = hull.radial_scale(bases)
-    velocities = radial_scale * (headings + bases * (slope * headings).sum(axis=1, keepdims=True))
-    latent_speeds = np.linalg.norm(velocities @ as_array(hull.span_corners), axis=1)
-    step = float(hull.latent.std(dim=0).norm()) * (2e-3 if hull.coarse else 1e-5)
-    rates = np.maximum(latent_speeds / (step or 1.0), 1e-30)
-    around = [radial_scale * bases + side * velocities / rates[:, None] for side in (-0.5, 0.5)]
-    nudged = as_tensor(np.vstack(around), hull.corners)
-    before, after = in_batches(hull.flow_inverse, nudged, hull.batch_size).chunk(2)
-    return as_array((after - before).norm(dim=1)) * rates
+def _initial_speeds(hull: GeodesicHull, weights: Array, weight_changes: Array) -> Array:
+    """Return ‖log_p(aⱼ)‖: exact through the radial maps, by a central difference in the flow."""
+    radial_scale, log_scale_gradient = hull.radial_scale(weights)
+    change_of_log_scale = (log_scale_gradient * weight_changes).sum(axis=1, keepdims=True)
+    velocities = radial_scale * (weight_changes + weights * change_of_log_scale)
+    latent_speeds = np.linalg.norm(velocities @ as_array(hull.span_vertices), axis=1)
+
+    relative_step = _STEP_IN_FLOAT32 if hull.in_float32 else _STEP_IN_FLOAT64
+    latent_step = float(hull.latent.std(dim=0).norm()) * relative_step or 1.0
+    steps_per_time = np.maximum(latent_speeds / latent_step, 1e-30)
+    half_step = 0.5 * velocities / steps_per_time[:, None]
+    coefficients = radial_scale * weights
+    both_sides = np.vstack([coefficients - half_step, coefficients + half_step])
+    decoded = in_batches(
+        hull.decode_coefficients, as_tensor(both_sides, hull.vertices), hull.batch_size
+    )
+    before, after = decoded.chunk(2)
+    return as_array((after - before).norm(dim=1)) * steps_per_time
 
 
-def undo_iso_correction(hull: Hull, corrected: Array, tol: float) -> Descent:
+def undo_iso_correction(hull: GeodesicHull, corrected: Array, tol: float) -> Descent:
     """Find the β whose correction is β̃.
 
-    Broyden's method runs on log β. Its first step is the fixed-point step β ∝ β̃ / c(β).
+    Broyden's method runs on log β. Its first step is the fixed-point step β ∝ β̃ / c(β). SciPy's
+    ``broyden1`` would solve one sample at a time, with a pass through the flow for each.
     """
-    n_rows, size = corrected.shape
+    n_samples, n_archetypes = corrected.shape
     support = corrected > 0
-    wanted = np.log(corrected, out=np.zeros_like(corrected), where=support)
+    log_corrected = np.log(corrected, out=np.zeros_like(corrected), where=support)
 
-    def weights_of(rows: Indices, logits: Array) -> Array:
-        return softmax(np.where(support[rows], logits, -np.inf), axis=1)
+    def weights_of(samples: Indices, logits: Array) -> Array:
+        return softmax(np.where(support[samples], logits, -np.inf), axis=1)
 
-    def mismatch(rows: Indices, logits: Array) -> Array:
-        residuals = logits + np.log(iso_factors(hull, weights_of(rows, logits), tol)) - wanted[rows]
-        residuals -= (residuals * corrected[rows]).sum(axis=1, keepdims=True)
-        return residuals * support[rows]
+    def residuals_of(samples: Indices, logits: Array) -> Array:
+        log_factors = np.log(iso_factors(hull, weights_of(samples, logits), tol))
+        residuals = logits + log_factors - log_corrected[samples]
+        # Logits are only defined up to a constant.
+        residuals -= (residuals * corrected[samples]).sum(axis=1, keepdims=True)
+        return residuals * support[samples]
 
-    everyone = np.arange(n_rows)
-    logits = wanted.copy()
-    residuals = mismatch(everyone, logits)
-    best, best_misses = logits.copy(), _misses(corrected, residuals)
-    inverse_jacobian = np.tile(np.eye(size), (n_rows, 1, 1))
-    n_iter = np.zeros(n_rows, dtype=np.int64)
-    # The goal stays above the flow's rounding.
-    goal = tol / (10 if hull.coarse else 1000)
+    all_samples = np.arange(n_samples)
+    logits = log_corrected.copy()
+    residuals = residuals_of(all_samples, logits)
+    best_logits = logits.copy()
+    best_errors = _largest_weight_errors(corrected, residuals)
+    inverse_jacobian = np.tile(np.eye(n_archetypes), (n_samples, 1, 1))
+    n_iter = np.zeros(n_samples, dtype=np.int64)
+    aim = tol / (_AIM_IN_FLOAT32 if hull.in_float32 else _AIM_IN_FLOAT64)
     for _ in range(_MAX_INVERSE_ITER):
-        rows = np.flatnonzero(best_misses > goal)
-        if not len(rows):
+        active = np.flatnonzero(best_errors > aim)
+        if not len(active):
             break
-        step = -np.einsum("nij,nj->ni", inverse_jacobian[rows], residuals[rows])
+        step = -np.einsum("nij,nj->ni", inverse_jacobian[active], residuals[active])
+        # No logit moves by more than 1.
         step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
-        logits[rows] += step
-        n_iter[rows] += 1
-        new_residuals = mismatch(rows, logits[rows])
-        change = new_residuals - residuals[rows]
-        inverse_jacobian[rows] = _broyden(inverse_jacobian[rows], step, change)
-        residuals[rows] = new_residuals
-        misses = _misses(corrected[rows], new_residuals)
-        improved = misses < best_misses[rows]
-        best[rows[improved]], best_misses[rows[improved]] = logits[rows[improved]], misses[improved]
-    return Descent(weights_of(everyone, best), n_iter, best_misses <= 10 * tol)
+        logits[active] += step
+        n_iter[active] += 1
+
+        new_residuals = residuals_of(active, logits[active])
+        change = new_residuals - residuals[active]
+        inverse_jacobian[active] = _broyden_update(inverse_jacobian[active], step, change)
+        residuals[active] = new_residuals
+
+        errors = _largest_weight_errors(corrected[active], new_residuals)
+        improved = errors < best_errors[active]
+        best_logits[active[improved]] = logits[active[improved]]
+        best_errors[active[improved]] = errors[improved]
+    converged = best_errors <= _ACCEPTED_TOLERANCES * tol
+    return Descent(weights_of(all_samples, best_logits), n_iter, converged)
 
 
-def _misses(corrected: Array, residuals: Array) -> Array:
-    """Turn residuals in the logarithms into the largest miss in a corrected weight."""
-    return np.abs(normalise(corrected * np.exp(residuals.clip(-50, 50))) - corrected).max(axis=1)
+def _largest_weight_errors(corrected: Array, residuals: Array) -> Array:
+    """Turn residuals in the logarithms into each sample's largest error in a corrected weight."""
+    reached = normalise(corrected * np.exp(residuals.clip(-_MAX_LOG_RESIDUAL, _MAX_LOG_RESIDUAL)))
+    return np.abs(reached - corrected).max(axis=1)
 
 
-def _broyden(inverse: Array, step: Array, change: Array) -> Array:
-    """Update inverse Jacobians; start afresh where the update would be singular or turn back."""
-    predicted = np.einsum("nij,nj->ni", inverse, change)
-    overlap = (step * predicted).sum(axis=1)
-    usable = overlap > 1e-6 * (step * step).sum(axis=1)
-    left = (step - predicted) / np.where(usable, overlap, 1)[:, None]
-    updated = inverse + left[:, :, None] * np.einsum("ni,nij->nj", step, inverse)[:, None, :]
+def _broyden_update(inverse: Array, step: Array, change: Array) -> Array:
+    """Update inverse Jacobians. One whose update would be singular or turn back starts afresh."""
+    predicted_step = np.einsum("nij,nj->ni", inverse, change)
+    overlap = (step * predicted_step).sum(axis=1)
+    usable = overlap > _MIN_BROYDEN_OVERLAP * (step * step).sum(axis=1)
+    left = (step - predicted_step) / np.where(usable, overlap, 1)[:, None]
+    right = np.einsum("ni,nij->nj", step, inverse)
+    updated = inverse + left[:, :, None] * right[:, None, :]
     return np.where(usable[:, None, None], updated, np.eye(step.shape[1]))

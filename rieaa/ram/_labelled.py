@@ -1,56 +1,86 @@
-"""The projection whose error is measured in the columns and the class coordinates together."""
+"""The projection whose error is measured in the features and the class coordinates together."""
 
 from __future__ import annotations
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from rieaa._numerics.arrays import Array
+from rieaa._numerics.lazy import lazy
 from rieaa._numerics.simplex import minimise_quadratic
-from rieaa._numerics.tensors import as_array, in_batches
-from rieaa.ram._hull import Descent
-from rieaa.ram._mapping import RiemannianArchetypalMapping
+from rieaa._numerics.tensors import as_array
+from rieaa.ram._descent import Descent, SolverSettings
 from rieaa.ram._newton import quasi_newton
+from rieaa.ram._objective import Objective, make_objective
 from rieaa.ram._pgd import projected_gradient
+from rieaa.ram._projection import Projection
 from rieaa.ram._ties import Preference
 
 
-def chart_scale(archetypes: Tensor, corners: Tensor) -> Tensor:
-    """Return the factor that gives the corners in the chart the spread of the archetypes."""
-    # Torch's own variance is many times slower down a few long rows.
-    spreads = [(points - points.mean(dim=0)).square().sum() for points in (archetypes, corners)]
-    return ((spreads[0] + 1e-20) / (spreads[1] + 1e-20)).sqrt()
+def spread_ratio(archetypes: Tensor, vertices: Tensor) -> Tensor:
+    """Return the factor that gives the vertices φ(aⱼ) the same spread as the archetypes aⱼ.
+
+    With it, a distance after φ can be weighed against the class coordinates as one in the data is.
+    """
+    return (_sum_of_squares(archetypes) / _sum_of_squares(vertices)).sqrt()
 
 
-class LabelledMapping:
-    """Minimises ‖x − φ⁻¹(Σ βⱼ φ(aⱼ))‖² + ‖g(x) − Σ βⱼ g(aⱼ)‖², for the class coordinates g."""
+def _sum_of_squares(points: Tensor) -> Tensor:
+    # torch's own variance is many times slower on a few long rows. The constant keeps the ratio
+    # defined for a single archetype.
+    return (points - points.mean(dim=0)).square().sum() + 1e-20
 
-    def __init__(self, mapping: RiemannianArchetypalMapping, head: nn.Module) -> None:
-        class_coordinates = in_batches(head, mapping.archetypes)
-        self.mapping, self.class_coordinates = mapping, class_coordinates
-        self.centre, corners = class_coordinates.mean(dim=0), mapping._hull.corners
-        self.hull = mapping._hull.with_class_coordinates(as_array(class_coordinates - self.centre))
-        self.scale = chart_scale(mapping.archetypes, corners)
-        both = as_array(torch.cat([self.scale * corners, class_coordinates], dim=1))
-        self.origin, self.spokes = both.mean(axis=0), both - both.mean(axis=0)
-        self.gram = self.spokes @ self.spokes.T
+
+class LabelledProjection:
+    """Finds the β that minimises ‖x − φ⁻¹(Σ βⱼ φ(aⱼ))‖² + ‖g(x) − Σ βⱼ g(aⱼ)‖².
+
+    g is the class head. ``archetype_coordinates`` holds the g(aⱼ), and the methods take the
+    samples' g(x) as ``class_coordinates``.
+    """
+
+    def __init__(self, projection: Projection, archetype_coordinates: Tensor) -> None:
+        hull = projection.hull
+        self.archetype_coordinates = archetype_coordinates
+        self._projection = projection
+        self._class_centre = archetype_coordinates.mean(dim=0)
+        self._centred_coordinates = as_array(archetype_coordinates - self._class_centre)
+
+        # The relaxed problem is least squares in one joint space, whose Gram matrix is fixed.
+        self._scale = spread_ratio(hull.archetypes, hull.vertices)
+        joint_vertices = self._in_joint_space(hull.vertices, archetype_coordinates)
+        self._joint_centre = joint_vertices.mean(axis=0)
+        self._joint_vertices = joint_vertices - self._joint_centre
+        self._gram = self._joint_vertices @ self._joint_vertices.T
+
+    def nearest(
+        self, X: Tensor, observed: Tensor, class_coordinates: Tensor, settings: SolverSettings
+    ) -> Descent:
+        """Descend from the relaxed weights. X and ``observed`` are as in ``Projection.nearest``."""
+        start = self.relaxed_weights(X, class_coordinates)
+        targets = torch.cat([observed, class_coordinates - self._class_centre], dim=1)
+        max_iter = settings.max_iter
+        if settings.name == "pgd":
+            return projected_gradient(self._objective, targets, start, max_iter, settings.tol)
+        return quasi_newton(self._objective, targets, start, None, max_iter, settings.tol)
 
     def relaxed_weights(self, X: Tensor, class_coordinates: Tensor) -> Array:
-        """Measure the first term in the chart instead, which makes the problem convex."""
-        points = torch.cat([self.scale * self.mapping._in_chart(X), class_coordinates], dim=1)
-        return minimise_quadratic(self.gram, (as_array(points) - self.origin) @ self.spokes.T)
-
-    def descend(self, X: Tensor, observed: Tensor, class_coordinates: Tensor) -> Descent:
-        """Descend from the relaxed weights of X. The first term skips NaN in ``observed``."""
-        mapping, start = self.mapping, self.relaxed_weights(X, class_coordinates)
-        observed = torch.cat([observed, class_coordinates - self.centre], dim=1)
-        if mapping.solver == "pgd":
-            return projected_gradient(self.hull, observed, start, mapping.max_iter, mapping.tol)
-        return quasi_newton(self.hull, observed, start, None, mapping.max_iter, mapping.tol)
+        """Measure the first term after φ instead, which makes the problem convex, and solve it."""
+        points = self._in_joint_space(self._projection.encode(X), class_coordinates)
+        linear = (points - self._joint_centre) @ self._joint_vertices.T
+        return minimise_quadratic(self._gram, linear)
 
     def preference(self, class_coordinates: Tensor) -> Preference:
         """Return the second term alone, to choose among weights that give the same point."""
-        corners, points = self.hull.class_coordinates, as_array(class_coordinates - self.centre)
-        spread = np.square(corners).sum(axis=1).mean() or 1.0
-        return corners @ corners.T / spread, points @ corners.T / spread
+        vertices = self._centred_coordinates
+        points = as_array(class_coordinates - self._class_centre)
+        spread = np.square(vertices).sum(axis=1).mean() or 1.0
+        return Preference(vertices @ vertices.T / spread, points @ vertices.T / spread)
+
+    @lazy
+    def _objective(self) -> Objective:
+        projection = self._projection
+        return make_objective(projection.hull, projection.limits, self._centred_coordinates)
+
+    def _in_joint_space(self, encoded: Tensor, class_coordinates: Tensor) -> Array:
+        return as_array(torch.cat([self._scale * encoded, class_coordinates], dim=1))

@@ -1,8 +1,16 @@
-"""A quasi-Newton solver for Section 4.1, Eq. 24. It spends one gradient of the flow a step.
+"""The default solver: a quasi-Newton method on the simplex, for Section 4.1, Eq. 24.
 
-The error is a function of the coefficients c = r(β)·β of the corners, whose curvature each
-row learns by damped BFGS. The radial maps make the problem stiff, but r is cheap. So between
-two gradients a row takes several steps on a model that has the exact r.
+Each sample has a quadratic model of its error, whose Hessian it improves by BFGS. One iteration
+minimises that model over the simplex, steps towards the minimum, and takes one gradient through
+the flow there. The step is kept if it lowers the error. A sample stops when its model promises
+too small a gain.
+
+The radial maps make the error far from quadratic in the weights. So the model is quadratic in the
+coefficients (see ``GeodesicHull``). The radial maps are also cheap, so between two gradients of the
+flow a sample takes several steps on the model.
+
+SciPy's solvers take one problem at a time. This one sends all samples through the flow together,
+and still gives each its own steps, so that no result depends on the batch.
 """
 
 from __future__ import annotations
@@ -12,238 +20,318 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from torch import Tensor
 
-from rieaa._numerics.arrays import Array, normalise
+from rieaa._numerics.arrays import Array, Indices, normalise
 from rieaa._numerics.simplex import minimise_quadratic
 from rieaa._numerics.tensors import as_tensor
-from rieaa.ram._curvature import Point, apply, dot, learn
-from rieaa.ram._hull import Descent, Hull
+from rieaa.ram._curvature import Point, bfgs_update, dot, matvec
+from rieaa.ram._descent import DEFAULT_TOL, Descent
+from rieaa.ram._hull import GeodesicHull
+from rieaa.ram._objective import Objective
 
-# A large hull has more faces to cross between two gradients.
-_MODEL_STEPS, _LARGE_MODEL_STEPS = 4, 8
-_SHORTEST_REACH = 1e-9
-# A row this near its optimum has shown roughly how deep its basin is.
-_ROUGH_TOL = 1e-2
-# Weights that differ by less than this in total are taken to share a basin.
-_SAME_BASIN = 0.6
-# Rounding in a float32 flow can hide a gain below this share of the error.
-_FLOAT32_NOISE = 1e-6
-# The same for the quick decoder and for float64, over the residual's length times the radius.
-_DECODER_NOISE, _FLOAT64_NOISE = 1e-8, 4e-15
-# The last step may promise this many tolerances.
-_LAST_STEP = 50
-DEFAULT_TOL, _ON_THE_HULL = 1e-7, 1e-6
+# A step is kept if it gains this fraction of what its slope predicts (Armijo's condition).
+_SUFFICIENT_DECREASE = 1e-4
+# A step that loses over this many times its predicted gain has left the model's range, and would
+# teach it the wrong curvature.
+_WILD_STEP_LOSS = 10
+# Factors on a sample's step size after a kept step, a rejected one and a wild one.
+_STEP_GROWTH = 1.4
+_STEP_SHRINKAGE = 0.5
+_WILD_STEP_SHRINKAGE = 0.3
+# A sample whose step size has fallen to this gives up.
+_MIN_STEP_SIZE = 1e-9
+
+# Steps on the model between two gradients. More save gradients, but trust the model further.
+_N_MODEL_STEPS = 4
+# A large hull has more faces to cross.
+_N_MODEL_STEPS_IN_LARGE_HULL = 8
+# Such steps end at this fraction of the first one's predicted gain. Smaller gains would be decided
+# by rounding, which differs between batches.
+_MODEL_STEP_TOL = 1e-2
+
+# At this tolerance a sample has shown roughly how deep its basin is.
+_BASIN_TOL = 1e-2
+# Two sets of weights within this L1 distance are taken to lead to the same local minimum.
+_BASIN_RADIUS = 0.6
+# A second start is only tried if the first took no more than one part in this many of max_iter.
+_BUDGET_PARTS = 4
+
+# Rounding in a float32 flow can hide a gain below this fraction of the error.
+_FLOAT32_TOL = 1e-6
+# A descent through the float32 decoder stops at this many tolerances, and takes one unchecked step.
+_LAST_STEP_TOLERANCES = 50
+# A sample whose error is below this fraction of the spread lies on the hull, as float32 sees it.
+_ON_THE_HULL = 1e-6
+# A very distant sample's error hardly depends on its weights. So the tolerance is relative to at
+# most this many times (the residual's length × the hull's radius).
+_MAX_RELEVANT_ERROR = 10
 
 
 @dataclass
-class _Iterates(Point):
-    """The state of some rows."""
+class _State(Point):
+    """Where some samples are in their descent. Every attribute has one entry for each."""
 
-    rows: np.ndarray
+    sample_indices: Indices
     n_iter: np.ndarray
     converged: np.ndarray
-    failed: np.ndarray
-    # The first matrix also learns how r bends; the second is the flow's share alone.
-    curvature: Array
-    flow_curvature: Array
-    target: Array
-    promised: Array
-    reach: Array
+    last_step_failed: np.ndarray
+    # The model's Hessian in the coefficients, which also learns how the radial scale bends.
+    hessian: Array
+    # The Hessian of the flow alone, for the steps on the model. It is empty without radial maps.
+    flow_hessian: Array
+    # The weights at which the model is least, and how much lower it is there.
+    model_minimum: Array
+    predicted_gain: Array
+    # The fraction of the way to that minimum that the next step goes.
+    step_size: Array
 
     @classmethod
-    def at(cls, hull: Hull, X: Tensor, rows: np.ndarray, weights: Array) -> _Iterates:
-        curvature = hull.curvatures(weights)
+    def start(
+        cls, objective: Objective, targets: Tensor, sample_indices: Indices, weights: Array
+    ) -> _State:
+        """Start some of the samples in ``targets`` at these weights."""
+        n_samples = len(sample_indices)
+        point = _evaluate(objective, targets, sample_indices, weights.copy())
+        hessian = objective.initial_hessians(weights)
         return cls(
-            **vars(_evaluate(hull, X, rows, weights.copy())),
-            rows=rows,
-            n_iter=np.zeros(len(rows), dtype=np.int64),
-            converged=np.zeros(len(rows), dtype=bool),
-            failed=np.zeros(len(rows), dtype=bool),
-            curvature=curvature,
-            flow_curvature=curvature[:, :0] if hull.radial.is_identity else curvature.copy(),
-            target=weights.copy(),
-            promised=np.zeros(len(rows)),
-            reach=np.ones(len(rows)),
+            **vars(point),
+            sample_indices=sample_indices,
+            n_iter=np.zeros(n_samples, dtype=np.int64),
+            converged=np.zeros(n_samples, dtype=bool),
+            last_step_failed=np.zeros(n_samples, dtype=bool),
+            hessian=hessian,
+            flow_hessian=hessian[:, :0] if objective.hull.radial.is_identity else hessian.copy(),
+            model_minimum=weights.copy(),
+            predicted_gain=np.zeros(n_samples),
+            step_size=np.ones(n_samples),
         )
 
-    def select(self, keep: np.ndarray) -> _Iterates:
-        return _Iterates(**{name: value[keep] for name, value in vars(self).items()})
+    def select(self, mask: np.ndarray) -> _State:
+        """Return a copy of some samples' state."""
+        return _State(**{name: value[mask] for name, value in vars(self).items()})
 
-    def overwrite(self, positions: np.ndarray, others: _Iterates) -> None:
+    def overwrite(self, positions: Indices, other: _State) -> None:
+        """Replace the state of the samples at these positions."""
         for name, value in vars(self).items():
-            value[positions] = getattr(others, name)
+            value[positions] = getattr(other, name)
+
+    def move_to(self, point: Point, mask: np.ndarray) -> None:
+        """Move some samples to their entries of a point."""
+        for name, value in vars(point).items():
+            # Transposing puts the samples last, which is where the mask broadcasts.
+            np.copyto(getattr(self, name).T, value.T, where=mask)
+
+    def jump_to_model_minimum(self, mask: np.ndarray) -> None:
+        """Take a last step for some samples, without checking that it lowers the error."""
+        self.weights[mask] = normalise(self.model_minimum[mask])
+
+    def next_weights(self) -> Array:
+        """Return the weights one step towards the model's minimum."""
+        step = self.step_size[:, None] * (self.model_minimum - self.weights)
+        return normalise(np.maximum(self.weights + step, 0))
 
 
 def quasi_newton(
-    hull: Hull, X: Tensor, start: Array, second_start: Array | None, max_iter: int, tol: float
+    objective: Objective,
+    targets: Tensor,
+    start: Array,
+    second_start: Array | None,
+    max_iter: int,
+    tol: float,
 ) -> Descent:
-    """Descend until the quadratic model promises less than ``tol`` of the row's error.
+    """Descend until the quadratic model promises less than ``tol`` of each sample's error.
 
-    With a second start, each row first descends roughly from both, and goes on in the deeper basin.
-    It does so in float32 if that is faster and ``tol`` allows.
+    With a second start, each sample first descends roughly from both, and goes on from the lower.
+    The descent uses the float32 decoder if there is one and ``tol`` is coarse enough.
     """
-    quick = hull.quick() if tol >= DEFAULT_TOL else hull
-    state = _Iterates.at(quick, X, np.arange(len(X)), start)
+    faster = objective.faster_objective if tol >= DEFAULT_TOL else None
+    first_objective = faster or objective
+    state = _State.start(first_objective, targets, np.arange(len(targets)), start)
     if second_start is not None:
-        _take_deeper_basin(state, quick, X, second_start, max_iter, max(tol, _ROUGH_TOL))
-    _descend(state, quick, X, max_iter, tol if quick is hull else _LAST_STEP * tol)
-    if quick is not hull:
-        _finish(state, hull, X, max_iter, tol)
-    elif hull.stiff:
-        # Rounding in the errors decides when a row stops, but hardly where its model leads.
-        state.weights[state.converged] = normalise(state.target[state.converged])
+        basin_tol = max(tol, _BASIN_TOL)
+        _descend(state, first_objective, targets, max_iter, basin_tol)
+        _try_second_start(state, first_objective, targets, second_start, max_iter, basin_tol)
+
+    if faster is None:
+        _descend(state, objective, targets, max_iter, tol)
+        if objective.trusts_quadratic_model:
+            state.jump_to_model_minimum(state.converged)
+    else:
+        _descend(state, faster, targets, max_iter, _LAST_STEP_TOLERANCES * tol)
+        _finish_in_float64(state, objective, targets, max_iter, tol)
     return Descent(state.weights, state.n_iter, state.converged)
 
 
-def _finish(state: _Iterates, hull: Hull, X: Tensor, max_iter: int, tol: float) -> None:
-    """End a descent in float32. Its model is by now so exact that the last step needs no check."""
-    # Only float64 can tell a row that lies on the hull from one that nearly does. A last step of
-    # such a row would be led by rounding, among the weights that give the same point.
-    done = state.converged & (state.errors >= _ON_THE_HULL * hull.spread)
-    state.weights[done] = normalise(state.target[done])
-    if len(rows := np.flatnonzero(~done)):
-        exact = _Iterates.at(hull, X, rows, state.weights[rows])
-        exact.n_iter, exact.curvature = state.n_iter[rows], state.curvature[rows]
-        _descend(exact, hull, X, max_iter, tol)
-        state.overwrite(rows, exact)
+def in_same_basin(first: Array, second: Array) -> np.ndarray:
+    """Tell for each sample whether two sets of weights would lead to the same local minimum."""
+    return np.abs(first - second).sum(axis=1) < _BASIN_RADIUS
 
 
-def _take_deeper_basin(
-    state: _Iterates, hull: Hull, X: Tensor, others: Array, max_iter: int, tol: float
+def _try_second_start(
+    state: _State, objective: Objective, targets: Tensor, start: Array, max_iter: int, tol: float
 ) -> None:
-    _descend(state, hull, X, max_iter, tol)
-    # A row that is short of iterations needs them to finish.
-    worthwhile = (4 * (state.n_iter + 1) <= max_iter) & (state.errors > _negligible(hull))
-    if len(rows := np.flatnonzero(worthwhile & ~share_basin(others, state.weights))):
-        second = _Iterates.at(hull, X, rows, others[rows])
-        second.n_iter += state.n_iter[rows] + 1
-        _descend(second, hull, X, max_iter // 2, tol, known=state.weights)
-        state.n_iter[rows] = second.n_iter
-        deeper = second.errors < state.errors[rows]
-        state.overwrite(rows[deeper], second.select(deeper))
+    """Descend from other weights, and move each sample there if it gets a lower error."""
+    has_iterations_left = _BUDGET_PARTS * (state.n_iter + 1) <= max_iter
+    can_improve = state.errors > objective.negligible_error
+    is_new_basin = ~in_same_basin(start, state.weights)
+    retried = np.flatnonzero(has_iterations_left & can_improve & is_new_basin)
+    if not len(retried):
+        return
+    second = _State.start(objective, targets, retried, start[retried])
+    second.n_iter += state.n_iter[retried] + 1
+    _descend(second, objective, targets, max_iter // 2, tol, known_minima=state.weights)
+    state.n_iter[retried] = second.n_iter
+    is_lower = second.errors < state.errors[retried]
+    state.overwrite(retried[is_lower], second.select(is_lower))
+
+
+def _finish_in_float64(
+    state: _State, objective: Objective, targets: Tensor, max_iter: int, tol: float
+) -> None:
+    """End a descent that ran through the float32 decoder.
+
+    A converged sample's model is by now so exact that its last step needs no check. A sample on
+    the hull is the exception, as rounding would lead its step among the weights that give the same
+    point. Those samples go on in float64, and so do any that have not converged.
+    """
+    finished = state.converged & (state.errors >= _ON_THE_HULL * objective.spread)
+    state.jump_to_model_minimum(finished)
+    remaining = np.flatnonzero(~finished)
+    if not len(remaining):
+        return
+    exact = _State.start(objective, targets, remaining, state.weights[remaining])
+    exact.n_iter = state.n_iter[remaining]
+    exact.hessian = state.hessian[remaining]
+    _descend(exact, objective, targets, max_iter, tol)
+    state.overwrite(remaining, exact)
 
 
 def _descend(
-    state: _Iterates, hull: Hull, X: Tensor, max_iter: int, tol: float, known: Array | None = None
+    state: _State,
+    objective: Objective,
+    targets: Tensor,
+    max_iter: int,
+    tol: float,
+    known_minima: Array | None = None,
 ) -> None:
-    """Move rows on, in place. They also stop on entering the basin of ``known`` weights."""
-    active, positions = state, np.arange(len(state.rows))
+    """Iterate in place until every sample has stopped.
+
+    A sample also stops when it enters the basin of its entry in ``known_minima``.
+    """
+    active = state
+    positions = np.arange(len(state.weights))
     while True:
-        _aim(active, hull)
-        active.converged = active.promised <= _least_gain(active, hull, tol)
-        done = active.converged | (active.reach <= _SHORTEST_REACH) | (active.n_iter >= max_iter)
-        if known is not None:
-            done |= share_basin(active.weights, known[active.rows])
-        if done.all():
-            if active is not state:
-                state.overwrite(positions, active)
-            return
-        if done.any():
-            state.overwrite(positions[done], active.select(done))
-            active, positions = active.select(~done), positions[~done]
-        _iterate(active, hull, X)
+        _minimise_model(active, objective.hull)
+        active.converged = active.predicted_gain <= _min_useful_gain(active, objective, tol)
+        stopped = active.converged | (active.step_size <= _MIN_STEP_SIZE)
+        stopped |= active.n_iter >= max_iter
+        if known_minima is not None:
+            stopped |= in_same_basin(active.weights, known_minima[active.sample_indices])
+        if stopped.all():
+            break
+        if stopped.any():
+            state.overwrite(positions[stopped], active.select(stopped))
+            active = active.select(~stopped)
+            positions = positions[~stopped]
+        _iterate(active, objective, targets)
+    if active is not state:
+        state.overwrite(positions, active)
 
 
-def _least_gain(state: _Iterates, hull: Hull, tol: float) -> Array:
-    """Return the smallest decrease of each row's error that is worth a step, or can be seen."""
-    scale = np.sqrt(state.errors * hull.spread)
-    # A very distant row's error hardly depends on its weights.
-    size = np.minimum(state.errors, 10 * scale)
-    share = np.where(state.failed, max(tol, _FLOAT32_NOISE), tol) if hull.coarse else tol
-    noise = np.where(state.failed, 30, 1) * _DECODER_NOISE if hull.decoder else _FLOAT64_NOISE
-    return share * size + _negligible(hull) + scale * noise
-
-
-def _negligible(hull: Hull) -> float:
-    """Return the error that counts as none: rows inside the hull have none to be relative to."""
-    unit = hull.detail if hull.stiff else hull.spread
-    return unit * (1e-9 if hull.coarse or hull.decoder else 1e-14)
-
-
-def share_basin(first: Array, second: Array) -> np.ndarray:
-    """Tell for each row whether two weights are near enough to lead to one optimum."""
-    return np.abs(first - second).sum(axis=1) < _SAME_BASIN
-
-
-def _evaluate(hull: Hull, X: Tensor, rows: np.ndarray, weights: Array) -> Point:
-    batch = X if len(rows) == len(X) else X[as_tensor(rows, X)]
-    errors, gradient = hull.errors_and_gradients(batch, weights)
-    if hull.stiff:
-        # The part that all corners share moves no weight, and would drown the rest.
-        gradient -= dot(gradient, weights)[:, None]
-    return Point(weights, errors, gradient, *hull.radial_scale(weights))
-
-
-def _aim(state: _Iterates, hull: Hull) -> None:
-    """Set each row's target to its model's minimiser, with the decrease that it promises."""
-    hessian = state.curvature
+def _minimise_model(state: _State, hull: GeodesicHull) -> None:
+    """Find the minimum of each sample's quadratic model on the simplex, and the gain there."""
+    hessian = state.hessian
     if not hull.radial.is_identity:
         hessian = state.hessian_in_weights(hessian)
-    linear = apply(hessian, state.weights) - state.gradient
-    state.target = minimise_quadratic(hessian, linear, state.target)
-    step = state.target - state.weights
-    state.promised = -dot(state.gradient + apply(hessian, step) / 2, step)
+    linear = matvec(hessian, state.weights) - state.gradient
+    state.model_minimum = minimise_quadratic(hessian, linear, state.model_minimum)
+    step = state.model_minimum - state.weights
+    state.predicted_gain = -dot(state.gradient + matvec(hessian, step) / 2, step)
 
 
-def _iterate(state: _Iterates, hull: Hull, X: Tensor) -> None:
-    """Spend one gradient of the flow on each row."""
+def _min_useful_gain(state: _State, objective: Objective, tol: float) -> Array:
+    """Return the least gain that is worth a step: above the tolerance, and above rounding."""
+    length_times_radius = np.sqrt(state.errors * objective.spread)
+    relevant_error = np.minimum(state.errors, _MAX_RELEVANT_ERROR * length_times_radius)
+    relative_tol: Array | float = tol
+    if objective.hull.in_float32:
+        relative_tol = np.where(state.last_step_failed, max(tol, _FLOAT32_TOL), tol)
+    rounding = length_times_radius * objective.rounding(state.last_step_failed)
+    return relative_tol * relevant_error + objective.negligible_error + rounding
+
+
+def _iterate(state: _State, objective: Objective, targets: Tensor) -> None:
+    """Try one step for each sample, at the cost of one gradient of the flow."""
+    hull = objective.hull
     state.n_iter += 1
     if hull.radial.is_identity:
-        _consider(state, hull, _evaluate(hull, X, state.rows, _towards_target(state)))
-        return
-    trial = _evaluate(hull, X, state.rows, _follow_model(state, hull))
-    usable = _is_finite(trial)[:, None]
-    there, here = (point.gradient_in_coefficients(point.gradient) for point in (trial, state))
-    move = usable * (trial.coefficients - state.coefficients)
-    learn(state.flow_curvature, move, np.where(usable, there - here, 0))
-    _consider(state, hull, trial)
+        proposal = _evaluate(objective, targets, state.sample_indices, state.next_weights())
+    else:
+        proposal = _evaluate(objective, targets, state.sample_indices, _follow_model(state, hull))
+        _update_flow_hessian(state, proposal)
+    _accept_or_reject(state, hull, proposal)
 
 
-def _follow_model(state: _Iterates, hull: Hull) -> Array:
-    """Return where a few steps lead that need the radial maps, but not the flow."""
-    inner = replace(state, **{f.name: getattr(state, f.name).copy() for f in fields(Point)})
-    resting = np.zeros(len(state.rows), dtype=bool)
-    for step in range(_LARGE_MODEL_STEPS if hull.large else _MODEL_STEPS):
-        if step:
-            _aim(inner, hull)
-        # Smaller gains would be decided by rounding, which differs between batches.
-        resting |= inner.promised < 1e-2 * state.promised
-        if resting.all():
-            break
-        weights = np.where(resting[:, None], inner.weights, _towards_target(inner))
-        reach = inner.reach
-        predicted = state.predict(state.flow_curvature, weights, *hull.radial_scale(weights))
-        _consider(inner, hull, predicted)
-        inner.reach[resting] = reach[resting]
-    # A row that the model has just misled falls back on ever shorter straight steps.
-    trusting = ~state.failed
-    state.target[trusting], state.reach[trusting] = inner.target[trusting], inner.reach[trusting]
-    moved = trusting & (inner.errors < state.errors)
-    return np.where(moved[:, None], inner.weights, _towards_target(state))
+def _evaluate(
+    objective: Objective, targets: Tensor, sample_indices: Indices, weights: Array
+) -> Point:
+    if len(sample_indices) < len(targets):
+        targets = targets[as_tensor(sample_indices, targets)]
+    return objective.evaluate(targets, weights)
 
 
-def _towards_target(state: _Iterates) -> Array:
-    step = state.reach[:, None] * (state.target - state.weights)
-    return normalise(np.maximum(state.weights + step, 0))
+def _accept_or_reject(state: _State, hull: GeodesicHull, proposal: Point) -> None:
+    """Move to the proposal where it lowers the error, and adapt the Hessian and the step size."""
+    step = proposal.weights - state.weights
+    is_finite = proposal.is_finite()
+    linear_gain = np.maximum(-dot(state.gradient, step), 0)
+    accepted = is_finite & (proposal.errors < state.errors - _SUFFICIENT_DECREASE * linear_gain)
+    informative = is_finite & (proposal.errors < state.errors + _WILD_STEP_LOSS * linear_gain)
+    gradient_change = np.where(is_finite[:, None], proposal.gradient - state.gradient, 0)
 
+    state.move_to(proposal, accepted)
+    state.last_step_failed = ~accepted
 
-def _consider(state: _Iterates, hull: Hull, trial: Point) -> None:
-    """Move to the trial where that lowers the error; elsewhere, shorten the reach."""
-    step, finite = trial.weights - state.weights, _is_finite(trial)
-    hoped = np.maximum(-dot(state.gradient, step), 0)
-    better = finite & (trial.errors < state.errors - 1e-4 * hoped)
-    # A failed step far beyond the model's range would teach it the wrong curvature.
-    informative = finite & (trial.errors < state.errors + 10 * hoped)
-    change = np.where(finite[:, None], trial.gradient - state.gradient, 0)
-    for name, value in vars(trial).items():
-        np.copyto(getattr(state, name).T, value.T, where=better)
     step *= informative[:, None]
     if not hull.radial.is_identity:
-        step, change = state.step_in_coefficients(step), state.gradient_in_coefficients(change)
-    learn(state.curvature, step, change)
-    state.failed = ~better
-    shorter = state.reach * np.where(informative, 0.5, 0.3)
-    state.reach = np.where(better, np.minimum(1.4 * state.reach, 1), shorter)
+        step = state.step_in_coefficients(step)
+        gradient_change = state.gradient_in_coefficients(gradient_change)
+    bfgs_update(state.hessian, step, gradient_change)
+
+    longer = np.minimum(_STEP_GROWTH * state.step_size, 1)
+    shorter = state.step_size * np.where(informative, _STEP_SHRINKAGE, _WILD_STEP_SHRINKAGE)
+    state.step_size = np.where(accepted, longer, shorter)
 
 
-def _is_finite(point: Point) -> np.ndarray:
-    return np.isfinite(point.errors) & np.isfinite(point.gradient).all(axis=1)
+def _follow_model(state: _State, hull: GeodesicHull) -> Array:
+    """Return the weights after a few steps that evaluate the radial maps, but not the flow."""
+    # The simulation has a point of its own. It shares the Hessian, which so learns from its steps.
+    own_point = {field.name: getattr(state, field.name).copy() for field in fields(Point)}
+    simulated = replace(state, **own_point)
+    stopped = np.zeros(len(state.weights), dtype=bool)
+    for step in range(_N_MODEL_STEPS_IN_LARGE_HULL if hull.is_large else _N_MODEL_STEPS):
+        if step > 0:
+            _minimise_model(simulated, hull)
+        stopped |= simulated.predicted_gain < _MODEL_STEP_TOL * state.predicted_gain
+        if stopped.all():
+            break
+        weights = np.where(stopped[:, None], simulated.weights, simulated.next_weights())
+        proposal = state.extrapolate(state.flow_hessian, weights, *hull.radial_scale(weights))
+        step_size = simulated.step_size
+        _accept_or_reject(simulated, hull, proposal)
+        simulated.step_size[stopped] = step_size[stopped]
+
+    # A sample that the model has just misled falls back on ever shorter straight steps.
+    trusted = ~state.last_step_failed
+    state.model_minimum[trusted] = simulated.model_minimum[trusted]
+    state.step_size[trusted] = simulated.step_size[trusted]
+    improved = trusted & (simulated.errors < state.errors)
+    return np.where(improved[:, None], simulated.weights, state.next_weights())
+
+
+def _update_flow_hessian(state: _State, proposal: Point) -> None:
+    """Learn the flow's curvature from the gradients at both ends of a step."""
+    is_finite = proposal.is_finite()[:, None]
+    gradient_there = proposal.gradient_in_coefficients(proposal.gradient)
+    gradient_here = state.gradient_in_coefficients(state.gradient)
+    step = is_finite * (proposal.coefficients - state.coefficients)
+    bfgs_update(state.flow_hessian, step, np.where(is_finite, gradient_there - gradient_here, 0))

@@ -8,65 +8,90 @@ from torch import Tensor
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.simplex import project_onto_simplex
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
-from rieaa.ram._hull import Descent, Hull
+from rieaa.ram._descent import Descent
+from rieaa.ram._hull import GeodesicHull
+from rieaa.ram._objective import Objective
 
-_SMALLEST_STEP = 1e-14
-_ARMIJO_SHARE = 1e-4
+# A step is kept if it gains this fraction of what its slope predicts (Armijo's condition).
+_SUFFICIENT_DECREASE = 1e-4
+# A sample whose step size falls below this, in units of one over the spread, has stalled.
+_MIN_STEP_SIZE = 1e-14
+# A step that moves no weight by more than this is lost in rounding, and ends the line search.
+_MIN_CHANGE = 1e-12
 
 
-def relaxed_descent(hull: Hull, X: Tensor, max_iter: int, tol: float) -> Array:
-    """Minimise the error in the chart from uniform weights (Section 4.2, Eqs. 28 and 29)."""
-    gram = as_array(hull.corners @ hull.corners.T)
-    linear = as_array(hull.radial(in_batches(hull.flow, X)) @ hull.corners.T)
-    step = 1 / (np.linalg.eigvalsh(gram)[-1] or 1.0)
+def relaxed_descent(hull: GeodesicHull, X: Tensor, max_iter: int, tol: float) -> Array:
+    """Minimise the error after φ, starting from uniform weights (Section 4.2, Eqs. 28 and 29)."""
+    gram = as_array(hull.vertices @ hull.vertices.T)
+    linear = as_array(hull.radial(in_batches(hull.flow, X)) @ hull.vertices.T)
+    step_size = 1 / (np.linalg.eigvalsh(gram)[-1] or 1.0)
     weights = np.full(linear.shape, 1 / len(gram))
-    rows = np.arange(len(X))
+    active = np.arange(len(X))
     for _ in range(max_iter):
-        before = weights[rows]
-        weights[rows] = project_onto_simplex(before - step * (before @ gram - linear[rows]))
-        rows = rows[np.abs(weights[rows] - before).max(axis=1) > tol]
-        if not len(rows):
+        previous = weights[active]
+        gradient = previous @ gram - linear[active]
+        weights[active] = project_onto_simplex(previous - step_size * gradient)
+        active = active[np.abs(weights[active] - previous).max(axis=1) > tol]
+        if not len(active):
             break
     return weights
 
 
-def projected_gradient(hull: Hull, X: Tensor, start: Array, max_iter: int, tol: float) -> Descent:
+def projected_gradient(
+    objective: Objective, targets: Tensor, start: Array, max_iter: int, tol: float
+) -> Descent:
     """Descend with a backtracking line search (Section 4.2, Eq. 30).
 
-    A row stops once no weight moves by more than ``tol``. Each keeps its own step, which doubles
-    after an iteration that needed no halving.
+    A sample begins at ``start`` or at uniform weights, whichever has the lower error. It stops once
+    no weight moves by more than ``tol``.
     """
+    n_samples, n_archetypes = start.shape
     weights = start.copy()
-    uniform = np.full_like(weights, 1 / weights.shape[1])
-    weights[hull.errors(X, uniform) < hull.errors(X, weights)] = uniform[0]
+    uniform = np.full_like(weights, 1 / n_archetypes)
+    weights[objective.errors(targets, uniform) < objective.errors(targets, weights)] = uniform[0]
 
-    steps = np.full(len(X), 1 / (hull.spread or 1.0))
-    n_iter, converged = np.zeros(len(X), dtype=np.int64), np.zeros(len(X), dtype=bool)
-    rows = np.arange(len(X))
+    step_sizes = np.full(n_samples, 1 / (objective.spread or 1.0))
+    n_iter = np.zeros(n_samples, dtype=np.int64)
+    converged = np.zeros(n_samples, dtype=bool)
+    active = np.arange(n_samples)
     for _ in range(max_iter):
-        batch, before = X[as_tensor(rows, X)], weights[rows]
-        weights[rows], steps[rows] = _line_search(hull, batch, before, steps[rows])
-        n_iter[rows] += 1
-        stalled = steps[rows] == 0
-        converged[rows] = ~stalled & (np.abs(weights[rows] - before).max(axis=1) <= tol)
-        rows = rows[~(converged[rows] | stalled)]
-        if not len(rows):
+        previous = weights[active]
+        weights[active], step_sizes[active] = _line_search(
+            objective, targets[as_tensor(active, targets)], previous, step_sizes[active]
+        )
+        n_iter[active] += 1
+        stalled = step_sizes[active] == 0
+        converged[active] = ~stalled & (np.abs(weights[active] - previous).max(axis=1) <= tol)
+        active = active[~(converged[active] | stalled)]
+        if not len(active):
             break
     return Descent(weights, n_iter, converged)
 
 
-def _line_search(hull: Hull, X: Tensor, weights: Array, steps: Array) -> tuple[Array, Array]:
-    """Return the new weights and the next steps; a step of zero marks a stalled row."""
-    errors, gradient = hull.errors_and_gradients(X, weights)
-    moved, rows, growth = weights.copy(), np.arange(len(X)), 2.0
-    while len(rows):
-        trial = project_onto_simplex(weights[rows] - steps[rows, None] * gradient[rows])
-        change = trial - weights[rows]
-        bound = errors[rows] + _ARMIJO_SHARE * (gradient[rows] * change).sum(axis=1)
-        good = hull.errors(X[as_tensor(rows, X)], trial) <= bound
-        moved[rows[good]] = trial[good]
-        good |= np.abs(change).max(axis=1) < 1e-12
-        steps[rows] *= np.where(good, growth, 0.5)
-        steps[steps * (hull.spread or 1.0) < _SMALLEST_STEP] = 0
-        rows, growth = rows[~good & (steps[rows] > 0)], 1.0
-    return moved, steps
+def _line_search(
+    objective: Objective, targets: Tensor, weights: Array, step_sizes: Array
+) -> tuple[Array, Array]:
+    """Halve each sample's step until it lowers the error. Return the new weights and step sizes.
+
+    A step size that needed no halving is doubled for the next iteration. A step size of zero marks
+    a sample that has stalled.
+    """
+    errors, gradient = objective.errors_and_gradients(targets, weights)
+    new_weights = weights.copy()
+    searching = np.arange(len(targets))
+    growth = 2.0
+    while len(searching):
+        step = step_sizes[searching, None] * gradient[searching]
+        proposal = project_onto_simplex(weights[searching] - step)
+        change = proposal - weights[searching]
+        slope = (gradient[searching] * change).sum(axis=1)
+        new_errors = objective.errors(targets[as_tensor(searching, targets)], proposal)
+        accepted = new_errors <= errors[searching] + _SUFFICIENT_DECREASE * slope
+        new_weights[searching[accepted]] = proposal[accepted]
+
+        finished = accepted | (np.abs(change).max(axis=1) < _MIN_CHANGE)
+        step_sizes[searching] *= np.where(finished, growth, 0.5)
+        step_sizes[step_sizes * (objective.spread or 1.0) < _MIN_STEP_SIZE] = 0
+        searching = searching[~finished & (step_sizes[searching] > 0)]
+        growth = 1.0
+    return new_weights, step_sizes

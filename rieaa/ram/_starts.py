@@ -9,68 +9,100 @@ from torch import Tensor
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, in_batches
-from rieaa.ram._hull import Hull
-from rieaa.ram._newton import share_basin
+from rieaa.ram._newton import in_same_basin
+from rieaa.ram._objective import Objective
 
+# More landmarks find more basins, but each is decoded once and compared with every sample. These
+# bound their number, and the number of values that they hold.
 _MAX_LANDMARKS = 2048
-_LANDMARK_VALUES = 2**16
+_MAX_LANDMARK_VALUES = 2**16
+# Few archetypes need few landmarks: at most this to the power of their number.
+_LANDMARKS_PER_AXIS = 8
+# A landmark's random weights are raised to one of these powers. They then span orders of magnitude,
+# as the weights along the arms of a thin star do.
+_SHARPENING_POWERS = [1.0, 2.0, 4.0, 8.0]
+# Latent coordinates are clipped to this, so that their squares stay finite.
+_MAX_LATENT_VALUE = 1e30
 
 
 class Starts:
-    """Choose two starts for each row, from cheap guesses."""
+    """Chooses two starts for each sample, from a few cheap guesses.
 
-    def __init__(self, hull: Hull) -> None:
-        self.hull = hull
-        self.centre = hull.archetypes.mean(dim=0)
-        self.landmark_weights = _landmark_weights(*hull.archetypes.shape)
-        self.landmarks = hull.decode(self.landmark_weights) - self.centre
-        # The radial maps lengthen each archetype by its own factor, which weights must undo.
-        lengths = as_array(hull.latent.norm(dim=1)), as_array(hull.corners.norm(dim=1))
-        self.shrinkage = np.divide(*lengths, out=np.ones(len(lengths[0])), where=lengths[1] > 0)
+    The guesses are the relaxed weights, the linear weights before and after the flow, and the
+    weights of the nearest *landmark*. Landmarks are fixed points of the hull. They find the right
+    basin where the hull folds, as it does in few dimensions.
+    """
 
-    def __call__(self, X: Tensor, observed: Tensor) -> tuple[Array, Array]:
-        """Return each row's best and second-best guess.
+    def __init__(self, objective: Objective) -> None:
+        hull = objective.hull
+        self._hull = hull
+        self._objective = objective.faster_objective or objective
+        self._centre = hull.archetypes.mean(dim=0)
+        self._landmark_weights = _landmark_weights(*hull.archetypes.shape)
+        self._centred_landmarks = hull.decode(self._landmark_weights) - self._centre
 
-        Guesses are made from X, and judged by ``observed``, which has NaN in the missing values.
+        # The radial maps lengthen each archetype by a factor of its own, which weights must undo.
+        length_before = as_array(hull.latent.norm(dim=1))
+        length_after = as_array(hull.vertices.norm(dim=1))
+        self._inverse_stretch = np.divide(
+            length_before, length_after, out=np.ones(len(length_before)), where=length_after > 0
+        )
+
+    def best_two(self, X: Tensor, targets: Tensor) -> tuple[Array, Array]:
+        """Return each sample's best guess and its second best.
+
+        The guesses are made from X, which is complete. They are ranked by their error on
+        ``targets``, which has NaN where a value is missing.
         """
-        hull = self.hull.quick()
-        # A row far outside the data can overflow the flow; its other guesses still stand.
-        latent = in_batches(hull.flow, X).nan_to_num(0.0).clamp(-1e30, 1e30)
-        guesses = [convex_weights(as_array(hull.radial(latent)), as_array(hull.corners))]
-        guesses.append(self._linear_guess(X, hull.archetypes))
-        if hull.radial.is_identity:
-            # Guesses that agree count as one.
-            guesses[1] = np.where(share_basin(*guesses)[:, None], *guesses)
-        else:
-            guesses.append(self._linear_guess(latent, hull.latent))
-        errors = [hull.errors(observed, guess) for guess in guesses]
-        nearest = in_batches(self._nearest_landmark, X)
-        guesses.append(self.landmark_weights[nearest.cpu().numpy()])
-        landmarks = self.centre + self.landmarks.index_select(0, nearest)
-        errors.append(as_array(hull.column_errors(observed, landmarks)))
-        ranking = np.argsort(errors, axis=0, kind="stable")
-        first, second = np.stack(guesses)[ranking[:2], np.arange(len(X))]
-        return first, second
+        guesses = self._linear_guesses(X)
+        errors = [self._objective.errors(targets, guess) for guess in guesses]
 
-    def _linear_guess(self, points: Tensor, vertices: Tensor) -> Array:
-        return normalise(convex_weights(as_array(points), as_array(vertices)) * self.shrinkage)
+        nearest = in_batches(self._nearest_landmark, X)
+        landmarks = self._centre + self._centred_landmarks.index_select(0, nearest)
+        guesses.append(self._landmark_weights[nearest.cpu().numpy()])
+        errors.append(as_array(self._objective.feature_errors(targets, landmarks)))
+
+        ranking = np.argsort(errors, axis=0, kind="stable")
+        best, second_best = np.stack(guesses)[ranking[:2], np.arange(len(X))]
+        return best, second_best
+
+    def _linear_guesses(self, X: Tensor) -> list[Array]:
+        """Return the weights of the nearest linear mixture, measured in each of three spaces."""
+        hull = self._hull
+        # A sample far outside the data can overflow the flow. Its other guesses still stand.
+        latent = in_batches(hull.flow, X).nan_to_num(0.0)
+        latent = latent.clamp(-_MAX_LATENT_VALUE, _MAX_LATENT_VALUE)
+        relaxed = convex_weights(as_array(hull.radial(latent)), as_array(hull.vertices))
+        before_flow = self._unstretched_weights(X, hull.archetypes)
+        if not hull.radial.is_identity:
+            return [relaxed, before_flow, self._unstretched_weights(latent, hull.latent)]
+        # Without radial maps the third guess is the first. Two guesses that agree count as one.
+        agree = in_same_basin(relaxed, before_flow)
+        return [relaxed, np.where(agree[:, None], relaxed, before_flow)]
+
+    def _unstretched_weights(self, points: Tensor, archetypes: Tensor) -> Array:
+        weights = convex_weights(as_array(points), as_array(archetypes))
+        return normalise(weights * self._inverse_stretch)
 
     def _nearest_landmark(self, X: Tensor) -> Tensor:
-        sizes = self.landmarks.square().sum(dim=1)
-        distances = torch.addmm(sizes, X - self.centre, self.landmarks.T, alpha=-2)
+        landmarks = self._centred_landmarks
+        # This is the squared distance, less the sample's own squared norm.
+        distances = torch.addmm(
+            landmarks.square().sum(dim=1), X - self._centre, landmarks.T, alpha=-2
+        )
         return distances.min(dim=1).indices
 
 
 def _landmark_weights(n_archetypes: int, n_features: int) -> Array:
-    """Fix points of the hull: its centre, corners, and a scatter over edges and faces.
-
-    The nearest one finds the right basin where the hull folds, as it does in few dimensions.
-    """
-    count = min(_MAX_LANDMARKS, _LANDMARK_VALUES // n_features, 8**n_archetypes)
-    random = np.random.RandomState(0)
-    # Weights spread over orders of magnitude, as they are along the arms of a thin star.
-    sharpness = random.choice([1.0, 2.0, 4.0, 8.0], size=(count, 1))
-    scatter = random.exponential(size=(count, n_archetypes)) ** sharpness
-    n_kept = random.choice([2, 2, 3, n_archetypes], size=(count, 1))
-    scatter *= random.random_sample(scatter.shape).argsort(axis=1) < n_kept
-    return normalise(np.vstack([np.ones(n_archetypes), np.eye(n_archetypes), scatter]))
+    """Return the weights of the hull's centre, its vertices, and a fixed scatter of points."""
+    n_scattered = min(
+        _MAX_LANDMARKS, _MAX_LANDMARK_VALUES // n_features, _LANDMARKS_PER_AXIS**n_archetypes
+    )
+    rng = np.random.RandomState(0)
+    powers = rng.choice(_SHARPENING_POWERS, size=(n_scattered, 1))
+    scattered = rng.exponential(size=(n_scattered, n_archetypes)) ** powers
+    # Half of the points lie on edges, a quarter on triangles, and a quarter anywhere.
+    n_nonzero = rng.choice([2, 2, 3, n_archetypes], size=(n_scattered, 1))
+    random_ranks = rng.random_sample(scattered.shape).argsort(axis=1)
+    scattered *= random_ranks < n_nonzero
+    return normalise(np.vstack([np.ones(n_archetypes), np.eye(n_archetypes), scattered]))

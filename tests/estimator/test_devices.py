@@ -77,7 +77,7 @@ def test_a_whole_default_fit_keeps_to_cudas_rules(kind):
         model = fit_and_compare_with_cpu(DEVICE, kind)
     assert log["kernels"] > 0
     assert not [entry for entry in log if entry.startswith("unrepeatable")]
-    assert kind != "forks" or model._model.tree.n_forks == 2
+    assert kind != "forks" or model._model.structure.n_forks == 2
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """The docstrings and the fitted attributes say what really happens."""
 
+import ast
 import importlib
 import inspect
 import re
@@ -25,7 +26,8 @@ def public_functions():
 
 
 def documented_parameters(documented):
-    section = inspect.getdoc(documented).partition("Parameters\n----------\n")[2].split("\n\n")[0]
+    section = inspect.getdoc(documented).partition("Parameters\n----------\n")[2]
+    section = re.split(r"^(?!Other)[\w ]+\n-{3,}$", section, flags=re.MULTILINE)[0]
     entries = re.findall(r"^([\w, ]+) : .*\n((?: .*\n?)+)", section, re.MULTILINE)
     return {name: " ".join(text.split()) for names, text in entries for name in names.split(", ")}
 
@@ -37,10 +39,12 @@ def test_a_public_function_documents_its_parameters_and_its_result(function):
     assert ("Returns\n" in function.__doc__) == (signature.return_annotation != "None")
 
 
-def test_each_parameter_says_when_it_is_used():
-    texts = documented_parameters(RiemannianArchetypalAnalysis)
-    assert texts.keys() == RiemannianArchetypalAnalysis().get_params().keys()
-    assert [name for name, text in texts.items() if " used " not in f" {text.lower()}"] == []
+def test_the_estimator_documents_each_parameter_with_its_default():
+    defaults = RiemannianArchetypalAnalysis().get_params()
+    assert documented_parameters(RiemannianArchetypalAnalysis).keys() == defaults.keys()
+    docstring = inspect.getdoc(RiemannianArchetypalAnalysis)
+    documented = re.findall(r"^(\w+) : .*, default=(.*)$", docstring, re.MULTILINE)
+    assert {name: ast.literal_eval(value) for name, value in documented} == defaults
 
 
 @pytest.mark.slow

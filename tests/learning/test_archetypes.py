@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from rieaa._learning.hulls.flat import WeightedSamples, find_archetypes
+from rieaa._learning.classical import WeightedSamples, find_archetypes
 from rieaa._numerics.simplex import convex_weights
 from rieaa.datasets import make_curved_tree, make_river_cross, make_tree
 from tests.helpers import assert_on_simplex

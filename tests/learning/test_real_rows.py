@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from sklearn.metrics import adjusted_rand_score
 
 from rieaa import RiemannianArchetypalAnalysis
-from rieaa._learning import selection
-from rieaa._learning.hulls.principal_tree import _Mixture
+from rieaa._learning.tree.principal_tree import _Mixture
+from rieaa._recipes import hull_selection
 from tests.helpers import quick, simplex, two_forks
 
 X, EDGES = two_forks(200)
@@ -43,14 +43,14 @@ def test_spare_archetypes_do_not_turn_a_simplex_into_arms(count):
 
 
 def test_the_scores_do_not_depend_on_the_order_in_which_hulls_are_tried(monkeypatch):
-    rows, choose = simplex(80)[0], selection._score
+    rows, choose = simplex(80)[0], hull_selection._score
     usual = quick().fit(rows).hull_scores_
 
     def arms_first(hull, fallback, folds):
-        folds[-1].evidence("arms")
+        hull_selection.validation_of("arms", folds[-1])
         return choose(hull, fallback, folds)
 
-    monkeypatch.setattr(selection, "_score", arms_first)
+    monkeypatch.setattr(hull_selection, "_score", arms_first)
     assert quick().fit(rows).hull_scores_ == usual
 
 

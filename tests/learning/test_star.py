@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from sklearn.datasets import load_wine
 from torch.testing import assert_close
 
-from rieaa._learning.hulls.star import StarSettings, fit_star
+from rieaa._learning.ellipsoids import StarSettings, fit_star
 from rieaa.radial import RadialMaps, soft_maximum, soft_minimum
 
 

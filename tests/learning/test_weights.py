@@ -59,7 +59,7 @@ def test_known_tips_are_the_ends_of_a_forked_principal_tree():
 @pytest.mark.parametrize(("n_arms", "noise"), [(3, 0.05), (5, 0.2)])
 def test_a_star_has_one_fork(n_arms, noise):
     tree = make_curved_tree(1000, n_arms=n_arms, noise=noise, random_state=2)
-    assert quick(n_arms, hull="arms").fit(tree.data)._model.tree.n_forks == 1
+    assert quick(n_arms, hull="arms").fit(tree.data)._model.structure.n_forks == 1
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_forks_are_stored(forked, tmp_path):
 @pytest.mark.parametrize("parents", [[4, 4, 5, 5, 4], [4, 4, 5, 5, 9], [0, 4, 5, 5, 5]])
 def test_a_principal_tree_that_is_no_tree_is_refused(forked, parents, tmp_path):
     damaged = copy.deepcopy(forked)
-    damaged._model.tree.parents[:] = parents
+    damaged._model.structure.parents[:] = parents
     with pytest.raises(ValueError, match="principal tree"):
         damaged.save(tmp_path / "model") or rieaa.load(tmp_path / "model")
 

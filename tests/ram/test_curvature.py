@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from torch.autograd.functional import jacobian
 
 from rieaa.ram import RiemannianArchetypalMapping
-from rieaa.ram._curvature import Point, learn
+from rieaa.ram._curvature import Point, bfgs_update
 
 
 @pytest.fixture
@@ -15,7 +15,7 @@ def quadratic(river):
     root = torch.tensor(np.random.default_rng(0).normal(size=(4, 4)))
 
     def coefficients(weights):
-        return weights * hull.radial.inverse_factor(weights[None] @ hull.corners)[0]
+        return weights * hull.radial.inverse_factor(weights[None] @ hull.vertices)[0]
 
     def error(weights):
         return (root @ coefficients(weights) - 1).square().sum() / 2
@@ -31,7 +31,9 @@ def quadratic(river):
 def test_the_model_is_exact_for_an_error_that_is_quadratic_in_the_coefficients(quadratic):
     point, _, curvature = quadratic
     here, there = point(0.1, 0.2, 0.3, 0.4), point(0.7, 0.05, 0.15, 0.1)
-    predicted = here.predict(curvature, there.weights, there.radial_scale, there.slope)
+    predicted = here.extrapolate(
+        curvature, there.weights, there.radial_scale, there.log_scale_gradient
+    )
     assert_allclose(predicted.errors, there.errors)
     assert_allclose(predicted.gradient, there.gradient)
 
@@ -47,6 +49,6 @@ def test_steps_and_curvature_are_carried_over_by_autograds_jacobian(quadratic):
 def test_learning_meets_the_secant_equation_and_stays_positive_definite():
     curvature, step = np.tile(np.eye(3), (2, 1, 1)), np.array([[1.0, 2.0, 0.0]] * 2)
     seen = np.array([[3.0, 1.0, 1.0], [-3.0, -1.0, 1.0]])
-    learn(curvature, step, seen)
+    bfgs_update(curvature, step, seen)
     assert_allclose(curvature[0] @ step[0], seen[0])
     assert np.linalg.eigvalsh(curvature).min() > 0

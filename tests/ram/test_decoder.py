@@ -7,25 +7,52 @@ from numpy.testing import assert_allclose
 from torch.testing import assert_close
 
 from rieaa.datasets import make_curved_tree
+from rieaa.ram import RiemannianArchetypalMapping
 from tests.helpers import quick
 
+CURVED = [("curved", 6), ("curved", 140)]
+ARMS = ("arms", 6)
 
-@pytest.fixture(scope="module", params=[("curved", 6), ("curved", 140), ("arms", 6)], ids=str)
+
+@pytest.fixture(scope="module", params=[*CURVED, ARMS], ids=str)
 def fitted(request):
     hull, width = request.param
     X = make_curved_tree(300, n_arms=3, n_features=width, random_state=0).data
     return quick(hull=hull, refine_steps=60, flow_width=32, weights="ram").fit(X), X
 
 
+def projection_of(model):
+    return model._projector().kind.on_device.projection
+
+
+@pytest.mark.parametrize("fitted", CURVED, indirect=True, ids=str)
 def test_the_decoder_and_its_gradient_are_the_flows(fitted):
-    hull = fitted[0]._projector()._mapping._hull
+    exact = projection_of(fitted[0]).objective
+    fast = exact.faster_objective
     weights = np.random.default_rng(0).dirichlet([0.3] * 3, 300)
-    rows = hull.archetypes[np.arange(300) % 3]
-    assert (hull.quick().decoder is not None) == hull.radial.is_identity
-    assert_close(hull.quick().decode(weights), hull.decode(weights), atol=2e-5, rtol=0)
-    found, expected = (h.errors_and_gradients(rows, weights)[1] for h in (hull.quick(), hull))
+    targets = exact.hull.archetypes[np.arange(300) % 3]
+    assert_close(fast.decode(weights), exact.decode(weights), atol=2e-5, rtol=0)
+    _, found = fast.errors_and_gradients(targets, weights)
+    _, expected = exact.errors_and_gradients(targets, weights)
     # Weights sum to 1, so only the differences between their slopes mean anything.
     assert_allclose(np.diff(found), np.diff(expected), atol=1e-4 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("fitted", [ARMS], indirect=True, ids=str)
+def test_under_radial_maps_the_hull_is_that_of_the_whole_diffeomorphism(fitted):
+    objective = projection_of(fitted[0]).objective
+    assert objective.faster_objective is None
+    weights = torch.tensor(np.random.default_rng(0).dirichlet([0.3] * 3, 300), requires_grad=True)
+    archetypes = objective.hull.archetypes
+    diffeomorphism = objective.hull.diffeomorphism
+    points = diffeomorphism.inverse(weights @ diffeomorphism(archetypes))
+    assert_close(objective.decode(weights.detach().numpy()), points, atol=1e-8, rtol=0)
+
+    targets = archetypes[np.arange(300) % 3]
+    error = (points.clamp(*objective.limits) - targets).square().sum() / 2
+    (expected,) = torch.autograd.grad(error, weights)
+    _, found = objective.errors_and_gradients(targets, weights.detach().numpy())
+    assert_allclose(found, expected, atol=1e-6 * float(expected.abs().max()))
 
 
 @pytest.mark.parametrize("weights", ["ram", "iso"])
@@ -43,7 +70,7 @@ def test_float32_reaches_the_error_of_float64(fitted):
 
 @pytest.mark.slow
 def test_arcs_agree_with_finely_bisected_ones(fitted):
-    mapping = fitted[0]._projector()._mapping
+    mapping = RiemannianArchetypalMapping(fitted[0].geometry_, torch.tensor(fitted[0].archetypes_))
     weights = torch.tensor(fitted[0].set_params(weights="ram").transform(fitted[1]))
     found, expected = mapping.iso_correct(weights), mapping.iso_correct(weights, tol=1e-7)
     assert_close(found, expected, atol=1e-3, rtol=0)

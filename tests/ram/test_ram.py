@@ -75,10 +75,12 @@ def test_converged_rows_are_stationary_by_autograd(fitted):
 
 
 def test_a_second_start_rescues_rows_from_a_shallow_basin(river, mapping):
+    objective = mapping._projection.objective
+
     def errors_from(*corners):
         starts = np.eye(4)[list(corners), None].repeat(len(river.X), axis=1)
-        descent = quasi_newton(mapping._hull, river.X, *starts, 500, 1e-6)
-        return mapping._hull.errors(river.X, descent.weights)
+        descent = quasi_newton(objective, river.X, *starts, 500, 1e-6)
+        return objective.errors(river.X, descent.weights)
 
     found = np.stack([errors_from(0, 0), errors_from(2, 2), errors_from(0, 2)])
     first, second, both = (found > 1.01 * found.min(axis=0) + 1e-6).mean(axis=1)

@@ -14,8 +14,8 @@ from sklearn.preprocessing import StandardScaler
 
 import rieaa
 from rieaa import DataWarning, RiemannianArchetypalAnalysis, plot
-from rieaa._learning.hulls.criterion import _dirichlet_parameters
-from rieaa._learning.hulls.kernels import KernelDensity
+from rieaa._learning.kernels import KernelDensity
+from rieaa._learning.scoring import _dirichlet_parameters
 from rieaa.datasets import make_curved_tree
 from rieaa.inspection import bootstrap_stability
 from rieaa.model_selection import hull_likelihood

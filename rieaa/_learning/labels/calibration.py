@@ -1,4 +1,4 @@
-"""Fit the map from summed weights to probabilities."""
+"""Fit the map from the summed weights of each class to calibrated probabilities."""
 
 from __future__ import annotations
 
@@ -7,34 +7,52 @@ import torch
 from scipy.optimize import minimize
 
 from rieaa._fitted.class_head import Calibration
-from rieaa._fitted.model import Model, Solver
+from rieaa._fitted.model import Model
+from rieaa._fitted.on_device import ModelOnDevice
 from rieaa._inputs.samples import Samples
 from rieaa._numerics.arrays import Array, Indices, evenly_spaced
-from rieaa._numerics.tensors import as_array
+from rieaa._numerics.tensors import without_gradients
+from rieaa.ram._descent import SolverSettings
 
-# The logarithms of the least and the greatest floor and power, and the widths of their prior.
-_BOUNDS, _PRIOR_WIDTHS = np.log([(1e-5, 3), (0.1, 6)]), np.array([3, 0.7])
-_MOST_ROWS = 300
-
-
-def calibrate(sums: Array, targets: Array, sample_weight: Array) -> Calibration:
-    """Minimise the log loss of the sums of some rows, under a weak prior for when they are few."""
-    usual = np.log([Calibration.floor, Calibration.power])
-
-    def loss(logs: Array) -> float:
-        fits = (targets * np.log(Calibration(*np.exp(logs))(sums))).sum(axis=1)
-        return -sample_weight @ fits + np.square((logs - usual) / _PRIOR_WIDTHS).sum() / 2
-
-    best = minimize(loss, usual, method="L-BFGS-B", bounds=_BOUNDS, tol=1e-5)
-    return Calibration(*map(float, np.exp(best.x)))
+# The ranges of the calibration's two parameters.
+_FLOOR_BOUNDS = (1e-5, 3)
+_POWER_BOUNDS = (0.1, 6)
+# The standard deviations of a Gaussian prior on their logarithms. It only matters for few samples.
+_PRIOR_STDS = np.array([3, 0.7])
+# Without a class head, this many samples are projected, to this tolerance. Both bound the cost.
+_MAX_SAMPLES = 300
+_SOLVER_TOL = 1e-3
 
 
-def calibrate_without_head(model: Model, classes: Indices, rows: Samples) -> Calibration:
-    """Calibrate β on some training rows. ``classes`` has the class of each archetype."""
-    chosen = evenly_spaced(len(rows), _MOST_ROWS)
-    mapping = model.mapping(Solver(rows.device, tol=1e-3))
-    weights = as_array(mapping.solve(torch.from_numpy(rows.values(chosen)), warn=False).weights)
-    one_hot = np.eye(rows.n_classes)
-    return calibrate(
-        weights @ one_hot[classes], one_hot[rows.classes[chosen]], rows.sample_weight[chosen]
-    )
+def calibrate(class_sums: Array, targets: Array, sample_weight: Array) -> Calibration:
+    """Minimise the log loss of the calibrated sums against target probabilities.
+
+    Both arrays have the shape (n_samples, n_classes). Unlike the calibrators of scikit-learn, which
+    treat each class alone, the result never changes which class is the most probable.
+    """
+    prior_mean = np.log([Calibration.floor, Calibration.power])
+
+    def loss(log_parameters: Array) -> float:
+        probabilities = Calibration(*np.exp(log_parameters))(class_sums)
+        log_likelihoods = (targets * np.log(probabilities)).sum(axis=1)
+        prior = np.square((log_parameters - prior_mean) / _PRIOR_STDS).sum() / 2
+        return -sample_weight @ log_likelihoods + prior
+
+    bounds = np.log([_FLOOR_BOUNDS, _POWER_BOUNDS])
+    best = minimize(loss, prior_mean, method="L-BFGS-B", bounds=bounds, tol=1e-5)
+    floor, power = np.exp(best.x)
+    return Calibration(float(floor), float(power))
+
+
+@without_gradients()
+def calibrate_without_head(
+    model: Model, archetype_classes: Indices, samples: Samples
+) -> Calibration:
+    """Calibrate the weights of the nearest point, on some training samples."""
+    chosen = evenly_spaced(len(samples), _MAX_SAMPLES)
+    X = torch.from_numpy(samples.values(chosen)).to(samples.device)
+    on_device = ModelOnDevice(model, samples.device, SolverSettings.of(tol=_SOLVER_TOL))
+    weights = on_device.projection.nearest(X, X, on_device.solver).weights
+    one_hot = np.eye(samples.n_classes)
+    class_sums = weights @ one_hot[archetype_classes]
+    return calibrate(class_sums, one_hot[samples.classes[chosen]], samples.sample_weight[chosen])

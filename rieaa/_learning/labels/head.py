@@ -1,94 +1,148 @@
-"""Train the class head: a linear part, and what networks add to it on held-out rows."""
+"""Train the class head on the labels: a ridge regression, and networks that add to its scores."""
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from rieaa._fitted.class_head import ClassHead, Convolutions
+from rieaa._fitted.class_head import ClassHead, Convolutions, SoftClip
 from rieaa._inputs.samples import Samples
 from rieaa._learning.labels.linear import fit_linear
 from rieaa._learning.labels.networks import N_FOLDS, ImageNetwork, TableEnsemble
 from rieaa._learning.labels.observations import Observations
 from rieaa._learning.labels.stacking import stack_with_linear
 from rieaa._learning.labels.start import new_stem, soft_clip
-from rieaa._learning.training.loop import Schedule
+from rieaa._learning.settings import HeadSettings
 from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Array, Indices, evenly_spaced
-from rieaa._numerics.images import ImageShape
-from rieaa._numerics.tensors import as_tensor
+from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 
-# The columns' total variance over that of the class coordinates. More draws the rows
-# better, and less classifies them better.
-_COLUMNS_SHARE = 0.025
+# The features' total variance over that of the class coordinates. More makes the weights
+# reconstruct the samples better, and less makes them classify better.
+_FEATURE_VARIANCE_RATIO = 0.025
+# The one network for images holds out a single fold: a tenth of the samples, or about this many.
+_MIN_IMAGE_FOLDS = 10
+_IMAGE_FOLD_SIZE = 1000
+# The principal components that the networks read on wide data come from this many samples.
+_N_STEM_SAMPLES = 1000
+# The random streams of one fit are told apart by such numbers.
+_RANDOM_STREAM = 5
 
-
-@dataclass(frozen=True)
-class HeadSettings:
-    """How many rows to train on, the networks' schedule, and that of the joint run.
-
-    ``warp`` is a share of an image's side.
-    """
-
-    n_rows: int
-    schedule: Schedule
-    joint: Schedule
-    image_shape: ImageShape | None
-    warp: float
+# Archetypes are sought among the samples that the head gives their own class with this
+# probability, but among at least this fraction of each class. Fewer samples give purer archetypes,
+# and more give archetypes that cover the class.
+_CONFIDENT_PROBABILITY = 0.8
+_MIN_CONFIDENT_FRACTION = 0.25
 
 
 @dataclass(frozen=True)
 class TrainedHead:
-    """A class head, and the ``scores`` that it gives the held-out ones of its ``sample``."""
+    """A class head, with what its training learned about samples that it had not seen."""
 
     head: ClassHead
-    settings: HeadSettings
-    sample: Indices
+    # The sorted indices of the samples that it was trained on.
+    indices: Indices
+    # Those that some of its parts held out, and the class scores that those parts gave them.
     validation: Observations
-    scores: Array
+    validation_scores: Array
 
-    def with_priors_times(self, factors: Array | None) -> TrainedHead:
-        """Multiply each class's probability by a factor, as Bayes' rule does for new priors."""
-        if factors is None:
+    def with_class_weights(self, class_weights: Array | None) -> TrainedHead:
+        """Multiply each class's probability by its weight, as Bayes' rule does for new priors."""
+        if class_weights is None:
             return self
-        head, shifts = copy.deepcopy(self.head), np.log(factors / factors.max())
-        head.bias = head.bias + as_tensor(shifts, head.bias)
-        return replace(self, head=head, scores=self.scores + shifts)
+        shifts = np.log(class_weights / class_weights.max())
+        head = self.head.with_scores_shifted(as_tensor(shifts, self.head.bias))
+        return replace(self, head=head, validation_scores=self.validation_scores + shifts)
 
 
 def train_class_head(
-    rows: Samples, order: Indices, settings: HeadSettings, workspace: Workspace
+    samples: Samples, order: Indices, settings: HeadSettings, workspace: Workspace
 ) -> TrainedHead:
-    """Train a class head on as many of the first rows as memory holds, on their device."""
-    sample = np.sort(np.concatenate(rows.stratified_subsample(order, settings.n_rows, 1)))
-    shape, schedule = settings.image_shape, settings.schedule
-    n_folds = max(len(sample) // 1000, 10) if shape else N_FOLDS
-    seen = Observations.dealt(rows, sample, n_folds, np.random.default_rng([schedule.seed, 5]))
-    clip = soft_clip(rows, bool(shape))
-    clipped = torch.empty((len(seen), rows.n_features), dtype=torch.float32)
-    for part in rows.batches(np.arange(len(seen))):
-        clipped[part] = clip(torch.from_numpy(rows.values(seen.rows[part]))).float()
-    linear = fit_linear(clipped.numpy(), seen, rows.n_classes)
+    """Train a class head on the first samples of ``order``, as many as memory holds."""
+    schedule = settings.schedule
+    indices = np.sort(np.concatenate(samples.stratified_subsample(order, settings.max_samples, 1)))
+    rng = np.random.default_rng([schedule.seed, _RANDOM_STREAM])
+    observations = Observations.dealt(samples, indices, _n_folds(settings, len(indices)), rng)
 
+    # Every part of the head reads the samples with the tails of each feature drawn in.
+    clip = soft_clip(samples, settings.image_shape is not None)
+    clipped = _clipped_samples(clip, samples, observations.rows)
+
+    # The linear part, whose penalty is chosen by leaving out each sample in turn.
+    linear = fit_linear(clipped.numpy(), observations, samples.n_classes)
+
+    # The networks, each of which holds out one fold.
     generator = torch.Generator().manual_seed(schedule.seed + 1)
-    stem = new_stem(clipped[evenly_spaced(len(seen), 1000)], shape, generator)
-    X, stem = clipped.to(rows.device), stem and stem.to(rows.device)
+    stem_samples = clipped[evenly_spaced(len(observations), _N_STEM_SAMPLES)]
+    stem = new_stem(stem_samples, settings.image_shape, generator)
+    if stem is not None:
+        stem = stem.to(samples.device)
+    X = clipped.to(samples.device)
     networks: ImageNetwork | TableEnsemble
     if isinstance(stem, Convolutions):
-        networks = ImageNetwork(X, stem, rows.n_classes, seen, schedule, settings.warp)
+        networks = ImageNetwork(X, stem, samples.n_classes, observations, schedule, settings.warp)
     else:
-        networks = TableEnsemble(X, stem, linear.left_out, seen, schedule)
-    networks.train(workspace.stage("Class head training", (rows, sample, settings)))
+        networks = TableEnsemble(X, stem, linear.left_out, observations, schedule)
+    networks.train(workspace.stage("Class head training", (samples, indices, settings)))
 
-    validation, network_scores = seen[networks.held], networks.held_out_scores()
-    fit = stack_with_linear(linear.left_out[networks.held], network_scores, validation)
-    gain = fit.gains[0] + networks.settle(fit.gains[1:])
-    weight, bias = (as_tensor(v, X) for v in (gain * linear.weight, gain * linear.bias + fit.bias))
-    radius = (
-        rows.n_features / _COLUMNS_SHARE / (1 - 1 / rows.n_classes)
-    ) ** 0.5 * rows.std_in_flow_units
-    head = ClassHead(clip.to(rows.device), stem, weight, bias, networks.ensemble, radius)
-    return TrainedHead(head.requires_grad_(False), settings, sample, validation, fit.scores)
+    # Stacking: the held-out samples decide how much each part counts.
+    validation = observations[networks.held]
+    stacking = stack_with_linear(
+        linear.left_out[networks.held], networks.held_out_scores(), validation
+    )
+    # The networks build on the linear scores, so their gains add to that of the linear part.
+    linear_gain = stacking.gains[0] + networks.settle(stacking.gains[1:])
+    head = ClassHead(
+        clip.to(samples.device),
+        stem,
+        weight=as_tensor(linear_gain * linear.weight, X),
+        bias=as_tensor(linear_gain * linear.bias + stacking.bias, X),
+        ensemble=networks.ensemble,
+        radius=_class_radius(samples),
+    )
+    return TrainedHead(head.requires_grad_(False), indices, validation, stacking.scores)
+
+
+@torch.no_grad()
+def class_scores(head: ClassHead, X: Tensor) -> Tensor:
+    """Return the scores, before the softmax, that a class head gives samples."""
+    return in_batches(lambda batch: head.scores(*head.read(batch)), X)
+
+
+def confident_samples(
+    head: ClassHead, samples: Samples, subsample: list[Indices], min_per_class: int
+) -> list[Indices]:
+    """Keep the samples of each class that the head most confidently assigns to it."""
+    kept = []
+    for label, members in enumerate(subsample):
+        scores = class_scores(head, samples.take(members))
+        own_probability = as_array(scores.softmax(dim=1))[:, label]
+        n_confident = int((own_probability > _CONFIDENT_PROBABILITY).sum())
+        n_kept = max(n_confident, int(_MIN_CONFIDENT_FRACTION * len(members)), min_per_class)
+        by_confidence = np.argsort(-own_probability, kind="stable")
+        kept.append(np.sort(members[by_confidence[:n_kept]]))
+    return kept
+
+
+def _n_folds(settings: HeadSettings, n_samples: int) -> int:
+    if settings.image_shape is None:
+        return N_FOLDS
+    return max(n_samples // _IMAGE_FOLD_SIZE, _MIN_IMAGE_FOLDS)
+
+
+def _clipped_samples(clip: SoftClip, samples: Samples, indices: Indices) -> Tensor:
+    """Return the clipped samples in float32, without ever holding them all in float64."""
+    clipped = torch.empty((len(indices), samples.n_features), dtype=torch.float32)
+    for batch in samples.batches(np.arange(len(indices))):
+        clipped[batch] = clip(torch.from_numpy(samples.values(indices[batch]))).float()
+    return clipped
+
+
+def _class_radius(samples: Samples) -> float:
+    """Return the factor on the probabilities that gives the class coordinates their variance."""
+    one_hot_variance = 1 - 1 / samples.n_classes
+    squared_radius = samples.n_features / _FEATURE_VARIANCE_RATIO / one_hot_variance
+    return squared_radius**0.5 * samples.std_in_flow_units

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.ndimage import gaussian_filter1d
 
-from rieaa._learning.hulls.graph import paths_to_tips
+from rieaa._learning.tree.graph import paths_to_tips
 from rieaa._numerics.arrays import Array, Indices, normalise, posterior, squared_distances
 from rieaa._numerics.tree import Tree
 

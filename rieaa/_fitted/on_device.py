@@ -1,0 +1,84 @@
+"""A fitted model, set up to project samples on one device."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from rieaa._fitted.chunk import Chunk
+from rieaa._fitted.model import Model
+from rieaa._numerics.arrays import Array
+from rieaa._numerics.tensors import as_tensor, in_batches
+from rieaa.geometry import PullbackGeometry
+from rieaa.ram._descent import SolverSettings
+from rieaa.ram._hull import GeodesicHull
+from rieaa.ram._labelled import LabelledProjection
+from rieaa.ram._projection import Projection
+from rieaa.ram._ties import Preference
+
+
+@dataclass(frozen=True)
+class ModelOnDevice:
+    """A model with the device and the solver that the user has chosen.
+
+    One is made for every call of the estimator. What is slow to set up is cached on the model.
+    """
+
+    model: Model
+    device: str
+    solver: SolverSettings
+
+    def chunk(self, X: Array) -> Chunk:
+        """Prepare some dense samples."""
+        return Chunk(X, self.model, self.device)
+
+    def to_user_units(self, points: Tensor) -> Array:
+        """Unstandardise decoded points, and clip them to the features' limits."""
+        return self.model.clip(self.model.unstandardise(points))
+
+    @property
+    def geometry(self) -> PullbackGeometry:
+        """The geometry of standardised samples."""
+        return PullbackGeometry(self.model.chart_on(self.device))
+
+    @property
+    def projection(self) -> Projection:
+        """The projection of standardised samples onto the hull."""
+        return self.model.cached(("projection", self.device), self._new_projection)
+
+    @property
+    def labelled_projection(self) -> LabelledProjection:
+        """The projection that also measures the error in the class coordinates."""
+        return self.model.cached(("labelled", self.device), self._new_labelled_projection)
+
+    @property
+    def has_class_head(self) -> bool:
+        """Whether samples have class coordinates."""
+        return self.model.head is not None
+
+    def class_coordinates(self, chunk: Chunk) -> Tensor:
+        """Return each sample's class coordinates, averaged over draws of its missing values."""
+        assert self.model.factors is not None
+        head = self.model.head_on(self.device)
+        coordinates = in_batches(head, chunk.completed)
+        for incomplete, draws in self.model.factors.draws(chunk.X, self.model.mean):
+            n_incomplete, n_draws, n_features = draws.shape
+            all_draws = self.chunk(draws.reshape(-1, n_features))
+            of_draws = in_batches(head, all_draws.completed).unflatten(0, (n_incomplete, n_draws))
+            coordinates[as_tensor(incomplete, coordinates)] = of_draws.mean(dim=1)
+        return coordinates
+
+    def class_preference(self, chunk: Chunk) -> Preference:
+        """Return the cost by which a sample's class chooses among weights of the same point."""
+        return self.labelled_projection.preference(self.class_coordinates(chunk))
+
+    def _new_projection(self) -> Projection:
+        hull = GeodesicHull(self.model.chart_on(self.device), self.model.archetypes.to(self.device))
+        limits = self.model.solver_limits
+        return Projection(hull, None if limits is None else limits.to(self.device))
+
+    def _new_labelled_projection(self) -> LabelledProjection:
+        head = self.model.head_on(self.device)
+        archetype_coordinates = in_batches(head, self.projection.hull.archetypes)
+        return LabelledProjection(self.projection, archetype_coordinates)

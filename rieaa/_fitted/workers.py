@@ -1,0 +1,65 @@
+"""Run a task over data of any size, a chunk at a time, in this process or through joblib."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from joblib import effective_n_jobs
+from joblib.parallel import get_active_backend
+from sklearn.utils.parallel import Parallel, delayed
+
+from rieaa._fitted.chunk import Result
+from rieaa._inputs.table import dense
+from rieaa._numerics.arrays import Array, slices
+from rieaa._numerics.devices import repeatably_on
+from rieaa._numerics.tensors import without_gradients
+
+# What to compute for some dense samples.
+Task = Callable[[Array], Result]
+
+# A worker has to set the solver up for each batch of chunks that it is sent. Larger batches share
+# that cost, but their results are held twice until they are copied out.
+_MAX_CHUNKS_PER_BATCH = 8
+
+
+def map_chunks(
+    task: Task, X: Any, max_chunk_size: int, device: str, n_jobs: int | None
+) -> Iterator[tuple[slice, Result]]:
+    """Cut X, dense or sparse, into chunks, and yield each one's position with its result."""
+    n_workers = _n_workers(device, n_jobs)
+    chunks = _even_chunks(X.shape[0], max_chunk_size, n_workers)
+    if n_workers == 1 or len(chunks) == 1:
+        for chunk in chunks:
+            yield chunk, _run(task, X[chunk], device)
+        return
+
+    batch_size = min(_MAX_CHUNKS_PER_BATCH, math.ceil(len(chunks) / n_workers))
+    with Parallel(n_jobs=n_workers, batch_size=batch_size, pre_dispatch="all") as parallel:
+        # Each round gives every worker one batch.
+        for this_round in slices(len(chunks), batch_size * n_workers):
+            sent = chunks[this_round]
+            results = parallel(delayed(_run)(task, X[chunk], device) for chunk in sent)
+            yield from zip(sent, results, strict=True)
+
+
+def _n_workers(device: str, n_jobs: int | None) -> int:
+    if device != "cpu":
+        # Each process would open a context of its own on the GPU, only to wait for the others.
+        return 1
+    if n_jobs is None and get_active_backend()[0].nesting_level:
+        # Inside a search, Dask would take None for the whole cluster, which is busy already.
+        return 1
+    return effective_n_jobs(n_jobs)
+
+
+def _even_chunks(n_samples: int, max_chunk_size: int, n_workers: int) -> list[slice]:
+    """Cut the samples so that every worker gets the same number of equally large chunks."""
+    n_chunks = n_workers * math.ceil(n_samples / max_chunk_size / n_workers)
+    return slices(n_samples, math.ceil(n_samples / n_chunks))
+
+
+def _run(task: Task, X: Any, device: str) -> Result:
+    with without_gradients(), repeatably_on(device):
+        return task(dense(X))

@@ -1,0 +1,134 @@
+"""The interface of a hull."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rieaa._fitted.chunk import Chunk, Result
+from rieaa._fitted.model import Model
+from rieaa._fitted.on_device import ModelOnDevice
+from rieaa._fitted.paths import path_through
+from rieaa._fitted.weights import NAMED_KINDS, LabelledWeights, NearestPointWeights, WeightKind
+from rieaa._learning.assembly import FitResult, assemble
+from rieaa._learning.draft import Draft
+from rieaa._learning.embedding import Embedding, embed
+from rieaa._learning.problem import Problem
+from rieaa._learning.scoring import HullScorer, Validation
+from rieaa._learning.settings import Settings
+from rieaa._numerics.arrays import UNLIMITED, Array
+from rieaa._numerics.tensors import as_array, in_batches
+from rieaa.radial import RadialMaps
+
+# A non-linear hull must beat the flat one by this much mean log-likelihood per sample. More keeps
+# true mixtures flat, and less finds gentler curves.
+NON_LINEAR_PENALTY = 0.3
+# The relative accuracy of the arc lengths in ``distances_from``. Finer ones are slower.
+_ARC_LENGTH_TOL = 1e-3
+
+
+class Hull(ABC):
+    """One shape that the archetypes can span: how it is fitted, scored and used.
+
+    A hull holds no state. What it learns goes into the ``Model``. A new hull has to define ``fit``
+    and ``validate``. All else has a default, which suits a simplex that is bent by the flow.
+    """
+
+    # What is taken off the validation score, so that a simpler hull wins a close contest.
+    penalty: ClassVar[float] = NON_LINEAR_PENALTY
+    # Whether, in the choice of hull, it loses for each archetype that is not clearly separated.
+    needs_separated_archetypes: ClassVar[bool] = False
+    # Whether ``validate`` trains a flow, which is too slow to repeat for each number of archetypes.
+    is_slow_to_validate: ClassVar[bool] = False
+    # Whether each class can have archetypes of its own, and whether a class head then joins them.
+    supports_labels: ClassVar[bool] = True
+    uses_class_head: ClassVar[bool] = True
+    # Whether ``flow="auto"`` on images means the flow that learns from deformations.
+    learns_from_deformations: ClassVar[bool] = True
+    # Whether it is the paper's model, which has its archetypes mixed in latent space, its flow
+    # trained by likelihood, and the star as its density.
+    is_published_model: ClassVar[bool] = False
+    # The value of ``contraction="auto"``: the a of the map ν(s) = log(a·s + 1), or 0 for no map.
+    default_contraction: ClassVar[float] = 0.0
+
+    # Fitting
+
+    @abstractmethod
+    def fit(self, problem: Problem) -> FitResult:
+        """Fit this hull to all samples, without a class head."""
+
+    def finish(self, problem: Problem, draft: Draft) -> FitResult:
+        """Turn a trained flow and its archetypes into a model.
+
+        A fit with a class head trains those itself, and calls this in place of ``fit``.
+        """
+        embedding = embed(problem, draft)
+        return assemble(problem, embedding, self.radial_maps(embedding, problem.settings))
+
+    def radial_maps(self, embedding: Embedding, settings: Settings) -> RadialMaps:
+        """Return the maps B and C that follow the flow. By default both are the identity."""
+        return RadialMaps(None, self.contraction(settings))
+
+    def contraction(self, settings: Settings) -> float:
+        """Return the user's ``contraction``, or else this hull's own."""
+        return self.default_contraction if settings.contraction is None else settings.contraction
+
+    # Scoring
+
+    def is_candidate(self, settings: Settings) -> bool:
+        """Tell whether ``hull="auto"`` should try this hull."""
+        return True
+
+    @abstractmethod
+    def validate(self, problem: Problem) -> Validation:
+        """Fit this hull quickly to ``problem.candidate_subsample``, and test it on the fold."""
+
+    def evaluate(self, model: Model, archetypes: Array, scorer: HullScorer) -> Validation:
+        """Test the hull of some of a fitted model's archetypes, given in the user's units."""
+        diffeomorphism: Any = model.geometry().diffeomorphism
+        vertices = as_array(in_batches(diffeomorphism, torch.from_numpy(archetypes)))
+        limits = UNLIMITED if model.limits is None else model.limits
+        return scorer.test_simplex(diffeomorphism, vertices, limits)
+
+    def score(self, validation: Validation) -> float:
+        """Return one number by which fits with different numbers of archetypes can be compared."""
+        mean_log_likelihood = float(validation.log_likelihoods.mean())
+        return mean_log_likelihood - self.penalty - validation.separation_penalty
+
+    # Using the fitted model
+
+    def weight_kind(self, name: str, on_device: ModelOnDevice) -> WeightKind:
+        """Return what finds and decodes the weights that the estimator's ``weights`` names."""
+        if name == "auto":
+            return self.default_weights(on_device)
+        return NAMED_KINDS[name](on_device)
+
+    def default_weights(self, on_device: ModelOnDevice) -> WeightKind:
+        """Return the kind that ``weights="auto"`` stands for."""
+        if on_device.has_class_head:
+            return LabelledWeights(on_device)
+        return NearestPointWeights(on_device)
+
+    def path(self, on_device: ModelOnDevice, ends: Chunk, n_points: int, iso: bool) -> Tensor:
+        """Return standardised points along the path between two samples."""
+        return path_through(on_device.geometry, ends.completed, n_points, iso)
+
+    def distances_from(self, root: int, kind: WeightKind, chunk: Chunk) -> Result:
+        """Say where each sample lies on its way from the archetype ``root``.
+
+        The first column is the arc length from there to the sample's projection. One more column
+        for each archetype holds 1 if the sample is heading for it. By default it is heading for
+        the archetype of its largest weight, other than the root.
+        """
+        on_device = kind.on_device
+        weights, converged = kind.find(chunk)
+        start = on_device.projection.hull.archetypes[root]
+        projections = on_device.chunk(kind.decode(weights)).completed
+        lengths = on_device.geometry.iso_distance(start, projections, tol=_ARC_LENGTH_TOL)
+        weights[:, root] = -1
+        ahead = np.eye(weights.shape[1])[weights.argmax(axis=1)]
+        return Result(np.column_stack([as_array(lengths), ahead]), converged)

@@ -1,1 +1,0 @@
-"""What fits each hull, and the likelihood that chooses among them."""

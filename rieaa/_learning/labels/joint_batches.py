@@ -1,0 +1,74 @@
+"""The batches of joint training, for a flow that is being trained and for one that is fixed."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rieaa._fitted.class_head import ClassHead
+from rieaa._inputs.samples import Samples
+from rieaa._learning.draft import Draft
+from rieaa._learning.refinement import Batch, EncodedBatches
+from rieaa._numerics.tensors import as_tensor, in_batches
+
+
+class ArchetypesInHead(NamedTuple):
+    """The archetypes as data, as the head's networks read them, and as the head scores them."""
+
+    points: Tensor
+    network_inputs: Tensor
+    scores: Tensor
+
+
+class TrainedFlowBatches:
+    """Encodes each batch afresh, because the flow changes from step to step."""
+
+    def __init__(
+        self, encoded: EncodedBatches, draft: Draft, head: ClassHead, samples: Samples
+    ) -> None:
+        self._encoded = encoded
+        self._flow = draft.flow
+        self._head = head
+        self._ranges = as_tensor(samples.ranges, encoded.X)
+        # Archetypes that are mixed as data do not move with the flow, so the head reads them once.
+        self._fixed_archetypes = None
+        if not draft.archetypes.in_latent_space:
+            self._fixed_archetypes = self._read(encoded.linear_archetypes)
+
+    def draw(self, rng: np.random.Generator) -> tuple[Batch, ArchetypesInHead]:
+        """Return the next batch, and the archetypes as the class head sees them."""
+        batch = self._encoded.draw(rng)
+        if self._fixed_archetypes is not None:
+            return batch, self._fixed_archetypes
+        with torch.no_grad():
+            points = self._flow.inverse(batch.vertices).clamp(*self._ranges)
+        return batch, self._read(points)
+
+    @torch.no_grad()
+    def _read(self, points: Tensor) -> ArchetypesInHead:
+        clipped, network_inputs = self._head.read(points)
+        return ArchetypesInHead(points, network_inputs, self._head.scores(clipped, network_inputs))
+
+
+class FixedFlowBatches:
+    """Looks each batch up among samples that were encoded once, which saves the flow's time."""
+
+    @torch.no_grad()
+    def __init__(
+        self, encoded: EncodedBatches, draft: Draft, vertices: Tensor, archetypes: ArchetypesInHead
+    ) -> None:
+        self._X = encoded.X
+        self._positions = encoded.positions
+        self._latent = in_batches(draft.flow, encoded.X)
+        self._vertices = vertices
+        self._archetypes = archetypes
+
+    def draw(self, rng: np.random.Generator) -> tuple[Batch, ArchetypesInHead]:
+        """Return the next batch, and the archetypes as the class head sees them."""
+        positions = self._positions.take(rng)
+        X = self._X.index_select(0, positions)
+        latent = self._latent.index_select(0, positions)
+        return Batch(positions, X, latent, self._vertices), self._archetypes

@@ -1,0 +1,189 @@
+"""Test a hull on validation samples.
+
+A sample is taken for a random point of the hull plus Gaussian noise. So a hull loses likelihood
+both by missing samples, and by spreading over places where there are none.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from rieaa._inputs.samples import Samples
+from rieaa._learning.kernels import KernelDensity
+from rieaa._learning.separation import separation_metric, tip_separations, vertex_separations
+from rieaa._learning.split import Split
+from rieaa._learning.tree.principal_tree import PrincipalTree
+from rieaa._numerics.arrays import Array, normalise, slices
+from rieaa._numerics.simplex import convex_weights
+from rieaa._numerics.tensors import as_array, as_tensor, samples_per_batch
+
+# The points that stand for a hull, the samples that are scored, and the samples that the noise is
+# fitted to. More of each make the score steadier, and slower.
+_N_HULL_POINTS = 1024
+_MAX_VALIDATION_SAMPLES = 1200
+_MAX_TRAINING_SAMPLES = 400
+# That many points fill a triangle. A larger simplex gets up to this many times as many.
+_MAX_POINTS_FACTOR = 16
+
+# An archetype that lies on the rest of the hull costs this much mean log-likelihood per sample.
+# The cost falls in a straight line, to zero where the archetype is separated.
+_SPARE_ARCHETYPE_PENALTY = 4.0
+# The noise may be longer in one direction. It pays this much for each unit of the logarithm of its
+# ratio of variances, or that direction would stand in for a missing archetype.
+_ELONGATION_PENALTY = 1 / 8
+# The noise is at least this fraction of the standard deviation in the data's leading plane. Finer
+# detail, such as the replicates of a designed experiment, says nothing about the shape of a hull.
+_RESOLUTION = 0.3
+# Samples on one line have no second direction, so that plane is taken to be at most this elongated.
+_MAX_ASPECT_RATIO = 25
+
+# Bounds on the sum of the Dirichlet parameters that are matched to the samples' weights.
+_MIN_CONCENTRATION = 0.1
+_MAX_CONCENTRATION = 100
+# This is added to each archetype's mean weight, so that an unused one has a valid parameter.
+_MIN_MEAN_WEIGHT = 0.01
+# Sparser weights are then tried, by dividing the parameters by this while their sum exceeds that.
+_SPARSENING = 3
+_SPARSE_CONCENTRATION = 0.3
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Each validation sample's log-likelihood, and each archetype's separation.
+
+    An archetype with a separation of 1 or more lies clearly outside the noise of the others.
+    """
+
+    log_likelihoods: Array
+    separations: Array
+
+    @property
+    def separation_penalty(self) -> float:
+        """The cost of the archetypes that are not separated from the rest of the hull."""
+        shortfalls = (1 - self.separations).clip(min=0)
+        return _SPARE_ARCHETYPE_PENALTY * float(shortfalls.sum())
+
+
+class HullScorer:
+    """Tests hulls on a split's validation samples, with noise fitted to its training samples.
+
+    Samples and hulls are compared in the *reduced* space of the leading principal components.
+    """
+
+    def __init__(self, samples: Samples, split: Split) -> None:
+        self._samples = samples
+        self._train = samples.draw_by_weight(split.train, _MAX_TRAINING_SAMPLES)
+        validation = samples.draw_by_weight(split.validation, _MAX_VALIDATION_SAMPLES)
+        self._X_train = self._reduce(samples.values(self._train))
+        self._X_validation = self._reduce(samples.values(validation))
+        principal_variances = (samples.subsample.numpy() @ samples.components.T).var(axis=0)
+        self._min_variance = _min_noise_variance(principal_variances)
+        self._separation_metric = separation_metric(self._X_train, self._min_variance)
+
+    @torch.no_grad()
+    def test_simplex(self, diffeomorphism: Any, vertices: Array, limits: Array) -> Validation:
+        """Test the mixtures of some vertices, decoded by a diffeomorphism and clipped to limits.
+
+        The mixtures' weights follow a Dirichlet distribution that is fitted to the samples' own.
+        """
+        samples = self._samples
+        n_archetypes = len(vertices)
+        like = samples.take(self._train[:1])
+
+        def decode(weights: Array) -> Array:
+            points = []
+            batch_size = samples_per_batch(samples.n_features, samples.device)
+            for batch in slices(len(weights), batch_size):
+                latent = as_tensor(weights[batch], like) @ as_tensor(vertices, like)
+                points.append(self._reduce(as_array(diffeomorphism.inverse(latent)).clip(*limits)))
+            return np.vstack(points)
+
+        def log_likelihoods_under(dirichlet: Array, n_points: int = _N_HULL_POINTS) -> Array:
+            weights = np.random.default_rng(0).dirichlet(dirichlet, n_points)
+            return self._log_likelihoods(decode(weights))
+
+        training_weights = convex_weights(samples.encode(diffeomorphism, self._train), vertices)
+        dirichlet = _dirichlet_parameters(training_weights)
+        best = log_likelihoods_under(dirichlet)
+        # Noise draws the samples' weights inwards, so sparser weights may be more likely.
+        while dirichlet.sum() > _SPARSE_CONCENTRATION:
+            sparser = log_likelihoods_under(dirichlet / _SPARSENING)
+            if not sparser.mean() > best.mean():
+                break
+            dirichlet = dirichlet / _SPARSENING
+            best = sparser
+        n_points = _n_points_to_fill(n_archetypes)
+        if n_points > _N_HULL_POINTS:
+            best = log_likelihoods_under(dirichlet, n_points)
+
+        archetypes = decode(np.eye(n_archetypes))
+        return Validation(best, vertex_separations(archetypes @ self._separation_metric))
+
+    def test_tree(self, curves: PrincipalTree) -> Validation:
+        """Test a tree. An edge is as probable as it is to be a training sample's nearest."""
+        curves = PrincipalTree(curves.parents, self._reduce(curves.knots))
+        n_edges = len(curves.knots)
+        n_tips = curves.tree.n_tips
+        nearest_edges, _ = curves.nearest(self._X_train)
+        # One more sample for each edge keeps an empty one in the hull.
+        edge_sizes = np.bincount(nearest_edges, minlength=n_edges) + 1
+        edge_probabilities = edge_sizes / edge_sizes.sum()
+
+        # Place the points at even quantiles of the edges laid end to end.
+        quantiles = (np.arange(_N_HULL_POINTS) + 0.5) / _N_HULL_POINTS
+        edge_ends = edge_probabilities.cumsum()
+        edges = np.searchsorted(edge_ends[:-1], quantiles)
+        to_end = ((edge_ends[edges] - quantiles) / edge_probabilities[edges]).clip(0, 1)
+
+        # The samples either fill an arm evenly, or thin out in a straight line towards its tip.
+        to_end_if_thinning = np.where(edges < n_tips, np.sqrt(to_end), to_end)
+        if_even = self._log_likelihoods(curves.points(edges, 1 - to_end))
+        if_thinning = self._log_likelihoods(curves.points(edges, 1 - to_end_if_thinning))
+        separations = tip_separations(curves.knots @ self._separation_metric, n_tips)
+        return Validation(max(if_even, if_thinning, key=np.mean), separations)
+
+    def _reduce(self, points: Array) -> Array:
+        """Return the coordinates along the leading principal components, in standard units."""
+        samples = self._samples
+        centre = 0 if samples.standardise else samples.summary.mean
+        return (points - centre) @ samples.components.T / samples.std_in_flow_units
+
+    def _log_likelihoods(self, hull_points: Array) -> Array:
+        """Return each validation sample's log-likelihood under these points plus noise."""
+        density = KernelDensity(hull_points, self._X_train, self._min_variance)
+        batches = slices(len(self._X_validation), _MAX_TRAINING_SAMPLES)
+        by_batch = [density.e_step(self._X_validation[batch])[1] for batch in batches]
+        elongation = density.variances[-1] / density.variances[0]
+        return np.concatenate(by_batch) - _ELONGATION_PENALTY * np.log(elongation)
+
+
+def _n_points_to_fill(n_archetypes: int) -> int:
+    """Return how many points a simplex needs. Too few leave holes in one of many dimensions."""
+    relative_to_triangle = (n_archetypes / 3) ** 2
+    return int(_N_HULL_POINTS * min(relative_to_triangle, _MAX_POINTS_FACTOR))
+
+
+def _min_noise_variance(principal_variances: Array) -> float:
+    """Return the least variance that the noise may have in any direction."""
+    first, second = np.append(principal_variances, 0)[:2]
+    if not first:
+        return 1.0
+    plane_variance = math.sqrt(first * max(second, first / _MAX_ASPECT_RATIO**2))
+    # Noise adds up over directions, so data that fill more than a plane need less in each.
+    n_filled = principal_variances.sum() ** 2 / np.square(principal_variances).sum()
+    return _RESOLUTION**2 * plane_variance * min(math.sqrt(2 / n_filled), 1)
+
+
+def _dirichlet_parameters(weights: Array) -> Array:
+    """Return the Dirichlet parameters that match the means and the total variance of weights."""
+    means = weights.mean(axis=0)
+    mean_squared_norm = np.square(weights).sum(axis=1).mean()
+    total_variance = max(mean_squared_norm - means @ means, 1e-9)
+    concentration = (1 - mean_squared_norm) / total_variance
+    concentration = np.clip(concentration, _MIN_CONCENTRATION, _MAX_CONCENTRATION)
+    return concentration * normalise(means + _MIN_MEAN_WEIGHT)

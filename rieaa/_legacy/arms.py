@@ -1,0 +1,36 @@
+"""The arms of versions before 0.4.0, which were stored without their tree."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from rieaa._fitted.model import Model
+from rieaa._fitted.on_device import ModelOnDevice
+from rieaa._fitted.weights import IsoWeights, WeightKind
+from rieaa._hulls.arms import N_SCORED_KNOTS
+from rieaa._hulls.star import StarHull
+from rieaa._learning.scoring import HullScorer, Validation
+from rieaa._learning.tree.principal_tree import PrincipalTree
+from rieaa._numerics.arrays import Array
+from rieaa._numerics.tensors import as_array, in_batches
+
+
+class Rays(StarHull):
+    """A star that the radial maps have thinned to rays from the latent origin."""
+
+    def default_weights(self, on_device: ModelOnDevice) -> WeightKind:
+        """Take the iso weights."""
+        return IsoWeights(on_device)
+
+    def evaluate(self, model: Model, archetypes: Array, scorer: HullScorer) -> Validation:
+        """Decode the rays, and test them as a tree with one fork."""
+        diffeomorphism: Any = model.geometry().diffeomorphism
+        flow = diffeomorphism.flow
+        tips = flow(torch.from_numpy(archetypes))
+        latent = tips[:, None] * torch.linspace(0, 1, N_SCORED_KNOTS)[:, None]
+        knots = in_batches(flow.inverse, latent.flatten(0, 1)).view_as(latent)
+        parents = np.full(len(tips), len(tips))
+        return scorer.test_tree(PrincipalTree(parents, as_array(knots)))

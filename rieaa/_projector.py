@@ -1,0 +1,154 @@
+"""Apply a fitted model to data of any size. The hull and the kind of weights do the work."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rieaa._fitted import operations
+from rieaa._fitted.chunk import Chunk, Result
+from rieaa._fitted.on_device import ModelOnDevice
+from rieaa._fitted.weights import WeightKind
+from rieaa._fitted.workers import Task, map_chunks
+from rieaa._hulls import Hull
+from rieaa._inputs.limits import check_result_fits, samples_per_chunk
+from rieaa._inputs.validation import check_finite
+from rieaa._numerics.arrays import Array, slices
+from rieaa._numerics.devices import repeatably_on
+from rieaa._numerics.tensors import without_gradients
+from rieaa.ram._checks import warn_unconverged
+
+# Random samples are drawn in blocks of this many values. It is fixed, so that the draw does not
+# depend on the memory limit.
+_VALUES_PER_DRAW = 2**19
+
+
+@dataclass(frozen=True)
+class Projector:
+    """Cuts samples into chunks, prepares each for the model, and gathers the results.
+
+    Every X has been validated, and may be sparse. ``membership`` has a row for each archetype,
+    with a 1 in the column of its class.
+    """
+
+    hull: Hull
+    kind: WeightKind
+    membership: Array
+    n_jobs: int | None
+
+    def weights(self, X: Any) -> Array:
+        """Return each sample's weights."""
+        # This is asked first, so that a request that cannot fit is refused before any work.
+        correction_chunk_size = self._chunk_size(measures_arcs=self.kind.has_correction)
+        weights = self._map_samples(self.kind.find, X, self._n_archetypes)
+        if not self.kind.has_correction:
+            return weights
+        # The correction gets a pass of its own, as its far smaller chunks would slow the solver.
+        return self._map(self.kind.correct, weights, correction_chunk_size, out=weights)
+
+    def class_weights(self, X: Any) -> Array:
+        """Return the sum of each sample's weights over the archetypes of each class."""
+        return (self.weights(X) @ self.membership).clip(max=1)
+
+    def projections(self, X: Any) -> Array:
+        """Return the point of each sample's weights."""
+        return self._map_samples(partial(operations.project, self.kind), X, self._n_features)
+
+    def imputations(self, X: Any) -> Array:
+        """Return the samples with their missing values filled."""
+        return self._map_samples(partial(operations.impute, self.kind), X, self._n_features)
+
+    def squared_errors(self, X: Any) -> Array:
+        """Return each sample's squared distance to its projection, and to the training mean."""
+        return self._map_samples(partial(operations.squared_errors, self.kind), X, 2)
+
+    def log_densities(self, X: Any) -> Array:
+        """Return each sample's log-density."""
+        return self._map_samples(partial(operations.log_densities, self.kind), X, 1)[:, 0]
+
+    def distances_from(self, root: int, X: Any) -> tuple[Array, np.ndarray]:
+        """Return each sample's distance from an archetype, and a mask of the archetypes ahead."""
+        operation = partial(self.hull.distances_from, root, self.kind)
+        results = self._map_samples(operation, X, 1 + self._n_archetypes, measures_arcs=True)
+        return results[:, 0], results[:, 1:] > 0
+
+    def points(self, weights: Any) -> Array:
+        """Return the points that have these weights."""
+        out = _empty(weights.shape[0], self._n_features)
+        chunk_size = self._chunk_size(measures_arcs=self.kind.has_correction)
+        return self._map(
+            self.kind.decode_corrected, weights, chunk_size, out, name="inverse iso-correction"
+        )
+
+    def sample(self, n_samples: int, rng: np.random.RandomState) -> Array:
+        """Draw samples from the density."""
+        model = self._on_device.model
+        device = self._on_device.device
+        drawn = _empty(n_samples, self._n_features)
+        with without_gradients(), repeatably_on(device):
+            for block in slices(n_samples, max(_VALUES_PER_DRAW // self._n_features, 1)):
+                drawn[block] = model.sample(len(drawn[block]), rng, device)
+        return drawn
+
+    def path(self, ends: Array, n_points: int, iso: bool) -> Array:
+        """Return points along the hull's path between two samples."""
+        on_device = self._on_device
+        check_result_fits(n_points, self._n_features)
+        with without_gradients(), repeatably_on(on_device.device):
+            standardised = self.hull.path(on_device, on_device.chunk(ends), n_points, iso)
+            points = check_finite(on_device.model.unstandardise(standardised))
+        return on_device.model.clip(points, widened_to=ends)
+
+    @property
+    def _on_device(self) -> ModelOnDevice:
+        return self.kind.on_device
+
+    @property
+    def _n_archetypes(self) -> int:
+        return len(self.membership)
+
+    @property
+    def _n_features(self) -> int:
+        return len(self._on_device.model.mean)
+
+    def _chunk_size(self, measures_arcs: bool) -> int:
+        device = self._on_device.device
+        return samples_per_chunk(self._n_features, self._n_archetypes, measures_arcs, device)
+
+    def _map_samples(
+        self,
+        operation: Callable[[Chunk], Result],
+        X: Any,
+        n_outputs: int,
+        measures_arcs: bool = False,
+    ) -> Array:
+        """Apply an operation to each chunk of samples, once it is prepared for the model."""
+        out = _empty(X.shape[0], n_outputs)
+        task = partial(_prepare_and_apply, operation, self._on_device)
+        return self._map(task, X, self._chunk_size(measures_arcs), out)
+
+    def _map(
+        self, task: Task, X: Any, chunk_size: int, out: Array, name: str = "projection"
+    ) -> Array:
+        """Write the result of each chunk to ``out``, and warn once if any did not converge."""
+        converged = np.empty(len(out), dtype=bool)
+        for chunk, result in map_chunks(task, X, chunk_size, self._on_device.device, self.n_jobs):
+            out[chunk] = result.values
+            converged[chunk] = result.converged
+        warn_unconverged(converged, name)
+        return check_finite(out)
+
+
+def _prepare_and_apply(
+    operation: Callable[[Chunk], Result], on_device: ModelOnDevice, X: Array
+) -> Result:
+    return operation(on_device.chunk(X))
+
+
+def _empty(n_samples: int, n_outputs: int) -> Array:
+    check_result_fits(n_samples, n_outputs)
+    return np.empty((n_samples, n_outputs))

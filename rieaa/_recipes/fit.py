@@ -1,0 +1,96 @@
+"""The three ways to fit a model. Each reads from top to bottom."""
+
+from __future__ import annotations
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from rieaa._hulls import HULLS, Hull
+from rieaa._learning.archetypes import search_archetypes
+from rieaa._learning.assembly import FitResult, assemble
+from rieaa._learning.draft import Draft
+from rieaa._learning.embedding import embed
+from rieaa._learning.labels.head import confident_samples, train_class_head
+from rieaa._learning.labels.joint import train_jointly
+from rieaa._learning.problem import Problem
+from rieaa._learning.refinement import refine
+from rieaa._learning.settings import Settings
+from rieaa._recipes.hull_selection import choose_hull
+from rieaa.radial import RadialMaps
+
+
+class Fit(NamedTuple):
+    """The result of a fit, the name of its hull, and the scores of the hulls that were compared."""
+
+    result: FitResult
+    hull: str
+    hull_scores: dict[str, float]
+
+
+def fit(problem: Problem, recipe: str) -> Fit:
+    """Choose the hull, fit it by the recipe that suits the problem, and remove the checkpoints."""
+    _warn_if_class_weights_are_unused(problem.settings)
+    name, hull_scores = choose_hull(problem)
+    hull = HULLS[name]
+    if recipe == "paper" and hull.is_published_model:
+        result = fit_as_published(problem, hull)
+    elif problem.settings.head is not None:
+        result = fit_with_class_head(problem, hull)
+    else:
+        # This is every default fit without labels, and a labelled one that can have no class head.
+        result = hull.fit(problem)
+    problem.workspace.finish()
+    return Fit(result, name, hull_scores)
+
+
+def fit_as_published(problem: Problem, hull: Hull) -> FitResult:
+    """Take the three steps of Diepeveen and Needell, Section 5.1."""
+    settings = problem.settings
+
+    # Step 1: a normalising flow that makes the samples likely under a Gaussian (Eq. 37).
+    flow, losses = problem.fold.trained_flow()
+
+    # Step 2: classical archetypes after the flow, and a branch for each sample (Eqs. 39 to 41).
+    archetypes = search_archetypes(problem, flow, problem.subsample, settings.n_init)
+    draft = Draft(flow, archetypes, losses)
+    # The paper has no refinement, so this only acts if the user has set refine_steps.
+    draft = refine(problem, draft, problem.subsample, settings.refinement_schedule.n_steps)
+    embedding = embed(problem, draft)
+
+    # Step 3: ellipsoids around each branch, whose soft union is the star (Section 5.2).
+    radial = RadialMaps(embedding.star, hull.contraction(settings))
+    return assemble(problem, embedding, radial)
+
+
+def fit_with_class_head(problem: Problem, hull: Hull) -> FitResult:
+    """Fit a model whose weights, summed over each class's archetypes, classify."""
+    samples = problem.samples
+    settings = problem.settings
+    assert settings.head is not None
+
+    # The flow's own training. By default, only the flow for images has any.
+    flow, losses = problem.fold.trained_flow()
+
+    # A supervised class head, which does nearly all the work of separating the classes.
+    trained = train_class_head(samples, problem.fold.order, settings.head, problem.workspace)
+    trained = trained.with_class_weights(settings.class_weights)
+
+    # Each class's archetypes, among the samples that the head is confident about.
+    confident = confident_samples(trained.head, samples, problem.subsample, problem.n_archetypes)
+    archetypes = search_archetypes(problem, flow, confident, settings.n_init)
+
+    # The head and the flow together, until the summed weights match the head's probabilities.
+    draft = train_jointly(problem, Draft(flow, archetypes, losses), trained)
+    return hull.finish(problem, draft)
+
+
+def _warn_if_class_weights_are_unused(settings: Settings) -> None:
+    are_unequal = settings.class_weights is not None and np.ptp(settings.class_weights) > 0
+    if are_unequal and settings.head is None:
+        warnings.warn(
+            "class_weight has no effect, as this fit has no class head to shift: the flat hull and "
+            "the paper's recipe classify by their archetypes alone.",
+            stacklevel=5,
+        )

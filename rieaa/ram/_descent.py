@@ -1,0 +1,39 @@
+"""What an iterative solver is told, and what it returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rieaa._numerics.arrays import Array
+
+DEFAULT_TOL = 1e-7
+DEFAULT_PGD_TOL = 1e-5
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """The solver's ``name``, "auto" or "pgd", and when it stops on each sample."""
+
+    name: str
+    max_iter: int
+    tol: float
+
+    @classmethod
+    def of(
+        cls, name: str = "auto", max_iter: int = 500, tol: float | None = None
+    ) -> SolverSettings:
+        """Fill in the solver's default tolerance, if none is given."""
+        if tol is None:
+            tol = DEFAULT_PGD_TOL if name == "pgd" else DEFAULT_TOL
+        return cls(name, max_iter, tol)
+
+
+@dataclass(frozen=True)
+class Descent:
+    """Each sample's final weights, the iterations that it took, and whether it converged."""
+
+    weights: Array
+    n_iter: np.ndarray
+    converged: np.ndarray

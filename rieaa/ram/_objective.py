@@ -1,0 +1,229 @@
+"""The error that a projection minimises, with its gradient and how exactly it can be computed."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy.spatial.distance import pdist
+from torch import Tensor
+
+from rieaa._numerics.arrays import Array, slices
+from rieaa._numerics.lazy import lazy
+from rieaa._numerics.tensors import as_array, as_tensor, gradients, in_batches
+from rieaa.ram._curvature import Point, dot
+from rieaa.ram._decoder import Decoder
+from rieaa.ram._hull import GeodesicHull
+
+# An error below this fraction of the hull's spread counts as none.
+_NEGLIGIBLE_IN_FLOAT64 = 1e-14
+_NEGLIGIBLE_IN_FLOAT32 = 1e-9
+# Rounding changes an error by up to this fraction of (the residual's length × the hull's radius).
+_FLOAT64_ROUNDING = 4e-15
+_DECODER_ROUNDING = 1e-8
+# A step that failed suggests that the decoder's rounding is this many times worse than usual.
+_ROUNDING_GROWTH_AFTER_FAILURE = 30
+# Archetypes are clustered if two have a squared distance below this fraction of the spread.
+_CLUSTERED_DISTANCE = 1e-5
+# Below this fraction of the spread, two archetypes count as one and the same.
+_DUPLICATE_DISTANCE = 1e-26
+
+
+def make_objective(
+    hull: GeodesicHull, limits: Tensor, class_coordinates: Array | None = None
+) -> Objective:
+    """Return the objective that suits a hull. The arguments are those of ``Objective``."""
+    if class_coordinates is None:
+        class_coordinates = np.zeros((len(hull.archetypes), 0))
+    if hull.radial.is_identity and not hull.in_float32:
+        squared_distances = pdist(as_array(hull.archetypes), "sqeuclidean")
+        distinct = squared_distances > _DUPLICATE_DISTANCE * hull.spread
+        smallest = float(squared_distances[distinct].min(initial=hull.spread))
+        if smallest < _CLUSTERED_DISTANCE * hull.spread:
+            return _ClusteredObjective(hull, limits, class_coordinates, smallest)
+    return Objective(hull, limits, class_coordinates)
+
+
+class Objective:
+    """Half the squared distance from a sample to the point of its weights (Section 4.1, Eq. 24).
+
+    The methods take ``targets``: each sample's features, with NaN where one is missing, followed by
+    its class coordinates if there are any. A missing feature adds nothing to the error.
+
+    Parameters
+    ----------
+    hull : GeodesicHull
+        What turns weights into points.
+    limits : Tensor of shape (2, n_features)
+        Each feature's least and greatest value. A point is clipped to them before it is measured.
+    class_coordinates : ndarray of shape (n_archetypes, n_coordinates)
+        Further coordinates of the archetypes, centred. They mix linearly, without the flow.
+    """
+
+    # Whether a solver should end by jumping to the minimum of its last quadratic model.
+    trusts_quadratic_model = False
+
+    def __init__(self, hull: GeodesicHull, limits: Tensor, class_coordinates: Array) -> None:
+        self.hull = hull
+        self.limits = limits
+        self.class_coordinates = class_coordinates
+        self.spread = hull.spread + float(class_coordinates.var(axis=0).sum())
+
+    def errors(self, targets: Tensor, weights: Array) -> Array:
+        """Return each sample's error."""
+        feature_errors = self.feature_errors(targets, self.decode(weights))
+        class_errors, _ = self._class_errors_and_gradients(targets, weights)
+        return as_array(feature_errors) + class_errors
+
+    def errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
+        """Return each sample's error, and its gradient in the weights."""
+        errors, gradient = self._class_errors_and_gradients(targets, weights)
+        for batch in slices(len(weights), self.hull.batch_size):
+            of_features = self._feature_errors_and_gradients(targets[batch], weights[batch])
+            errors[batch] += of_features[0]
+            gradient[batch] += of_features[1]
+        return errors, gradient
+
+    def evaluate(self, targets: Tensor, weights: Array) -> Point:
+        """Return all that the quasi-Newton solver needs to know at some weights."""
+        errors, gradient = self.errors_and_gradients(targets, weights)
+        radial_scale, log_scale_gradient = self.hull.radial_scale(weights)
+        return Point(weights, errors, gradient, radial_scale, log_scale_gradient)
+
+    def decode(self, weights: Array) -> Tensor:
+        """Return the points that have these weights, before they are clipped."""
+        return self.hull.decode(weights)
+
+    def feature_errors(self, targets: Tensor, points: Tensor) -> Tensor:
+        """Return the features' part of the error, for points that are already decoded."""
+        X = targets[:, : points.shape[1]]
+        # A sample beyond a limit moves that limit, or the error would have a kink at its minimum.
+        clipped = points.clamp(X.fmin(self.limits[0]), X.fmax(self.limits[1]))
+        residuals = (clipped - X).masked_fill(X.isnan(), 0)
+        return residuals.square().sum(dim=1) / 2
+
+    def initial_hessians(self, weights: Array) -> Array:
+        """Return a first guess at each sample's Hessian in the coefficients."""
+        return np.tile(self.shared_hessian, (len(weights), 1, 1))
+
+    @lazy
+    def shared_hessian(self) -> Array:
+        """The Gauss-Newton matrix under the hull's average metric."""
+        return self._gauss_newton(as_array(self.hull.span_vertices), self._class_vertices())
+
+    @property
+    def negligible_error(self) -> float:
+        """The error that counts as none. A sample on the hull can meet no relative tolerance."""
+        fraction = _NEGLIGIBLE_IN_FLOAT32 if self.hull.in_float32 else _NEGLIGIBLE_IN_FLOAT64
+        return self.spread * fraction
+
+    def rounding(self, last_step_failed: np.ndarray) -> Array | float:
+        """Return the noise in an error, over (the residual's length × the hull's radius)."""
+        return _FLOAT64_ROUNDING
+
+    @lazy
+    def faster_objective(self) -> Objective | None:
+        """The same error through the float32 decoder, if the hull can have one."""
+        if not self.hull.radial.is_identity:
+            return None
+        decoder = Decoder.of(self.hull.flow, self.hull.vertices)
+        return None if decoder is None else _DecoderObjective(self, decoder)
+
+    def _class_vertices(self) -> Array:
+        """Return the class coordinates per unit of coefficient, at the typical radial scale."""
+        radial_scales, _ = self.hull.radial_scale(np.eye(len(self.class_coordinates)))
+        return self.class_coordinates / radial_scales.mean()
+
+    def _gauss_newton(self, vertices: Array, class_vertices: Array) -> Array:
+        of_features = vertices @ self.hull.metric @ vertices.swapaxes(-1, -2)
+        of_classes = class_vertices @ class_vertices.swapaxes(-1, -2)
+        return of_features + of_classes
+
+    def _class_errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
+        n_features = self.hull.archetypes.shape[1]
+        residuals = weights @ self.class_coordinates - as_array(targets[:, n_features:])
+        return dot(residuals, residuals) / 2, residuals @ self.class_coordinates.T
+
+    @gradients()
+    def _feature_errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
+        mixtures = as_tensor(weights, targets).requires_grad_()
+        points = self.hull.decode_coefficients(self.hull.coefficients(mixtures))
+        errors = self.feature_errors(targets, points)
+        (gradient,) = torch.autograd.grad(errors.sum(), mixtures)
+        return as_array(errors), as_array(gradient)
+
+
+class _DecoderObjective(Objective):
+    """The same error, computed two to three times as fast in float32 and without autograd."""
+
+    def __init__(self, exact: Objective, decoder: Decoder) -> None:
+        super().__init__(exact.hull, exact.limits, exact.class_coordinates)
+        self._decoder = decoder
+
+    def decode(self, weights: Array) -> Tensor:
+        def decode_batch(batch: Tensor) -> Tensor:
+            return torch.from_numpy(self._decoder.decode(batch.numpy()))
+
+        return in_batches(decode_batch, as_tensor(weights, self.limits), self.hull.batch_size)
+
+    @property
+    def negligible_error(self) -> float:
+        return self.spread * _NEGLIGIBLE_IN_FLOAT32
+
+    def rounding(self, last_step_failed: np.ndarray) -> Array:
+        return np.where(last_step_failed, _ROUNDING_GROWTH_AFTER_FAILURE, 1) * _DECODER_ROUNDING
+
+    # A sample that overflows gets an error that is not finite, and the solver rejects that step.
+    @np.errstate(all="ignore")
+    def _feature_errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
+        tape: list[Array] = []
+        points = self._decoder.decode(weights, tape)
+        X = targets.numpy()[:, : points.shape[1]]
+        low, high = self.limits.numpy()
+        clipped = points.clip(np.fmin(X, low), np.fmax(X, high))
+        residuals = np.where(np.isnan(X), 0, clipped - X)
+        within_limits = clipped == points
+        gradient = self._decoder.backward(residuals * within_limits, tape)
+        return dot(residuals, residuals) / 2, gradient
+
+
+class _ClusteredObjective(Objective):
+    """The same error, for archetypes that form tight groups far from each other.
+
+    Rounding at the size of the whole hull would blur the archetypes of one group. So each sample's
+    derivatives are taken relative to the archetypes that it is near, and float32 is never used.
+    """
+
+    # Rounding in the errors decides when a sample stops, but hardly where its model leads.
+    trusts_quadratic_model = True
+
+    def __init__(
+        self,
+        hull: GeodesicHull,
+        limits: Tensor,
+        class_coordinates: Array,
+        smallest_squared_distance: float,
+    ) -> None:
+        super().__init__(hull, limits, class_coordinates)
+        self._smallest_squared_distance = smallest_squared_distance
+
+    def evaluate(self, targets: Tensor, weights: Array) -> Point:
+        point = super().evaluate(targets, weights)
+        # The part that all archetypes share moves no weight, and would drown the rest.
+        point.gradient -= dot(point.gradient, weights)[:, None]
+        return point
+
+    def initial_hessians(self, weights: Array) -> Array:
+        strongest = weights.argmax(axis=1)
+        vertices = as_array(self.hull.span_vertices)
+        class_vertices = self._class_vertices()
+        return self._gauss_newton(
+            vertices - vertices[strongest, None], class_vertices - class_vertices[strongest, None]
+        )
+
+    @property
+    def negligible_error(self) -> float:
+        return self._smallest_squared_distance * _NEGLIGIBLE_IN_FLOAT64
+
+    @lazy
+    def faster_objective(self) -> None:
+        return None
