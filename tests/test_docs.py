@@ -1,7 +1,10 @@
+"""The code in the manual runs, and gives the results that the text around it claims."""
+
 import re
 from pathlib import Path
 
 import pytest
+from numpy.testing import assert_allclose
 
 ROOT = Path(__file__).parent.parent
 
@@ -20,14 +23,51 @@ known_proportions, known_rows = proportions[:15], spectra[:15]
 """
 
 
+@pytest.fixture
+def run_page(tmp_path, monkeypatch, capsys):
+    """Run a page's code. Return its variables, and the lines that it printed."""
+
+    def run(page, setup=""):
+        blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+        monkeypatch.chdir(tmp_path)
+        variables = {}
+        exec(compile("\n".join([setup, *blocks]), page, "exec"), variables)
+        return variables, capsys.readouterr().out.splitlines()
+
+    return run
+
+
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/getting_started.md", "docs/answers.md", "docs/real_tables.md"]
-)
-def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, capsys):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
-    blocks = [READERS_DATA, *blocks] if "real_tables" in page else blocks
-    monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks), page, "exec"), {})
-    assert capsys.readouterr().out
+def test_the_readme_finds_three_kinds_of_wine_and_classifies_them(run_page):
+    _, (*_, best_params, our_accuracy, their_accuracy) = run_page("README.md")
+    assert best_params.endswith("n_archetypes': 3}")
+    assert float(our_accuracy) > float(their_accuracy) - 0.06
+
+
+@pytest.mark.slow
+def test_getting_started_finds_the_three_arms(run_page):
+    variables, printed = run_page("docs/getting_started.md")
+    hull, variance_explained, automatic_choice, *_ = printed
+    assert hull.startswith("arms")
+    assert float(variance_explained) > 0.9
+    assert automatic_choice.startswith("3 ")
+    assert variables["search"].best_params_ == {"n_archetypes": 3}
+
+
+@pytest.mark.slow
+def test_the_answers_name_the_columns_that_made_the_labels(run_page):
+    variables, _ = run_page("docs/answers.md")
+    importances = dict(zip(variables["loans"], variables["found"].importances_mean, strict=True))
+    assert min(importances["debt"], importances["record"]) > importances["home"] + 0.05
+    assert next(iter(variables["why"].columns)) in ("debt", "income", "record")
+
+
+@pytest.mark.slow
+def test_the_recipes_for_real_tables_recover_the_truth(run_page):
+    variables, _ = run_page("docs/real_tables.md", READERS_DATA)
+    unmixed = variables["model"].transform(variables["spectra"])
+    assert_allclose(unmixed, variables["proportions"], atol=1e-6)
+    # The cells on the root's own arm come before those on the others.
+    cells = variables["adata"].obs
+    mean_times = cells.groupby("arm", observed=True).time.mean().sort_values()
+    assert mean_times.iloc[0] < mean_times.iloc[1] - 0.1

@@ -90,7 +90,7 @@ def test_a_second_start_rescues_rows_from_a_shallow_basin(river, mapping):
 def test_unconverged_rows_are_counted_and_no_worse_than_their_start(fitted):
     geometry, archetypes, X = fitted
     start = RiemannianArchetypalMapping(geometry, archetypes, max_iter=0).solve(X, warn=False)
-    with pytest.warns(ConvergenceWarning, match=r"\d+ of 30 rows"):
+    with pytest.warns(ConvergenceWarning, match=r"\d+ of 30 samples"):
         solution = RiemannianArchetypalMapping(geometry, archetypes, max_iter=1).solve(X)
     assert (errors(solution, X) <= errors(start, X)).all()
     assert solution.n_iter.max() == 1
