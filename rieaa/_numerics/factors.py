@@ -1,26 +1,64 @@
-"""A Gaussian of low rank plus a diagonal, which predicts a row's missing values."""
+"""A factor model of the features, which predicts missing values from the observed ones.
+
+It is the model of scikit-learn's ``FactorAnalysis``. That class cannot condition on a part of a
+sample's features, which is all that is needed here.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from rieaa._numerics.arrays import UNLIMITED, Array, Indices, slices
+from rieaa._numerics.arrays import UNLIMITED, Array, Indices, Mask, slices
 
-# Each column keeps this share of its variance to itself, so that no prediction is overbold.
-_OWN_SHARE = 0.003
-# The share of the explained variance that counts as noise, where a guess is already good.
-_CAUTION = 0.25
+# Each feature's noise gets this share of its own variance, so that no prediction is overconfident.
+_OWN_NOISE_SHARE = 0.003
+# It also gets this share of the mean variance, so that a constant feature has some noise too.
+_COMMON_NOISE_SHARE = 1e-4
+# The loadings are shrunk by half where there are this many features for each sample.
+_FEATURES_PER_SAMPLE_AT_HALF_SHRINKAGE = 10
+# The share of the explained variance that ``cautious`` adds to the noise.
+_CAUTIOUS_NOISE_SHARE = 0.25
+# Imputations of each sample in ``draws``. More describe its uncertainty better, and cost more.
 _N_DRAWS = 12
+# Each incomplete sample needs a copy of the loadings. A batch holds about this many values.
+_BATCH_VALUES = 2**19
+
+
+class _Posterior(NamedTuple):
+    """The Gaussian law of the factors, given the observed features of each sample."""
+
+    observed: Mask  # (n_samples, n_features)
+    precision: Array  # (n_samples, n_factors, n_factors)
+    precision_times_mean: Array  # (n_samples, n_factors, 1)
+
+    def mean(self) -> np.ndarray:
+        """Return the expected factors, of shape (n_samples, n_factors, 1)."""
+        return np.linalg.solve(self.precision, self.precision_times_mean)
+
+    def draw(self, standard_normal: Array) -> np.ndarray:
+        """Turn standard normal draws into factors, of shape (n_samples, n_factors, n_draws)."""
+        perturbation = np.linalg.cholesky(self.precision) @ standard_normal
+        return np.linalg.solve(self.precision, self.precision_times_mean + perturbation)
 
 
 @dataclass(frozen=True)
 class Factors:
-    """The covariance loadingsᵀ loadings + diag(noise²), with each column's range."""
+    """A Gaussian with the covariance ``loadings.T @ loadings + diag(noise**2)``.
+
+    Attributes
+    ----------
+    loadings : ndarray of shape (n_factors, n_features)
+    noise : ndarray of shape (n_features,)
+        The standard deviation of what the factors do not explain.
+    ranges : ndarray of shape (2, n_features)
+        The minimum and the maximum to which predictions are clipped.
+    """
 
     loadings: Array
     noise: Array
@@ -30,79 +68,107 @@ class Factors:
     def of(
         cls, centred: np.ndarray, directions: Array, ranges: Array, unit: float = 1.0
     ) -> Factors:
-        """Describe rows, which are given in multiples of ``unit``, by principal directions."""
-        along = np.square(centred @ directions.T.astype(centred.dtype)).mean(axis=0, dtype=float)
-        variances = np.einsum("nd,nd->d", centred, centred) / np.float64(len(centred))
-        rank, width = directions.shape
-        # The leading directions hold their part of the noise too; with few rows, far more.
-        rest = max(variances.sum() - along.sum(), 0) / max(width - rank, 1)
-        shrinkage = width / (width + 10 * len(centred))
-        loadings = directions * np.sqrt((1 - shrinkage) * np.maximum(along - rest, 0))[:, None]
-        noise = np.maximum(variances - np.square(loadings).sum(axis=0), 0)
-        noise += _OWN_SHARE * variances + 1e-4 * (variances.mean() or 1.0)
-        return cls(loadings * unit, np.sqrt(noise) * unit, ranges)
+        """Estimate the model from centred samples and their leading principal ``directions``.
+
+        The result describes ``unit * centred``.
+        """
+        n_samples = len(centred)
+        n_factors, n_features = directions.shape
+        scores = centred @ directions.T.astype(centred.dtype)
+        factor_variances = np.square(scores).mean(axis=0, dtype=float)
+        variances = np.einsum("nd,nd->d", centred, centred) / np.float64(n_samples)
+
+        # The leading directions hold their part of the noise too, and far more with few samples.
+        unexplained = max(variances.sum() - factor_variances.sum(), 0)
+        noise_per_direction = unexplained / max(n_features - n_factors, 1)
+        signal = np.maximum(factor_variances - noise_per_direction, 0)
+        shrinkage = n_features / (n_features + _FEATURES_PER_SAMPLE_AT_HALF_SHRINKAGE * n_samples)
+        loadings = directions * np.sqrt((1 - shrinkage) * signal)[:, None]
+
+        noise_variances = np.maximum(variances - np.square(loadings).sum(axis=0), 0)
+        mean_variance = variances.mean() or 1.0
+        noise_variances += _OWN_NOISE_SHARE * variances + _COMMON_NOISE_SHARE * mean_variance
+        return cls(loadings * unit, np.sqrt(noise_variances) * unit, ranges)
 
     def deviations(self) -> Array:
-        """Return each column's standard deviation."""
+        """Return each feature's standard deviation."""
         return np.sqrt(np.square(self.loadings).sum(axis=0) + self.noise**2)
 
     def cautious(self) -> Factors:
-        """Return the same with more noise, to correct guesses that are already good."""
-        spread = np.sqrt(_CAUTION * np.square(self.loadings).sum(axis=0).mean())
-        return replace(self, noise=np.hypot(self.noise, spread))
+        """Return the model with more noise, for correcting guesses that are already good."""
+        mean_explained_variance = np.square(self.loadings).sum(axis=0).mean()
+        extra_noise = np.sqrt(_CAUTIOUS_NOISE_SHARE * mean_explained_variance)
+        return replace(self, noise=np.hypot(self.noise, extra_noise))
 
     def unbounded(self) -> Factors:
-        """Return the same, free to predict beyond the columns' ranges."""
+        """Return the model without ranges, so that it can predict beyond them."""
         return replace(self, ranges=UNLIMITED)
 
     def complete(
         self, X: Array, guesses: Array, random: np.random.Generator | None = None
     ) -> Array:
-        """Fill X's missing values with guesses, corrected by how the observed entries miss theirs.
+        """Return a copy of X in which each NaN is replaced by its conditional mean.
 
-        With ``random``, draw from the conditional law instead of taking its mean.
+        ``guesses``, which broadcasts to the shape of X, is the Gaussian's mean. So each guess is
+        corrected by how far the observed features are from theirs. Given the generator ``random``,
+        the values are drawn from the conditional law instead.
         """
-        filled, guesses = X.copy(), np.broadcast_to(guesses, X.shape)
-        for rows in self._incomplete_runs(X):
-            seen, precision, pulls = self._evidence(X[rows], guesses[rows])
-            own = np.zeros(X.shape[1])
-            if random is not None:
-                pulls += np.linalg.cholesky(precision) @ random.standard_normal(pulls.shape)
-                own = self.noise * random.standard_normal(seen.shape)
-            found = guesses[rows] + np.linalg.solve(precision, pulls)[:, :, 0] @ self.loadings + own
-            filled[rows] = np.where(seen, X[rows], found.clip(*self.ranges))
+        filled = X.copy()
+        guesses = np.broadcast_to(guesses, X.shape)
+        for batch in self._incomplete_batches(X):
+            posterior = self._posterior(X[batch], guesses[batch])
+            if random is None:
+                factors = posterior.mean()
+                noise = np.zeros(X.shape[1])
+            else:
+                factors = posterior.draw(random.standard_normal((len(batch), self._n_factors, 1)))
+                noise = self.noise * random.standard_normal(posterior.observed.shape)
+            predicted = guesses[batch] + factors[:, :, 0] @ self.loadings + noise
+            filled[batch] = np.where(posterior.observed, X[batch], predicted.clip(*self.ranges))
         return filled
 
     def draws(self, X: Array, mean: Array) -> Iterator[tuple[Indices, Array]]:
-        """Yield runs of incomplete rows, each with its imputations: (rows, _N_DRAWS, columns).
+        """Yield the indices of a batch of incomplete samples, and several imputations of each.
 
-        Every row gets the same standard draws, so that none depends on its batch.
+        The imputations have the shape (batch_size, n_draws, n_features). Every sample gets the same
+        standard normal draws, so that its imputations do not depend on its batch.
         """
-        factors, own = np.split(_standard_draws(sum(self.loadings.shape)), [len(self.loadings)])
-        for rows in self._incomplete_runs(X):
-            seen, precision, pulls = self._evidence(X[rows], mean)
-            scores = np.linalg.solve(precision, pulls + np.linalg.cholesky(precision) @ factors)
-            found = scores.transpose(0, 2, 1) @ self.loadings + (mean + own.T * self.noise)
-            yield rows, np.where(seen[:, None], X[rows, None], found.clip(*self.ranges))
+        standard_normal = _balanced_normal_draws(self._n_factors + len(self.noise))
+        for_factors, for_noise = np.split(standard_normal, [self._n_factors])
+        for batch in self._incomplete_batches(X):
+            posterior = self._posterior(X[batch], mean)
+            factors = posterior.draw(for_factors).transpose(0, 2, 1)
+            predicted = factors @ self.loadings + (mean + for_noise.T * self.noise)
+            clipped = predicted.clip(*self.ranges)
+            yield batch, np.where(posterior.observed[:, None], X[batch, None], clipped)
 
-    def _incomplete_runs(self, X: Array) -> list[Indices]:
+    @property
+    def _n_factors(self) -> int:
+        return len(self.loadings)
+
+    def _incomplete_batches(self, X: Array) -> list[Indices]:
         incomplete = np.flatnonzero(np.isnan(X).any(axis=1))
-        size = max(2**19 // self.loadings.size, 1)
-        return [incomplete[part] for part in slices(len(incomplete), size)]
+        batch_size = max(_BATCH_VALUES // self.loadings.size, 1)
+        return [incomplete[batch] for batch in slices(len(incomplete), batch_size)]
 
-    def _evidence(self, X: Array, guesses: Array) -> tuple[np.ndarray, Array, Array]:
-        """Return what is observed, and the factors' precision and its product with their mean."""
-        white, seen = self.loadings / self.noise, ~np.isnan(X)
-        misses = np.where(seen, X - guesses, 0) / self.noise
-        precision = (white * seen[:, None, :]) @ white.T + np.eye(len(white))
-        return seen, precision, (misses @ white.T)[:, :, None]
+    def _posterior(self, X: Array, mean: Array) -> _Posterior:
+        observed = ~np.isnan(X)
+        whitened = self.loadings / self.noise
+        residuals = np.where(observed, X - mean, 0) / self.noise
+        precision = (whitened * observed[:, None, :]) @ whitened.T + np.eye(self._n_factors)
+        return _Posterior(observed, precision, (residuals @ whitened.T)[:, :, None])
 
 
 @lru_cache(maxsize=4)
-def _standard_draws(size: int) -> Array:
-    """Give each of some Gaussian variables its even quantiles, shuffled, in opposite pairs."""
-    random, count = np.random.default_rng(0), _N_DRAWS // 2
-    lengths = ndtri((np.arange(count) + 0.5) / _N_DRAWS)
-    half = random.permuted(np.tile(lengths, (size, 1)), axis=1)
-    half *= random.choice([-1, 1], (size, count))
-    return np.c_[half, -half]
+def _balanced_normal_draws(n_variables: int) -> Array:
+    """Return fixed draws of standard normal variables, of shape (n_variables, _N_DRAWS).
+
+    Each variable takes evenly spaced quantiles in a random order, as in a Latin hypercube. The
+    draws come in opposite pairs, so their mean is exactly zero.
+    """
+    rng = np.random.default_rng(0)
+    n_pairs = _N_DRAWS // 2
+    lower_quantiles = ndtri((np.arange(n_pairs) + 0.5) / _N_DRAWS)
+    half = rng.permuted(np.tile(lower_quantiles, (n_variables, 1)), axis=1)
+    half *= rng.choice([-1, 1], (n_variables, n_pairs))
+    return np.hstack([half, -half])

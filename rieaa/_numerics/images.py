@@ -1,16 +1,21 @@
-"""How a flat row folds into an image."""
+"""How the flat features of a sample fold into an image."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
-# Grey, grey with opacity, colour, and colour with opacity.
-_MOST_COLOURS = 4
+import numpy as np
+from torch import Tensor
+
+# Images are grey, grey with opacity, colour, or colour with opacity.
+_MAX_COLOUR_CHANNELS = 4
+
+ArrayOrTensor = TypeVar("ArrayOrTensor", np.ndarray, Tensor)
 
 
 class ImageShape(NamedTuple):
-    """The sizes of an image, and whether each pixel's channels lie side by side in a row."""
+    """The sizes of an image, and whether the channels of a pixel are adjacent features."""
 
     channels: int
     height: int
@@ -19,29 +24,32 @@ class ImageShape(NamedTuple):
 
     @classmethod
     def of(cls, sizes: Sequence[int]) -> ImageShape:
-        """Read (H, W), (C, H, W) or (H, W, C).
+        """Read the parameter ``image_shape``, which is (H, W), (C, H, W) or (H, W, C).
 
         The channels are last if the other two sizes are equal and larger, or if only the last
-        is small enough to count colours.
+        size is small enough to be a number of colours.
         """
-        first, middle, last = map(int, (1, *sizes)[-3:])
-        if first == middle > last or last <= _MOST_COLOURS < min(first, middle):
+        with_channels = (1, *sizes)[-3:]
+        first, middle, last = (int(size) for size in with_channels)
+        starts_with_a_square = first == middle > last
+        ends_with_colours = last <= _MAX_COLOUR_CHANNELS < min(first, middle)
+        if starts_with_a_square or ends_with_colours:
             return cls(last, first, middle, channels_last=True)
         return cls(first, middle, last)
 
     @property
     def shorter_side(self) -> int:
-        """The lesser of the height and the width."""
+        """The smaller of the height and the width."""
         return min(self.height, self.width)
 
-    def planes(self, rows: Any) -> Any:
-        """Fold rows, in an array or a tensor, into the shape (n, channels, height, width)."""
+    def planes(self, rows: ArrayOrTensor) -> ArrayOrTensor:
+        """Fold flat samples into images of the shape (n_samples, channels, height, width)."""
         if self.channels_last:
             rows = rows.reshape(-1, self.height * self.width, self.channels).swapaxes(1, 2)
         return rows.reshape(-1, self.channels, self.height, self.width)
 
-    def rows(self, planes: Any) -> Any:
-        """Undo ``planes``."""
+    def rows(self, planes: ArrayOrTensor) -> ArrayOrTensor:
+        """Flatten images into the shape (n_samples, n_features), which undoes ``planes``."""
         if self.channels_last:
             planes = planes.reshape(len(planes), self.channels, -1).swapaxes(1, 2)
         return planes.reshape(len(planes), -1)

@@ -15,9 +15,12 @@ class lazy(Generic[Value]):  # noqa: N801
     """
 
     def __init__(self, compute: Callable[[Any], Value]) -> None:
-        self.compute, self.__doc__ = compute, compute.__doc__
+        self.compute = compute
+        self.__doc__ = compute.__doc__
 
-    def __get__(self, instance: Any, owner: type | None = None) -> Value:
+    def __get__(self, instance: object, owner: type | None = None) -> Value:
         if instance is None:
             return self  # type: ignore[return-value]
-        return vars(instance).setdefault(self.compute.__name__, self.compute(instance))
+        value = self.compute(instance)
+        # The stored value hides this descriptor. If two threads compute it, both get the first.
+        return vars(instance).setdefault(self.compute.__name__, value)

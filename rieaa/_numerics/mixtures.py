@@ -1,4 +1,4 @@
-"""Sparse convex combinations of rows."""
+"""Sparse convex combinations of samples, such as the archetypes."""
 
 from __future__ import annotations
 
@@ -12,40 +12,46 @@ from rieaa._numerics.arrays import Array, Indices
 
 @dataclass(frozen=True)
 class Mixtures:
-    """Convex combinations of rows; both arrays have shape (n_mixtures, n_slots)."""
+    """Mixture i is the sum, over the slots j, of ``coefficients[i, j] * X[indices[i, j]]``.
+
+    Both arrays have the shape (n_mixtures, n_slots). An unused slot has the coefficient 0.
+    """
 
     indices: Indices
     coefficients: Array
 
     @classmethod
     def of_single(cls, indices: Indices) -> Mixtures:
-        """Take one row each."""
+        """Return mixtures that are each one sample."""
         return cls(np.asarray(indices)[:, None], np.ones((len(indices), 1)))
 
     @classmethod
     def stack(cls, parts: list[Mixtures]) -> Mixtures:
-        """List the mixtures of all parts, padding with empty slots."""
+        """Concatenate mixtures, which may have different numbers of slots."""
         n_slots = max(part.indices.shape[1] for part in parts)
-        pads = [((0, 0), (0, n_slots - part.indices.shape[1])) for part in parts]
-        pairs = list(zip(parts, pads, strict=True))
-        return cls(
-            np.vstack([np.pad(part.indices, pad, mode="edge") for part, pad in pairs]),
-            np.vstack([np.pad(part.coefficients, pad) for part, pad in pairs]),
-        )
+        indices = []
+        coefficients = []
+        for part in parts:
+            padding = ((0, 0), (0, n_slots - part.indices.shape[1]))
+            indices.append(np.pad(part.indices, padding, mode="edge"))
+            coefficients.append(np.pad(part.coefficients, padding))
+        return cls(np.vstack(indices), np.vstack(coefficients))
 
     def __getitem__(self, chosen: Indices | slice) -> Mixtures:
         return Mixtures(self.indices[chosen], self.coefficients[chosen])
 
     def renumbered(self, numbers: Indices) -> Mixtures:
-        """Replace each row by its entry in ``numbers``."""
+        """Replace each index i by ``numbers[i]``, to refer to the set that a subset came from."""
         return Mixtures(numbers[self.indices], self.coefficients)
 
     def as_matrix(self, n_rows: int) -> sparse.csr_array:
-        """Return the matrix B, of shape (n_mixtures, n_rows)."""
+        """Return the matrix B for which ``B @ X`` is the mixtures, where X has ``n_rows`` rows."""
         used = self.coefficients > 0
-        positions = np.nonzero(used)[0], self.indices[used]
-        return sparse.csr_array((self.coefficients[used], positions), shape=(len(used), n_rows))
+        mixtures = np.nonzero(used)[0]
+        samples = self.indices[used]
+        shape = (len(self.indices), n_rows)
+        return sparse.csr_array((self.coefficients[used], (mixtures, samples)), shape=shape)
 
     def of(self, X: Array) -> Array:
-        """Mix the rows of X."""
+        """Return the mixtures of the samples X, of shape (n_mixtures, n_features)."""
         return (self.coefficients[:, None, :] @ X[self.indices])[:, 0]

@@ -1,7 +1,7 @@
-"""Least squares on the probability simplex, for many rows at once.
+"""Least squares on the probability simplex, for many samples at once.
 
-These programmes are small and full of branches, so they run as compiled code on the host,
-whichever device holds the flow. That code is imported on first use, as numba is slow to load.
+These quadratic programmes are small and full of branches, so they run as compiled code on the CPU,
+whichever device holds the flow. That code is imported on first use, because numba is slow to load.
 """
 
 from __future__ import annotations
@@ -12,54 +12,87 @@ from rieaa._numerics.arrays import Array
 
 
 def project_onto_simplex(points: Array) -> Array:
-    """Return the nearest point of the simplex to each row."""
+    """Return the nearest point of the simplex to each row of ``points``.
+
+    That is the row minus a threshold, clipped at zero, where the threshold makes it sum to 1.
+    """
     shifted = points - points.max(axis=1, keepdims=True)
-    totals = np.sort(shifted, axis=1)[:, ::-1].cumsum(axis=1) - 1
-    level = (totals / np.arange(1, points.shape[1] + 1)).max(axis=1, keepdims=True)
-    return np.maximum(shifted - level, 0)
+    descending = np.sort(shifted, axis=1)[:, ::-1]
+    # Candidate j would be the threshold if exactly the j largest entries stayed positive.
+    candidates = (descending.cumsum(axis=1) - 1) / np.arange(1, points.shape[1] + 1)
+    threshold = candidates.max(axis=1, keepdims=True)
+    return np.maximum(shifted - threshold, 0)
 
 
 def convex_weights(points: Array, vertices: Array) -> Array:
-    """Minimise ``‖point − w @ vertices‖`` over the simplex, for each point."""
-    # The median keeps the digits of near vertices, however far off another one is.
+    """Minimise ``‖point − w @ vertices‖`` over the simplex, for each point.
+
+    The weights w have the shape (n_points, n_vertices).
+    """
+    # Centring on the median keeps the digits of close vertices, however far off another one is.
     centre = np.median(vertices, axis=0)
     centred = vertices - centre
     return minimise_quadratic(centred @ centred.T, (points - centre) @ centred.T)
 
 
 def minimise_quadratic(hessian: Array, linear: Array, start: Array | None = None) -> Array:
-    """Minimise ``½ wᵀ H w − bᵀ w`` over the simplex, exactly.
+    """Minimise ``½ wᵀ H w − bᵀ w`` over the simplex, exactly, for each row b of ``linear``.
 
-    ``linear`` has shape (n, k). ``hessian`` is positive semi-definite, of shape (k, k) or
-    (n, k, k). Weights near the solution, as ``start``, save most of the work.
+    Parameters
+    ----------
+    hessian : ndarray of shape (n_weights, n_weights) or (n_problems, n_weights, n_weights)
+        The positive semi-definite matrix H of all problems, or that of each.
+    linear : ndarray of shape (n_problems, n_weights)
+        The vector b of each problem.
+    start : ndarray of shape (n_problems, n_weights), default=None
+        Weights near the solution, which save most of the work.
+
+    Returns
+    -------
+    ndarray of shape (n_problems, n_weights)
+        The minimisers.
     """
     from rieaa._numerics import active_set
 
     weights = np.zeros(linear.shape) if start is None else np.array(start, np.float64, order="C")
-    hessians, scratch = _stacked(hessian, linear, weights), active_set.scratch(linear.shape[1])
-    active_set.minimise(hessians, _plain(linear), weights, *scratch)
+    _check_shapes(hessian, linear, weights)
+    face, factor, gradient, step = active_set.scratch(linear.shape[1])
+    active_set.minimise(
+        _as_stack(hessian), _as_compiled_type(linear), weights, face, factor, gradient, step
+    )
     return weights
 
 
 def response(hessian: Array, weights: Array, change: Array) -> Array:
-    """Return how the minimisers ``weights`` move when ``linear`` changes a little."""
+    """Return the derivative of ``minimise_quadratic`` along a ``change`` of its linear term.
+
+    ``weights`` are the minimisers. They, the change and the result have the shape
+    (n_problems, n_weights).
+    """
     from rieaa._numerics import active_set
 
+    _check_shapes(hessian, change, weights)
     moves = np.array(change, np.float64, order="C")
-    hessians, scratch = _stacked(hessian, change, weights), active_set.scratch(change.shape[1])
-    active_set.respond(hessians, _plain(weights), moves, *scratch)
+    face, factor, _, step = active_set.scratch(change.shape[1])
+    active_set.respond(_as_stack(hessian), _as_compiled_type(weights), moves, face, factor, step)
     return moves
 
 
-def _stacked(hessian: Array, linear: Array, weights: Array) -> Array:
-    """Return one Hessian or one a row, after the checks that compiled code does not make."""
-    n_rows, size = linear.shape
-    if hessian.shape not in ((size, size), (n_rows, size, size)) or weights.shape != linear.shape:
+def _check_shapes(hessian: Array, linear: Array, weights: Array) -> None:
+    """Refuse shapes that do not match, because the compiled code checks no bounds."""
+    n_problems, n_weights = linear.shape
+    hessian_shapes = ((n_weights, n_weights), (n_problems, n_weights, n_weights))
+    if hessian.shape not in hessian_shapes or weights.shape != linear.shape:
         raise ValueError(f"The shapes {hessian.shape}, {linear.shape} and {weights.shape} differ.")
-    return _plain(hessian).reshape(-1, size, size)
 
 
-def _plain(values: Array) -> Array:
-    """Give the compiled code the one kind of array that it was compiled for."""
+def _as_stack(hessian: Array) -> Array:
+    """Give a Hessian that all problems share a leading axis of length 1."""
+    n_weights = hessian.shape[-1]
+    return _as_compiled_type(hessian).reshape(-1, n_weights, n_weights)
+
+
+def _as_compiled_type(values: Array) -> Array:
+    """Return a writeable C-ordered float64 array. Any other kind would need a new compilation."""
     values = np.ascontiguousarray(values, np.float64)
     return values if values.flags.writeable else values.copy()

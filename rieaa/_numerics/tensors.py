@@ -1,59 +1,73 @@
-"""Crossing between NumPy and torch, and evaluating in batches."""
+"""Conversions between NumPy and torch, evaluation in batches, and the mode of autograd."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from rieaa._numerics.arrays import Array, slices
 
+# The values in one batch. On a CPU they should stay in the cache, whereas a GPU is only fast on
+# many at once.
+_CPU_BATCH_VALUES = 2**16
+_GPU_BATCH_VALUES = 2**22
+# With many features, a batch still has this many samples, which share the cost of each call.
+_MIN_BATCH_SIZE = 64
+# With few features, a sample still counts as this many values, since hidden layers are wider.
+_MIN_VALUES_PER_SAMPLE = 16
+
 
 def as_array(tensor: Tensor) -> Array:
-    """Return a tensor's values on the host, in float64."""
+    """Return a tensor's values as a NumPy array of float64."""
     return tensor.detach().cpu().double().numpy()
 
 
-def as_tensor(array: NDArray[Any], like: Tensor) -> Tensor:
-    """Put an array on a tensor's device; floats also take its dtype."""
-    tensor = torch.from_numpy(np.require(array, requirements=["C", "W"]))
-    return tensor.to(like.device, like.dtype if tensor.is_floating_point() else None)
+def as_tensor(array: np.ndarray, like: Tensor) -> Tensor:
+    """Put an array on the device of ``like``. An array of floats also takes its dtype."""
+    tensor = torch.from_numpy(np.require(array, requirements=["C_CONTIGUOUS", "WRITEABLE"]))
+    dtype = like.dtype if tensor.is_floating_point() else None
+    return tensor.to(like.device, dtype)
 
 
 def samples_per_batch(width: int, device: str | torch.device) -> int:
-    """Choose how many rows go through a flow at once; on a CPU they should stay in cache."""
-    values = 2**16 if str(device) == "cpu" else 2**22
-    return min(max(values // width, 64), values // 16)
+    """Return how many samples with ``width`` features should go through a flow at once."""
+    n_values = _CPU_BATCH_VALUES if str(device) == "cpu" else _GPU_BATCH_VALUES
+    batch_size = n_values // max(width, _MIN_VALUES_PER_SAMPLE)
+    return max(batch_size, _MIN_BATCH_SIZE)
 
 
 def in_batches(function: Callable[[Tensor], Tensor], rows: Tensor, size: int = 0) -> Tensor:
-    """Apply a function of rows a batch at a time."""
-    size = size or samples_per_batch(rows.shape[-1], rows.device)
+    """Apply a function to samples, ``size`` at a time, and concatenate the results.
+
+    The default, 0, stands for ``samples_per_batch``.
+    """
+    if size == 0:
+        size = samples_per_batch(rows.shape[-1], rows.device)
     if len(rows) <= size:
         return function(rows)
-    return torch.cat([function(rows[part]) for part in slices(len(rows), size)])
+    return torch.cat([function(rows[batch]) for batch in slices(len(rows), size)])
 
 
 @contextmanager
 def gradients(enabled: bool = True) -> Iterator[None]:
-    """Switch autograd on or off, and step out of the modes that a caller has set for torch.
+    """Switch autograd on or off, and leave the modes that the caller has set for torch.
 
-    Tensors of ``inference_mode`` could never be differentiated, and ``autocast`` would round
-    products to half precision.
+    Tensors made in ``inference_mode`` could never be differentiated, and ``autocast`` would round
+    products to half precision. New tensors are made on the CPU, whatever the default device is.
     """
     with torch.inference_mode(False), torch.set_grad_enabled(enabled), ExitStack() as stack:
-        # Overriding the default device slows every operation, so only where that is needed.
+        # Overriding the default device slows every operation, so it is only done if needed.
         if torch.get_default_device().type != "cpu":
             stack.enter_context(torch.device("cpu"))
-        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
-            stack.enter_context(torch.autocast(kind, enabled=False))
+        for device_type in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device_type):
+                stack.enter_context(torch.autocast(device_type, enabled=False))
         yield
 
 
-without_gradients = partial(gradients, False)
+without_gradients = partial(gradients, enabled=False)

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rieaa._numerics.arrays import Array, Indices, normalise
+from rieaa._numerics.arrays import Array, Indices, Mask, normalise
 
 
 @dataclass(frozen=True)
 class Tree:
     """Edge j has the length ``lengths[j]``, and runs from node ``parents[j]`` out to node j.
 
-    The tips are the first nodes and the forks come after them. The last fork is the root.
+    The tips are the first nodes, and the forks come after them. The last fork is the root, which
+    is the only node without an edge of its own. A point of the tree is given by an edge and a
+    *time*, which is 0 at the edge's parent and 1 at its outer node.
     """
 
     parents: Indices
@@ -21,56 +23,84 @@ class Tree:
 
     @property
     def n_tips(self) -> int:
-        """The number of nodes from which nothing goes on."""
+        """The number of nodes that have no children."""
         return int(self.parents.min())
 
     @property
     def n_forks(self) -> int:
         """The number of other nodes. A star has one."""
-        return len(self.parents) + 1 - self.n_tips
+        return self._n_nodes - self.n_tips
 
     def node_weights(self) -> Array:
-        """Return, for each node, the chances that a random walk reaches each tip first.
+        """Return the probability that a random walk from each node reaches each tip first.
 
-        A fork's are the mean of its neighbours', weighted by one over the edges' lengths.
+        The result has the shape (n_nodes, n_tips). A fork's probabilities are the mean of its
+        neighbours', weighted by one over the edges' lengths, which is a Laplace equation.
         """
-        nodes, count = np.eye(len(self.parents) + 1), self.n_tips
-        steps = nodes[:-1] - nodes[self.parents]
-        laplacian = steps.T / self.lengths @ steps
-        forks = np.linalg.solve(laplacian[count:, count:], -laplacian[count:, :count])
-        return np.vstack([np.eye(count), normalise(forks.clip(min=0))])
+        n_tips = self.n_tips
+        nodes = np.eye(self._n_nodes)
+        incidence = nodes[:-1] - nodes[self.parents]
+        laplacian = incidence.T / self.lengths @ incidence
+        at_forks = np.linalg.solve(laplacian[n_tips:, n_tips:], -laplacian[n_tips:, :n_tips])
+        return np.vstack([np.eye(n_tips), normalise(at_forks.clip(min=0))])
 
     def weights(self, edges: Indices, times: Array) -> Array:
-        """Return the weights at these shares of the way out along these edges."""
-        nodes, ahead = self.node_weights(), times[..., None]
-        return (1 - ahead) * nodes[self.parents[edges]] + ahead * nodes[edges]
+        """Return the weights of points, which interpolate those of their edges' two nodes."""
+        at_nodes = self.node_weights()
+        times = times[..., None]
+        return (1 - times) * at_nodes[self.parents[edges]] + times * at_nodes[edges]
 
     def forks_between(self, first: int, second: int) -> list[int]:
-        """List the forks on the way from one edge to another."""
+        """List the forks that lie on the path from the edge ``first`` to the edge ``second``."""
         if first == second:
             return []
-        up, down = self._to_root(first), self._to_root(second)
-        meeting = next(node for node in up if node in down)
-        way = up[: up.index(meeting)] + down[: down.index(meeting) + 1][::-1]
-        # An edge's outer node is only passed on the way to what lies beyond it.
-        return way[int(meeting != first) : len(way) - int(meeting != second)]
+        from_first = self._path_to_root(first)
+        from_second = self._path_to_root(second)
+        ancestor = next(node for node in from_first if node in from_second)
+        ascent = from_first[: from_first.index(ancestor)]
+        descent = from_second[: from_second.index(ancestor)][::-1]
+        # The path joins the outer nodes of the edges. It only passes such a node if the other
+        # edge lies beyond it.
+        path = [*ascent, ancestor, *descent]
+        if ancestor != first:
+            path = path[1:]
+        if ancestor != second:
+            path = path[:-1]
+        return path
 
-    def seen_from(self, tip: int, edges: Indices, times: Array) -> tuple[Array, np.ndarray]:
-        """Return the distance from a tip to points along edges, and mark the tips beyond each."""
-        # An edge lies above a node if it is on the node's way to the root.
-        nodes = range(len(self.parents) + 1)
-        above = np.array([np.isin(nodes[:-1], self._to_root(node)) for node in nodes])
-        distances = (above != above[tip]) @ self.lengths
-        along = (1 - times) * distances[self.parents[edges]] + times * distances[edges]
-        return along, (above != above[tip])[: self.n_tips, edges].T
+    def seen_from(self, tip: int, edges: Indices, times: Array) -> tuple[Array, Mask]:
+        """Describe points by their place relative to a tip.
+
+        Returns
+        -------
+        distances : ndarray of shape (n_points,)
+            The distance from the tip, along the tree.
+        beyond : ndarray of shape (n_points, n_tips)
+            Marks the tips whose path from ``tip`` passes the point.
+        """
+        all_edges = np.arange(len(self.parents))
+        to_root = np.array(
+            [np.isin(all_edges, self._path_to_root(node)) for node in range(self._n_nodes)]
+        )
+        # An edge lies between two nodes if exactly one of them passes it on its way to the root.
+        on_path = to_root != to_root[tip]
+        to_nodes = on_path @ self.lengths
+        distances = (1 - times) * to_nodes[self.parents[edges]] + times * to_nodes[edges]
+        return distances, on_path[: self.n_tips, edges].T
 
     def with_tips_in(self, order: Indices) -> Tree:
-        """Renumber the tips."""
-        edges = np.r_[order, len(order) : len(self.parents)]
+        """Return the same tree, in which tip j is this one's tip ``order[j]``."""
+        inner_edges = np.arange(len(order), len(self.parents))
+        edges = np.concatenate([order, inner_edges])
         return Tree(self.parents[edges], self.lengths[edges])
 
-    def _to_root(self, node: int) -> list[int]:
-        way = [int(node)]
-        while way[-1] < len(self.parents):
-            way.append(int(self.parents[way[-1]]))
-        return way
+    @property
+    def _n_nodes(self) -> int:
+        return len(self.parents) + 1
+
+    def _path_to_root(self, node: int) -> list[int]:
+        root = len(self.parents)
+        path = [int(node)]
+        while path[-1] < root:
+            path.append(int(self.parents[path[-1]]))
+        return path
