@@ -1,4 +1,7 @@
-"""Euclidean geometry, pulled back through a diffeomorphism (Sections 2 and 3.3)."""
+"""Euclidean geometry, pulled back through a diffeomorphism (Sections 2 and 3.3).
+
+Sections and equations are those of Diepeveen and Needell, arXiv:2605.24113.
+"""
 
 from __future__ import annotations
 
@@ -15,18 +18,23 @@ from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 
 __all__ = ["PullbackGeometry"]
 
+# An iso-geodesic interpolates its times linearly within short pieces of the curve. More pieces
+# space its points more evenly, and cost more passes through the diffeomorphism.
+_PIECES_PER_POINT = 4
+_MIN_PIECES = 64
+
 
 class PullbackGeometry(nn.Module):
     """The geometry in which a diffeomorphism φ is an isometry onto Euclidean space (Section 2).
 
-    Points and tangent vectors are tensors of shape ``[..., d]``, and leading axes
-    broadcast. The iso variants follow the same curves, but measure them by Euclidean arc
-    length; gradients do not pass through those lengths.
+    Points and tangent vectors are tensors of shape (..., n_features), and leading axes
+    broadcast. The iso variants follow the same curves, but measure them by their Euclidean arc
+    length. Gradients do not pass through those lengths.
 
     Parameters
     ----------
     diffeomorphism : torch.nn.Module
-        φ, with ``forward`` and ``inverse`` on tensors of shape (n, d).
+        φ, with ``forward`` and ``inverse`` on tensors of shape (n_samples, n_features).
 
     Examples
     --------
@@ -49,12 +57,12 @@ class PullbackGeometry(nn.Module):
 
         Parameters
         ----------
-        x, y : Tensor of shape [..., d]
+        x, y : Tensor of shape (..., n_features)
             The two ends.
 
         Returns
         -------
-        Tensor of shape [...]
+        Tensor of shape (...)
             The distances.
         """
         return (self._to_chart(x) - self._to_chart(y)).norm(dim=-1)
@@ -62,22 +70,20 @@ class PullbackGeometry(nn.Module):
     def geodesic(self, x: Tensor, y: Tensor, t: Tensor | float) -> Tensor:
         """Return the geodesic from x to y at times t (Section 2, Eq. 3).
 
-        One time gives the shape ``[..., d]``, and a vector of times ``[..., len(t), d]``.
-
         Parameters
         ----------
-        x, y : Tensor of shape [..., d]
+        x, y : Tensor of shape (..., n_features)
             The two ends.
         t : float or Tensor of shape (n_times,)
             Times, with 0 at x and 1 at y.
 
         Returns
         -------
-        Tensor
-            The points.
+        Tensor of shape (..., n_features) or (..., n_times, n_features)
+            The points, with an axis for the times if ``t`` is a vector.
         """
         times = torch.as_tensor(t, dtype=x.dtype, device=x.device)
-        points = self._along(x, y, torch.atleast_1d(times))
+        points = self._points_at(x, y, torch.atleast_1d(times))
         return points if times.ndim else points.squeeze(-2)
 
     def exp(self, base_point: Tensor, tangent: Tensor) -> Tensor:
@@ -85,14 +91,14 @@ class PullbackGeometry(nn.Module):
 
         Parameters
         ----------
-        base_point : Tensor of shape [..., d]
+        base_point : Tensor of shape (..., n_features)
             Where the geodesic starts.
-        tangent : Tensor of shape [..., d]
+        tangent : Tensor of shape (..., n_features)
             A vector at ``base_point``.
 
         Returns
         -------
-        Tensor of shape [..., d]
+        Tensor of shape (..., n_features)
             Where the geodesic ends.
         """
         step = _differential(self._to_chart, base_point, tangent)
@@ -103,14 +109,14 @@ class PullbackGeometry(nn.Module):
 
         Parameters
         ----------
-        base_point : Tensor of shape [..., d]
+        base_point : Tensor of shape (..., n_features)
             Where the geodesic starts.
-        point : Tensor of shape [..., d]
+        point : Tensor of shape (..., n_features)
             Where it ends.
 
         Returns
         -------
-        Tensor of shape [..., d]
+        Tensor of shape (..., n_features)
             A vector at ``base_point``.
         """
         base = self._to_chart(base_point)
@@ -121,34 +127,34 @@ class PullbackGeometry(nn.Module):
 
         Parameters
         ----------
-        base_point : Tensor of shape [..., d]
+        base_point : Tensor of shape (..., n_features)
             Where the geodesic starts.
-        end_point : Tensor of shape [..., d]
+        end_point : Tensor of shape (..., n_features)
             Where it ends.
-        tangent : Tensor of shape [..., d]
+        tangent : Tensor of shape (..., n_features)
             A vector at ``base_point``.
 
         Returns
         -------
-        Tensor of shape [..., d]
+        Tensor of shape (..., n_features)
             A vector at ``end_point``.
         """
-        in_chart = _differential(self._to_chart, base_point, tangent)
-        return _differential(self._from_chart, self._to_chart(end_point), in_chart)
+        pushed = _differential(self._to_chart, base_point, tangent)
+        return _differential(self._from_chart, self._to_chart(end_point), pushed)
 
     def barycentre(self, points: Tensor, weights: Tensor | None = None) -> Tensor:
         """Minimise the weighted sum of squared distances to some points (Section 2, Eq. 7).
 
         Parameters
         ----------
-        points : Tensor of shape (k, d)
+        points : Tensor of shape (n_points, n_features)
             The points.
-        weights : Tensor of shape [..., k], optional
+        weights : Tensor of shape (..., n_points), default=None
             Their weights, which are equal by default.
 
         Returns
         -------
-        Tensor of shape [..., d]
+        Tensor of shape (..., n_features)
             The minimiser.
         """
         if weights is None:
@@ -163,46 +169,47 @@ class PullbackGeometry(nn.Module):
 
         Parameters
         ----------
-        x, y : Tensor of shape [..., d]
+        x, y : Tensor of shape (..., n_features)
             The two ends.
         tol : float, default=1e-4
             The relative error aimed at in the length.
 
         Returns
         -------
-        Tensor of shape [...]
+        Tensor of shape (...)
             The lengths.
         """
         x, y = torch.broadcast_tensors(x, y)
-        return as_tensor(self._measure(x, y, tol).totals(), x).reshape(x.shape[:-1])
+        lengths = self._measure(x, y, tol).totals()
+        return as_tensor(lengths, x).reshape(x.shape[:-1])
 
     def iso_log(self, base_point: Tensor, point: Tensor, *, tol: float = 1e-4) -> Tensor:
         """Return the log, rescaled to the Euclidean length of its geodesic (Section 4.3, Eq. 32).
 
         Parameters
         ----------
-        base_point : Tensor of shape [..., d]
+        base_point : Tensor of shape (..., n_features)
             Where the geodesic starts.
-        point : Tensor of shape [..., d]
+        point : Tensor of shape (..., n_features)
             Where it ends.
         tol : float, default=1e-4
             The relative error aimed at in the length.
 
         Returns
         -------
-        Tensor of shape [..., d]
+        Tensor of shape (..., n_features)
             A vector at ``base_point``.
         """
         log = self.log(base_point, point)
-        size = log.norm(dim=-1, keepdim=True).clamp_min(torch.finfo(log.dtype).tiny)
-        return log / size * self.iso_distance(base_point, point, tol=tol)[..., None]
+        norm = log.norm(dim=-1, keepdim=True).clamp_min(torch.finfo(log.dtype).tiny)
+        return log / norm * self.iso_distance(base_point, point, tol=tol)[..., None]
 
     def iso_geodesic(self, x: Tensor, y: Tensor, t: Tensor | float, *, tol: float = 1e-4) -> Tensor:
         """Return the geodesic at constant Euclidean speed (Section 3.3, Eqs. 18 and 19).
 
         Parameters
         ----------
-        x, y : Tensor of shape [..., d]
+        x, y : Tensor of shape (..., n_features)
             The two ends.
         t : float or Tensor of shape (n_times,)
             Shares of the length, in [0, 1].
@@ -218,42 +225,61 @@ class PullbackGeometry(nn.Module):
         if not ((shares >= 0) & (shares <= 1)).all():
             raise ValueError("The times of an iso-geodesic must lie in [0, 1].")
         x, y = torch.broadcast_tensors(x, y)
-        pieces = self._measure(x, y, tol, longest=1 / max(4 * shares.size, 64))
-        times = np.stack([pieces.times_at(i, shares) for i in range(x[..., 0].numel())])
-        points = self._along(x, y, as_tensor(times, x).reshape(*x.shape[:-1], -1))
+        n_pieces = max(_PIECES_PER_POINT * shares.size, _MIN_PIECES)
+        pieces = self._measure(x, y, tol, longest=1 / n_pieces)
+        n_curves = x[..., 0].numel()
+        times = np.stack([pieces.times_at(curve, shares) for curve in range(n_curves)])
+        points = self._points_at(x, y, as_tensor(times, x).reshape(*x.shape[:-1], -1))
         return points if shares.ndim else points.squeeze(-2)
 
-    def _along(self, x: Tensor, y: Tensor, times: Tensor) -> Tensor:
-        start, end = self._to_chart(x)[..., None, :], self._to_chart(y)[..., None, :]
+    def _points_at(self, x: Tensor, y: Tensor, times: Tensor) -> Tensor:
+        """Return the geodesics' points, of shape (..., n_times, n_features)."""
+        start = self._to_chart(x)[..., None, :]
+        end = self._to_chart(y)[..., None, :]
         return self._from_chart(start + times[..., None] * (end - start))
 
     @torch.no_grad()
     def _measure(self, x: Tensor, y: Tensor, tol: float, longest: float = 1.0) -> Pieces:
+        """Cut the geodesics from x to y into short pieces of known Euclidean length."""
         if not tol > 0:
             raise ValueError(f"tol must be positive; got {tol}.")
-        start, end = (self._to_chart(point.reshape(-1, point.shape[-1])) for point in (x, y))
+        start = self._to_chart(x.reshape(-1, x.shape[-1]))
+        end = self._to_chart(y.reshape(-1, y.shape[-1]))
 
-        def curves(ids: Indices, times: Array) -> Tensor:
-            chosen, shares = as_tensor(ids, start), as_tensor(times, start)[:, None]
+        def points_at(curves: Indices, times: Array) -> Tensor:
+            chosen = as_tensor(curves, start)
+            shares = as_tensor(times, start)[:, None]
             return self._from_chart(torch.lerp(start[chosen], end[chosen], shares))
 
-        # The ends take the same round trip as the points between them.
-        ends = self._from_chart(start), self._from_chart(end)
-        in_chart = as_array(start), as_array(end)
-        return measure(curves, *ends, in_chart, np.full(len(start), tol), longest)
+        # The ends take the same round trip through φ as the points between them.
+        return measure(
+            points_at,
+            starts=self._from_chart(start),
+            ends=self._from_chart(end),
+            in_chart=(as_array(start), as_array(end)),
+            tolerances=np.full(len(start), tol),
+            longest=longest,
+        )
 
     def _to_chart(self, x: Tensor) -> Tensor:
+        """Apply φ to points with any leading axes."""
         return in_batches(self.diffeomorphism, x.reshape(-1, x.shape[-1])).reshape(x.shape)
 
     def _from_chart(self, y: Tensor) -> Tensor:
+        """Apply φ⁻¹ to points with any leading axes."""
         return in_batches(self.diffeomorphism.inverse, y.reshape(-1, y.shape[-1])).reshape(y.shape)
 
 
 def _differential(function: Callable[[Tensor], Tensor], point: Tensor, tangent: Tensor) -> Tensor:
-    """Push a tangent forward. Forward-mode autograd would not be safe across threads."""
+    """Return the Jacobian of a function at ``point``, times ``tangent``.
+
+    This takes two backward passes, because forward-mode autograd is not safe across threads.
+    """
     point, tangent = torch.broadcast_tensors(point, tangent)
     keep_graph = point.requires_grad or tangent.requires_grad
     with torch.inference_mode(False):
-        return torch.autograd.functional.jvp(
+        # Tensors that were made in inference mode can only be differentiated as copies.
+        _, product = torch.autograd.functional.jvp(
             function, point.clone(), tangent.clone(), create_graph=keep_graph
-        )[1]
+        )
+    return product

@@ -1,4 +1,10 @@
-"""The star's radial function ρ, the radial maps B and C, and the chart φ = C∘B∘A."""
+"""The star's radial function ρ, the radial maps B and C, and the diffeomorphism φ = C∘B∘A.
+
+A is a normalising flow, after which the data form a star around the origin of latent space. ρ says
+how far the star reaches in each direction. B turns the star into a ball, and C shrinks long
+distances from the origin. Sections and equations are those of Diepeveen and Needell,
+arXiv:2605.24113.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +14,10 @@ import torch
 from torch import Tensor, nn
 
 __all__ = ["RadialMaps", "Star", "StarChart"]
+
+# A point counts as the origin if its entries are below the dtype's smallest normal number to this
+# power. Its gradients divide by powers of its length, which must not underflow.
+_ORIGIN_EXPONENT = 0.2
 
 
 def soft_maximum(radii: Tensor) -> Tensor:
@@ -23,16 +33,22 @@ def soft_minimum(first: Tensor, second: Tensor) -> Tensor:
 def ellipsoid_radius(quadratic: Tensor, mixed: Tensor, centre_form: Tensor) -> Tensor:
     """Return how far an ellipsoid reaches along s (Section 5.2, Eq. 49).
 
-    The arguments are sᵀΣ⁻¹s, sᵀΣ⁻¹c and cᵀΣ⁻¹c.
+    For the unit vector s, and the ellipsoid with the matrix Σ and the centre c, the arguments are
+    sᵀΣ⁻¹s, sᵀΣ⁻¹c and cᵀΣ⁻¹c.
     """
-    return (mixed + (mixed.square() + quadratic * (1 - centre_form)).sqrt()) / quadratic
+    discriminant = mixed.square() + quadratic * (1 - centre_form)
+    return (mixed + discriminant.sqrt()) / quadratic
 
 
 def polar(z: Tensor) -> tuple[Tensor, Tensor]:
-    """Split rows into lengths and directions, with finite gradients at the origin."""
-    tiny = torch.finfo(z.dtype).tiny ** 0.2
+    """Return the points' lengths, of shape (n_samples, 1), and their unit directions.
+
+    A point at the origin is moved off it a little, so that values and gradients stay finite.
+    """
+    tiny = torch.finfo(z.dtype).tiny ** _ORIGIN_EXPONENT
     at_origin = z.detach().abs().amax(dim=-1, keepdim=True) < tiny
-    z = z + at_origin.to(z.dtype) * (2 * tiny)
+    nudge = z.new_zeros(at_origin.shape).masked_fill_(at_origin, 2 * tiny)
+    z = z + nudge
     length = z.square().sum(dim=-1, keepdim=True).sqrt()
     return length, z / length
 
@@ -42,17 +58,17 @@ class Star(nn.Module):
 
     A branch's ellipsoids share a main axis and everything across it. Across the axis
     their inverse matrix is ``I / floor − SᵀS``, where S has one row for each eigenvalue
-    above the floor, so nothing of size d×d is held.
+    above the floor. So no matrix of shape (n_features, n_features) is held.
 
     Parameters
     ----------
-    axes : Tensor of shape (n_branches, d)
+    axes : Tensor of shape (n_branches, n_features)
         Unit vectors along the branches.
     offsets : Tensor of shape (n_branches,)
         How far along its axis each off-centre ellipsoid sits.
     off_centre_lengths, centred_lengths : Tensor of shape (n_branches,)
         The eigenvalue of each ellipsoid along the axis.
-    across : Tensor of shape (n_branches, rank, d)
+    across : Tensor of shape (n_branches, rank, n_features)
         The matrices S.
     floors : Tensor of shape (n_branches,)
         The eigenvalue of all remaining directions.
@@ -87,12 +103,12 @@ class Star(nn.Module):
 
         Parameters
         ----------
-        directions : Tensor of shape (n, d)
+        directions : Tensor of shape (n_samples, n_features)
             Unit vectors.
 
         Returns
         -------
-        Tensor of shape (n,)
+        Tensor of shape (n_samples,)
             How far the star reaches.
         """
         return soft_maximum(soft_minimum(*self.ellipsoid_radii(directions)))
@@ -102,32 +118,35 @@ class Star(nn.Module):
 
         Parameters
         ----------
-        directions : Tensor of shape (n, d)
+        directions : Tensor of shape (n_samples, n_features)
             Unit vectors.
 
         Returns
         -------
-        tuple of two Tensors of shape (n, n_branches)
+        tuple of two Tensors of shape (n_samples, n_branches)
             How far each ellipsoid reaches.
         """
         along = directions @ self.axes.T
-        relief = (directions @ self.across.flatten(0, 1).T).unflatten(1, self.across.shape[:2])
+        # S s for each branch, of shape (n_samples, n_branches, rank).
+        across = (directions @ self.across.flatten(0, 1).T).unflatten(1, self.across.shape[:2])
         along_squared = along.square()
-        sideways = (1 - along_squared) / self.floors - relief.square().sum(dim=-1)
+        # The part of sᵀΣ⁻¹s that lies across the axis, which both ellipsoids share.
+        sideways = (1 - along_squared) / self.floors - across.square().sum(dim=-1)
         sideways = sideways.clamp_min(0)
         off_centre = ellipsoid_radius(
-            along_squared / self.off_centre_lengths + sideways,
-            along * (self.offsets / self.off_centre_lengths),
-            self.offsets.square() / self.off_centre_lengths,
+            quadratic=along_squared / self.off_centre_lengths + sideways,
+            mixed=along * (self.offsets / self.off_centre_lengths),
+            centre_form=self.offsets.square() / self.off_centre_lengths,
         )
-        return off_centre, (along_squared / self.centred_lengths + sideways).rsqrt()
+        centred = (along_squared / self.centred_lengths + sideways).rsqrt()
+        return off_centre, centred
 
     def restricted(self, basis: Tensor) -> Star:
         """Return the star's section by a subspace.
 
         Parameters
         ----------
-        basis : Tensor of shape (rank, d)
+        basis : Tensor of shape (rank, n_features)
             Orthonormal rows that span the subspace, and give its coordinates.
 
         Returns
@@ -137,9 +156,16 @@ class Star(nn.Module):
         """
         across = self.across @ basis.T
         if across.shape[1] > len(basis):
+            # Only SᵀS matters, and the triangular factor gives the same with fewer rows.
             across = torch.linalg.qr(across, mode="r").R
-        lengths = self.off_centre_lengths, self.centred_lengths
-        return Star(self.axes @ basis.T, self.offsets, *lengths, across, self.floors)
+        return Star(
+            self.axes @ basis.T,
+            self.offsets,
+            self.off_centre_lengths,
+            self.centred_lengths,
+            across,
+            self.floors,
+        )
 
 
 class RadialMaps(nn.Module):
@@ -155,7 +181,8 @@ class RadialMaps(nn.Module):
 
     def __init__(self, star: Star | None, contraction: float) -> None:
         super().__init__()
-        self.star, self.contraction = star, contraction
+        self.star = star
+        self.contraction = contraction
 
     @property
     def is_identity(self) -> bool:
@@ -167,60 +194,60 @@ class RadialMaps(nn.Module):
 
         Parameters
         ----------
-        z : Tensor of shape (n, d)
-            Latent rows.
+        z : Tensor of shape (n_samples, n_features)
+            Points in latent space.
 
         Returns
         -------
-        Tensor of shape (n, d)
-            Rows of the chart.
+        Tensor of shape (n_samples, n_features)
+            Points in the image of φ.
         """
         if self.is_identity:
             return z
         length, direction = polar(z)
-        gauge = length / self._radius(direction)
+        new_length = length / self._radius(direction)
         if self.contraction:
-            gauge = torch.log1p(self.contraction * gauge)
-        return z * (gauge / length)
+            new_length = torch.log1p(self.contraction * new_length)
+        return z * (new_length / length)
 
     def inverse(self, y: Tensor) -> Tensor:
         """Undo C, then B (Section 3.2, Eqs. 15 and 13).
 
         Parameters
         ----------
-        y : Tensor of shape (n, d)
-            Rows of the chart.
+        y : Tensor of shape (n_samples, n_features)
+            Points in the image of φ.
 
         Returns
         -------
-        Tensor of shape (n, d)
-            Latent rows.
+        Tensor of shape (n_samples, n_features)
+            Points in latent space.
         """
         return y * self.inverse_factor(y)
 
     def inverse_factor(self, y: Tensor) -> Tensor:
-        """Return the number by which ``inverse`` multiplies each row.
+        """Return the number by which ``inverse`` multiplies each point.
 
         Parameters
         ----------
-        y : Tensor of shape (n, d)
-            Rows of the chart.
+        y : Tensor of shape (n_samples, n_features)
+            Points in the image of φ.
 
         Returns
         -------
-        Tensor of shape (n, 1)
+        Tensor of shape (n_samples, 1)
             The factors.
         """
         length, direction = polar(y)
-        gauge = torch.expm1(length) / self.contraction if self.contraction else length
-        return self._radius(direction) * gauge / length
+        length_in_ball = torch.expm1(length) / self.contraction if self.contraction else length
+        return self._radius(direction) * length_in_ball / length
 
     def restricted(self, basis: Tensor) -> RadialMaps:
         """Return the maps within a subspace.
 
         Parameters
         ----------
-        basis : Tensor of shape (rank, d)
+        basis : Tensor of shape (rank, n_features)
             Orthonormal rows that span the subspace, and give its coordinates.
 
         Returns
@@ -228,17 +255,21 @@ class RadialMaps(nn.Module):
         RadialMaps
             The maps of those coordinates.
         """
-        star = None if self.star is None else self.star.restricted(basis.to(self.star.axes.dtype))
+        if self.star is None:
+            return RadialMaps(None, self.contraction)
+        star = self.star.restricted(basis.to(self.star.axes.dtype))
         return RadialMaps(star, self.contraction)
 
     def _radius(self, direction: Tensor) -> Tensor | float:
+        """Return ρ as a column. The star computes in its own dtype."""
         if self.star is None:
             return 1.0
-        return self.star(direction.to(self.star.axes.dtype))[:, None].to(direction.dtype)
+        radii = self.star(direction.to(self.star.axes.dtype))
+        return radii[:, None].to(direction.dtype)
 
 
 class StarChart(nn.Module):
-    """The diffeomorphism φ: a flow followed by the radial maps (Section 3.2).
+    """The diffeomorphism φ: a normalising flow followed by the radial maps (Section 3.2).
 
     Parameters
     ----------
@@ -254,31 +285,31 @@ class StarChart(nn.Module):
         self.radial = radial
 
     def forward(self, x: Tensor) -> Tensor:
-        """Map rows of data into the chart.
+        """Apply φ.
 
         Parameters
         ----------
-        x : Tensor of shape (n, d)
-            Rows of data.
+        x : Tensor of shape (n_samples, n_features)
+            Points in the space of the data.
 
         Returns
         -------
-        Tensor of shape (n, d)
+        Tensor of shape (n_samples, n_features)
             φ(x).
         """
         return self.radial(self.flow(x))
 
     def inverse(self, y: Tensor) -> Tensor:
-        """Map rows of the chart back to data.
+        """Undo φ.
 
         Parameters
         ----------
-        y : Tensor of shape (n, d)
-            Rows of the chart.
+        y : Tensor of shape (n_samples, n_features)
+            Points in the image of φ.
 
         Returns
         -------
-        Tensor of shape (n, d)
+        Tensor of shape (n_samples, n_features)
             φ⁻¹(y).
         """
         return self.flow.inverse(self.radial.inverse(y))

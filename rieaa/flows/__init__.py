@@ -1,8 +1,8 @@
-"""Invertible networks whose Jacobian determinant is the same at every point.
+"""Normalising flows whose Jacobian determinant is the same at every point.
 
 A flow is any :class:`torch.nn.Module` with ``forward`` and ``inverse`` methods on
-tensors of shape (n, d). It may offer ``log_abs_det()``, the constant log-determinant;
-without that method, autograd supplies it.
+tensors of shape (n_samples, n_features). It may offer ``log_abs_det()``, the constant
+log-determinant. Without that method, autograd supplies it.
 """
 
 from rieaa.flows._base import Flow

@@ -1,4 +1,7 @@
-"""The flow interface, composition, and the affine layers."""
+"""The interface of a normalising flow, composition, the affine layers, and helpers for layers.
+
+Pickles name these classes by module, and hold their attributes by name.
+"""
 
 from __future__ import annotations
 
@@ -10,27 +13,30 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+# Beyond this many channels, ``LearnedAffine`` damps the entries off its diagonal.
+_MAX_UNDAMPED_CHANNELS = 16
+
 
 class Flow(nn.Module):
-    """Base class of invertible maps with a constant Jacobian determinant."""
+    """Base class of normalising flows: invertible maps with a constant Jacobian determinant."""
 
     def inverse(self, z: Tensor) -> Tensor:
         """Undo ``forward``.
 
         Parameters
         ----------
-        z : Tensor of shape (n, d)
-            Latent rows.
+        z : Tensor of shape (n_samples, n_features)
+            Samples in latent space.
 
         Returns
         -------
-        Tensor of shape (n, d)
-            Rows of data.
+        Tensor of shape (n_samples, n_features)
+            Samples in the space of the data.
         """
         raise NotImplementedError
 
     def log_abs_det(self) -> Tensor | float:
-        """Return log|det| of the Jacobian; the default suits maps that keep volume.
+        """Return log|det| of the Jacobian. The default, 0, suits maps that preserve volume.
 
         Returns
         -------
@@ -45,7 +51,7 @@ class Flow(nn.Module):
         Returns
         -------
         Flow
-            A flow that computes the same.
+            A flow that computes the same map.
         """
         return self
 
@@ -75,7 +81,7 @@ class Chain(Flow):
 
 
 class InFloat32(Flow):
-    """Run a flow in float32, whatever precision surrounds it."""
+    """Run a flow in float32, and return its results in the dtype of the input."""
 
     def __init__(self, inner: Flow) -> None:
         super().__init__()
@@ -92,7 +98,7 @@ class InFloat32(Flow):
 
 
 class Standardise(Flow):
-    """Subtract a centre and divide by one number, which keeps angles."""
+    """Subtract a centre and divide all features by one scale, which preserves angles."""
 
     centre: Tensor
 
@@ -112,7 +118,10 @@ class Standardise(Flow):
 
 
 class Affine(Flow):
-    """A fixed affine map of the last axis, repeated at ``n_sites`` pixels."""
+    """The fixed map ``x @ matrix + shift`` of the last axis.
+
+    ``n_sites`` is the number of pixels at which it is applied, or 1 for a table.
+    """
 
     matrix: Tensor
     shift: Tensor
@@ -132,47 +141,67 @@ class Affine(Flow):
         return (z - self.shift) @ self.inverse_matrix
 
     def log_abs_det(self) -> Tensor:
-        return self.n_sites * torch.linalg.slogdet(self.matrix.double())[1]
+        return self.n_sites * torch.linalg.slogdet(self.matrix.double()).logabsdet
 
 
 class LearnedAffine(Flow):
-    """ActNorm and an invertible 1×1 convolution, applied as one matrix.
+    """ActNorm and an invertible 1×1 convolution (Kingma and Dhariwal 2018), as one matrix.
 
-    The matrix is a positive diagonal times two unit triangles, with permuted columns, so
-    it cannot become singular.
+    The matrix is D L U with permuted columns, so it cannot become singular. D is the diagonal
+    matrix of ``exp(log_scale)``. L and U are the lower and the upper triangle of ``triangles``,
+    with ones on the diagonal.
+
+    Parameters
+    ----------
+    order : Tensor of shape (n_channels,)
+        The permutation of the columns.
+    n_sites : int, default=1
+        The number of pixels at which the map is applied.
+    start : tuple of three Tensors, default=None
+        The initial ``log_scale``, ``shift`` and ``triangles``. By default they are zero, so that
+        the layer starts as the permutation.
     """
 
     order: Tensor
 
-    def __init__(self, order: Tensor, n_sites: int = 1, start: Any = None) -> None:
+    def __init__(
+        self, order: Tensor, n_sites: int = 1, start: Sequence[Tensor] | None = None
+    ) -> None:
         super().__init__()
-        size = len(order)
+        n_channels = len(order)
         self.register_buffer("order", order)
         if start is None:
-            start = zeros(size), zeros(size), zeros(size, size)
-        self.log_scale, self.shift, self.triangles = map(nn.Parameter, start)
+            start = (zeros(n_channels), zeros(n_channels), zeros(n_channels, n_channels))
+        log_scale, shift, triangles = start
+        self.log_scale = nn.Parameter(log_scale)
+        self.shift = nn.Parameter(shift)
+        self.triangles = nn.Parameter(triangles)
         self.n_sites = n_sites
 
     @property
     def start(self) -> tuple[Tensor, ...]:
-        """The values from which a copy of this layer would start."""
+        """The current parameters, in the form that the constructor takes and a file stores."""
         return self.log_scale, self.shift, self.triangles
 
     def matrix(self) -> Tensor:
-        identity, triangles = torch.diag(torch.ones_like(self.shift)), self._damped()
-        mixing = (identity + triangles.tril(-1)) @ (identity + triangles.triu(1))
+        """Return the matrix by which ``forward`` multiplies."""
+        identity = torch.diag(torch.ones_like(self.shift))
+        triangles = self._damped_triangles()
+        lower = identity + triangles.tril(-1)
+        upper = identity + triangles.triu(1)
+        mixing = lower @ upper
         return (self.log_scale.exp()[:, None] * mixing).index_select(1, self.order)
 
     def forward(self, x: Tensor) -> Tensor:
         return x @ self.matrix() + self.shift
 
     def inverse(self, z: Tensor) -> Tensor:
-        matrix, triangles = torch.diag(self.log_scale.neg().exp()), self._damped()
-        for upper in (False, True):
-            matrix = torch.linalg.solve_triangular(
-                triangles, matrix, upper=upper, unitriangular=True
-            )
-        return (z - self.shift) @ matrix.index_select(0, self.order)
+        # The inverse of D L U is U⁻¹ L⁻¹ D⁻¹.
+        inverse = torch.diag(self.log_scale.neg().exp())
+        triangles = self._damped_triangles()
+        inverse = torch.linalg.solve_triangular(triangles, inverse, upper=False, unitriangular=True)
+        inverse = torch.linalg.solve_triangular(triangles, inverse, upper=True, unitriangular=True)
+        return (z - self.shift) @ inverse.index_select(0, self.order)
 
     def log_abs_det(self) -> Tensor:
         return self.n_sites * self.log_scale.double().sum()
@@ -180,14 +209,19 @@ class LearnedAffine(Flow):
     def settled(self) -> Flow:
         return Affine(self.matrix(), self.shift.data, self.n_sites)
 
-    def _damped(self) -> Tensor:
-        """Slow down rows of many entries, which would learn faster than the scales do."""
-        size = len(self.order)
-        return self.triangles if size <= 16 else self.triangles * (4 / math.sqrt(size))
+    def _damped_triangles(self) -> Tensor:
+        """Scale down large triangles, whose many entries would learn faster than the scales do."""
+        n_channels = len(self.order)
+        if n_channels <= _MAX_UNDAMPED_CHANNELS:
+            return self.triangles
+        return self.triangles * (math.sqrt(_MAX_UNDAMPED_CHANNELS) / math.sqrt(n_channels))
 
 
 class Foreign(Flow):
-    """A user's module, with a log-determinant by autograd if it declares none."""
+    """A user's module, as a ``Flow``.
+
+    If the module declares no log-determinant, autograd computes it at the point ``probe``.
+    """
 
     probe: Tensor
 
@@ -203,6 +237,7 @@ class Foreign(Flow):
         return self.module.inverse(z)
 
     def log_abs_det(self) -> Tensor | float:
+        # A subclass of Flow that only inherits the default has declared nothing.
         declared = getattr(type(self.module), "log_abs_det", Flow.log_abs_det)
         if declared is not Flow.log_abs_det:
             return self.module.log_abs_det()
@@ -213,41 +248,47 @@ def autograd_log_abs_det(module: nn.Module, point: Tensor) -> Tensor:
     """Return log|det| of the Jacobian at one point, differentiably in the parameters."""
     keep_graph = torch.is_grad_enabled()
     with torch.enable_grad():
+        # Output i is taken from copy i of the point, so one backward pass gives the Jacobian.
         copies = point.detach().repeat(len(point), 1).requires_grad_()
         diagonal = module(copies).diagonal().sum()
         (jacobian,) = torch.autograd.grad(diagonal, copies, create_graph=keep_graph)
-    return torch.linalg.slogdet(jacobian)[1]
+    return torch.linalg.slogdet(jacobian).logabsdet
 
 
 def precision(module: nn.Module) -> torch.dtype:
-    """Return the coarsest floating-point type that a module holds."""
+    """Return float32 if any tensor of a module has that dtype, and float64 otherwise."""
     tensors = [*module.parameters(), *module.buffers()]
-    coarse = any(tensor.dtype == torch.float32 for tensor in tensors)
-    return torch.float32 if coarse else torch.float64
+    if any(tensor.dtype == torch.float32 for tensor in tensors):
+        return torch.float32
+    return torch.float64
 
 
 @torch.no_grad()
 def frozen(flow: Flow, dtype: torch.dtype) -> Flow:
-    """Copy a flow for inference on float64 rows, computing in ``dtype``."""
+    """Return a copy of a flow for inference, which takes float64 and computes in ``dtype``."""
     settled = copy.deepcopy(flow).to(dtype).settled().requires_grad_(False)
     return InFloat32(settled) if dtype == torch.float32 else settled
 
 
-def parameters(tensors: Sequence[Tensor]) -> Any:
-    """Register tensors as a list of parameters."""
+def parameters(tensors: Sequence[Tensor]) -> nn.ParameterList:
+    """Wrap tensors as a list of trainable parameters."""
     return nn.ParameterList([nn.Parameter(tensor) for tensor in tensors])
 
 
 def layers_of(network: Any) -> Iterator[tuple[Tensor, Tensor]]:
-    """Pair a network's weights and biases. The public ways cost more than a small layer does."""
-    weights, biases = network.weights._parameters, network.biases._parameters
-    return zip(weights.values(), biases.values(), strict=True)
+    """Pair the entries of a network's two parameter lists, ``weights`` and ``biases``.
+
+    Iterating over a ``ParameterList`` in the public way costs more than a small layer does.
+    """
+    weights = network.weights._parameters.values()
+    biases = network.biases._parameters.values()
+    return zip(weights, biases, strict=True)
 
 
 def random_weights(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-    """Draw a weight of shape (outputs, inputs, ...) that roughly keeps variance."""
-    draws = torch.randn(shape, generator=generator, dtype=torch.float32)
-    return draws / math.sqrt(math.prod(shape[1:]))
+    """Draw a weight of shape (n_outputs, n_inputs, ...) that roughly preserves variance."""
+    fan_in = math.prod(shape[1:])
+    return torch.randn(shape, generator=generator, dtype=torch.float32) / math.sqrt(fan_in)
 
 
 def zeros(*shape: int) -> Tensor:

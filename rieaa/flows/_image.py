@@ -1,47 +1,89 @@
-"""The multiscale image flow. Inside it, images have the layout (n, height, width, channels)."""
+"""The paper's multiscale normalising flow for images (Appendix D.1).
+
+Inside it, images have the layout (n_images, height, width, channels).
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from rieaa._numerics.images import ImageShape
 from rieaa.flows._base import Chain, Flow, LearnedAffine
-from rieaa.flows._parity import ParityCoupling
+from rieaa.flows._parity import KERNEL_SIZE, ParityCoupling
 
-_FIRST_BATCH = 128
+# The number of images from which the ActNorm layers are initialised.
+_INITIAL_BATCH_SIZE = 128
+# A light coupling's last layer is scaled by this, so that it starts near the identity.
+_LIGHT_GAIN = 0.1
+
+
+class Squeezed(NamedTuple):
+    """The shape of an image after each block of pixels has been folded into the channels."""
+
+    height: int
+    width: int
+    channels: int
+    block_height: int
+    block_width: int
+
+    @classmethod
+    def of(cls, shape: Sequence[int]) -> Squeezed:
+        """Halve each side of (height, width, channels) that has an even length."""
+        height, width, channels = shape
+        block_height = 2 if height % 2 == 0 else 1
+        block_width = 2 if width % 2 == 0 else 1
+        return cls(
+            height // block_height,
+            width // block_width,
+            channels * block_height * block_width,
+            block_height,
+            block_width,
+        )
+
+    @property
+    def n_kept(self) -> int:
+        """The number of channels that leave the flow at this level."""
+        return self.channels // 2
+
+    @property
+    def n_passed(self) -> int:
+        """The number of channels that go on to the next level."""
+        return self.channels - self.n_kept
 
 
 class Level(Flow):
-    """Squeeze, transform, and hand half of the channels to the next level.
+    """One scale: squeeze the images, ``transform`` them, and pass half of the channels ``deeper``.
 
-    It takes and returns flat rows in (height, width, channels) order. A side of odd length
-    is left unsqueezed, so images of any size work.
+    It takes and returns flat images, whose ``shape`` is (height, width, channels). A side of odd
+    length is not squeezed, so images of any size work.
     """
 
     def __init__(self, shape: Sequence[int], transform: Flow, deeper: Flow) -> None:
         super().__init__()
-        self.shape, self.transform, self.deeper = list(shape), transform, deeper
+        self.shape = list(shape)
+        self.transform = transform
+        self.deeper = deeper
 
     def forward(self, x: Tensor) -> Tensor:
-        (height, width, channels), (tall, wide) = squeezed(self.shape)
-        blocks = x.reshape(-1, height, tall, width, wide, self.shape[2]).transpose(2, 3)
-        images = self.transform(blocks.reshape(-1, height, width, channels))
-        passed, kept = images.tensor_split([n_passed(channels)], dim=3)
+        squeezed = Squeezed.of(self.shape)
+        images = self.transform(self._squeeze(x, squeezed))
+        passed, kept = images.tensor_split([squeezed.n_passed], dim=3)
         return torch.cat([self.deeper(passed.flatten(1)), kept.flatten(1)], dim=1)
 
     def inverse(self, z: Tensor) -> Tensor:
-        (height, width, channels), (tall, wide) = squeezed(self.shape)
-        cut = height * width * n_passed(channels)
-        passed = self.deeper.inverse(z[:, :cut]).reshape(len(z), height, width, -1)
-        kept = z[:, cut:].reshape(len(z), height, width, channels // 2)
+        squeezed = Squeezed.of(self.shape)
+        cut = squeezed.height * squeezed.width * squeezed.n_passed
+        passed = self.deeper.inverse(z[:, :cut])
+        passed = passed.reshape(len(z), squeezed.height, squeezed.width, squeezed.n_passed)
+        kept = z[:, cut:].reshape(len(z), squeezed.height, squeezed.width, squeezed.n_kept)
         images = self.transform.inverse(torch.cat([passed, kept], dim=3))
-        blocks = images.reshape(-1, height, width, tall, wide, self.shape[2])
-        return blocks.transpose(2, 3).flatten(1)
+        return self._unsqueeze(images, squeezed)
 
     def log_abs_det(self) -> Tensor | float:
         return self.transform.log_abs_det() + self.deeper.log_abs_det()
@@ -49,9 +91,19 @@ class Level(Flow):
     def settled(self) -> Flow:
         return Level(self.shape, self.transform.settled(), self.deeper.settled())
 
+    def _squeeze(self, x: Tensor, squeezed: Squeezed) -> Tensor:
+        height, width, channels, block_height, block_width = squeezed
+        blocks = x.reshape(-1, height, block_height, width, block_width, self.shape[2])
+        return blocks.transpose(2, 3).reshape(-1, height, width, channels)
+
+    def _unsqueeze(self, images: Tensor, squeezed: Squeezed) -> Tensor:
+        height, width, _, block_height, block_width = squeezed
+        blocks = images.reshape(-1, height, width, block_height, block_width, self.shape[2])
+        return blocks.transpose(2, 3).flatten(1)
+
 
 class ChannelsLast(Flow):
-    """Reorder flat rows from (channels, pixels) to (pixels, channels)."""
+    """Reorder flat images from (channels, pixels) to (pixels, channels)."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()
@@ -64,13 +116,6 @@ class ChannelsLast(Flow):
         return z.unflatten(1, (-1, self.channels)).transpose(1, 2).flatten(1)
 
 
-def squeezed(shape: Sequence[int]) -> tuple[tuple[int, int, int], tuple[int, int]]:
-    """Return a shape after squeezing, and the factor by which each side shrank."""
-    height, width, channels = shape
-    tall, wide = 2 - height % 2, 2 - width % 2
-    return (height // tall, width // wide, channels * tall * wide), (tall, wide)
-
-
 def multiscale_flow(
     X: Tensor,
     image_shape: Sequence[int],
@@ -81,7 +126,7 @@ def multiscale_flow(
     width: int = 64,
     noise: float = 0.0,
 ) -> Flow:
-    """Build the paper's image flow (Appendix D.1), with ActNorm set from one batch.
+    """Build the paper's normalising flow for images (Appendix D.1).
 
     Parameters
     ----------
@@ -89,16 +134,16 @@ def multiscale_flow(
         Flattened images in float32, on the CPU. A random batch of them sets the ActNorm layers.
         Do not subtract their mean image: a convolution could then not tell ink from background.
     image_shape : (H, W), (C, H, W) or (H, W, C)
-        How to fold a row into an image.
+        How to fold the features into an image.
     generator : torch.Generator
         Source of the initial weights.
-    n_scales : int
-        Levels of squeezing and splitting.
-    n_steps : int
-        Non-linear couplings per level.
-    width : int
-        Their hidden channels.
-    noise : float
+    n_scales : int, default=3
+        The number of levels, each of which squeezes the images and splits off half the channels.
+    n_steps : int, default=3
+        The number of non-linear couplings in each level.
+    width : int, default=64
+        The number of hidden channels in those couplings.
+    noise : float, default=0.0
         Standard deviation of the noise that training will add.
 
     Returns
@@ -108,71 +153,94 @@ def multiscale_flow(
     """
     image = image_shape if isinstance(image_shape, ImageShape) else ImageShape.of(image_shape)
 
-    def level(shape: Sequence[int], depth: int) -> Flow:
+    def levels_from(depth: int, shape: Sequence[int]) -> Flow:
         if depth == n_scales:
             return Chain()
-        (height, breadth, channels), _ = squeezed(shape)
-        steps = new_steps([channels, width, width, channels], height * breadth, n_steps, generator)
-        return Level(shape, steps, level((height, breadth, n_passed(channels)), depth + 1))
+        squeezed = Squeezed.of(shape)
+        transform = new_steps(squeezed, width, n_steps, generator)
+        deeper = levels_from(depth + 1, (squeezed.height, squeezed.width, squeezed.n_passed))
+        return Level(shape, transform, deeper)
 
-    reorder = [] if image.channels_last else [ChannelsLast(image.channels)]
-    flow = Chain([*reorder, level((image.height, image.width, image.channels), 0)])
-    batch = X[torch.randperm(len(X), generator=generator)[:_FIRST_BATCH]]
+    flow = with_channels_last(image, levels_from(0, (image.height, image.width, image.channels)))
+    batch = X[torch.randperm(len(X), generator=generator)[:_INITIAL_BATCH_SIZE]]
     batch = batch + noise * torch.randn(batch.shape, generator=generator, dtype=batch.dtype)
-    layers = [layer for layer in flow.modules() if isinstance(layer, LearnedAffine)]
-    hooks = [layer.register_forward_pre_hook(_standardise_channels) for layer in layers]
-    with torch.no_grad():
-        flow(batch.float())
-    for hook in hooks:
-        hook.remove()
+    _initialise_actnorm(flow, batch.float())
     return flow
 
 
-def new_steps(
-    sizes: Sequence[int], n_sites: int, count: int, generator: torch.Generator, light: bool = False
-) -> Flow:
-    """Build a level's steps, whose couplings have these channel counts, and its closing block.
+def with_channels_last(image: ImageShape, levels: Flow) -> Flow:
+    """Return a flow that hands images to ``levels`` with their channels last."""
+    if image.channels_last:
+        return Chain([levels])
+    return Chain([ChannelsLast(image.channels), levels])
 
-    A ``light`` level has no linear couplings, and starts near a permutation.
+
+def new_steps(
+    squeezed: Squeezed, width: int, n_steps: int, generator: torch.Generator, light: bool = False
+) -> Flow:
+    """Build the transform of one level.
+
+    Each step is a linear block and a non-linear coupling with ``width`` hidden channels. One more
+    linear block closes the level. A linear block is ActNorm, a 1×1 convolution and two linear
+    couplings. A ``light`` level has no linear couplings, and starts near a permutation.
     """
-    layers: list[Flow] = []
-    for step in range(count + 1):
-        layers.append(LearnedAffine(torch.randperm(sizes[0], generator=generator), n_sites))
-        layers += [new_coupling(side, [sizes[0]] * 2, generator) for side in (0, 1) if not light]
-        if step < count:
-            layers.append(new_coupling(step % 2, sizes, generator, gain=0.1 if light else 1.0))
+    channels = squeezed.channels
+
+    def linear_block() -> list[Flow]:
+        order = torch.randperm(channels, generator=generator)
+        block: list[Flow] = [LearnedAffine(order, n_sites=squeezed.height * squeezed.width)]
+        if not light:
+            block += [new_coupling(parity, [channels, channels], generator) for parity in (0, 1)]
+        return block
+
+    gain = _LIGHT_GAIN if light else 1.0
+    layers = []
+    for step in range(n_steps):
+        layers += linear_block()
+        layers.append(new_coupling(step % 2, [channels, width, width, channels], generator, gain))
+    layers += linear_block()
     return Chain(layers)
 
 
-def n_passed(channels: int) -> int:
-    """Return how many channels go on to the next level."""
-    return channels - channels // 2
+def new_coupling(
+    parity: int, n_channels: Sequence[int], generator: torch.Generator, gain: float = 1.0
+) -> ParityCoupling:
+    """Build a coupling whose convolutions lead through these numbers of channels.
+
+    They are initialised as torch's ``Conv2d`` is, which cannot take a generator. The last one is
+    then multiplied by ``gain``.
+    """
+
+    def uniform(shape: tuple[int, ...], n_inputs: int) -> Tensor:
+        draws = torch.rand(shape, generator=generator, dtype=torch.float32)
+        return (2 * draws - 1) / math.sqrt(KERNEL_SIZE**2 * n_inputs)
+
+    layers = list(pairwise(n_channels))
+    weights = [uniform((n_out, n_in, KERNEL_SIZE, KERNEL_SIZE), n_in) for n_in, n_out in layers]
+    biases = [uniform((n_out,), n_in) for n_in, n_out in layers]
+    weights[-1] = gain * weights[-1]
+    biases[-1] = gain * biases[-1]
+    return ParityCoupling(parity, weights, biases)
+
+
+@torch.no_grad()
+def _initialise_actnorm(flow: Flow, batch: Tensor) -> None:
+    """Pass a batch through the flow, and set each ActNorm from the images that reach it."""
+    layers = [layer for layer in flow.modules() if isinstance(layer, LearnedAffine)]
+    hooks = [layer.register_forward_pre_hook(_standardise_channels) for layer in layers]
+    flow(batch)
+    for hook in hooks:
+        hook.remove()
 
 
 def _standardise_channels(layer: LearnedAffine, inputs: tuple[Tensor]) -> None:
     """Set a layer's ActNorm so that these images leave it with mean 0 and variance 1."""
     pixels = inputs[0].flatten(0, 2)
-    variance = pixels.var(dim=0, correction=0)
-    # One pixel's worth of the usual variance keeps a blank channel from being blown up.
-    scale = (variance + (float(variance.mean()) or len(pixels)) / len(pixels)).rsqrt()
+    variances = pixels.var(dim=0, correction=0)
+    mean_variance = float(variances.mean())
+    # One pixel's worth of the mean variance keeps a blank channel from being scaled up without
+    # bound. If all channels are blank, they keep their scale.
+    floor = mean_variance / len(pixels) if mean_variance else 1.0
+    scale = (variances + floor).rsqrt()
     layer.log_scale.copy_(scale.log())
     layer.shift.copy_((-pixels.mean(dim=0) * scale)[layer.order])
-
-
-def new_coupling(
-    parity: int, sizes: Sequence[int], generator: torch.Generator, gain: float = 1.0
-) -> ParityCoupling:
-    """Build a coupling through these channel counts, drawn as torch's ``Conv2d`` draws itself.
-
-    ``gain`` scales its last layer.
-    """
-
-    def uniform(n_in: int, *shape: int) -> Tensor:
-        draws = torch.rand(shape, generator=generator, dtype=torch.float32)
-        return (2 * draws - 1) / math.sqrt(9 * n_in)
-
-    pairs = list(pairwise(sizes))
-    weights = [uniform(n_in, n_out, n_in, 3, 3) for n_in, n_out in pairs]
-    biases = [uniform(n_in, n_out) for n_in, n_out in pairs]
-    weights[-1], biases[-1] = gain * weights[-1], gain * biases[-1]
-    return ParityCoupling(parity, weights, biases)

@@ -1,4 +1,4 @@
-"""The default's image flow: the paper's, made small enough to train in a minute."""
+"""The default normalising flow for images: the paper's, made small enough to train in a minute."""
 
 from __future__ import annotations
 
@@ -10,41 +10,46 @@ from torch import Tensor
 
 from rieaa._numerics.images import ImageShape
 from rieaa.flows._base import Chain, Flow
-from rieaa.flows._image import ChannelsLast, Level, new_steps
+from rieaa.flows._image import Level, Squeezed, new_steps, with_channels_last
 
-# The side of the images that ``n_scales`` is meant for.
+# The side of the images that ``n_scales`` is meant for, in pixels.
 _USUAL_SIDE = 32
 
 
 class EvenSides(Flow):
-    """Hand a flow the image without its last row or column, where their number is odd.
+    """Apply the flow ``inner`` to the images without their last row or column, if a side is odd.
 
-    Those are kept as their differences from their neighbours, so that they move along with them.
+    Such a row or column is kept as its difference from its neighbour, so that it moves along with
+    that. The output is that of the inner flow, then the last column, and then the last row.
+    ``shape`` is (height, width, channels).
     """
 
     def __init__(self, shape: Sequence[int], inner: Flow) -> None:
         super().__init__()
-        self.shape, self.inner = list(shape), inner
-
-    @property
-    def inner_shape(self) -> list[int]:
-        """The height, width and channels that the inner flow is given."""
-        return [side - side % 2 for side in self.shape[:2]] + self.shape[2:]
+        self.shape = list(shape)
+        self.inner = inner
 
     def forward(self, x: Tensor) -> Tensor:
-        images, (height, width, _) = x.reshape(-1, *self.shape), self.inner_shape
-        even = images[:, :height, :width]
-        rim = images - self._extended(even)
-        parts = self.inner(even.flatten(1)), rim[:, :height, width:], rim[:, height:]
-        return torch.cat([part.flatten(1) for part in parts], dim=1)
+        height, width, _ = _rounded_down_to_even(self.shape)
+        images = x.reshape(-1, *self.shape)
+        cropped = images[:, :height, :width]
+        differences = images - self._padded(cropped)
+        latent = self.inner(cropped.flatten(1))
+        last_column = differences[:, :height, width:]
+        last_row = differences[:, height:]
+        return torch.cat([latent, last_column.flatten(1), last_row.flatten(1)], dim=1)
 
     def inverse(self, z: Tensor) -> Tensor:
-        height, width, channels = self.inner_shape
-        cuts = [height * width * channels, height * self.shape[1] * channels]
-        latent, column, row = z.tensor_split(cuts, dim=1)
-        even = self.inner.inverse(latent).reshape(-1, height, width, channels)
-        above = torch.cat([0 * even.flatten(2), column.unflatten(1, (height, -1))], dim=2)
-        return self._extended(even).flatten(1) + torch.cat([above.flatten(1), row], dim=1)
+        height, width, channels = _rounded_down_to_even(self.shape)
+        column_start = height * width * channels
+        row_start = height * self.shape[1] * channels
+        latent, last_column, last_row = z.tensor_split([column_start, row_start], dim=1)
+        cropped = self.inner.inverse(latent).reshape(-1, height, width, channels)
+
+        inside = torch.zeros_like(cropped).flatten(2)
+        upper_rows = torch.cat([inside, last_column.unflatten(1, (height, -1))], dim=2)
+        differences = torch.cat([upper_rows.flatten(1), last_row], dim=1)
+        return self._padded(cropped).flatten(1) + differences
 
     def log_abs_det(self) -> Tensor | float:
         return self.inner.log_abs_det()
@@ -52,10 +57,11 @@ class EvenSides(Flow):
     def settled(self) -> Flow:
         return EvenSides(self.shape, self.inner.settled())
 
-    def _extended(self, even: Tensor) -> Tensor:
-        """Repeat the last row and column, up to the whole shape."""
-        tall = torch.cat([even, even[:, -1:]], dim=1)[:, : self.shape[0]]
-        return torch.cat([tall, tall[:, :, -1:]], dim=2)[:, :, : self.shape[1]]
+    def _padded(self, cropped: Tensor) -> Tensor:
+        """Repeat the last row and column of cropped images, up to the full shape."""
+        height, width, _ = self.shape
+        taller = torch.cat([cropped, cropped[:, -1:]], dim=1)[:, :height]
+        return torch.cat([taller, taller[:, :, -1:]], dim=2)[:, :, :width]
 
 
 def light_flow(
@@ -63,22 +69,35 @@ def light_flow(
 ) -> Flow:
     """Build the flow of Appendix D.1 without its linear couplings, starting near a permutation.
 
+    The arguments are those of ``multiscale_flow``.
+    """
+    widths = _hidden_widths(image, n_scales, width)
+
+    def levels_from(depth: int, shape: Sequence[int]) -> Flow:
+        if depth == len(widths) or min(shape[:2]) < 2:
+            return Chain()
+        even_shape = _rounded_down_to_even(shape)
+        if even_shape != tuple(shape):
+            return EvenSides(shape, levels_from(depth, even_shape))
+        squeezed = Squeezed.of(shape)
+        transform = new_steps(squeezed, widths[depth], n_steps, generator, light=True)
+        deeper = levels_from(depth + 1, (squeezed.height, squeezed.width, squeezed.n_passed))
+        return Level(shape, transform, deeper)
+
+    return with_channels_last(image, levels_from(0, (image.height, image.width, image.channels)))
+
+
+def _hidden_widths(image: ImageShape, n_scales: int, width: int) -> list[int]:
+    """Return the number of hidden channels at each scale, from the finest to the coarsest.
+
     The finest scale would take most of the time, so it has half the width. Each doubling of the
     image beyond the usual side adds another such scale.
     """
-    n_finer = max(round(math.log2(image.shorter_side / _USUAL_SIDE)), 0)
-    widths = [max(width // 2, 1)] * (n_finer + 1) + [width] * (n_scales - 1)
+    n_doublings = max(round(math.log2(image.shorter_side / _USUAL_SIDE)), 0)
+    half_width = max(width // 2, 1)
+    return [half_width] * (n_doublings + 1) + [width] * (n_scales - 1)
 
-    def level(height: int, breadth: int, channels: int, depth: int) -> Flow:
-        if depth == len(widths) or min(height, breadth) < 2:
-            return Chain()
-        if height % 2 or breadth % 2:
-            inner = level(height - height % 2, breadth - breadth % 2, channels, depth)
-            return EvenSides((height, breadth, channels), inner)
-        sizes = [4 * channels, widths[depth], widths[depth], 4 * channels]
-        steps = new_steps(sizes, height * breadth // 4, n_steps, generator, light=True)
-        deeper = level(height // 2, breadth // 2, 2 * channels, depth + 1)
-        return Level((height, breadth, channels), steps, deeper)
 
-    reorder = [] if image.channels_last else [ChannelsLast(image.channels)]
-    return Chain([*reorder, level(image.height, image.width, image.channels, 0)])
+def _rounded_down_to_even(shape: Sequence[int]) -> tuple[int, int, int]:
+    height, width, channels = shape
+    return height - height % 2, width - width % 2, channels
