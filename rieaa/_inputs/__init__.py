@@ -1,1 +1,1 @@
-"""Validation, limits, and access to rows."""
+"""Validation, limits on memory, the preparation of the training samples, and access to them."""

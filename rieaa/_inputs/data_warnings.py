@@ -1,113 +1,182 @@
-"""Say what is probably a mistake in the training data, with its remedy."""
+"""Warnings about probable mistakes in the data, each with its remedy.
+
+Each ``warn_*`` function looks for one mistake, and is silent if it finds none. The messages speak
+of rows and columns, because the user looks them up in a table.
+"""
 
 from __future__ import annotations
 
-import sys
+import inspect
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from rieaa._inputs.outliers.removal import Outliers
 from rieaa._inputs.table import Summary, Table
-from rieaa._numerics.arrays import Array, Indices, evenly_spaced
+from rieaa._numerics.arrays import Array, Indices, Mask, evenly_spaced
 from rieaa._numerics.simplex import convex_weights
 
-_MOST_NAMED, _MOST_PAIRED = 10, 1024
+# A message names at most this many rows or columns.
+_MAX_LISTED = 10
+# The checks that read samples take at most this many.
+_SUBSAMPLE_SIZE = 200
+# At most this many features are compared pair by pair, which takes quadratic memory.
+_MAX_PAIRED_FEATURES = 1024
+
+# The thresholds below trade missed mistakes against warnings about sound data.
+
+# Known archetypes are far if their best mixtures miss the samples by this many total variances,
+# or if even the nearest one lies this many standard deviations from the mean.
+_FAR_ARCHETYPES_ERROR = 2
+_FAR_ARCHETYPES_DISTANCE = 20
+
+# Up to this many numeric labels are always taken for classes.
+_MAX_UNQUESTIONED_CLASSES = 20
+# Class numbers may have some gaps, and so span this many times their count.
+_MAX_CLASS_NUMBER_SPAN = 1.1
+# A typical class has at least this many samples.
+_MIN_TYPICAL_CLASS_SIZE = 5
+
+# Scales differ too much if about one feature in five holds this share of the variance, and the
+# largest standard deviation is this many times the median one.
+_FEATURES_PER_DOMINANT_ONE = 5
+_DOMINANT_VARIANCE_SHARE = 0.95
+_MAX_SCALE_RATIO = 30
+
+# Data can only look like raw counts with this many features, of which few reach the maximum.
+_MIN_COUNT_FEATURES = 10
+_MAX_FEATURES_AT_CEILING = 2
+# The depth of counts is unequal if these quantiles of the samples' totals have this ratio.
+_DEPTH_QUANTILES = (0.1, 0.9)
+_MAX_DEPTH_RATIO = 3
 
 
 class DataWarning(UserWarning):
-    """A remark about the data. One filter on this class silences them all."""
+    """A warning about the data. One filter on this class silences them all."""
 
 
 class _FewRowsWarning(DataWarning, ConvergenceWarning):
-    """Programs may filter this remark as scikit-learn's ``KMeans`` taught them to."""
+    """Too few distinct samples. ``KMeans`` has taught programs to filter a ConvergenceWarning."""
 
 
-class Outliers(NamedTuple):
-    """The positions of three kinds of row, and the columns in which cells became missing values."""
-
-    left_out: Indices
-    mended: Indices
-    doubtful: Indices
-    columns: Indices
-
-
-def listed(items: Any) -> str:
-    """Name the first few of some rows or columns."""
-    return ", ".join(map(repr, list(items)[:_MOST_NAMED])) + ", ..." * (len(items) > _MOST_NAMED)
+def listed(items: Collection[object]) -> str:
+    """Join the reprs of the first few items, for a message."""
+    text = ", ".join(repr(item) for item in list(items)[:_MAX_LISTED])
+    if len(items) > _MAX_LISTED:
+        text += ", ..."
+    return text
 
 
-def warn_outliers(outliers: Outliers, n_rows: int, names: list[Any]) -> None:
-    """Name the rows that were left out, that lost a cell, and that were kept in doubt."""
-    columns = listed([names[j] for j in outliers.columns])
-    remarks = (
-        f"Left out {len(outliers.left_out)} of {n_rows} rows, as nothing else is near them",
-        f"Took a no-data code or a typo in column {columns} for a missing value",
-        "Kept rows that lie far from the rest, but may be real",
-    )
-    said = [
-        f"{remark}: row{'s' * (len(rows) > 1)} {listed(rows.tolist())}."
-        for remark, rows in zip(remarks, outliers, strict=False)
-        if len(rows)
-    ]
-    if said:
+def listed_names(names: list[Any], features: Indices) -> str:
+    """Join the names of the first few of these features, for a message."""
+    return listed([names[feature] for feature in features])
+
+
+def warn_outliers(outliers: Outliers, n_samples: int, names: list[Any]) -> None:
+    """Name the samples that were left out, that lost a cell, and that were kept in doubt."""
+    sentences = []
+    if len(outliers.left_out) > 0:
+        sentences.append(
+            f"Left out {len(outliers.left_out)} of {n_samples} rows, as nothing else is near them: "
+            f"{_listed_rows(outliers.left_out)}."
+        )
+    if len(outliers.mended) > 0:
+        sentences.append(
+            f"Took a no-data code or a typo in column {listed_names(names, outliers.features)} "
+            f"for a missing value: {_listed_rows(outliers.mended)}."
+        )
+    if len(outliers.doubtful) > 0:
+        sentences.append(
+            "Kept rows that lie far from the rest, but may be real: "
+            f"{_listed_rows(outliers.doubtful)}."
+        )
+    if sentences:
         _warn(
-            f"{' '.join(said)} Check them for typos, and for no-data codes, which should be NaN. "
-            f"Rows are counted from 0 among the {n_rows} given to this fit, which in a search are "
-            "one training fold. outliers_ lists the rows that were left out or changed, and "
-            "outliers='keep' uses every row as it is."
+            f"{' '.join(sentences)} Check them for typos, and for no-data codes, which should be "
+            f"NaN. Rows are counted from 0 among the {n_samples} given to this fit, which in a "
+            "search are one training fold. outliers_ lists the rows that were left out or changed, "
+            "and outliers='keep' uses every row as it is."
         )
 
 
-def warn_unpaired_columns(table: Table, names: list[Any]) -> None:
-    """Notice columns that no row has both of."""
-    n_seen = np.sum([(~np.isnan(chunk)).sum(axis=0) for _, chunk in table.chunks()], axis=0)
-    # Two columns meet if they have more entries than there are rows.
-    scarce = np.flatnonzero(n_seen + n_seen.min() <= len(table))
-    scarce = scarce[evenly_spaced(len(scarce), _MOST_PAIRED)]
-    together = np.zeros((len(scarce), len(scarce)), dtype=np.float32)
-    for _, chunk in table.chunks():
-        seen = (~np.isnan(chunk[:, scarce])).astype(np.float32)
-        together += seen.T @ seen
-        if together.all():
-            return
-    second = together[(together == 0).sum(axis=1).argmax()] == 0
-    first = ~together[:, second].any(axis=1)
-    one, other = (listed([names[j] for j in scarce[group]]) for group in (first, second))
+def _listed_rows(positions: Indices) -> str:
+    noun = "row" if len(positions) == 1 else "rows"
+    return f"{noun} {listed(positions.tolist())}"
+
+
+def warn_unpaired_features(table: Table, names: list[Any]) -> None:
+    """Name two groups of features that are never observed in the same sample."""
+    features = _rarely_observed_features(table)
+    unpaired = _never_observed_together(table, features)
+    if not unpaired.any():
+        return
+    # The second group is all that the least connected feature lacks. The first lacks all of that.
+    second = unpaired[unpaired.sum(axis=1).argmax()]
+    first = unpaired[:, second].all(axis=1)
     _warn(
-        f"Column {one} and column {other} are never observed together, so nothing shows how they "
-        "are related. The archetypes may pair them wrongly, and so may impute. Add rows that have "
-        "both, or fit them separately."
+        f"Column {listed_names(names, features[first])} and column "
+        f"{listed_names(names, features[second])} are never observed together, so nothing shows "
+        "how they are related. The archetypes may pair them wrongly, and so may impute. Add rows "
+        "that have both, or fit them separately."
     )
 
 
-def warn_categories(columns: list[Any]) -> None:
-    """Name columns of categories whose levels look like numbers."""
-    if columns:
+def _rarely_observed_features(table: Table) -> Indices:
+    """Return the features that have so few values that they could miss another one entirely."""
+    n_observed = np.zeros(table.n_features, dtype=np.intp)
+    for _, chunk in table.chunks():
+        n_observed += (~np.isnan(chunk)).sum(axis=0)
+    # Two features must share a sample if they have more values between them than there are samples.
+    features = np.flatnonzero(n_observed + n_observed.min() <= len(table))
+    return features[evenly_spaced(len(features), _MAX_PAIRED_FEATURES)]
+
+
+def _never_observed_together(table: Table, features: Indices) -> Mask:
+    """Mark the pairs of these features that share no sample, in a square matrix."""
+    n_shared = np.zeros((len(features), len(features)), dtype=np.float32)
+    for _, chunk in table.chunks():
+        observed = (~np.isnan(chunk[:, features])).astype(np.float32)
+        n_shared += observed.T @ observed
+        if n_shared.all():
+            break
+    return n_shared == 0
+
+
+def warn_categories(labels: list[Any]) -> None:
+    """Name any columns of categories whose levels look like numbers."""
+    if labels:
         _warn(
-            f"Column {listed(columns)} holds categories or text, but its levels were read as "
+            f"Column {listed(labels)} holds categories or text, but its levels were read as "
             "quantities. Encode it with OneHotEncoder or pandas.get_dummies. If it is a quantity, "
             "convert it with astype(float)."
         )
 
 
-def warn_far_archetypes(known: Array, table: Table, summary: Summary) -> None:
-    """Notice known archetypes that no mixture brings near the rows, or that dwarf them."""
-    rows, corners = table.read(evenly_spaced(len(table), 200)) - summary.mean, known - summary.mean
-    misses = np.square(convex_weights(rows, corners) @ corners - rows).sum(axis=1).mean()
-    nearest, variance = np.square(corners).sum(axis=1).min(), summary.variances.sum()
-    if variance and (misses > 2 * variance or nearest > 20**2 * variance):
+def warn_far_archetypes(archetypes: Array, table: Table, summary: Summary) -> None:
+    """Notice known archetypes that seem to be in other units than the samples."""
+    total_variance = summary.variances.sum()
+    if total_variance == 0:
+        return
+    X = _subsample(table) - summary.mean
+    centred = archetypes - summary.mean
+    squared_error = np.square(convex_weights(X, centred) @ centred - X).sum(axis=1).mean()
+    nearest_squared_distance = np.square(centred).sum(axis=1).min()
+    miss_the_samples = squared_error > _FAR_ARCHETYPES_ERROR * total_variance
+    dwarf_the_samples = nearest_squared_distance > _FAR_ARCHETYPES_DISTANCE**2 * total_variance
+    if miss_the_samples or dwarf_the_samples:
         _warn(
             "The known archetypes lie far from all rows, and may be in other units: their values "
-            f"run from {known.min():.3g} to {known.max():.3g}, and those of X from "
+            f"run from {archetypes.min():.3g} to {archetypes.max():.3g}, and those of X from "
             f"{summary.low.min():.3g} to {summary.high.max():.3g}. Give them the same unit, and "
             "the same preprocessing."
         )
 
 
 def warn_unmatched_archetypes(labels: list[Any]) -> None:
-    """Say that the order of the known archetypes' columns cannot be checked."""
+    """Say that the known archetypes' column ``labels`` cannot be checked against those of X."""
     _warn(
         f"The known archetypes have the column names {listed(labels)}, but X has none here, so "
         "their order cannot be checked and they are read by position. Keep X's names through a "
@@ -115,18 +184,19 @@ def warn_unmatched_archetypes(labels: list[Any]) -> None:
     )
 
 
-def warn_other_columns(given: list[Any], known: list[Any]) -> None:
-    """Name the columns whose labels are not those of the fit."""
-    if pairs := [pair for pair in zip(given, known, strict=True) if pair[0] != pair[1]]:
-        found, expected = zip(*pairs, strict=True)
+def warn_other_columns(given: list[Any], fitted: list[Any]) -> None:
+    """Name any columns whose labels are not those of the fit."""
+    changed = [position for position, label in enumerate(given) if label != fitted[position]]
+    if changed:
         _warn(
-            f"X has the columns {listed(found)} where the fit had {listed(expected)}. Columns are "
-            "read by their position, so give the same ones, in the same order."
+            f"X has the columns {listed([given[position] for position in changed])} where the fit "
+            f"had {listed([fitted[position] for position in changed])}. Columns are read by their "
+            "position, so give the same ones, in the same order."
         )
 
 
-def warn_few_rows(n_distinct: int, n_archetypes: int) -> None:
-    """Say that some archetypes will be copies."""
+def warn_few_samples(n_distinct: int, n_archetypes: int) -> None:
+    """Say if there are so few distinct samples that some archetypes will be copies."""
     if n_distinct < n_archetypes:
         _warn(
             f"X has only {n_distinct} distinct rows, so some of the {n_archetypes} archetypes "
@@ -135,28 +205,32 @@ def warn_few_rows(n_distinct: int, n_archetypes: int) -> None:
         )
 
 
-def warn_largest_count(scores: dict[Any, dict[int, float]]) -> None:
-    """Say where the largest count tried has won. ``scores`` are by class, or under None."""
-    capped = {
-        label: max(tried)
-        for label, tried in scores.items()
-        if len(tried) > 1 and tried[max(tried)] == max(tried.values())
-    }
-    if capped:
-        where = "" if None in capped else f" for the class {listed(capped)}"
+def warn_largest_count(scores: Mapping[Any, Mapping[int, float]]) -> None:
+    """Say if ``n_archetypes="auto"`` has chosen the largest number that it tried.
+
+    ``scores`` maps each class, or None without labels, to the score of each number of archetypes.
+    """
+    at_limit = {}
+    for label, tried in scores.items():
+        if len(tried) > 1 and tried[max(tried)] == max(tried.values()):
+            at_limit[label] = max(tried)
+    if at_limit:
+        where = "" if None in at_limit else f" for the class {listed(at_limit.keys())}"
         _warn(
             f"n_archetypes='auto' chose the largest count that it tried{where}: "
-            f"{listed(capped.values())}. The data may call for more. To compare larger counts, "
+            f"{listed(at_limit.values())}. The data may call for more. To compare larger counts, "
             "use GridSearchCV with scoring=hull_likelihood."
         )
 
 
 def warn_regression_target(labels: np.ndarray, table: Table) -> None:
-    """Notice many numeric classes that are tiny, or not numbered in a row from 0 or 1."""
-    if labels.dtype.kind not in "iuf" or len(labels) <= 20:
+    """Notice many numeric classes that are tiny, or that are not numbered from 0 or 1 onwards."""
+    if labels.dtype.kind not in "iuf" or len(labels) <= _MAX_UNQUESTIONED_CLASSES:
         return
-    numbered = labels[0] in (0, 1) and labels[-1] < labels[0] + 1.1 * len(labels)
-    if not numbered or np.median(np.bincount(table.classes)) < 5:
+    first = labels[0]
+    are_numbered = first in (0, 1) and labels[-1] < first + _MAX_CLASS_NUMBER_SPAN * len(labels)
+    are_tiny = np.median(np.bincount(table.classes)) < _MIN_TYPICAL_CLASS_SIZE
+    if are_tiny or not are_numbered:
         _warn(
             f"y has {len(labels)} distinct whole numbers, and each is taken for a class. If it "
             "is a regression target, set use_labels=False. If they are classes, pass them as "
@@ -165,40 +239,62 @@ def warn_regression_target(labels: np.ndarray, table: Table) -> None:
 
 
 def warn_scales(table: Table, summary: Summary, names: list[Any]) -> None:
-    """Notice raw counts of unequal depth, or else a few columns that drown the rest."""
-    if (ratio := _depth_ratio(table, summary)) > 3:
+    """Notice raw counts of unequal depth, or else a few features that dominate the rest."""
+    depth_ratio = _depth_ratio(table, summary)
+    if depth_ratio > _MAX_DEPTH_RATIO:
         _warn(
-            f"X looks like raw counts, and its deep rows total {ratio:.0f} times its shallow "
+            f"X looks like raw counts, and its deep rows total {depth_ratio:.0f} times its shallow "
             "ones, so the archetypes will describe depth. Divide each row by its total, with "
             "Normalizer(norm='l1') for example, and consider log1p."
         )
         return
-    order = np.argsort(-summary.variances, kind="stable")[: (summary.variances > 0).sum()]
-    variances, n_top = summary.variances[order], len(order) // 5 + 1
-    if len(order) < 2 or variances[:n_top].sum() < 0.95 * variances.sum():
-        return
-    if (ratio := np.sqrt(variances[0] / variances[len(order) // 2])) > 30:
+    scale_ratio = _scale_ratio(summary.variances)
+    if scale_ratio > _MAX_SCALE_RATIO:
+        name = names[summary.variances.argmax()]
         _warn(
-            f"The columns are on very different scales: column {names[order[0]]!r} varies "
-            f"{ratio:,.0f} times as much as a typical one, and will decide the fit. If they "
+            f"The columns are on very different scales: column {name!r} varies "
+            f"{scale_ratio:,.0f} times as much as a typical one, and will decide the fit. If they "
             "have different units, put a StandardScaler before this estimator."
         )
 
 
 def _depth_ratio(table: Table, summary: Summary) -> float:
-    """Compare the totals of deep and shallow rows; 1 if the table does not hold counts."""
-    width = len(summary.mean)
-    # Pixels and ratings share one ceiling, which counts do not have.
-    if width < 10 or summary.low.min() != 0 or (summary.high == summary.high.max()).sum() > 2:
+    """Return the ratio of a high to a low total of a sample, or 1 if the data are not counts."""
+    if table.n_features < _MIN_COUNT_FEATURES or summary.low.min() != 0:
         return 1.0
-    sample = np.nan_to_num(table.read(evenly_spaced(len(table), 200)))
-    shallow, deep = np.quantile(sample.sum(axis=1), [0.1, 0.9])
-    return deep / max(shallow, 1) if (sample == sample.round()).all() else 1.0
+    # Pixels and ratings share one ceiling, which counts do not have.
+    if (summary.high == summary.high.max()).sum() > _MAX_FEATURES_AT_CEILING:
+        return 1.0
+    X = np.nan_to_num(_subsample(table))
+    if not (X.round() == X).all():
+        return 1.0
+    shallow, deep = np.quantile(X.sum(axis=1), _DEPTH_QUANTILES)
+    return deep / max(shallow, 1)
 
 
-def _warn(message: str, kind: type[Warning] = DataWarning) -> None:
-    # The remark points at the first line outside this package and scikit-learn's wrappers.
-    frame, level = sys._getframe(1), 2
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("rieaa.", "sklearn.")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, kind, stacklevel=level)
+def _scale_ratio(variances: Array) -> float:
+    """Return the largest standard deviation over the median one, or 1 unless a few dominate."""
+    descending = np.sort(variances[variances > 0])[::-1]
+    n_varying = len(descending)
+    if n_varying < 2:
+        return 1.0
+    n_dominant = n_varying // _FEATURES_PER_DOMINANT_ONE + 1
+    if descending[:n_dominant].sum() < _DOMINANT_VARIANCE_SHARE * descending.sum():
+        return 1.0
+    return np.sqrt(descending[0] / descending[n_varying // 2])
+
+
+def _subsample(table: Table) -> Array:
+    return table.read(evenly_spaced(len(table), _SUBSAMPLE_SIZE))
+
+
+def _warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn at the first line outside this package and scikit-learn, which may have wrapped it."""
+    frame = inspect.currentframe()
+    stacklevel = 1
+    while frame is not None and frame.f_back is not None:
+        if not frame.f_globals.get("__name__", "").startswith(("rieaa.", "sklearn.")):
+            break
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, category, stacklevel=stacklevel)

@@ -1,4 +1,8 @@
-"""Impute the missing values of a training table, from its observed entries alone."""
+"""Impute the missing values of the training samples, from their observed values alone.
+
+scikit-learn's ``KNNImputer`` and ``IterativeImputer`` need all of X as a dense array, and take no
+sample weights.
+"""
 
 from __future__ import annotations
 
@@ -7,45 +11,81 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from rieaa._inputs.limits import subsample_size
 from rieaa._inputs.table import Summary, Table
 from rieaa._numerics.arrays import Array, normalise, squared_distances, systematic_resample
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.principal import principal_components
 
-_N_SWEEPS, _RANK, _N_NEIGHBOURS = 10, 32, 15
+# The factor model and the neighbours come from a subsample of at most this size.
+_MAX_SUBSAMPLE_SIZE = 2048
+# More iterations and more factors describe the covariance better, and take longer.
+_N_EM_ITERATIONS = 10
+_N_FACTORS = 32
+# More neighbours give a guess with less noise, but a less local one.
+_N_NEIGHBOURS = 15
+# A neighbour's weight falls to 0 slightly beyond the last one, so that not all weights can be 0.
+_RELATIVE_MARGIN = 1.01
+_ABSOLUTE_MARGIN = 1e-9
 
 
 def with_missing_filled(table: Table, summary: Summary) -> Table:
-    """Guess each missing value from the most similar rows, and correct that by the covariance."""
-    width, unit = len(summary.mean), float(summary.variances.mean()) ** 0.5 or 1.0
-    ranges = (np.stack([summary.low, summary.high]) - summary.mean) / unit
-    count = min(max(min(2048, 2**22 // width), 256), len(table))
-    sample = table.read(systematic_resample(table.sample_weight, count))
-    sample = (sample - summary.mean) / unit
-    # Stochastic EM: filling in means instead of draws would shrink the covariance.
-    drawn, random = np.nan_to_num(sample), np.random.default_rng(0)
-    for _ in range(_N_SWEEPS):
-        factors = Factors.of(drawn, principal_components(drawn, _RANK, n_iter=1).components, ranges)
-        drawn = factors.complete(sample, np.zeros(width), random)
-    reference = factors.complete(sample, np.zeros(width))
+    """Return the table with a value for each missing one.
 
-    values, rows, columns = [], [], []
+    It is guessed from the most similar samples, and then corrected by the features' covariance.
+    """
+    imputer = _Imputer(table, summary)
+    values = []
+    rows = []
+    columns = []
     for part, chunk in table.chunks():
         missing = np.isnan(chunk)
         incomplete = missing.any(axis=1)
-        X = (chunk[incomplete] - summary.mean) / unit
-        filled = factors.complete(X, _around(factors.complete(X, np.zeros(width)), reference))
-        filled = (filled * unit + summary.mean).clip(summary.low, summary.high)
-        values.append(filled[missing[incomplete]])
-        found = np.nonzero(missing)
-        rows.append(table.positions[part][found[0]])
-        columns.append(found[1])
-    places = np.concatenate(rows), np.concatenate(columns)
-    return replace(table, fills=sparse.csr_array((np.concatenate(values), places), table.X.shape))
+        values.append(imputer.complete(chunk[incomplete])[missing[incomplete]])
+        samples, features = np.nonzero(missing)
+        rows.append(table.positions[part][samples])
+        columns.append(features)
+    cells = (np.concatenate(rows), np.concatenate(columns))
+    return replace(table, fills=sparse.csr_array((np.concatenate(values), cells), table.X.shape))
 
 
-def _around(X: Array, reference: Array) -> Array:
-    """Average the nearest rows, with weights that fade to 0, so that ties decide nothing."""
-    distances, count = squared_distances(X, reference), min(_N_NEIGHBOURS, len(reference) - 1)
-    reach = np.partition(distances, count, axis=1)[:, [count]]
-    return normalise((1.01 * reach + 1e-9 - distances).clip(min=0)) @ reference
+class _Imputer:
+    """A factor model and a complete subsample, both centred and scaled to unit mean variance."""
+
+    def __init__(self, table: Table, summary: Summary) -> None:
+        self.summary = summary
+        self.scale = float(summary.variances.mean()) ** 0.5 or 1.0
+        self.zero_mean = np.zeros(table.n_features)
+        size = min(subsample_size(table.n_features, _MAX_SUBSAMPLE_SIZE), len(table))
+        subsample = self._standardised(table.read(systematic_resample(table.sample_weight, size)))
+        self.factors = self._fit_factors(subsample)
+        self.neighbours = self.factors.complete(subsample, self.zero_mean)
+
+    def complete(self, X: Array) -> Array:
+        """Return samples with their missing values filled, within the features' ranges."""
+        X = self._standardised(X)
+        first_guess = self.factors.complete(X, self.zero_mean)
+        filled = self.factors.complete(X, self._mean_of_neighbours(first_guess))
+        return (filled * self.scale + self.summary.mean).clip(self.summary.low, self.summary.high)
+
+    def _standardised(self, X: Array) -> Array:
+        return (X - self.summary.mean) / self.scale
+
+    def _fit_factors(self, X: Array) -> Factors:
+        """Fit by stochastic EM. Filling in means instead of draws would shrink the covariance."""
+        ranges = self._standardised(np.stack([self.summary.low, self.summary.high]))
+        rng = np.random.default_rng(0)
+        filled = np.nan_to_num(X)
+        for _ in range(_N_EM_ITERATIONS):
+            directions = principal_components(filled, _N_FACTORS, n_iter=1).components
+            factors = Factors.of(filled, directions, ranges)
+            filled = factors.complete(X, self.zero_mean, rng)
+        return factors
+
+    def _mean_of_neighbours(self, X: Array) -> Array:
+        """Average the nearest samples, with weights that fade to 0, so that ties decide nothing."""
+        distances = squared_distances(X, self.neighbours)
+        last = min(_N_NEIGHBOURS, len(self.neighbours) - 1)
+        to_last = np.partition(distances, last, axis=1)[:, [last]]
+        weights = (_RELATIVE_MARGIN * to_last + _ABSOLUTE_MARGIN - distances).clip(min=0)
+        return normalise(weights) @ self.neighbours

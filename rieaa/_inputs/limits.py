@@ -1,80 +1,134 @@
-"""How much to hold at once, and the refusal of requests that cannot fit."""
+"""How many samples to hold in memory at once, and the refusal of requests that cannot fit."""
 
 from __future__ import annotations
 
 import os
-from typing import Any
 
 from scipy import sparse
 from sklearn import get_config
 
+from rieaa._inputs.table import Matrix
+
 _MIB = 2**20
-# Larger chunks are no faster, so a generous working_memory is not used up.
-_LARGEST_CHUNK = 192 * _MIB
-_DEVICE_CHUNK = 2048 * _MIB
-_RESIDENT_ROWS, _RESIDENT_VALUES, _LEAST_CLASS_ROWS = 200_000, 2**26, 10
-_SAMPLE_ROWS, _LEAST_SAMPLE_ROWS, _SAMPLE_VALUES = 20_000, 256, 2**24
+_FLOAT32_BYTES = 4
+_FLOAT64_BYTES = 8
+
+# On a CPU, larger chunks are no faster, so a generous working_memory is not used up.
+_MAX_CPU_CHUNK_BYTES = 192 * _MIB
+# A GPU is only fast on many samples at once.
+_GPU_CHUNK_BYTES = 2048 * _MIB
+# What the solver holds for each sample: square matrices and vectors over the archetypes, and
+# points with all features.
+_SOLVER_MATRICES = 10
+_SOLVER_VECTORS = 30
+_SOLVER_POINTS = 8
+# The iso-correction also holds points along the arcs to the archetypes with non-zero weights.
+_POINTS_PER_ARC = 40
+_MAX_ARCS = 25
+
+# The bounds on the samples that a labelled fit trains on.
+_MAX_RESIDENT_SAMPLES = 200_000
+_MAX_RESIDENT_VALUES = 2**26
+_MIN_SAMPLES_PER_CLASS = 10
+# That fit holds about this many arrays with a float64 for each sample and class.
+_N_CLASS_ARRAYS = 8
+
+# The bounds on max_samples="auto".
+_MAX_AUTO_SAMPLES = 20_000
+_MAX_AUTO_VALUES = 2**24
+# The bound on a subsample that only serves to estimate a covariance.
+_MAX_SUBSAMPLE_VALUES = 2**22
+
+# However many features there are, a dense block may have this many samples.
+_MIN_BLOCK_SAMPLES = 256
+# A dense block of sparse data may take this share of the working memory.
+_SPARSE_BLOCK_SHARE = 1 / 4
 
 
 def samples_per_chunk(
     n_features: int, n_archetypes: int, iso: bool = False, device: str = "cpu"
 ) -> int:
-    """Return how many rows can be projected at once."""
-    # The solver holds several k×k matrices per row; the iso-correction, points on each arc.
-    copies = 8 + (40 * min(n_archetypes, 25) if iso else 0)
-    needed = 8 * (10 * n_archetypes**2 + 30 * n_archetypes + copies * n_features)
-    task = f"Projecting one row of {n_features} features onto {n_archetypes} archetypes"
-    _require_working_memory(needed, task, "use fewer archetypes")
+    """Return how many samples can be projected at once, with iso weights if ``iso``."""
+    n_points = _SOLVER_POINTS
+    if iso:
+        n_points += _POINTS_PER_ARC * min(n_archetypes, _MAX_ARCS)
+    point_bytes = _FLOAT64_BYTES * n_points * n_features
+    solver_values = _SOLVER_MATRICES * n_archetypes**2 + _SOLVER_VECTORS * n_archetypes
+    solver_bytes = _FLOAT64_BYTES * solver_values
+    _require_working_memory(
+        solver_bytes + point_bytes,
+        task=f"Projecting one row of {n_features} features onto {n_archetypes} archetypes",
+        remedy="use fewer archetypes",
+    )
     if device == "cpu":
-        return max(int(min(_working_memory(), _LARGEST_CHUNK) // needed), 1)
-    # The points are on the device, which is only fast on many at once.
-    on_device = 8 * copies * n_features
-    return max(int(min(_working_memory() // (needed - on_device), _DEVICE_CHUNK // on_device)), 1)
+        n_samples = min(_working_memory(), _MAX_CPU_CHUNK_BYTES) // (solver_bytes + point_bytes)
+    else:
+        # The points are on the GPU, and the solver's arrays stay in main memory.
+        n_samples = min(_working_memory() // solver_bytes, _GPU_CHUNK_BYTES // point_bytes)
+    return max(int(n_samples), 1)
 
 
-def max_resident_samples(X: Any, n_classes: int) -> int:
-    """Return how many rows training may hold in float32, along with their class scores."""
-    # About eight arrays have a float64 for each row and class.
-    per_row, least = 64 * n_classes, min(X.shape[0], _LEAST_CLASS_ROWS * n_classes)
-    task = f"Training on {least} rows of {n_classes} classes"
-    _require_working_memory(least * per_row, task, "use fewer classes")
-    return _dense_rows(X, min(_working_memory() // per_row, _RESIDENT_ROWS), _RESIDENT_VALUES, 16)
+def max_resident_samples(X: Matrix, n_classes: int) -> int:
+    """Return how many samples a labelled fit may hold in float32, with their class scores."""
+    bytes_per_sample = _N_CLASS_ARRAYS * _FLOAT64_BYTES * n_classes
+    min_samples = min(X.shape[0], _MIN_SAMPLES_PER_CLASS * n_classes)
+    _require_working_memory(
+        min_samples * bytes_per_sample,
+        task=f"Training on {min_samples} rows of {n_classes} classes",
+        remedy="use fewer classes",
+    )
+    max_samples = min(_working_memory() // bytes_per_sample, _MAX_RESIDENT_SAMPLES)
+    return _block_size(X, max_samples, _MAX_RESIDENT_VALUES, _FLOAT32_BYTES)
 
 
-def resolve_max_samples(max_samples: int | str, X: Any) -> int:
-    """Return how many rows the archetypes and the star are fitted on, as one dense block."""
-    n_rows, width = X.shape
+def resolve_max_samples(max_samples: int | str, X: Matrix) -> int:
+    """Return how many samples the archetypes and the star are fitted on, as one dense block."""
+    n_samples, n_features = X.shape
     if max_samples == "auto":
-        max_samples = _dense_rows(X, _SAMPLE_ROWS, _SAMPLE_VALUES, 32)
-    count = min(int(max_samples), n_rows)
-    # Dense data show that a block of their size fits; sparse or mapped data do not.
-    if sparse.issparse(X) or 8 * count * width > 8 * _SAMPLE_VALUES:
-        task = f"Fitting on a dense block of {count} rows by {width} features"
-        _require_working_memory(8 * count * width, task, "lower max_samples, use fewer features")
-    return count
+        max_samples = _block_size(X, _MAX_AUTO_SAMPLES, _MAX_AUTO_VALUES, _FLOAT64_BYTES)
+    block_size = min(int(max_samples), n_samples)
+    n_values = block_size * n_features
+    # A block of dense data that is no larger than the default is always allowed.
+    if sparse.issparse(X) or n_values > _MAX_AUTO_VALUES:
+        _require_working_memory(
+            _FLOAT64_BYTES * n_values,
+            task=f"Fitting on a dense block of {block_size} rows by {n_features} features",
+            remedy="lower max_samples, use fewer features",
+        )
+    return block_size
+
+
+def subsample_size(n_features: int, max_samples: int) -> int:
+    """Return how many samples to estimate a covariance from. Wide data get fewer."""
+    affordable = min(_MAX_SUBSAMPLE_VALUES // n_features, max_samples)
+    return max(affordable, _MIN_BLOCK_SAMPLES)
 
 
 def check_result_fits(n_rows: int, n_columns: int) -> None:
-    """Refuse a result that is larger than the machine's memory."""
+    """Refuse a float64 result of this shape if it is larger than the machine's memory."""
     try:
         installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows has no sysconf; NumPy will refuse instead.
+    except (AttributeError, ValueError):  # Windows has no sysconf. NumPy will refuse instead.
         return
-    if (needed := 8 * n_rows * n_columns) > installed:
+    needed = _FLOAT64_BYTES * n_rows * n_columns
+    if needed > installed:
         raise MemoryError(
             f"A result of {n_rows} by {n_columns} needs {needed / _MIB:,.0f} MiB, but this "
             f"machine's memory is {installed / _MIB:,.0f} MiB. Ask for fewer rows at a time."
         )
 
 
-def _dense_rows(X: Any, most_rows: float, most_values: float, bytes_each: int) -> int:
-    """Bound a dense block of X. That of sparse data must also fit in the working memory."""
+def _block_size(X: Matrix, max_samples: float, max_values: float, bytes_per_value: int) -> int:
+    """Return the number of samples in a dense block of X, within both bounds if possible."""
+    # A dense X shows that a block of its size fits in memory. A sparse one does not.
     if sparse.issparse(X):
-        most_values = min(most_values, _working_memory() / bytes_each)
-    return max(int(min(most_rows, most_values // X.shape[1])), _LEAST_SAMPLE_ROWS)
+        max_values = min(max_values, _SPARSE_BLOCK_SHARE * _working_memory() / bytes_per_value)
+    affordable = int(min(max_samples, max_values // X.shape[1]))
+    return max(affordable, _MIN_BLOCK_SAMPLES)
 
 
 def _working_memory() -> float:
+    """Return scikit-learn's ``working_memory``, in bytes."""
     return get_config()["working_memory"] * _MIB
 
 

@@ -1,14 +1,15 @@
-"""The training set, read a batch at a time so that it is never copied or densified whole."""
+"""The training samples in the form that a flow sees, and ways to draw subsamples of them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rieaa._inputs.limits import subsample_size
 from rieaa._inputs.table import Summary, Table
 from rieaa._numerics.arrays import Array, Indices, slices, systematic_resample
 from rieaa._numerics.lazy import lazy
@@ -16,12 +17,30 @@ from rieaa._numerics.principal import principal_components
 from rieaa._numerics.tensors import as_array, samples_per_batch
 from rieaa.flows._base import Standardise
 
-_N_DIRECTIONS = 32
+# The number of principal components that are kept, and the most samples that they are found from.
+_N_COMPONENTS = 32
+_MAX_SUBSAMPLE_SIZE = 4096
+# In a stratified subsample, a class gets at least an equal share divided by this.
+_MAX_UNDER_REPRESENTATION = 4
 
 
 @dataclass(frozen=True)
 class Samples:
-    """A table, and the form in which a flow sees it."""
+    """The training samples, which are read in batches so that X is never copied or made dense.
+
+    The methods take and return indices into the table.
+
+    Attributes
+    ----------
+    table : Table
+    summary : Summary
+    standardise : bool
+        Whether the flow sees the samples centred and divided by ``std``, or as they are. Either
+        is called *the flow's units*.
+    dtype : torch.dtype
+    device : str
+        The dtype and the device of the tensors that the flow is given.
+    """
 
     table: Table
     summary: Summary
@@ -33,8 +52,8 @@ class Samples:
         return len(self.table)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave out what is only remembered, so that it cannot change a cache's key."""
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        """Leave out the lazy attributes, so that computing one cannot change a cache's key."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def n_features(self) -> int:
@@ -43,44 +62,63 @@ class Samples:
 
     @property
     def classes(self) -> Indices:
-        """Each row's class number."""
+        """The index of each sample's class."""
         return self.table.classes
 
     @lazy
-    def sample_weight(self) -> Array:
-        """Each row's weight; their mean is 1."""
-        return self.table.sample_weight / self.table.sample_weight.mean()
-
-    @lazy
     def n_classes(self) -> int:
-        """The number of classes; unlabelled rows form one."""
+        """The number of classes, which is 1 without labels."""
         return int(self.classes.max()) + 1
 
     @lazy
+    def sample_weight(self) -> Array:
+        """The sample weights, scaled to a mean of 1."""
+        return self.table.sample_weight / self.table.sample_weight.mean()
+
+    @lazy
     def std(self) -> float:
-        """The root of the features' mean variance."""
+        """The square root of the features' mean variance, or 1 if all are constant."""
         return float(self.summary.variances.mean()) ** 0.5 or 1.0
 
     @property
-    def units(self) -> Standardise:
-        """The map from the data to what the flow sees."""
-        mean = self.summary.mean
-        centre, scale = (mean, self.std) if self.standardise else (0 * mean, 1.0)
-        return Standardise(torch.from_numpy(centre), scale)
+    def std_in_flow_units(self) -> float:
+        """What ``std`` is for the samples that the flow sees."""
+        return 1.0 if self.standardise else self.std
 
     @property
-    def std_in_flow_units(self) -> float:
-        """The data's deviation, as the flow sees it."""
-        return 1.0 if self.standardise else self.std
+    def units(self) -> Standardise:
+        """The map from the data to the flow's units."""
+        if self.standardise:
+            return Standardise(torch.from_numpy(self.summary.mean), self.std)
+        return Standardise(torch.from_numpy(np.zeros(self.n_features)), 1.0)
 
     @lazy
     def ranges(self) -> Array:
-        """Each column's least and greatest value, in the flow's units."""
-        ends = np.stack([self.summary.low, self.summary.high])
-        return as_array(self.units(torch.from_numpy(ends)))
+        """Each feature's minimum and maximum in the flow's units, of shape (2, n_features)."""
+        ranges = np.stack([self.summary.low, self.summary.high])
+        return as_array(self.units(torch.from_numpy(ranges)))
+
+    @lazy
+    def subsample(self) -> Tensor:
+        """A subsample of bounded size, standardised, in float32 and on the CPU."""
+        size = subsample_size(self.n_features, _MAX_SUBSAMPLE_SIZE)
+        chosen = self.repeat_by_weight(np.arange(len(self)), size)
+        # Rounding to float32 hides the last digits, which depend on the unit of the data.
+        return replace(self, standardise=True, dtype=torch.float32, device="cpu").take(chosen)
+
+    @lazy
+    def components(self) -> Array:
+        """The leading principal components, of shape (n_components, n_features)."""
+        return principal_components(self.subsample.numpy(), _N_COMPONENTS, n_iter=1).components
+
+    @lazy
+    def leading_std(self) -> float:
+        """The standard deviation along the first principal component, as a multiple of ``std``."""
+        scores = self.subsample.numpy() @ self.components[0]
+        return max(float(scores.std()), 1.0)
 
     def values(self, indices: Indices) -> Array:
-        """Return these rows in the flow's units, on the host."""
+        """Return these samples in the flow's units, as a NumPy array."""
         values = self.table.read(indices)
         if self.standardise:
             values -= self.summary.mean
@@ -88,75 +126,62 @@ class Samples:
         return values
 
     def take(self, indices: Indices) -> Tensor:
-        """Return these rows, ready for the flow."""
+        """Return these samples in the flow's units, as a tensor that the flow can take."""
         taken = torch.empty((len(indices), self.n_features), dtype=self.dtype)
         for part in slices(len(indices), self.table.chunk_size):
             taken[part] = torch.from_numpy(self.values(indices[part]))
         return taken.to(self.device)
 
     def batches(self, indices: Indices) -> list[Indices]:
-        """Cut indices into runs that suit one pass through a flow."""
-        size = samples_per_batch(self.n_features, self.device)
-        return [indices[part] for part in slices(len(indices), size)]
+        """Cut indices into batches that each suit one pass through a flow."""
+        batch_size = samples_per_batch(self.n_features, self.device)
+        return [indices[part] for part in slices(len(indices), batch_size)]
 
     @torch.no_grad()
     def encode(self, flow: nn.Module, indices: Indices) -> Array:
-        """Return these rows in latent space."""
+        """Return these samples in the flow's latent space."""
         latent = np.empty((len(indices), self.n_features))
-        done = 0
-        for batch in self.batches(indices):
-            latent[done : done + len(batch)] = as_array(flow(self.take(batch)))
-            done += len(batch)
+        for part in slices(len(indices), samples_per_batch(self.n_features, self.device)):
+            latent[part] = as_array(flow(self.take(indices[part])))
         return latent
 
     def by_class(self, indices: Indices) -> list[Indices]:
-        """Split indices by class, keeping their order."""
-        return [indices[self.classes[indices] == label] for label in range(self.n_classes)]
+        """Split indices by class, and keep their order."""
+        classes = self.classes[indices]
+        return [indices[classes == label] for label in range(self.n_classes)]
 
     def stratified_subsample(self, indices: Indices, count: int, least: int) -> list[Indices]:
-        """Take the first rows of each class, about ``count`` in all. Small classes stay whole."""
-        least, share = max(least, count // (4 * self.n_classes)), count / len(indices)
-        groups = self.by_class(indices)
-        return [np.sort(group[: max(round(share * len(group)), least)]) for group in groups]
+        """Take the first samples of each class, about ``count`` in all. Return them by class.
+
+        Classes keep their proportions, except that small ones are not thinned. Each keeps at
+        least ``least`` samples, if it has that many.
+        """
+        share = count / len(indices)
+        min_size = max(least, count // (_MAX_UNDER_REPRESENTATION * self.n_classes))
+        subsamples = []
+        for members in self.by_class(indices):
+            size = max(round(share * len(members)), min_size)
+            subsamples.append(np.sort(members[:size]))
+        return subsamples
 
     def draw_by_weight(self, indices: Indices, count: int) -> Indices:
-        """Pick at most ``count`` of these rows, each in proportion to its weight."""
-        return indices[systematic_resample(self.sample_weight[indices], min(count, len(indices)))]
+        """Draw in proportion to weight, ``count`` times or as often as there are samples."""
+        n_draws = min(count, len(indices))
+        return indices[systematic_resample(self.sample_weight[indices], n_draws)]
 
     def repeat_by_weight(self, indices: Indices, count: int) -> Indices:
-        """Pick as ``typical`` does, but more often than there are rows, to reach light ones too."""
+        """Draw in proportion to weight, up to ``count`` times, to reach the lightest sample too."""
         sample_weight = self.sample_weight[indices]
-        return indices[
-            systematic_resample(
-                sample_weight, round(min(count, sample_weight.sum() / sample_weight.min()))
-            )
-        ]
+        draws_to_reach_all = sample_weight.sum() / sample_weight.min()
+        n_draws = round(min(count, draws_to_reach_all))
+        return indices[systematic_resample(sample_weight, n_draws)]
 
     def subsample_with_weights(self, indices: Indices, count: int) -> tuple[Indices, Array]:
-        """Pick at most ``count`` distinct rows, with weights that stand for all of them."""
+        """Draw at most ``count`` distinct samples, with importance weights that stand for all."""
         sample_weight = self.sample_weight[indices]
         if len(indices) <= count:
             return indices, sample_weight
-        # Half of the picks go by mass and half evenly, so that neither kind of row is missed.
-        chances = sample_weight + sample_weight.mean()
-        picks, times = np.unique(systematic_resample(chances, count), return_counts=True)
-        return indices[picks], times * (sample_weight / chances)[picks]
-
-    @lazy
-    def subsample(self) -> Tensor:
-        """A bounded selection of rows, standardised and on the CPU."""
-        chosen = self.repeat_by_weight(
-            np.arange(len(self)), max(min(4096, 2**22 // self.n_features), 256)
-        )
-        # Rounding to float32 hides the last digits, in which changes of unit differ.
-        return replace(self, standardise=True, dtype=torch.float32, device="cpu").take(chosen)
-
-    @lazy
-    def components(self) -> Array:
-        """The leading principal directions, as rows."""
-        return principal_components(self.subsample.numpy(), _N_DIRECTIONS, n_iter=1).components
-
-    @lazy
-    def leading_std(self) -> float:
-        """The deviation along the first principal direction, over the features' typical one."""
-        return max(float((self.subsample.numpy() @ self.components[0]).std()), 1.0)
+        # Half of the draws go by weight and half evenly, which misses neither heavy nor light ones.
+        proposal = sample_weight + sample_weight.mean()
+        drawn, n_times = np.unique(systematic_resample(proposal, count), return_counts=True)
+        return indices[drawn], n_times * (sample_weight / proposal)[drawn]

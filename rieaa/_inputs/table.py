@@ -1,33 +1,34 @@
-"""The distinct rows of X with their weights, in an order that does not depend on X's."""
+"""A selection of the samples of X, which is read in chunks and never copied whole."""
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from rieaa._numerics.arrays import Array, Indices, slices
+from rieaa._numerics.arrays import Array, Indices, Mask, slices
 
+# X after validation: a dense or a CSR matrix of any numeric dtype.
+Matrix: TypeAlias = np.ndarray | sparse.csr_array | sparse.csr_matrix
+
+# The values in one chunk, which is 1 MiB in float64.
 _CHUNK_VALUES = 2**17
-# While rows are sorted, NaN stands at this share of its column's range, which real entries
-# are unlikely to equal.
-_MISSING_AT = 0.7390851332151607
 
 
-def dense(X: Any) -> Array:
-    """Copy rows of an array or a sparse matrix into C-ordered float64."""
-    if sparse.issparse(X):
+def dense(X: ArrayLike | Matrix) -> Array:
+    """Return a dense, C-ordered copy in float64."""
+    if isinstance(X, sparse.sparray | sparse.spmatrix):
         return np.asarray(X.toarray(), dtype=np.float64, order="C")
     return np.array(X, dtype=np.float64, order="C")
 
 
 @dataclass(frozen=True)
 class Summary:
-    """Each column's weighted mean and variance, and its range, over the observed entries."""
+    """Each feature's weighted mean and variance, minimum and maximum, over its observed values."""
 
     mean: Array
     variances: Array
@@ -38,133 +39,154 @@ class Summary:
 
 @dataclass(frozen=True)
 class Table:
-    """Some rows of X, which is not copied.
+    """Some samples of X, with their weights and classes.
 
-    ``blanks`` marks cells of X that count as missing, and ``fills`` holds the imputed values.
+    Attributes
+    ----------
+    X : ndarray or CSR matrix of shape (n_given, n_features)
+        The user's data, which are never changed.
+    positions : ndarray of shape (n_samples,)
+        The row of X that holds each sample. The methods take indices into this array.
+    sample_weight : ndarray of shape (n_samples,)
+    classes : ndarray of shape (n_samples,)
+        The index of each sample's class. Without labels it is 0.
+    masked : CSR matrix of shape (n_given, n_features) or None
+        Marks the cells of X that are read as missing values.
+    fills : CSR matrix of shape (n_given, n_features) or None
+        The imputed values, which are read in place of the missing ones.
     """
 
-    X: Any
+    X: Matrix
     positions: Indices
     sample_weight: Array
     classes: Indices
-    blanks: sparse.csr_array | None = None
+    masked: sparse.csr_array | None = None
     fills: sparse.csr_array | None = None
 
     @classmethod
-    def whole(cls, X: Any) -> Table:
-        """Take every row once, in the given order."""
-        n_rows = X.shape[0]
-        return cls(X, np.arange(n_rows), np.ones(n_rows), np.zeros(n_rows, dtype=np.intp))
+    def whole(cls, X: Matrix) -> Table:
+        """Take every sample of X once, in the given order."""
+        n_samples = X.shape[0]
+        return cls(X, np.arange(n_samples), np.ones(n_samples), np.zeros(n_samples, dtype=np.intp))
 
     def __len__(self) -> int:
         return len(self.positions)
 
-    def __getitem__(self, chosen: np.ndarray) -> Table:
-        parts = {
-            name: getattr(self, name)[chosen] for name in ("positions", "sample_weight", "classes")
-        }
-        return replace(self, **parts)
+    def __getitem__(self, chosen: Indices | Mask) -> Table:
+        return replace(
+            self,
+            positions=self.positions[chosen],
+            sample_weight=self.sample_weight[chosen],
+            classes=self.classes[chosen],
+        )
+
+    @property
+    def n_features(self) -> int:
+        """The number of features."""
+        return self.X.shape[1]
 
     @property
     def chunk_size(self) -> int:
-        """How many rows to read at once."""
-        return max(_CHUNK_VALUES // self.X.shape[1], 1)
+        """The number of samples to read at once."""
+        return max(_CHUNK_VALUES // self.n_features, 1)
+
+    def without(self, cells: sparse.csr_array) -> Table:
+        """Return the table in which exactly these cells of X are masked."""
+        return replace(self, masked=cells)
 
     def read(self, indices: Indices | slice) -> Array:
-        """Return a dense copy of these rows."""
+        """Return a dense copy of these samples, in float64."""
         positions = self.positions[indices]
-        values = self.X[positions]
-        values = dense(values) if sparse.issparse(values) else np.asarray(values, np.float64, "C")
-        if self.blanks is not None:
-            values[self.blanks[positions].nonzero()] = np.nan
+        # Indexing by an array has already made a copy.
+        rows = self.X[positions]
+        values = dense(rows) if sparse.issparse(rows) else np.asarray(rows, np.float64, order="C")
+        if self.masked is not None:
+            values[self.masked[positions].nonzero()] = np.nan
         if self.fills is not None:
             np.copyto(values, self.fills[positions].toarray(), where=np.isnan(values))
         return values
 
-    def column(self, number: int) -> Array:
-        """Return one column of X, missing values included."""
-        values = dense(self.X[:, number : number + 1])[:, 0]
-        if self.blanks is not None:
-            values[self.blanks[:, [number]].nonzero()[0]] = np.nan
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        """Read all samples, a chunk at a time. Yield each chunk's slice and its values."""
+        for part in slices(len(self), self.chunk_size):
+            yield part, self.read(part)
+
+    def column(self, feature: int) -> Array:
+        """Return one feature of all samples, with NaN for its missing values."""
+        values = dense(self.X[:, feature : feature + 1])[:, 0]
+        if self.masked is not None:
+            masked_rows, _ = self.masked[:, [feature]].nonzero()
+            values[masked_rows] = np.nan
         return values[self.positions]
 
-    def without(self, cells: sparse.csr_array) -> Table:
-        """Treat these cells of X as missing values."""
-        return replace(self, blanks=cells)
-
-    def missing_counts(self) -> Indices:
-        """Return the number of missing values in each row."""
-        return np.concatenate([np.isnan(chunk).sum(axis=1) for _, chunk in self.chunks()])
-
-    def chunks(self) -> Iterator[tuple[slice, Array]]:
-        """Yield all rows, a small dense block at a time."""
-        return ((part, self.read(part)) for part in slices(len(self), self.chunk_size))
+    def has_observed_values(self) -> Mask:
+        """Mark the samples in which at least one feature is observed."""
+        return np.concatenate([~np.isnan(chunk).all(axis=1) for _, chunk in self.chunks()])
 
     def ranges(self) -> Array:
-        """Return each column's least and greatest observed value, as two rows."""
-        low, high = ranges = np.full((2, self.X.shape[1]), np.nan)
+        """Return each feature's observed minimum and maximum, in the shape (2, n_features)."""
+        ranges = np.full((2, self.n_features), np.nan)
         for _, chunk in self.chunks():
-            np.fmin(low, np.fmin.reduce(chunk), out=low)
-            np.fmax(high, np.fmax.reduce(chunk), out=high)
+            _widen(ranges, chunk)
         return ranges
 
     def summary(self) -> Summary:
-        """Describe the columns in one pass. One with nothing observed has a mean of NaN."""
-        # Summing differences from a central value keeps constant columns exactly constant.
-        two_rows = self.read(np.array([len(self) // 2, len(self) // 3]))
-        centre = np.nan_to_num(np.fmin.reduce(two_rows))
-        low, high = np.full((2, len(centre)), np.nan)
-        total, first, second = np.zeros((3, len(centre)))
-        sample_weight, has_missing = self.sample_weight / self.sample_weight.mean(), False
+        """Describe the features in one pass. One without observed values has a mean of NaN."""
+        ranges = np.full((2, self.n_features), np.nan)
+        moments = _Moments(origin=self._typical_values())
+        sample_weight = self.sample_weight / self.sample_weight.mean()
         with np.errstate(over="ignore", invalid="ignore"):
             for part, chunk in self.chunks():
-                low = np.fmin(low, np.fmin.reduce(chunk))
-                high = np.fmax(high, np.fmax.reduce(chunk))
-                chunk -= centre
-                total += sample_weight[part].sum()
-                if (missing := np.isnan(chunk)).any():
-                    chunk[missing], has_missing = 0, True
-                    total -= sample_weight[part] @ missing
-                first += sample_weight[part] @ chunk
-                second += sample_weight[part] @ np.square(chunk, out=chunk)
-            if not np.isfinite(second).all():
-                raise ValueError("X is so large that its variance overflows. Rescale it.")
-            total[np.isnan(low)] = np.nan
-            variances = np.where(high > low, second / total - (first / total) ** 2, 0).clip(min=0)
-        return Summary(centre + first / total, variances, low, high, has_missing)
+                _widen(ranges, chunk)
+                moments.add(chunk, sample_weight[part])
+            return moments.summary(ranges)
+
+    def _typical_values(self) -> Array:
+        """Return a value that each feature takes, or 0 if it is missing in two chosen samples."""
+        two_samples = self.read(np.array([len(self) // 2, len(self) // 3]))
+        return np.nan_to_num(np.fmin.reduce(two_samples))
 
 
-def merge_duplicates(table: Table) -> tuple[Table, Indices]:
-    """Sort rows along a fixed direction, and add up the weights of equal ones.
+def _widen(ranges: Array, X: Array) -> None:
+    """Widen the features' ranges in place, to take in the observed values of X."""
+    low, high = ranges
+    np.fmin(low, np.fmin.reduce(X), out=low)
+    np.fmax(high, np.fmax.reduce(X), out=high)
 
-    Also return the new number of each row. A change of unit or offset keeps the order.
+
+class _Moments:
+    """Running weighted sums over the observed values of each feature.
+
+    They are sums of differences from ``origin``. If that is one of a feature's own values, a large
+    offset costs no digits, and a constant feature stays exactly constant.
     """
-    keys = _keys(table)
-    _, groups, sizes = np.unique(keys, return_inverse=True, return_counts=True)
-    tied, digests = np.flatnonzero(sizes[groups] > 1), np.zeros(len(table), dtype=np.uint64)
-    for part, chunk in table[tied].chunks():
-        # Adding zero turns −0 into 0.
-        plain = np.where(np.isnan(chunk), np.inf, chunk) + 0.0
-        found = b"".join(hashlib.blake2b(row.tobytes(), digest_size=8).digest() for row in plain)
-        digests[tied[part]] = np.frombuffer(found, dtype="<u8")
-    order = np.lexsort((table.classes, digests, groups))
-    changes = [np.diff(column[order]) != 0 for column in (groups, digests, table.classes)]
-    starts = np.r_[True, np.any(changes, axis=0)]
-    numbers = np.empty(len(table), dtype=np.intp)
-    numbers[order] = starts.cumsum() - 1
-    sample_weight = np.asarray(np.bincount(numbers, table.sample_weight), dtype=np.float64)
-    return replace(table[order[starts]], sample_weight=sample_weight), numbers
 
+    def __init__(self, origin: Array) -> None:
+        self.origin = origin
+        self.total_weights = np.zeros(len(origin))
+        self.sums = np.zeros(len(origin))
+        self.sums_of_squares = np.zeros(len(origin))
+        self.has_missing = False
 
-def _keys(table: Table) -> Array:
-    width = table.X.shape[1]
-    direction, keys, stand_ins = np.random.default_rng(0).standard_normal(width) / width, [], None
-    for _, chunk in table.chunks():
-        if (missing := np.isnan(chunk)).any():
-            if stand_ins is None:
-                low, high = table.ranges()
-                stand_ins = np.nan_to_num((1 - _MISSING_AT) * low + _MISSING_AT * high)
-            np.copyto(chunk, stand_ins, where=missing)
-        # A matrix product could round two equal rows differently.
-        keys.append(np.multiply(chunk, direction, out=chunk).sum(axis=1))
-    return np.concatenate(keys)
+    def add(self, X: Array, sample_weight: Array) -> None:
+        """Add some samples to the sums. X is overwritten."""
+        X -= self.origin
+        self.total_weights += sample_weight.sum()
+        missing = np.isnan(X)
+        if missing.any():
+            self.has_missing = True
+            X[missing] = 0
+            self.total_weights -= sample_weight @ missing
+        self.sums += sample_weight @ X
+        self.sums_of_squares += sample_weight @ np.square(X, out=X)
+
+    def summary(self, ranges: Array) -> Summary:
+        """Turn the sums into the summary of features that have these ranges."""
+        if not np.isfinite(self.sums_of_squares).all():
+            raise ValueError("X is so large that its variance overflows. Rescale it.")
+        low, high = ranges
+        total_weights = np.where(np.isnan(low), np.nan, self.total_weights)
+        offsets = self.sums / total_weights
+        variances = self.sums_of_squares / total_weights - offsets**2
+        variances = np.where(high > low, variances, 0).clip(min=0)
+        return Summary(self.origin + offsets, variances, low, high, self.has_missing)

@@ -1,8 +1,8 @@
-"""From what the user passed to ``fit``, to the table that is learned from."""
+"""From the validated arguments of ``fit`` to the samples that are learned from."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,16 +10,32 @@ import numpy as np
 from sklearn.utils import compute_class_weight
 
 from rieaa._inputs import data_warnings
-from rieaa._inputs.data_warnings import Outliers
+from rieaa._inputs.duplicates import merge_duplicates
 from rieaa._inputs.imputation import with_missing_filled
-from rieaa._inputs.outliers import LEAST_ROWS, find_outliers
-from rieaa._inputs.table import Summary, Table, merge_duplicates
+from rieaa._inputs.outliers.removal import Outliers, distinct_without_outliers
+from rieaa._inputs.table import Matrix, Summary, Table
 from rieaa._numerics.arrays import Array
+
+# A class that class_weight leaves with less than this many samples' worth of weight would never
+# be predicted, so it is dropped.
+_MIN_EFFECTIVE_CLASS_SIZE = 1e-3
 
 
 @dataclass(frozen=True)
 class TrainingSet:
-    """The distinct rows that count, the distinct labels, and what became of outliers."""
+    """The data as the fit sees them.
+
+    Attributes
+    ----------
+    table : Table
+        The distinct samples of positive weight, without outliers, and with missing values imputed.
+    summary : Summary
+        The statistics of their observed values.
+    labels : ndarray of shape (n_classes,) or None
+        The labels that ``table.classes`` are indices into.
+    outliers : Outliers
+        The samples that were left out, changed or found doubtful.
+    """
 
     table: Table
     summary: Summary
@@ -29,28 +45,27 @@ class TrainingSet:
     @classmethod
     def of(
         cls,
-        X: Any,
+        X: Matrix,
         y: np.ndarray | None,
         sample_weight: Array,
         names: list[Any],
         params: Mapping[str, Any],
     ) -> TrainingSet:
-        """Merge duplicates, deal with outliers, and fill missing values."""
-        given = _observed(replace(Table.whole(X), sample_weight=sample_weight)[sample_weight > 0])
-        if y is not None:
-            given = replace(given, classes=np.unique(y[given.positions], return_inverse=True)[1])
-        table, outliers = _distinct(given, params["outliers"] == params["recipe"] == "auto")
-        labels = None
-        if y is not None:
-            labels, classes = np.unique(y[table.positions], return_inverse=True)
-            table = replace(table, classes=classes)
+        """Merge duplicates, deal with outliers, and impute missing values.
+
+        ``names`` are those of the features, and ``params`` are the estimator's parameters.
+        """
+        given, _ = _with_classes(_usable_samples(X, sample_weight), y)
+        if params["outliers"] == "auto" and params["recipe"] == "auto":
+            table, outliers = distinct_without_outliers(given)
+        else:
+            table, _ = merge_duplicates(given)
+            outliers = Outliers.none()
+        # The classes are numbered again, because one may have lost all its samples.
+        table, labels = _with_classes(table, y)
+
         summary = table.summary()
-        if len(empty := np.flatnonzero(np.isnan(summary.mean))):
-            columns = data_warnings.listed([names[j] for j in empty])
-            raise ValueError(
-                f"X has nothing observed in column {columns}: every row that counts is NaN there. "
-                "Drop such columns."
-            )
+        _refuse_unobserved_features(summary, names)
         if summary.has_missing:
             table = with_missing_filled(table, summary)
         return cls(table, summary, labels, outliers)
@@ -59,7 +74,7 @@ class TrainingSet:
         """Warn once of each thing that the user probably did not mean."""
         data_warnings.warn_outliers(self.outliers, self.table.X.shape[0], names)
         if self.summary.has_missing:
-            data_warnings.warn_unpaired_columns(replace(self.table, fills=None), names)
+            data_warnings.warn_unpaired_features(replace(self.table, fills=None), names)
         if params["image_shape"] is None:
             data_warnings.warn_scales(self.table, self.summary, names)
         if self.labels is not None:
@@ -67,48 +82,54 @@ class TrainingSet:
         if params["archetypes"] is not None:
             data_warnings.warn_far_archetypes(params["archetypes"], self.table, self.summary)
         elif params["n_archetypes"] != "auto":
-            data_warnings.warn_few_rows(len(self.table), params["n_archetypes"])
+            data_warnings.warn_few_samples(len(self.table), params["n_archetypes"])
 
 
 def class_weight_per_sample(
-    wanted: Any, y: np.ndarray | None, sample_weight: Array
+    wanted: Mapping[Hashable, float] | str | None, y: np.ndarray | None, sample_weight: Array
 ) -> Array | None:
-    """Return the factor on the prior of each row's class, or None if there is none to apply.
+    """Return the factor on the prior of each sample's class, or None if there is none to apply.
 
-    A class that is left with under a thousandth of a row gets 0, as it would never be predicted.
+    ``wanted`` is the parameter ``class_weight``. A class that is to be dropped gets the factor 0.
     """
     if wanted is None or y is None:
         return None
-    classes, numbers = np.unique(y, return_inverse=True)
-    totals = np.bincount(numbers, sample_weight / sample_weight.sum())
+    labels, classes = np.unique(y, return_inverse=True)
+    priors = np.bincount(classes, sample_weight / sample_weight.sum())
     if wanted == "balanced":
-        return (1 / np.where(totals > 0, totals, np.inf))[numbers]
-    factors = compute_class_weight(wanted, classes=classes, y=y)
-    if not (np.isfinite(factors).all() and factors.min() >= 0 and factors @ totals > 0):
+        # In scikit-learn 1.6, compute_class_weight cannot take sample weights into account.
+        factors = np.divide(1, priors, out=np.zeros(len(priors)), where=priors > 0)
+        return factors[classes]
+
+    factors = compute_class_weight(wanted, classes=labels, y=y)
+    if not (np.isfinite(factors).all() and factors.min() >= 0 and factors @ priors > 0):
         raise ValueError("class_weight must be finite and not negative, and not all zero.")
-    return (factors * (len(y) * totals * factors / (factors @ totals) >= 1e-3))[numbers]
+    effective_sizes = len(y) * priors * factors / (factors @ priors)
+    factors = np.where(effective_sizes >= _MIN_EFFECTIVE_CLASS_SIZE, factors, 0.0)
+    return factors[classes]
 
 
-def _observed(table: Table) -> Table:
-    """Keep the rows in which something is observed."""
-    if not (kept := table.missing_counts() < table.X.shape[1]).any():
+def _usable_samples(X: Matrix, sample_weight: Array) -> Table:
+    """Select the samples that have a positive weight, and at least one observed feature."""
+    table = replace(Table.whole(X), sample_weight=sample_weight)[sample_weight > 0]
+    observed = table.has_observed_values()
+    if not observed.any():
         raise ValueError("X has nothing observed: every row that counts is NaN throughout.")
-    return table[kept]
+    return table[observed]
 
 
-def _distinct(given: Table, screen: bool) -> tuple[Table, Outliers]:
-    """Merge equal rows; with ``screen``, as if the outliers had not been there."""
-    table, numbers = merge_duplicates(given)
-    if not screen or len(table) < LEAST_ROWS:
-        return table, Outliers(*[given.positions[:0]] * 4)
-    cells, unsupported, doubtful = find_outliers(table)
-    # Duplicates share the marks of the row that stands for them.
-    rows, columns = cells[table.positions[numbers]].nonzero()
-    n_cells, left_out = np.bincount(rows, minlength=len(given)), unsupported[numbers]
-    if len(rows) or left_out.any():
-        table = table.without(cells)
-        dropped = unsupported | (table.missing_counts() == table.X.shape[1])
-        table, left_out = merge_duplicates(table[~dropped])[0], dropped[numbers]
-    kinds = left_out, (n_cells > 0) & ~left_out, doubtful[numbers] & (n_cells == 0)
-    columns = np.unique(columns[~left_out[rows]])
-    return table, Outliers(*[*(given.positions[kind] for kind in kinds), columns])
+def _with_classes(table: Table, y: np.ndarray | None) -> tuple[Table, np.ndarray | None]:
+    """Return the table with an index for each class that occurs in it, and the classes' labels."""
+    if y is None:
+        return table, None
+    labels, classes = np.unique(y[table.positions], return_inverse=True)
+    return replace(table, classes=classes), labels
+
+
+def _refuse_unobserved_features(summary: Summary, names: list[Any]) -> None:
+    unobserved = np.flatnonzero(np.isnan(summary.mean))
+    if len(unobserved) > 0:
+        raise ValueError(
+            f"X has nothing observed in column {data_warnings.listed_names(names, unobserved)}: "
+            "every row that counts is NaN there. Drop such columns."
+        )

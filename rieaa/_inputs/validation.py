@@ -4,161 +4,235 @@ from __future__ import annotations
 
 import math
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
+from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import validate_data
 
 from rieaa import _private_apis
 from rieaa._inputs.containers import (
-    coded_columns,
+    are_positions,
+    categorical_columns,
     columns_holding,
     is_missing,
     readable,
     storable,
     tensor_to_numpy,
 )
-from rieaa._inputs.data_warnings import listed, warn_categories, warn_other_columns
-from rieaa._inputs.table import Table, dense
+from rieaa._inputs.data_warnings import listed, listed_names, warn_categories, warn_other_columns
+from rieaa._inputs.table import Matrix, Table, dense
 from rieaa._numerics.arrays import Array
 
-# These are read as they are, and converted a chunk at a time.
+# X is not copied if it has one of these dtypes. It is converted to float64 a chunk at a time.
 _KEPT_DTYPES = [np.float64, np.float32, np.int64, np.int32, np.int16, np.uint16, np.uint8]
+# Larger sample weights are scaled down, because their sums could overflow.
+_MAX_SAMPLE_WEIGHT = 1e100
+
 _NOT_LABELS = "y must hold class labels; set use_labels=False to ignore it, as before a regressor."
-_ENCODING = """\
+_ENCODING_EXAMPLE = """\
     levels = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
     encode = make_column_transformer((levels, {}), remainder=StandardScaler())
     model = make_pipeline(encode, model)"""
 
 
-def check_data(estimator: Any, X: Any, y: Any = "no_validation", *, reset: bool) -> Any:
-    """Validate as scikit-learn does, with NaN allowed, and add remedies to its messages."""
-    given, X = X, readable(X, estimator.image_shape)
-    _check_column_labels(estimator, list(getattr(X, "columns", ())), reset)
-    options = {"accept_sparse": "csr", "dtype": _KEPT_DTYPES, "ensure_all_finite": False}
-    try:
-        checked = validate_data(estimator, X, tensor_to_numpy(y), reset=reset, **options)
-    except ValueError as error:
-        if "could not convert" in str(error):
-            named = f" in the columns {found}" if (found := columns_holding(X, str)) else ""
-            raise ValueError(
-                f"X contains text{named}: {error}. Drop such columns, or encode them as numbers "
-                f"with OneHotEncoder:\n\n{_ENCODING.format(found or '[...]')}"
-            ) from error
-        if "same order" in str(error):
-            remedy = "Reorder the columns with X[list(model.feature_names_in_)]."
-            raise ValueError(f"{error}{remedy}") from error
-        raise
-    _refuse_infinity(estimator, checked[0] if isinstance(checked, tuple) else checked)
-    if reset:
-        warn_categories(coded_columns(given))
-    return checked
+class TrainingData(NamedTuple):
+    """The validated arguments of ``fit``."""
 
-
-def column_names(estimator: Any) -> list[Any]:
-    """Return the names of the columns seen in ``fit``; their numbers, if they had none."""
-    names = getattr(estimator, "feature_names_in_", getattr(estimator, "_column_labels", None))
-    return list(range(estimator.n_features_in_)) if names is None else list(names)
+    X: Matrix
+    y: np.ndarray | None
+    sample_weight: Array
 
 
 def check_training_data(
-    estimator: Any, X: Any, y: Any, sample_weight: Any
-) -> tuple[Any, np.ndarray | None, Array]:
-    """Return X, the labels if there are any, and each row's weight."""
+    estimator: BaseEstimator, X: Any, y: ArrayLike | None, sample_weight: ArrayLike | None
+) -> TrainingData:
+    """Validate the arguments of ``fit``, and record the features' number and names."""
     if y is None:
         X = check_data(estimator, X, reset=True)
+        labels = None
     else:
-        _refuse_several_targets(tensor_to_numpy(y))
-        _refuse_missing_labels(tensor_to_numpy(y))
-        X, y = check_data(estimator, X, y, reset=True)
-        try:
-            kind = type_of_target(y, input_name="y")
-        except TypeError as error:
-            raise ValueError("y has labels of mixed types.") from error
-        if kind not in ("binary", "multiclass"):
-            raise ValueError(f"Unknown label type: {kind}. {_NOT_LABELS}")
-    sample_weight = check_sample_weight(sample_weight, X)
-    if sample_weight.min() < 0 or not sample_weight.any():
+        y = tensor_to_numpy(y)
+        _refuse_several_targets(y)
+        _refuse_missing_labels(y)
+        X, labels = check_data(estimator, X, y, reset=True)
+        _refuse_other_targets(labels)
+    weights = check_sample_weight(sample_weight, X)
+    if weights.min() < 0 or not weights.any():
         raise ValueError("sample_weight must not be negative, and not every weight may be zero.")
-    return X, y, sample_weight
+    return TrainingData(X, labels, weights)
 
 
-def check_sample_weight(sample_weight: Any, X: Any) -> Array:
-    """Return each row's weight, scaled down if their sums could overflow."""
-    sample_weight = _private_apis.check_sample_weight(tensor_to_numpy(sample_weight), X)
-    return sample_weight / sample_weight.max() if sample_weight.max() > 1e100 else sample_weight
+def check_data(estimator: BaseEstimator, X: Any, y: Any = "no_validation", *, reset: bool) -> Any:
+    """Validate as scikit-learn's ``validate_data`` does, and return X, or X and y if y is given.
+
+    Beyond that it allows NaN, reads tensors and stacks of images, checks column labels that are
+    not strings, and adds remedies to the messages.
+    """
+    data = readable(X, estimator.image_shape)
+    labels = list(getattr(data, "columns", ()))
+    if reset:
+        _record_column_labels(estimator, labels)
+    else:
+        _check_column_labels(estimator, labels)
+
+    checked = _validate_with_remedies(estimator, data, tensor_to_numpy(y), reset)
+    _refuse_infinity(estimator, checked[0] if isinstance(checked, tuple) else checked)
+    if reset:
+        warn_categories(categorical_columns(X))
+    return checked
 
 
-def check_point(estimator: Any, point: Any, missing: bool = False) -> Array:
-    """Return one row, given flat, as a table of one row or as an image, in the shape (1, d)."""
-    names = getattr(point, "columns", point.index if hasattr(point, "iloc") else None)
-    if names is not None:
-        names, expected = list(map(storable, names)), column_names(estimator)
-        named = hasattr(estimator, "feature_names_in_") or set(names) == set(expected)
-        if named and names != expected:
-            raise ValueError(f"A point's feature names must be {expected}, in that order.")
-        _check_column_labels(estimator, names, reset=False)
-    row, width = dense(tensor_to_numpy(point)), estimator.n_features_in_
-    image = None if estimator.image_shape is None else tuple(estimator.image_shape)
-    if row.shape not in ((width,), (1, width), image):
-        raise ValueError(f"A point must be one row of {width} features; got the shape {row.shape}.")
-    if np.isnan(row).any() and not missing:
+def column_names(estimator: BaseEstimator) -> list[Any]:
+    """Return the labels of the columns seen in ``fit``, or their positions if they had none."""
+    if hasattr(estimator, "feature_names_in_"):
+        return list(estimator.feature_names_in_)
+    if hasattr(estimator, "_column_labels"):
+        return list(estimator._column_labels)
+    return list(range(estimator.n_features_in_))
+
+
+def check_sample_weight(sample_weight: ArrayLike | None, X: Any) -> Array:
+    """Return one float64 weight for each sample of X, scaled down if their sum could overflow."""
+    weights = _private_apis.check_sample_weight(tensor_to_numpy(sample_weight), X)
+    if weights.max() > _MAX_SAMPLE_WEIGHT:
+        return weights / weights.max()
+    return weights
+
+
+def check_point(estimator: BaseEstimator, point: Any, missing: bool = False) -> Array:
+    """Return one sample in the shape (1, n_features). It may hold NaN if ``missing`` is true.
+
+    It can be given as a vector, as a table of one row, or as an image.
+    """
+    _check_point_labels(estimator, point)
+    values = dense(tensor_to_numpy(point))
+    n_features = estimator.n_features_in_
+    allowed_shapes: list[tuple[int, ...]] = [(n_features,), (1, n_features)]
+    if estimator.image_shape is not None:
+        allowed_shapes.append(tuple(estimator.image_shape))
+    if values.shape not in allowed_shapes:
+        raise ValueError(
+            f"A point must be one row of {n_features} features; got the shape {values.shape}."
+        )
+    if not missing and np.isnan(values).any():
         raise ValueError("A point must not hold NaN. Fill its missing values with impute first.")
-    return check_array(row.reshape(1, -1), ensure_all_finite="allow-nan")
+    return check_array(values.reshape(1, -1), ensure_all_finite="allow-nan")
 
 
 def check_weights(weights: Any, names: list[str]) -> Any:
-    """Return weights with their columns in the model's order, if their names show another."""
+    """Validate the argument of ``inverse_transform``, whose columns should have these names.
+
+    A frame whose labels are those names, or their positions, is put in the model's order.
+    """
     given = list(getattr(weights, "columns", ()))
     weights = check_array(tensor_to_numpy(weights), accept_sparse="csr")
-    for known in (names, list(range(len(names)))):
-        if len(given) == len(known) and set(given) == set(known):
-            return weights[:, [given.index(name) for name in known]]
-    if set(given) & set(names):
+    positions = list(range(len(names)))
+    for expected in (names, positions):
+        if len(given) == len(expected) and set(given) == set(expected):
+            return weights[:, [given.index(label) for label in expected]]
+    if not set(given).isdisjoint(names):
         raise ValueError(f"The weights' columns must be {listed(names)}; got {listed(given)}.")
     return weights
 
 
 def check_finite(results: Array) -> Array:
-    """Return results, unless the computation overflowed."""
+    """Return the results, unless their computation has overflowed."""
     if not np.isfinite(results).all():
         raise ValueError("Some rows are so large that the computation overflows on them.")
     return results
 
 
-def _check_column_labels(estimator: Any, labels: list[Any], reset: bool) -> None:
-    """Keep track of column labels that are not all strings, which scikit-learn ignores."""
-    texts = all(isinstance(label, str) for label in labels)
-    labels, counted = list(map(storable, labels)), list(range(len(labels)))
-    if reset:
-        vars(estimator).pop("_column_labels", None)
-        if labels != counted and not texts:
-            estimator._column_labels = labels
-        return
-    known = getattr(estimator, "_column_labels", None)
-    if known is None:
-        if not hasattr(estimator, "feature_names_in_") and set(labels) == set(counted):
-            warn_other_columns(labels, counted)
-    elif len(labels) == len(known):
-        numbers = all(isinstance(label, Real) for label in known)
-        if numbers and labels != known and set(labels) == set(known):
-            raise ValueError(f"The columns must be in the same order as in fit: {listed(known)}.")
-        warn_other_columns(labels, known)
+def _validate_with_remedies(estimator: BaseEstimator, X: Any, y: Any, reset: bool) -> Any:
+    try:
+        return validate_data(
+            estimator,
+            X,
+            y,
+            reset=reset,
+            accept_sparse="csr",
+            dtype=_KEPT_DTYPES,
+            ensure_all_finite=False,
+        )
+    except ValueError as error:
+        if "could not convert" in str(error):
+            raise ValueError(_message_about_text(X, error)) from error
+        if "same order" in str(error):
+            remedy = "Reorder the columns with X[list(model.feature_names_in_)]."
+            raise ValueError(f"{error}{remedy}") from error
+        raise
 
 
-def _refuse_infinity(estimator: Any, X: Any) -> None:
-    values = X.data if sparse.issparse(X) else X
-    if values.dtype.kind != "f" or not values.size:
+def _message_about_text(X: Any, error: ValueError) -> str:
+    text_columns = columns_holding(X, str)
+    where = f" in the columns {text_columns}" if text_columns else ""
+    example = _ENCODING_EXAMPLE.format(text_columns or "[...]")
+    return (
+        f"X contains text{where}: {error}. Drop such columns, or encode them as numbers with "
+        f"OneHotEncoder:\n\n{example}"
+    )
+
+
+def _record_column_labels(estimator: BaseEstimator, labels: list[Any]) -> None:
+    """Keep column labels that are not all strings, which scikit-learn does not record."""
+    if hasattr(estimator, "_column_labels"):
+        del estimator._column_labels
+    if all(isinstance(label, str) for label in labels):
         return
-    if np.isinf([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)]).any():
-        columns = np.flatnonzero(np.isinf(Table.whole(X).ranges()).any(axis=0))
-        names = column_names(estimator)
+    labels = [storable(label) for label in labels]
+    if not are_positions(labels):
+        estimator._column_labels = labels
+
+
+def _check_column_labels(estimator: BaseEstimator, labels: list[Any]) -> None:
+    """Compare column labels with those of the fit, in the cases that scikit-learn does not."""
+    labels = [storable(label) for label in labels]
+    fitted = getattr(estimator, "_column_labels", None)
+    if fitted is None:
+        # If the fit had no labels, only positions in another order show a mistake.
+        positions = list(range(len(labels)))
+        if not hasattr(estimator, "feature_names_in_") and set(labels) == set(positions):
+            warn_other_columns(labels, positions)
+        return
+    if len(labels) != len(fitted):
+        return
+    is_reordered = labels != fitted and set(labels) == set(fitted)
+    if is_reordered and all(isinstance(label, Real) for label in fitted):
+        raise ValueError(f"The columns must be in the same order as in fit: {listed(fitted)}.")
+    warn_other_columns(labels, fitted)
+
+
+def _check_point_labels(estimator: BaseEstimator, point: Any) -> None:
+    """Compare the labels of a frame of one row, or of a pandas Series, with those of the fit."""
+    if hasattr(point, "columns"):
+        labels = [storable(label) for label in point.columns]
+    elif hasattr(point, "iloc"):
+        labels = [storable(label) for label in point.index]
+    else:
+        return
+    expected = column_names(estimator)
+    must_match = hasattr(estimator, "feature_names_in_") or set(labels) == set(expected)
+    if must_match and labels != expected:
+        raise ValueError(f"A point's feature names must be {expected}, in that order.")
+    _check_column_labels(estimator, labels)
+
+
+def _refuse_infinity(estimator: BaseEstimator, X: Matrix) -> None:
+    values = X if isinstance(X, np.ndarray) else X.data
+    if values.dtype.kind != "f" or values.size == 0:
+        return
+    # Unlike isinf, these reductions need no array of the size of X.
+    lowest = np.fmin.reduce(values, axis=None)
+    highest = np.fmax.reduce(values, axis=None)
+    if np.isinf(lowest) or np.isinf(highest):
+        features = np.flatnonzero(np.isinf(Table.whole(X).ranges()).any(axis=0))
         raise ValueError(
-            f"X contains infinity in column {listed([names[j] for j in columns])}. Replace it "
-            "with a number, or with NaN if the value is unknown."
+            f"X contains infinity in column {listed_names(column_names(estimator), features)}. "
+            "Replace it with a number, or with NaN if the value is unknown."
         )
 
 
@@ -170,9 +244,23 @@ def _refuse_several_targets(y: Any) -> None:
 
 def _refuse_missing_labels(y: Any) -> None:
     labels = np.asarray(y).ravel()
-    marks = list(map(is_missing, labels)) if labels.dtype == object else labels != labels
-    if len(missing := np.flatnonzero(marks)):
+    if labels.dtype == object:
+        missing = np.flatnonzero([is_missing(label) for label in labels])
+    else:
+        # Only NaN and NaT differ from themselves.
+        missing = np.flatnonzero(labels != labels)
+    if len(missing) > 0:
         raise ValueError(
             f"y has missing labels (None, NaN or NA), in row {listed(missing.tolist())}. Drop "
             "those rows, or give them a class of their own."
         )
+
+
+def _refuse_other_targets(y: np.ndarray) -> None:
+    """Refuse a target that does not consist of class labels."""
+    try:
+        target_type = type_of_target(y, input_name="y")
+    except TypeError as error:
+        raise ValueError("y has labels of mixed types.") from error
+    if target_type not in ("binary", "multiclass"):
+        raise ValueError(f"Unknown label type: {target_type}. {_NOT_LABELS}")
