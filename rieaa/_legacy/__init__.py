@@ -1,1 +1,5 @@
-"""What only the models of versions 0.1.0 and 0.2.0 need. It is imported when one is opened."""
+"""What only the files and pickles of earlier releases need. It is imported when one is opened.
+
+``formats`` has what their formats lack or hold differently. The other modules have the classes
+that make their models give the results that they gave.
+"""

@@ -1,4 +1,8 @@
-"""The node types that only earlier formats wrote, and what their estimators lack."""
+"""How earlier versions of the format differ from the current one.
+
+Release 0.n.0 wrote version n. Pickles of release 0.1.0 have no version, and hold the estimator's
+attributes as ordinary objects.
+"""
 
 from __future__ import annotations
 
@@ -7,34 +11,107 @@ from typing import Any
 import numpy as np
 
 from rieaa._fitted.class_head import Convolutions
+from rieaa._fitted.model import Model
 from rieaa._legacy.balls import Balls, BallsModel
 from rieaa._legacy.model import OldCalibration, OldModel
 from rieaa._legacy.vote import Forest, Vote
+from rieaa._numerics.layouts import Layout, Shape
 
-_MODEL = "units chart archetypes:kd density mean:d limits:2d factors head calibration"
-TYPES: dict[str, tuple[type, str]] = {
-    "model": (OldModel, _MODEL),
-    "model_3": (BallsModel, f"{_MODEL} constraints"),
-    "lift": (Vote, "clip stem deep linear forest say"),
-    "lift_3": (Balls, "clip stem ensemble radii:n11"),
-    "convolutions": (Convolutions, "shape weights:oiss biases:o"),
-    "forest": (Forest, "roots:t nodes:n2 thresholds:n"),
-    "calibration": (OldCalibration, "floor power kind"),
+_VERSION_1_MODEL = {
+    "units": None,
+    "chart": None,
+    "archetypes": Shape("n_archetypes", "n_features"),
+    "density": None,
+    "mean": Shape("n_features"),
+}
+_VERSION_2_MODEL = _VERSION_1_MODEL | {
+    "limits": Shape(2, "n_features", optional=True),
+    "factors": None,
+    "head": None,
+    "calibration": None,
 }
 
+# The types that only earlier versions wrote. ``rieaa._storage.nodes`` explains such a table.
+OLD_TYPES = {
+    # Version 2. Version 1 has a shorter "model", and none of the others.
+    "model": Layout(OldModel, **_VERSION_2_MODEL),
+    "lift": Layout(Vote, clip=None, stem=None, deep=None, linear=None, forest=None, say=None),
+    "forest": Layout(
+        Forest,
+        roots=Shape("n_trees"),
+        nodes=Shape("n_nodes", 2),
+        thresholds=Shape("n_nodes"),
+    ),
+    "calibration": Layout(OldCalibration, floor=None, power=None, kind=None),
+    # Versions 2 and 3.
+    "convolutions": Layout(
+        Convolutions,
+        shape=None,
+        weights=Shape("n_outputs", "n_inputs", "kernel_size", "kernel_size"),
+        biases=Shape("n_outputs"),
+    ),
+    # Version 3.
+    "model_3": Layout(BallsModel, **_VERSION_2_MODEL, constraints=None),
+    "lift_3": Layout(Balls, clip=None, stem=None, ensemble=None, radii=Shape("n_networks", 1, 1)),
+}
 
-def upgraded_params(params: dict[str, Any]) -> dict[str, Any]:
-    """Add the parameters that came later, at the values that say what it did."""
-    return {"archetypes": None, "outliers": "keep", "class_weight": None} | params
+# The parameters that later releases added, at the values that describe what an earlier one did.
+_LATER_PARAMS = {"archetypes": None, "outliers": "keep", "class_weight": None}
 
 
-def upgraded_state(state: dict[str, Any]) -> dict[str, Any]:
-    """Add the fitted attributes that came later."""
-    if "_model" not in state:
-        return state
-    model = state["_model"]
-    # Pickles of version 0.1.0 name today's class, and end it at the mean.
-    if "factors" not in vars(model):
-        model = OldModel(model.units, model.chart, model.archetypes, model.density, model.mean)
-    added = {"count_scores_": {}, "hull_scores_": {}, "outliers_": np.empty(0, dtype=np.intp)}
-    return added | state | {"_model": model}
+def is_old_node(name: str, parts: list[Any]) -> bool:
+    """Tell whether an earlier version wrote nodes of this type, with this number of parts."""
+    if name == "model" and len(parts) == len(_VERSION_1_MODEL):
+        return True
+    return name in OLD_TYPES and len(parts) == len(OLD_TYPES[name].attributes)
+
+
+def has_checksum(metadata: dict[str, Any]) -> bool:
+    """Tell whether a file must have a checksum, which those of version 1 lack."""
+    # The keys are compared too, so that damage to the version cannot switch the checksum off.
+    return metadata["version"] > 1 or metadata.keys() != {"format", "version", "contents"}
+
+
+def upgraded_random_state(parts: list[Any]) -> dict[str, Any]:
+    """Turn the five parts in which version 1 holds a ``RandomState`` into NumPy's dictionary."""
+    bit_generator, key, position, has_gauss, gauss = parts
+    return {
+        "bit_generator": bit_generator,
+        "state": {"key": key, "pos": position},
+        "has_gauss": has_gauss,
+        "gauss": gauss,
+    }
+
+
+def upgraded_contents(contents: dict[str, Any]) -> dict[str, Any]:
+    """Add what the decoded contents of an old file lack."""
+    return {
+        "params": _LATER_PARAMS | contents["params"],
+        "state": _upgraded_state(contents["state"]),
+        # Version 1 has neither of these.
+        "requests": contents.get("requests", {}),
+        "witness": contents.get("witness"),
+    }
+
+
+def upgraded_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Add what the ``__dict__`` from an old pickle lacks, whether it was fitted or not."""
+    if "_model" in attributes:
+        attributes = _upgraded_state(attributes)
+    return _LATER_PARAMS | attributes
+
+
+def _upgraded_state(state: dict[str, Any]) -> dict[str, Any]:
+    """Add the fitted attributes that later releases added."""
+    later = {"count_scores_": {}, "hull_scores_": {}, "outliers_": np.empty(0, dtype=np.intp)}
+    return later | state | {"_model": _upgraded_model(state["_model"])}
+
+
+def _upgraded_model(model: Model) -> Model:
+    """Rebuild the model in a pickle of release 0.1.0, and pass any other through.
+
+    Such a pickle names the current class, but gives it only the attributes of version 1.
+    """
+    if "factors" in vars(model):
+        return model
+    return OldModel(**{name: getattr(model, name) for name in _VERSION_1_MODEL})

@@ -1,4 +1,8 @@
-"""An .npz archive of arrays with one entry of JSON, read without trusting any of it."""
+"""An .npz archive of arrays with one entry of JSON, which is read without trusting any of it.
+
+``numpy.load`` does not serve for reading. It allocates whatever size an entry's header declares,
+and unpacks an entry of any size.
+"""
 
 from __future__ import annotations
 
@@ -18,58 +22,67 @@ from rieaa._storage.atomic import replacing
 
 Arrays = dict[str, np.ndarray]
 
-# Archives are written uncompressed, so this only limits one that was packed again.
-_MOST_INFLATION, _FREE_BYTES = 4, 2**24
-_HEADER = re.compile(
-    rb"\{'descr': '([<>|][biufcUSMm][1-9]\d*(?:\[\w+\])?)', 'fortran_order': (True|False), "
-    rb"'shape': \(([\d, ]*)\), \} *\n"
+# An archive may unpack to this many times its size, plus this many bytes. Archives are written
+# uncompressed, so that only limits one that was compressed afterwards.
+_MAX_INFLATION = 4
+_EXTRA_BYTES = 2**24
+
+# An entry in version 1.0 of the .npy format has this prefix, two bytes for the length of its
+# header, the header, and the data. The pattern leaves out dtypes that hold objects.
+_NPY_PREFIX = b"\x93NUMPY\x01\x00"
+_NPY_HEADER_START = len(_NPY_PREFIX) + 2
+_NPY_HEADER = re.compile(
+    rb"\{'descr': '(?P<dtype>[<>|][biufcUSMm][1-9]\d*(?:\[\w+\])?)', "
+    rb"'fortran_order': (?P<fortran_order>True|False), "
+    rb"'shape': \((?P<shape>[\d, ]*)\), \} *\n"
 )
 
 
 def write(path: Path, metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    """Write metadata and arrays atomically, with their checksum."""
+    """Write the metadata and the arrays atomically, with their checksum."""
     text = json.dumps({**metadata, "checksum": _checksum(metadata, arrays)})
     with replacing(path) as file:
         np.savez(file, metadata=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
 
 
 def read(path: Path) -> tuple[dict[str, Any], Arrays]:
-    """Return the metadata and the arrays. Any fault in the file's bytes is a ValueError."""
+    """Return the metadata and the arrays. Any fault in the file's bytes raises a ValueError."""
     with path.open("rb") as file:
         try:
             arrays = _read_entries(file)
-            return dict(json.loads(arrays.pop("metadata").tobytes())), arrays
+            metadata = dict(json.loads(arrays.pop("metadata").tobytes()))
         except MemoryError:
             raise
         except Exception as error:  # zipfile and json have no closed list of errors.
             raise ValueError(str(error) or repr(error)) from error
+    return metadata, arrays
 
 
 def verify(metadata: Mapping[str, Any], arrays: Arrays) -> None:
-    """Refuse an archive that is not exactly what ``write`` was given."""
+    """Raise a ValueError unless an archive is exactly what ``write`` was given."""
     if metadata.get("checksum") != _checksum(metadata, arrays):
         raise ValueError("its checksum does not match its contents")
 
 
 def _checksum(metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str:
-    plain = {key: value for key, value in metadata.items() if key != "checksum"}
-    layout = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
-    digest = hashlib.sha256(json.dumps([plain, layout], sort_keys=True).encode())
+    """Hash the rest of the metadata, and each array's name, dtype, shape and values."""
+    rest = {key: value for key, value in metadata.items() if key != "checksum"}
+    headers = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
+    digest = hashlib.sha256(json.dumps([rest, headers], sort_keys=True).encode())
     for name in sorted(arrays):
         digest.update(arrays[name].tobytes())
     return digest.hexdigest()
 
 
 def _read_entries(file: BinaryIO) -> Arrays:
-    limit = _MOST_INFLATION * file.seek(0, io.SEEK_END) + _FREE_BYTES
+    file_size = file.seek(0, io.SEEK_END)
     arrays = {}
     with zipfile.ZipFile(file) as archive:
         entries = archive.infolist()
-        if sum(max(entry.file_size, entry.compress_size) for entry in entries) > limit:
-            raise ValueError(f"it would unpack to more than the limit of {limit:,} bytes")
+        _check_unpacked_size(entries, file_size)
         for entry in entries:
             name = entry.filename.removesuffix(".npy")
-            # zipfile inflates the other kinds of compression without any bound.
+            # zipfile unpacks the other kinds of compression without any bound.
             if name in arrays or entry.compress_type > zipfile.ZIP_DEFLATED:
                 raise ValueError(f"its entry {name} is repeated, or packed in an unknown way")
             with archive.open(entry) as member:
@@ -78,14 +91,24 @@ def _read_entries(file: BinaryIO) -> Arrays:
     return arrays
 
 
+def _check_unpacked_size(entries: list[zipfile.ZipInfo], file_size: int) -> None:
+    limit = _MAX_INFLATION * file_size + _EXTRA_BYTES
+    if sum(max(entry.file_size, entry.compress_size) for entry in entries) > limit:
+        raise ValueError(f"it would unpack to more than the limit of {limit:,} bytes")
+
+
 def _parse_array(raw: bytes) -> np.ndarray:
-    """Read one .npy entry. NumPy's reader allocates whatever size a header declares."""
-    start = 10 + int.from_bytes(raw[8:10], "little")
-    header = _HEADER.fullmatch(raw[10:start])
-    if raw[:8] != b"\x93NUMPY\x01\x00" or header is None:
+    """Read one .npy entry, if its header agrees with its size."""
+    header_length = int.from_bytes(raw[len(_NPY_PREFIX) : _NPY_HEADER_START], "little")
+    data_start = _NPY_HEADER_START + header_length
+    header = _NPY_HEADER.fullmatch(raw[_NPY_HEADER_START:data_start])
+    if not raw.startswith(_NPY_PREFIX) or header is None:
         raise ValueError("an array's header is broken")
-    dtype, shape = np.dtype(header[1].decode()), tuple(map(int, re.findall(rb"\d+", header[3])))
-    if math.prod(shape) * dtype.itemsize != len(raw) - start:
+
+    dtype = np.dtype(header["dtype"].decode())
+    shape = tuple(int(length) for length in re.findall(rb"\d+", header["shape"]))
+    if math.prod(shape) * dtype.itemsize != len(raw) - data_start:
         raise ValueError("an array's header does not match its size")
-    array = np.frombuffer(raw, dtype, offset=start)
-    return array.reshape(shape, order="F" if header[2] == b"True" else "C").copy(order="K")
+    values = np.frombuffer(raw, dtype, offset=data_start)
+    is_fortran = header["fortran_order"] == b"True"
+    return values.reshape(shape, order="F" if is_fortran else "C").copy(order="K")

@@ -10,18 +10,19 @@ from rieaa._storage import archive
 
 
 class Checkpoint:
-    """A file in a folder, named after the fingerprint of what is being trained."""
+    """A file in a folder, named after ``key``, the fingerprint of what is being trained."""
 
     def __init__(self, folder: Path, key: str) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self.path, self.key = folder / f"{key}.npz", key
+        self.path = folder / f"{key}.npz"
+        self.key = key
 
     def store(self, progress: dict[str, Any], arrays: archive.Arrays) -> None:
-        """Replace the stored state."""
+        """Replace the stored state. ``progress`` must be plain JSON."""
         archive.write(self.path, {"key": self.key, "progress": progress}, arrays)
 
     def resume(self) -> tuple[dict[str, Any], archive.Arrays] | None:
-        """Return the stored state, if there is a sound one."""
+        """Return the progress and the arrays, or None if the file is missing or damaged."""
         if not self.path.exists():
             return None
         try:

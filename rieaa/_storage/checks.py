@@ -1,4 +1,4 @@
-"""Check that a stored estimator's parameters, attributes and model fit together."""
+"""Check that the parameters, the attributes and the model of a stored estimator fit together."""
 
 from __future__ import annotations
 
@@ -16,110 +16,151 @@ from rieaa._fitted.star_density import StarDensity
 from rieaa._inputs.containers import tensor_to_numpy
 from rieaa._inputs.parameters import CONSTRAINTS
 from rieaa._numerics.arrays import Indices
+from rieaa._numerics.layouts import Shape
 from rieaa._numerics.tensors import without_gradients
 from rieaa._private_apis import SKLEARN_OUTPUT_CONFIG, validate_parameter_constraints
-from rieaa._storage.nodes import layout_of
+from rieaa._storage.nodes import stored_type_of
 
 # The estimator's attributes that a file holds, beside its parameters.
-_OPTIONAL = {"_channels_last", "_column_labels", SKLEARN_OUTPUT_CONFIG, "feature_names_in_"}
-FITTED = _OPTIONAL | {
-    "_model",
+_REQUIRED_ATTRIBUTES = {
     "_labelled",
-    "archetypes_",
+    "_model",
     "archetype_classes_",
     "archetype_sources_",
+    "archetypes_",
     "classes_",
     "count_scores_",
     "hull_",
     "hull_scores_",
-    "outliers_",
     "loss_curve_",
     "n_features_in_",
     "n_iter_",
+    "outliers_",
+}
+_OPTIONAL_ATTRIBUTES = {
+    "_channels_last",
+    "_column_labels",
+    "feature_names_in_",
+    SKLEARN_OUTPUT_CONFIG,
+}
+STORED_ATTRIBUTES = _REQUIRED_ATTRIBUTES | _OPTIONAL_ATTRIBUTES
+
+_ATTRIBUTE_SHAPES = {
+    "archetypes_": Shape("n_archetypes", "n_features"),
+    "loss_curve_": Shape("n_iter"),
+    "outliers_": Shape("n_outliers"),
 }
 
 
-def check_contents(contents: dict[str, Any]) -> None:
-    """Raise a ValueError that names the first part which does not fit."""
-    params, state = contents["params"], contents["state"]
+def check_contents(params: dict[str, Any], state: dict[str, Any]) -> None:
+    """Raise a ValueError that names the first parameter or fitted attribute that does not fit."""
     _require(params.keys() == CONSTRAINTS.keys(), "the list of parameters")
     validate_parameter_constraints(CONSTRAINTS, params, "the model")
-    _require(FITTED - _OPTIONAL <= state.keys() <= FITTED, "the list of attributes")
-    _require(isinstance(model := state["_model"], Model), "the model")
-    _check_layout(model, state["n_features_in_"], "model")
-    _check_attributes(state, *model.archetypes.shape)
+    _require(_REQUIRED_ATTRIBUTES <= state.keys() <= STORED_ATTRIBUTES, "the list of attributes")
+
+    model = state["_model"]
+    _require(isinstance(model, Model), "the model")
+    _check_part(model, state["n_features_in_"], "model")
+
+    n_archetypes, n_features = model.archetypes.shape
+    _check_attributes(state, n_archetypes, n_features)
+    _check_classes(state["classes_"], state["archetype_classes_"], n_archetypes)
+    _check_sources(state["archetype_sources_"], n_archetypes)
     if model.tree is not None:
-        _check_tree(model.tree.parents, len(model.archetypes))
-    _check_running(model)
+        _check_tree(model.tree.parents, n_tips=n_archetypes)
+    _require(isinstance(model.density, Gaussians | StarDensity), "the density")
+    _check_networks_run(model)
 
 
-def _check_layout(node: Any, width: int, name: str) -> None:
-    """Check the arrays of a part, and of the parts within it, against their types' axes."""
-    if isinstance(node, int | float):
-        _require(0 <= node < math.inf, name)
-    # Each layer of a network has sizes of its own.
-    sizes: dict[int, dict[str, int]] = defaultdict(lambda: {"d": width, "1": 1, "2": 2, "3": 3})
-    for field, axes in layout_of(node)[1].items():
-        value = getattr(node, field)
-        layers = value if isinstance(value, list | nn.ModuleList | nn.ParameterList) else [value]
-        for depth, part in enumerate(layers):
-            if axes and not (field == "limits" and part is None):
-                _check_array(
-                    np.asarray(tensor_to_numpy(part)), axes, sizes[depth], f"{name}.{field}"
-                )
-            _check_layout(part, width, f"{name}.{field}")
+def _check_part(part: object, n_features: int, name: str) -> None:
+    """Check a part of the model, and all parts within it, against the table of stored types."""
+    if isinstance(part, int | float):
+        _require(0 <= part < math.inf, name)
+    stored_type = stored_type_of(part)
+    if stored_type is None:
+        return
+    _, layout = stored_type
+    # Each layer of a network has lengths of its own.
+    lengths_by_layer: dict[int, dict[str, int]] = defaultdict(lambda: {"n_features": n_features})
+    for attribute, shape in layout.attributes.items():
+        full_name = f"{name}.{attribute}"
+        for layer, value in enumerate(_as_layers(getattr(part, attribute))):
+            if shape is not None:
+                _check_shape(value, shape, lengths_by_layer[layer], full_name)
+            _check_part(value, n_features, full_name)
 
 
-def _check_array(array: Any, axes: str, sizes: dict[str, int], name: str) -> None:
-    _require(isinstance(array, np.ndarray) and array.ndim == len(axes.rstrip("+")), name)
-    _require(array.dtype.kind in "fi" and array.itemsize >= 4 and np.isfinite(array).all(), name)
-    _require("+" not in axes or (array > 0).all(), name)
-    for axis, size in zip(axes, array.shape, strict=False):
-        _require(sizes.setdefault(axis, size) == size, name)
+def _as_layers(value: object) -> list[object]:
+    """Return the items of a list. Any other value counts as a single layer."""
+    if isinstance(value, list | nn.ModuleList | nn.ParameterList):
+        return list(value)
+    return [value]
+
+
+def _check_shape(value: object, shape: Shape, lengths: dict[str, int], name: str) -> None:
+    """Check an array, a tensor or a number."""
+    if value is None and shape.optional:
+        return
+    _require(shape.accepts(np.asarray(tensor_to_numpy(value)), lengths), name)
+
+
+def _check_attributes(state: dict[str, Any], n_archetypes: int, n_features: int) -> None:
+    """Check the fitted attributes that need only a type or a shape."""
+    lengths = {"n_archetypes": n_archetypes, "n_features": n_features, "n_iter": state["n_iter_"]}
+    for name, shape in _ATTRIBUTE_SHAPES.items():
+        _require(shape.accepts(state[name], lengths), name)
+    _require(state["hull_"] in ("flat", "curved", "arms", "star"), "hull_")
+    _require(isinstance(state["_labelled"], bool), "the mark of a labelled fit")
+    for name in ("feature_names_in_", "_column_labels"):
+        if name in state:
+            _require(len(state[name]) == n_features, "the columns' names")
+    for name in (SKLEARN_OUTPUT_CONFIG, "hull_scores_", "count_scores_"):
+        if name in state:
+            _require(isinstance(state[name], dict), name)
+
+
+def _check_classes(classes: np.ndarray, archetype_classes: np.ndarray, n_archetypes: int) -> None:
+    """Check that the classes are distinct and sorted, and that the archetypes follow them."""
+    _require(archetype_classes.shape == (n_archetypes,), "archetype_classes_")
+    _require((archetype_classes[1:] >= archetype_classes[:-1]).all(), "archetype_classes_")
+    _require(archetype_classes.dtype == classes.dtype, "classes_")
+    # A class whose samples all have the weight 0 has no archetypes.
+    _require(set(archetype_classes) <= set(classes), "classes_")
+    _require(np.array_equal(np.unique(classes), classes), "classes_")
+
+
+def _check_sources(sources: sparse.csr_array, n_archetypes: int) -> None:
+    """Check that each archetype's sources sum to 1. Known archetypes have none."""
+    _require(isinstance(sources, sparse.csr_array), "the sources")
+    _require(sources.shape[0] == n_archetypes, "the sources")
+    if sources.nnz > 0:
+        _require(np.allclose(abs(sources).sum(axis=1), 1), "the sources")
 
 
 def _check_tree(parents: Indices, n_tips: int) -> None:
-    """Check that only forks have edges beyond them, and that every node leads to the root."""
-    root, reached = len(parents), parents
-    _require(set(parents) == set(range(n_tips, root + 1)), "the principal tree")
-    for _ in parents:
-        reached = np.append(parents, root)[reached]
-    _require((reached == root).all(), "the principal tree")
+    """Check that exactly the forks have children, and that every node leads to the root."""
+    root = len(parents)
+    forks = set(range(n_tips, root + 1))
+    _require(set(parents) == forks, "the principal tree")
+    # The root counts as its own parent. No path to it has more steps than there are edges.
+    parent_of = np.append(parents, root)
+    ancestors = parents
+    for _ in range(len(parents)):
+        ancestors = parent_of[ancestors]
+    _require((ancestors == root).all(), "the principal tree")
 
 
 @without_gradients()
-def _check_running(model: Model) -> None:
-    """Run each network once, which shows whether its layers fit each other."""
-    chart: Any = model.geometry().diffeomorphism
-    row = model.archetypes[:1]
-    _require(chart.inverse(chart(model.units.inverse(row))).shape == row.shape, "the flow")
-    _require(isinstance(model.density, Gaussians | StarDensity), "the density")
+def _check_networks_run(model: Model) -> None:
+    """Run each network once, which raises an error unless its layers fit each other."""
+    diffeomorphism = model.geometry().diffeomorphism
+    archetype = model.archetypes[:1]
+    round_trip = diffeomorphism.inverse(diffeomorphism(model.units.inverse(archetype)))
+    _require(round_trip.shape == archetype.shape, "the flow")
     if model.head is not None:
-        model.head(row)
+        model.head(archetype)
 
 
-def _check_attributes(state: dict[str, Any], count: int, width: int) -> None:
-    sizes = {"k": count, "d": width, "e": state["n_iter_"]}
-    _check_array(state["archetypes_"], "kd", sizes, "archetypes_")
-    _check_array(state["loss_curve_"], "e", sizes, "loss_curve_")
-    _check_array(state["outliers_"], "o", sizes, "outliers_")
-    _require(state["hull_"] in ("flat", "curved", "arms", "star"), "hull_")
-    _require(isinstance(state["_labelled"], bool), "the mark of a labelled fit")
-    for name in state.keys() & {"feature_names_in_", "_column_labels"}:
-        _require(len(state[name]) == width, "the columns' names")
-    for name in state.keys() & {SKLEARN_OUTPUT_CONFIG, "hull_scores_", "count_scores_"}:
-        _require(isinstance(state[name], dict), name)
-    classes, owners = state["classes_"], state["archetype_classes_"]
-    _require(owners.shape == (count,) and (owners[1:] >= owners[:-1]).all(), "archetype_classes_")
-    # A class whose rows all have the weight 0 has no archetypes.
-    _require(owners.dtype == classes.dtype and set(owners) <= set(classes), "classes_")
-    _require(np.array_equal(np.unique(classes), classes), "classes_")
-    sources = state["archetype_sources_"]
-    _require(isinstance(sources, sparse.csr_array) and sources.shape[0] == count, "the sources")
-    # Known archetypes have no sources.
-    _require(np.allclose(abs(sources).sum(axis=1), sources.nnz > 0), "the sources")
-
-
-def _require(sound: Any, name: str) -> None:
-    if not sound:
+def _require(condition: bool | np.bool_, name: str) -> None:
+    if not condition:
         raise ValueError(f"wrong type, shape or range in {name}")

@@ -1,4 +1,8 @@
-"""Keys for caches and checkpoints, which change with anything that could change the result."""
+"""Keys for caches and checkpoints, which change with anything that could change the result.
+
+``joblib.hash`` alone does not serve, because it hashes a pickle. A pickle names a user's class or
+function without holding its code, and that of a tensor depends on its address in memory.
+"""
 
 from __future__ import annotations
 
@@ -16,16 +20,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-_PACKAGE = Path(__file__).parents[1]
-_TRUSTED = ("rieaa", "torch", "numpy", "scipy", "builtins")
-# Python fills these in by itself, some of them only once a class has been copied or inspected.
+_PACKAGE_FOLDER = Path(__file__).parents[1]
+# The code of these packages, and of the standard library, is not read.
+_TRUSTED_PACKAGES = ("rieaa", "torch", "numpy", "scipy", "builtins")
+# Python adds these to a class by itself, some of them only once it has been copied or inspected.
 _BOOKKEEPING = {"__slotnames__", "__annotations__", "__firstlineno__", "__doc__", "_abc_impl"}
+# From this protocol on, ``__reduce_ex__`` gives any object's constructor arguments and state.
+_PICKLE_PROTOCOL = 2
 
 
-def fingerprint(inputs: Any) -> str | None:
-    """Return a key for the inputs and the code they hold, or None if that cannot be done."""
+def fingerprint(inputs: object) -> str | None:
+    """Return a key for the inputs and the code that they hold, or None if they cannot be read."""
     try:
-        return joblib.hash((_training_code(), _Description().of(inputs)), coerce_mmap=True)
+        description = _Describer().describe(inputs)
+        return joblib.hash((_environment_key(), description), coerce_mmap=True)
     except MemoryError:
         raise
     except Exception:  # Pickling a user's object can fail in any way.
@@ -33,83 +41,118 @@ def fingerprint(inputs: Any) -> str | None:
 
 
 @cache
-def _training_code() -> str:
-    sources = [path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py"))]
+def _environment_key() -> str:
+    """Hash this package's source, and the versions of torch, NumPy and Python."""
+    sources = [path.read_bytes() for path in sorted(_PACKAGE_FOLDER.rglob("*.py"))]
     return joblib.hash((sources, str(torch.__version__), np.__version__, sys.version))
 
 
-class _Description:
-    """Reduces objects to plain values. Pickles hold addresses, and name code without holding it."""
+class _Describer:
+    """Reduces objects to plain values that ``joblib.hash`` can take."""
 
     def __init__(self) -> None:
-        self.seen: dict[int, tuple[int, Any]] = {}
+        # Objects can refer to each other, so each is described once and then named by a number.
+        self._numbers_by_id: dict[int, int] = {}
+        # Holding on to them keeps their ids from being used again.
+        self._described: list[object] = []
 
-    def of(self, value: Any) -> Any:
+    def describe(self, value: Any) -> object:
+        """Return plain values that stand for a value's contents and its code."""
         if isinstance(value, Tensor):
             return value.detach().cpu().numpy(), value.requires_grad
         if isinstance(value, dict):
-            return [(self.of(key), self.of(item)) for key, item in value.items()]
+            return [(self.describe(key), self.describe(item)) for key, item in value.items()]
         if isinstance(value, tuple | list):
-            return [self.of(item) for item in value]
+            return [self.describe(item) for item in value]
         if isinstance(value, set | frozenset):
-            return sorted(joblib.hash(self.of(item)) for item in value)
+            return sorted(joblib.hash(self.describe(item)) for item in value)
         if isinstance(value, ModuleType):
             return value.__name__, str(getattr(value, "__version__", ""))
         if isinstance(value, CodeType):
-            return value.co_code, value.co_names, value.co_varnames, self.of(value.co_consts)
+            return value.co_code, value.co_names, value.co_varnames, self.describe(value.co_consts)
         if isinstance(value, MethodType):
-            return self.of([value.__func__, value.__self__])
+            return self.describe([value.__func__, value.__self__])
         if isinstance(value, staticmethod | classmethod):
-            return self.of(value.__func__)
+            return self.describe(value.__func__)
         if isinstance(value, property):
-            return self.of(value.fget)
+            return self.describe(value.fget)
         if isinstance(value, partial):
-            return self.of([value.func, value.args, value.keywords])
-        if id(value) in self.seen:
-            return "seen", self.seen[id(value)][0]
+            return self.describe([value.func, value.args, value.keywords])
+        return self._describe_once(value)
+
+    def _describe_once(self, value: Any) -> object:
+        """Describe a class, a function or an instance, any of which may lead back to itself."""
+        if id(value) in self._numbers_by_id:
+            return "seen", self._numbers_by_id[id(value)]
         if isinstance(value, type | FunctionType):
-            self.seen[id(value)] = len(self.seen), value
-            return value.__module__, value.__qualname__, self.of(_code_of(value))
+            self._remember(value)
+            parts = _class_parts(value) if isinstance(value, type) else _function_parts(value)
+            return value.__module__, value.__qualname__, self.describe(parts)
         if isinstance(value, nn.Module) or is_dataclass(value) or not _is_trusted(type(value)):
-            self.seen[id(value)] = len(self.seen), value
-            return self.of([type(value), value.__reduce_ex__(2)[1:3]])
+            self._remember(value)
+            arguments_and_state = value.__reduce_ex__(_PICKLE_PROTOCOL)[1:3]
+            return self.describe([type(value), arguments_and_state])
         return value
 
+    def _remember(self, value: object) -> None:
+        self._numbers_by_id[id(value)] = len(self._described)
+        self._described.append(value)
 
-def _is_trusted(code: Any) -> bool:
-    """Tell whether the versions in the key already stand for this class's or function's code."""
-    package = (code.__module__ or "").partition(".")[0]
-    if package in _TRUSTED:
+
+def _is_trusted(definition: type | FunctionType) -> bool:
+    """Tell whether a class or a function belongs to a package whose code need not be read."""
+    package = _top_package(definition.__module__ or "")
+    if package in _TRUSTED_PACKAGES:
         return True
+    if package not in sys.stdlib_module_names:
+        return False
     # A user's module can share its name with a standard one.
     path = getattr(sys.modules.get(package), "__file__", None)
-    standard = path is None or path.startswith(sysconfig.get_path("stdlib"))
-    return package in sys.stdlib_module_names and standard
+    return path is None or path.startswith(sysconfig.get_path("stdlib"))
 
 
-def _code_of(code: Any) -> Any:
-    """Return all that a user's class or function is made of, and the globals that it reads."""
-    if isinstance(code, type):
-        if _is_trusted(code):
-            return None
-        members = {k: v for k, v in vars(code).items() if not isinstance(v, GetSetDescriptorType)}
-        return code.__bases__, {k: v for k, v in members.items() if k not in _BOOKKEEPING}
-    # Decorators copy the name of what they wrap, so its closure is read in any case.
-    closure = [cell.cell_contents for cell in code.__closure__ or ()]
-    if _is_trusted(code):
+def _top_package(module_name: str) -> str:
+    return module_name.partition(".")[0]
+
+
+def _class_parts(cls: type) -> object:
+    """Return the bases and the members of a user's class, or None for a trusted one."""
+    if _is_trusted(cls):
+        return None
+    members = {
+        name: member
+        for name, member in vars(cls).items()
+        if name not in _BOOKKEEPING and not isinstance(member, GetSetDescriptorType)
+    }
+    return cls.__bases__, members
+
+
+def _function_parts(function: FunctionType) -> object:
+    """Return the code and the defaults of a user's function, and the values that it reads."""
+    # Decorators copy the module's name from what they wrap, so a closure is read in any case.
+    closure = [cell.cell_contents for cell in function.__closure__ or ()]
+    if _is_trusted(function):
         return closure
-    names = sorted(set(_names_in(code.__code__)))
-    read = [code.__globals__[name] for name in names if name in code.__globals__]
-    # The list grows while it is walked, to follow package.module.value.
-    read += closure
-    for module in read:
-        if isinstance(module, ModuleType) and module.__name__.partition(".")[0] not in _TRUSTED:
-            found = [vars(module)[name] for name in names if name in vars(module)]
-            read += [value for value in found if all(value is not known for known in read)]
-    return code.__code__, code.__defaults__, code.__kwdefaults__, read
+    names = sorted(set(_names_in(function.__code__)))
+    global_values = [function.__globals__[name] for name in names if name in function.__globals__]
+    values = _with_module_members(global_values + closure, names)
+    return function.__code__, function.__defaults__, function.__kwdefaults__, values
+
+
+def _with_module_members(values: list[object], names: list[str]) -> list[object]:
+    """Add what these names reach through a user's modules, as in ``package.module.value``."""
+    found = list(values)
+    # The list grows while it is walked, so that submodules are searched too.
+    for value in found:
+        if not isinstance(value, ModuleType) or _top_package(value.__name__) in _TRUSTED_PACKAGES:
+            continue
+        members = [vars(value)[name] for name in names if name in vars(value)]
+        found.extend([member for member in members if all(member is not old for old in found)])
+    return found
 
 
 def _names_in(code: CodeType) -> Iterator[str]:
+    """Yield the global names and the attributes that some code uses, also in nested functions."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):

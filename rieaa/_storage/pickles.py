@@ -1,4 +1,4 @@
-"""What a pickle of the estimator holds."""
+"""What a pickle of the estimator holds: its fitted model in the same format as a file."""
 
 from __future__ import annotations
 
@@ -10,52 +10,63 @@ from typing import Any
 from torch import nn
 
 from rieaa._storage import format
-from rieaa._storage.nodes import Encoder
+from rieaa._storage.encoding import Encoder
 
-# Pickles of version 0.1.0 name classes by module. These have moved since, and must be
-# found before any code of ours can tell that a pickle is old.
-_MOVED = {
+# Pickles of release 0.1.0 name classes by these modules, which have moved. pickle imports them
+# before it hands the estimator its state, which is the first sign that a pickle is old. So this
+# table cannot wait in ``rieaa._legacy``, which is only imported for an old model.
+_MOVED_MODULES = {
     "rieaa._density": "rieaa._fitted.star_density",
     "rieaa._model": "rieaa._fitted.model",
 }
-sys.modules.update({old: importlib.import_module(new) for old, new in _MOVED.items()})
+sys.modules.update({old: importlib.import_module(new) for old, new in _MOVED_MODULES.items()})
 
 
 class PublicName:
-    """Stands in for the estimator's class, so that no pickle names a private module."""
+    """Unpickles as the estimator's class, so that no pickle names a private module."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pkgutil.resolve_name, ("rieaa:RiemannianArchetypalAnalysis",)
 
 
 def pack(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Put the fitted model in the versioned format. The user's own objects stay as they are."""
-    packed = format.header() | {"attributes": dict(attributes)}
+    """Return the state to pickle for an estimator's ``__dict__``.
+
+    Only the fitted model is encoded. The other attributes and the user's own flow are left to
+    pickle.
+    """
+    others = {name: value for name, value in attributes.items() if name != "_model"}
+    packed = format.header() | {"attributes": others}
     if "_model" not in attributes:
         return packed
-    modules: list[nn.Module] = []
+    own_flows: list[nn.Module] = []
 
     def set_aside(module: nn.Module) -> int:
-        modules.append(module)
-        return len(modules) - 1
+        own_flows.append(module)
+        return len(own_flows) - 1
 
-    encoder = Encoder(set_aside)
-    contents = encoder.encode({"state": {"_model": packed["attributes"].pop("_model")}})
-    return packed | {"contents": contents, "arrays": encoder.arrays, "own_flows": modules}
+    encoder = Encoder(encode_own_flow=set_aside)
+    contents = encoder.encode({"state": {"_model": attributes["_model"]}})
+    return packed | {"contents": contents, "arrays": encoder.arrays, "own_flows": own_flows}
 
 
 def unpack(packed: dict[str, Any]) -> dict[str, Any]:
-    """Undo ``pack``. A pickle of version 0.1.0 holds the attributes themselves."""
-    attributes, version = packed, 1
-    if "rieaa_version" in packed:
-        format.refuse_newer(packed, f"This pickle, from rieaa {packed['rieaa_version']},")
-        attributes, version = packed["attributes"], packed["version"]
-    if version > 1 and "contents" in packed:
-        flows = packed["own_flows"].__getitem__
-        contents = format.decode(packed["contents"], packed["arrays"], flows)
+    """Return the estimator's ``__dict__`` for a pickled state of any release."""
+    if "rieaa_version" not in packed:
+        # Without a header, the state is the ``__dict__`` itself.
+        return _upgraded(packed)
+    format.refuse_newer(packed, f"This pickle, from rieaa {packed['rieaa_version']},")
+    attributes = packed["attributes"]
+    if "contents" in packed:
+        own_flows = packed["own_flows"]
+        contents = format.decode(packed["contents"], packed["arrays"], lambda i: own_flows[i])
         attributes = attributes | contents["state"]
-    if version == format.VERSION:
-        return attributes
-    from rieaa._legacy.formats import upgraded_params, upgraded_state
+    if packed["version"] < format.VERSION:
+        return _upgraded(attributes)
+    return attributes
 
-    return upgraded_params(upgraded_state(attributes))
+
+def _upgraded(attributes: dict[str, Any]) -> dict[str, Any]:
+    from rieaa._legacy.formats import upgraded_attributes
+
+    return upgraded_attributes(attributes)
