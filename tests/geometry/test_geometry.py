@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from torch.testing import assert_close
 
+from rieaa.geometry import PullbackGeometry
 from tests import river_reference as reference
 
 
@@ -81,3 +82,18 @@ def test_a_geodesic_from_a_point_to_itself_stays_there(river):
 def test_iso_geodesic_refuses_times_beyond_its_ends(river):
     with pytest.raises(ValueError, match=r"\[0, 1\]"):
         river.geometry.iso_geodesic(*river.corners[:2], np.array([2.0]))
+
+
+def test_the_barycentre_of_two_points_is_their_midpoint_by_default(river):
+    ends = river.corners[:2]
+    assert_close(river.geometry.barycentre(ends), river.geometry.geodesic(*ends, 0.5))
+
+
+def test_wrong_arguments_are_named(river):
+    x, y = river.corners[:2]
+    with pytest.raises(TypeError, match="`inverse` method"):
+        PullbackGeometry(torch.nn.Identity())
+    with pytest.raises(ValueError, match="non-negative"):
+        river.geometry.barycentre(river.corners, -torch.ones(4))
+    with pytest.raises(ValueError, match="tol must be positive"):
+        river.geometry.iso_distance(x, y, tol=0)

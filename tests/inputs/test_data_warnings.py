@@ -34,7 +34,6 @@ def test_a_probable_mistake_is_said_once_at_the_callers_line(data, labels, messa
     assert len(model.archetypes_) >= 3
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("load", [load_iris, load_digits])
 def test_ordinary_data_get_no_warning(load):
     assert not len(quick(hull="flat").fit(*load(return_X_y=True)).outliers_)
@@ -59,6 +58,7 @@ def test_a_stack_of_images_is_its_flat_rows():
     flat = blobs(n_features=6)[0]
     stack, model = flat.reshape(-1, 2, 3), quick(image_shape=(2, 3))
     assert_array_equal(model.fit(stack).transform(stack), model.fit(flat).transform(flat))
+    assert_array_equal(model.transform(list(stack)), model.transform(flat))
     with pytest.raises(ValueError, match="channels first; or flatten"):
         model.fit(stack.transpose(0, 2, 1))
 
@@ -74,3 +74,9 @@ def test_columns_are_matched_by_their_names():
         model.inverse_transform(weights.rename(columns={weights.columns[0]: "mine"}))
     with pytest.raises(ValueError, match="same order.*400"):
         model.transform(frame.iloc[:, ::-1])
+
+
+def test_a_new_fit_forgets_the_column_labels_of_the_last():
+    model = quick(hull="flat").fit(pd.DataFrame(X, columns=[400, 550, 700, 850, 900]))
+    model.fit(X)
+    assert_allclose(model.transform(pd.DataFrame(X)), model.transform(X))

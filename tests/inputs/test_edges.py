@@ -137,7 +137,6 @@ def test_huge_weights_give_the_score_of_their_ratios(labels):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(("distance", "tolerance"), [(1e4, 1e-7), (1e6, 1e-5), (1e9, 1e-2)])
 def test_classes_far_apart_keep_the_weights_within_them(distance, tolerance):
     rows = X + distance * np.eye(5)[y]

@@ -27,6 +27,16 @@ class VaryingDeterminant(Identity):
         return z.sinh()
 
 
+class Narrowing(Identity):
+    def forward(self, x):
+        return x[:, 1:]
+
+
+class ForOtherFeatures(Identity):
+    def forward(self, x):
+        return x @ x.new_ones(2, 2)
+
+
 @pytest.fixture
 def no_training(monkeypatch):
     monkeypatch.setattr("rieaa._learning.count.Fold", lambda *_: pytest.fail("Training started."))
@@ -45,11 +55,14 @@ def no_training(monkeypatch):
         ({"image_shape": (2, 3)}, "6 values, but X has 5"),
         ({"image_shape": (5,)}, r"\(H, W\)"),
         ({"flow": "multiscale"}, "needs image_shape"),
+        ({"image_shift": 1}, "image_shift needs image_shape"),
         ({"device": "cuda:99"}, "not available"),
         ({"device": "abacus"}, "not available"),
         ({"hull": "arms"}, "without labels"),
         ({"checkpoint": "folder", "random_state": None}, "integer random_state"),
         ({"flow": torch.nn.Identity()}, "`inverse` method"),
+        ({"flow": Narrowing()}, "of the shape it was given"),
+        ({"flow": ForOtherFeatures()}, "failed on .* 5 features"),
         ({"flow": NoInverse()}, "does not undo"),
         ({"flow": VaryingDeterminant()}, "same at every point"),
     ],
@@ -73,6 +86,10 @@ def test_bad_parameters_are_named_before_training(params, message):
         (X * 1e200, y, "overflows"),
         (FRAME.assign(town="Oslo"), y, r"text.*\['town'\].*OneHotEncoder"),
         (pl.DataFrame({"a": X[:, 0], "town": ["Oslo"] * 90}), y, r"text.*\['town'\]"),
+        (np.zeros((90, 2), "datetime64[D]"), y, "dates or times"),
+        ([[1.0, 2.0], [3.0]], None, "inhomogeneous"),
+        (X, np.c_[y, y], "1d array.*use_labels=False"),
+        (X, np.array(["a", 1] * 45, dtype=object), "mixed types"),
         (X, X[:, 0], "continuous.*use_labels=False"),
         (X, np.array(["a", None] * 45), "missing labels"),
     ],
@@ -92,6 +109,7 @@ def test_bad_calls_on_a_fitted_model_are_named():
         (lambda: model.inverse_transform(np.eye(2)), r"shape \(n, 3\)"),
         (lambda: model.geodesic(X[0], X[1, :4]), "5 features"),
         (lambda: model.geodesic(FRAME.iloc[0], FRAME.iloc[1][::-1]), "feature names"),
+        (lambda: model.geodesic(X[0], np.full(5, np.nan)), "must not hold NaN"),
         (lambda: model.geodesic(X[0], X[1], n_points=1), "n_points"),
         (lambda: model.set_params(weights="fast").predict(FRAME), "weights"),
     ]:
@@ -113,3 +131,9 @@ def test_a_fit_beyond_working_memory_is_refused_with_the_limit():
 def test_a_result_beyond_the_machines_memory_is_refused():
     with pytest.raises(MemoryError, match="machine's memory"):
         quick(hull="flat").fit(X).sample(10**13)
+
+
+@pytest.mark.usefixtures("no_training")
+def test_negative_sample_weights_are_refused():
+    with pytest.raises(ValueError, match="must not be negative"):
+        quick().fit(X, y, sample_weight=y - 1)

@@ -55,7 +55,6 @@ def test_every_form_gives_the_result_of_the_clean_array(form, expected):
     assert_array_equal(quick().fit(data, y).transform(data), expected)
 
 
-@pytest.mark.filterwarnings("error")
 def test_read_only_memory_map(tmp_path, expected):
     np.save(tmp_path / "X.npy", X)
     data = np.load(tmp_path / "X.npy", mmap_mode="r")
@@ -87,7 +86,7 @@ def assert_copes(model, data, labels):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:X has only .* distinct rows")
 @pytest.mark.filterwarnings("ignore:The columns are on")
 @pytest.mark.parametrize("quirk", QUIRKS)
 @pytest.mark.parametrize("recipe", ["auto", "paper"])
@@ -97,7 +96,7 @@ def test_awkward_data_give_weights_on_the_simplex(quirk, recipe, labels):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:X has only .* distinct rows")
 @given(
     n_rows=st.integers(4, 40),
     quirks=st.lists(st.sampled_from(list(QUIRKS)), max_size=3),

@@ -19,7 +19,6 @@ from rieaa._numerics.images import ImageShape
 from tests.helpers import Identity, blobs, quick, simplex
 
 X, CORNERS = simplex(200)
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*very different scales")
 
 
 def flat(count=3, **params):
@@ -67,6 +66,8 @@ def test_the_image_flow_is_the_same_with_the_channels_first_or_last():
     assert_allclose(*(latent.detach() for latent in flows), atol=1e-4)
 
 
+# The large values that are kept do dominate the other columns.
+@pytest.mark.filterwarnings("ignore:The columns are on very different scales")
 @pytest.mark.parametrize("values", [[97, 98, 99], [88], [999], [250, 900, 4000]], ids=str)
 @pytest.mark.parametrize("witness", ["labels", "another column"])
 def test_no_cell_is_changed_where_something_goes_with_it(values, witness):

@@ -11,7 +11,6 @@ from rieaa import DataWarning
 from tests.helpers import quick, simplex
 
 X = simplex(1000)[0]
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def flat(count=3, **params):
@@ -130,3 +129,15 @@ def test_every_row_can_be_kept(params):
     model = flat(**params).fit(np.r_[X[:200], X[:1] + 50])
     assert not len(model.outliers_)
     assert model.archetypes_.max() > 50
+
+
+def test_a_column_of_nothing_but_codes_is_a_quantity():
+    model = flat().fit(with_column([97, 98, 99], [0.3, 0.3, 0.4]))
+    assert not len(model.outliers_)
+
+
+def test_many_varied_far_cells_are_kept_and_named():
+    table = X.copy()
+    table[:100, 2] = np.linspace(30, 50, 100)
+    with pytest.warns(DataWarning, match="may be real: rows 0, 1, 2, "):
+        assert not len(flat().fit(table).outliers_)

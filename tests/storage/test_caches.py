@@ -1,5 +1,7 @@
 import copy
 import threading
+from functools import partial
+from types import ModuleType
 
 import pytest
 import torch
@@ -79,3 +81,37 @@ def test_a_damaged_checkpoint_is_not_resumed(tmp_path):
     checkpoint.path.write_bytes(checkpoint.path.read_bytes()[:-9])
     with pytest.warns(UserWarning, match="starts over"):
         assert checkpoint.resume() is None
+
+
+def test_a_checkpoint_of_another_fit_is_not_resumed(tmp_path):
+    other = Checkpoint(tmp_path, "other")
+    other.store({"n_steps": 3}, {"vectors": X})
+    checkpoint = Checkpoint(tmp_path, "key")
+    other.path.rename(checkpoint.path)
+    with pytest.warns(UserWarning, match="belongs to another fit"):
+        assert checkpoint.resume() is None
+
+
+def in_a_submodule(value):
+    package = ModuleType("package")
+    package.settings = ModuleType("package.settings")
+    package.settings.offset = value
+    return lambda: package.settings.offset
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda value: {value},
+        lambda value: partial(max, value),
+        lambda value: property(lambda self: value),
+        lambda value: staticmethod(lambda: value),
+        lambda value: holding(value).forward,
+        in_a_submodule,
+    ],
+    ids=["set", "partial", "property", "static method", "bound method", "submodule"],
+)
+def test_the_key_follows_a_value_however_it_is_reached(wrap):
+    key = fingerprint(wrap(1))
+    assert key == fingerprint(wrap(1))
+    assert fingerprint(wrap(2)) not in (key, None)

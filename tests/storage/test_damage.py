@@ -15,6 +15,7 @@ from numpy.testing import assert_array_equal
 
 import rieaa
 from rieaa._storage import archive
+from rieaa._storage.encoding import Decoder, Encoder
 from tests.helpers import blobs, quick
 from tests.storage.test_releases import STORED
 from tests.storage.test_saving import rewrite
@@ -176,3 +177,30 @@ def test_arrays_that_do_not_fit_are_refused_even_with_a_true_checksum(kind, tmp_
                 archive.write(tmp_path / "model", metadata, arrays | {name: spoilt})
                 with pytest.raises(ValueError, match="damaged"):
                     rieaa.load(tmp_path / "model")
+
+
+@pytest.mark.parametrize(
+    ("name", "parts"),
+    [("eval", []), ("chain", []), ("model", [None]), ("learned_affine", [[0], 1, None])],
+)
+def test_a_node_of_an_unknown_type_or_with_wrong_parts_is_refused(name, parts):
+    with pytest.raises(ValueError, match=f"'{name}' is malformed"):
+        Decoder({}, None).decode({"type": name, "parts": parts})
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [("MT19937", "seed", "is unknown"), ('"pos", 624', '"pos", 9999', "out of range")],
+)
+def test_a_damaged_random_state_is_refused(old, new, message):
+    encoder = Encoder(None)
+    text = json.dumps(encoder.encode(np.random.RandomState(0)))
+    with pytest.raises(ValueError, match=message):
+        Decoder(encoder.arrays, None).decode(json.loads(text.replace(old, new)))
+
+
+def test_an_array_that_nothing_refers_to_is_refused(tmp_path):
+    metadata, arrays = archive.read(STORED / "0.5.0" / "flat.rieaa")
+    archive.write(tmp_path / "model", metadata, arrays | {"spare": np.zeros(1)})
+    with pytest.raises(ValueError, match="nothing refers to"):
+        rieaa.load(tmp_path / "model")

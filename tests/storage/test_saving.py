@@ -12,6 +12,8 @@ from sklearn import config_context
 from sklearn.base import clone
 
 import rieaa
+from rieaa._legacy.formats import OLD_TYPES
+from rieaa._storage.nodes import STORED_TYPES
 from rieaa.flows import mlp_flow
 from tests.helpers import Shear, blobs, quick, shared_fit
 
@@ -220,3 +222,41 @@ def test_a_model_whose_chart_overflows_is_still_stored(tmp_path):
     model = quick(recipe="paper", flow="identity").fit(1e12 * X + 1e15, y)
     model.save(tmp_path / "model")
     assert_array_equal(rieaa.load(tmp_path / "model").archetypes_, model.archetypes_)
+
+
+@pytest.mark.parametrize(
+    ("name", "error"), [("missing/model", FileNotFoundError), (".", IsADirectoryError)]
+)
+def test_a_path_that_cannot_be_a_file_is_named(name, error, tmp_path):
+    with pytest.raises(error, match="Cannot write"):
+        shared_fit(quick(), X, y).save(tmp_path / name)
+
+
+def test_a_flow_of_another_architecture_is_refused(tmp_path):
+    shared_fit(quick(flow=Shear()), X, y).save(tmp_path / "model")
+    with pytest.raises(ValueError, match="does not match it"):
+        rieaa.load(tmp_path / "model", flow=torch.nn.Linear(8, 8))
+
+
+def test_version_1_holds_a_random_state_in_five_parts(tmp_path):
+    expected = np.random.RandomState(3)
+    expected.standard_normal()
+    name, key, *rest = expected.get_state()
+
+    def add_random_state(metadata, arrays):
+        arrays["key"] = key
+        parts = [name, {"type": "array", "parts": ["key"]}, *rest]
+        params = dict(metadata["contents"]["parts"])["params"]["parts"]
+        (pair,) = (pair for pair in params if pair[0] == "random_state")
+        pair[1] = {"type": "random_state", "parts": parts}
+
+    path = tmp_path / "model"
+    path.write_bytes((STORED / "v1_table.rieaa").read_bytes())
+    rewrite(path, add_random_state)
+    found = rieaa.load(path).random_state
+    assert_array_equal(found.standard_normal(3), expected.standard_normal(3))
+
+
+def test_the_manual_describes_every_stored_type():
+    page = (Path(rieaa.__file__).parents[1] / "docs" / "saving.md").read_text("utf-8")
+    assert [name for name in STORED_TYPES | OLD_TYPES if f"| `{name}` |" not in page] == []
