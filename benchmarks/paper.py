@@ -15,7 +15,7 @@ from rieaa import RiemannianArchetypalAnalysis, load, plot
 from rieaa._numerics.images import ImageShape
 from rieaa.datasets import make_river_cross, make_tree
 from rieaa.geometry import PullbackGeometry
-from rieaa.plot._archetypes import draw_images
+from rieaa.plot._images import draw_images
 from rieaa.radial import RadialMaps, StarChart
 from rieaa.ram import RiemannianArchetypalMapping
 

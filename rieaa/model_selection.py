@@ -3,56 +3,55 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.utils import check_consistent_length
 
 from rieaa._inputs.containers import tensor_to_numpy
-from rieaa._inputs.samples import Samples
-from rieaa._inputs.training import TrainingSet
-from rieaa._learning.flow import Split
-from rieaa._learning.hulls.criterion import Criterion
-from rieaa._learning.hulls.principal_tree import PrincipalTree
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
-from rieaa.inspection._view import View
+from rieaa.inspection._pipeline import ModelInPipeline
+from rieaa.inspection._score_curve import ScoreCurve
 
 __all__ = ["elbow", "hull_likelihood"]
 
-# Errors below this share of the largest one count as equally small.
-_NEGLIGIBLE = 0.02
+# Errors below this share of the first one count as equally small. Without it the logarithm would
+# magnify the differences between errors that are all nearly zero.
+_NEGLIGIBLE_ERROR = 0.02
 # An error must fall below this share of an earlier one to count as lower.
 _CLEARLY_LOWER = 0.9
-# Spare arms change the error by less than this share.
-_LEVEL = 0.025
+# The error has levelled off once another archetype changes it by less than this share, as a spare
+# arm does.
+_PLATEAU_TOLERANCE = 0.025
+# A curve that lies no further than this below a straight line is straight, up to rounding.
+_MIN_BEND = 1e-9
 
 
-def hull_likelihood(estimator: Any, X: ArrayLike, y: ArrayLike | None = None) -> float:
-    """Score a fit by how likely the rows are under its hull; pass it as ``scoring``.
+def hull_likelihood(estimator: BaseEstimator, X: ArrayLike, y: ArrayLike | None = None) -> float:
+    """Score a fit by the likelihood of the samples under its hull. Pass it as ``scoring``.
 
-    A row is taken for a random point of the hull plus Gaussian noise. A bent hull pays a margin,
-    and so does each archetype that does not stand out from the noise. So unlike ``score``, this
-    stops rising once the corners are found. It compares counts and hulls on the same rows, but not
-    different preprocessing.
+    A sample is modelled as a random point of the hull plus Gaussian noise. There is a penalty for
+    a non-linear hull, and one for each archetype that is not separated from the others by more
+    than the noise. So unlike ``score``, this stops rising once the true archetypes are found. It
+    can compare numbers of archetypes and hulls on the same samples, but not different
+    preprocessing.
 
     Parameters
     ----------
     estimator : estimator
         A fitted model, Pipeline or search.
     X : array-like of shape (n_samples, n_features)
-        Rows that the fit has not seen. Missing values and outliers are treated as in ``fit``.
+        Samples that the fit has not seen. Missing values and outliers are treated as in ``fit``.
     y : array-like of shape (n_samples,) or None
-        For a labelled model, each row is scored under the archetypes of its class, which is
-        predicted if ``y`` is None. Otherwise it is ignored.
+        For a model fitted with labels, each sample is scored under the archetypes of its class,
+        which is predicted if ``y`` is None. Otherwise ``y`` is ignored.
 
     Returns
     -------
     float
-        The penalised log-likelihood, in nats a row.
+        The mean log-likelihood per sample, in nats, minus the penalties.
 
     Examples
     --------
@@ -65,67 +64,52 @@ def hull_likelihood(estimator: Any, X: ArrayLike, y: ArrayLike | None = None) ->
     >>> search.fit(make_tree(400, random_state=0).data).best_params_
     {'n_archetypes': 4}
     """
-    view = View.of(estimator)
-    model, rows = view.model, view.rows(X)
-    if not model._labelled:
-        return _score_part(model, rows, np.arange(model.n_archetypes_))
-    labels = model.predict(view.inputs(X)) if y is None else np.ravel(tensor_to_numpy(y))
-    check_consistent_length(rows, labels)
-    owners = model.archetype_classes_
-    present = [label for label in np.unique(owners) if (labels == label).any()]
-    if not present:
-        raise ValueError("y holds none of the classes that the model was fitted on.")
-    scores = [_score_part(model, rows[labels == c], np.flatnonzero(owners == c)) for c in present]
-    return float(np.average(scores, weights=[(labels == label).sum() for label in present]))
+    located = ModelInPipeline.find(estimator)
+    view = located.view
+    samples = located.samples(X)
+    if not view.is_labelled:
+        return view.hull_score(samples, np.arange(located.estimator.n_archetypes_))
 
-
-@without_gradients()
-def _score_part(model: Any, X: Any, chosen: Indices) -> float:
-    """Score the hull of some archetypes. All that is not the hull comes from X alone."""
-    if isinstance(X, np.ndarray) and (unobserved := np.isnan(X).all(axis=0)).any():
-        X = np.where(unobserved, model._model.mean, X)
-    names, sample_weight = list(range(X.shape[1])), np.ones(X.shape[0])
-    data = TrainingSet.of(X, None, sample_weight, names, vars(model))
-    rows = Samples(data.table, data.summary, False, torch.float64, "cpu")
-    criterion = Criterion(rows, Split(np.arange(len(rows)), np.arange(len(rows))))
-
-    chart: Any = model._model.geometry().diffeomorphism
-    archetypes = torch.from_numpy(model.archetypes_[chosen])
-    if model.hull_ != "arms":
-        hull = "flat" if model.hull_ == "flat" else "curved"
-        limits = [-np.inf, np.inf] if model._model.limits is None else model._model.limits
-        corners = as_array(in_batches(chart, archetypes))
-        return criterion.of_simplex(hull, chart, corners, np.array(limits)).score
-    tips, tree, times = chart.flow(archetypes), model._model.tree, torch.linspace(0, 1, 40)[:, None]
-    if tree is None:
-        # Arms that were stored without their tree are the rays from the latent origin.
-        parents, latent = np.full(len(tips), len(tips)), tips[:, None] * times
+    if y is None:
+        labels = located.estimator.predict(located.preprocess(X))
     else:
-        nodes, parents = as_tensor(tree.node_weights(), tips) @ tips, tree.parents
-        latent = nodes[parents, None] * (1 - times) + nodes[:-1, None] * times
-    knots = in_batches(chart.flow.inverse, latent.flatten(0, 1)).view_as(latent)
-    return criterion.of_arms(PrincipalTree(parents, as_array(knots))).score
+        labels = np.ravel(tensor_to_numpy(y))
+    check_consistent_length(samples, labels)
+
+    archetype_classes = located.estimator.archetype_classes_
+    scores = []
+    class_sizes = []
+    for label in np.unique(archetype_classes):
+        in_class = labels == label
+        if in_class.any():
+            archetype_indices = np.flatnonzero(archetype_classes == label)
+            scores.append(view.hull_score(samples[in_class], archetype_indices))
+            class_sizes.append(in_class.sum())
+    if not scores:
+        raise ValueError("y holds none of the classes that the model was fitted on.")
+    return float(np.average(scores, weights=class_sizes))
 
 
 def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:
-    """Pick the count after which more archetypes stop paying; pass it as ``refit``.
+    """Pick the ``n_archetypes`` beyond which the score hardly improves. Pass it as ``refit``.
 
-    Prefer :func:`hull_likelihood`, which finds the count more often. This rule is for a score
-    that keeps rising as archetypes are added, as explained variance does. It takes the logarithm
-    of the error, and picks the count that lies furthest below the straight line between the first
-    count and the last. The grid should therefore reach past the count you expect on both sides.
+    Prefer :func:`hull_likelihood`, which finds the true number more often. This rule is for a
+    score that keeps rising as archetypes are added, as explained variance does. It plots the
+    logarithm of the error against the number of archetypes, and picks the point that lies furthest
+    below the straight line from the first point to the last. The grid should therefore reach past
+    the number that you expect on both sides.
 
-    A curved hull can come near all rows of a tree with too few archetypes. So if a later error is
-    about as low, and there stops changing, the count at which it stops is taken.
+    A curved hull can come near all samples of a tree with too few archetypes. So if the error
+    levels off further on, and is about as low there, the number at which it levels off is taken.
 
     Parameters
     ----------
     cv_results : dict
-        The ``cv_results_`` of a search over ``n_archetypes``, in a Pipeline or not. Where
-        other parameters vary too, each count is judged by its best candidate.
+        The ``cv_results_`` of a search over ``n_archetypes``, in a Pipeline or not. If other
+        parameters vary too, each number of archetypes is judged by its best candidate.
     scorer : str, default="score"
-        With several metrics, the one to use; bind it with :func:`functools.partial`.
-        Its scores must be 1 or 0 at best, like accuracy or a negated error.
+        With several metrics, the one to use. Bind it with :func:`functools.partial`. Its best
+        possible score must be 1 or 0, as for accuracy or a negated error.
 
     Returns
     -------
@@ -136,51 +120,45 @@ def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:
     --------
     >>> from rieaa.model_selection import elbow
     >>> results = {
-    ...     "params": [{"n_archetypes": count} for count in (2, 3, 4, 5, 6)],
+    ...     "params": [{"n_archetypes": n} for n in (2, 3, 4, 5, 6)],
     ...     "mean_test_score": [0.4, 0.7, 0.97, 0.975, 0.98],
     ... }
     >>> results["params"][elbow(results)]
     {'n_archetypes': 4}
     """
-    counts, scores, candidates = _best_per_count(cv_results, scorer)
-    if scores.max() > 1 + 1e-9:
+    curve = ScoreCurve.of(cv_results, scorer)
+    if curve.exceeds_one:
         raise ValueError("elbow needs scores whose best value is 1 or 0, but some exceed 1.")
-    errors = (float(scores.max() > 0) - scores).clip(min=0)
-    lowest = np.minimum.accumulate(errors)
-    if lowest[-1] >= _CLEARLY_LOWER * lowest[0]:
-        return int(candidates[0])
-    levels = np.log(lowest + _NEGLIGIBLE * lowest[0])
-    below_line = np.interp(counts, counts[[0, -1]], levels[[0, -1]]) - levels
-    # Without any bend the error is still falling at the end of the grid.
-    if below_line.max() <= 1e-9:
-        return int(candidates[-1])
-    return int(candidates[_start_of_plateau(errors, int(below_line.argmax()))])
+    perfect_score = 1.0 if curve.scores.max() > 0 else 0.0
+    errors = (perfect_score - curve.scores).clip(min=0)
+    return int(curve.candidates[_elbow_index(curve.n_archetypes, errors)])
 
 
-def _start_of_plateau(errors: Array, bend: int) -> int:
-    """Return where the errors level off, from the bend on; or else the bend."""
-    changes = np.abs(np.diff(errors)) / (errors[:-1] + 1e-12)
-    for place in range(bend, len(changes)):
-        if changes[place] < _LEVEL:
-            return place if _CLEARLY_LOWER * errors[place] < errors[bend] else bend
+def _elbow_index(n_archetypes: Indices, errors: Array) -> int:
+    """Return the index of the elbow, given the error for each number of archetypes in order."""
+    lowest_so_far = np.minimum.accumulate(errors)
+    if lowest_so_far[-1] >= _CLEARLY_LOWER * lowest_so_far[0]:
+        return 0
+
+    log_errors = np.log(lowest_so_far + _NEGLIGIBLE_ERROR * lowest_so_far[0])
+    ends = [0, -1]
+    straight_line = np.interp(n_archetypes, n_archetypes[ends], log_errors[ends])
+    depths = straight_line - log_errors
+    if depths.max() <= _MIN_BEND:
+        # The error is still falling at the end of the grid.
+        return len(errors) - 1
+
+    bend = int(depths.argmax())
+    plateau = _start_of_plateau(errors, bend)
+    if plateau is not None and _CLEARLY_LOWER * errors[plateau] < errors[bend]:
+        return plateau
     return bend
 
 
-def _best_per_count(cv_results: Mapping[str, Any], scorer: str) -> tuple[Indices, Array, Indices]:
-    """Return the counts in order, with the score and the index of their best candidates."""
-    names = {name for params in cv_results["params"] for name in params}
-    names = {name for name in names if name.split("__")[-1] == "n_archetypes"}
-    if len(names) != 1:
-        raise ValueError("The search must vary exactly one parameter named n_archetypes.")
-    if f"mean_test_{scorer}" not in cv_results:
-        raise ValueError(f"The search has no metric {scorer!r}. Name one with scorer=.")
-    (name,) = names
-    given = (params.get(name) for params in cv_results["params"])
-    counts = np.array([count if isinstance(count, Integral) else 0 for count in given])
-    scores = np.asarray(cv_results[f"mean_test_{scorer}"], dtype=np.float64)
-    order = np.lexsort((-scores, counts))
-    order = order[np.isfinite(scores[order]) & (counts[order] > 0)]
-    if not len(order):
-        raise ValueError("No candidate of the search has a finite score.")
-    best = order[np.unique(counts[order], return_index=True)[1]]
-    return counts[best], scores[best], best
+def _start_of_plateau(errors: Array, start: int) -> int | None:
+    """Return the first index from ``start`` on at which the errors level off, if there is one."""
+    relative_changes = np.abs(np.diff(errors)) / (errors[:-1] + 1e-12)
+    for index in range(start, len(relative_changes)):
+        if relative_changes[index] < _PLATEAU_TOLERANCE:
+            return index
+    return None

@@ -1,7 +1,7 @@
-"""What the archetypes are, why a row got its class, and whether to trust them.
+"""What the archetypes are, why a sample got its class, and how far to trust the answers.
 
 Each function takes a fitted model, a Pipeline that holds one, or a fitted search over either,
-together with the data as that object takes them.
+together with the data in the form that this object accepts.
 """
 
 from rieaa.inspection._description import Description, archetype_table, describe_archetypes

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.base import BaseEstimator
 from sklearn.utils import check_scalar
 
-from rieaa._numerics.arrays import Array
-from rieaa.inspection._columns import readable_level
+from rieaa.inspection._formatting import format_level, round_shares
+from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
-from rieaa.inspection._view import View
 
-_N_NEAREST_IN_A_TABLE = 3
+if TYPE_CHECKING:
+    import pandas
+
+_N_NEAREST_IN_TABLE = 3
 
 
 @dataclass(frozen=True)
@@ -24,47 +28,51 @@ class Description:
     """One archetype in plain terms. Each dictionary lists its strongest entry first."""
 
     label: Any
-    """The archetype's name if it was given one; or else its class, or its number."""
+    """The archetype's name if it was given one, and otherwise its class or its number."""
     sources: dict[int, float]
-    """Positions of the training rows that it is mixed from, with their shares."""
+    """The positions of the training samples that it is a mixture of, with their shares."""
     nearest: dict[int, float]
-    """Positions of its nearest rows in X, with their Euclidean distances as the model sees them."""
+    """The positions of its nearest samples in X, with their Euclidean distances in the features
+    that the estimator sees."""
     features: dict[Any, float]
-    """The columns that set it apart, in standard deviations from the mean of X. A category has
-    the score of its level's share."""
+    """The columns that set it apart, in standard deviations from the mean of X. A categorical
+    column has the z-score of its level's share."""
     values: dict[Any, Any] = field(default_factory=dict)
-    """Its values in those columns, in their own units; for a category, its commonest level."""
+    """Its values in those columns, in their own units. A categorical column has its most common
+    level."""
     level_shares: dict[Any, float] = field(default_factory=dict)
-    """For each category among those columns, the share of the archetype that has that level."""
+    """For each of those columns that is categorical, the share of the archetype that has that
+    level."""
 
     def __str__(self) -> str:
-        return ", ".join(
-            f"{name}={readable_level(self.values[name], self.level_shares[name])}"
-            if name in self.level_shares
-            else f"{name} {score:+.1f}"
-            for name, score in self.features.items()
-        )
+        parts = []
+        for name, z_score in self.features.items():
+            if name in self.level_shares:
+                parts.append(f"{name}={format_level(self.values[name], self.level_shares[name])}")
+            else:
+                parts.append(f"{name} {z_score:+.1f}")
+        return ", ".join(parts)
 
 
 def describe_archetypes(
-    model: Any,
+    model: BaseEstimator,
     X: ArrayLike,
     *,
     n_nearest: int = 5,
     n_features: int = 5,
-    names: Sequence[Any] | None = None,
+    names: Sequence[Hashable] | None = None,
 ) -> list[Description]:
-    """Describe each archetype by its sources, its nearest rows and its marked features.
+    """Describe each archetype by its sources, its nearest samples and its most unusual features.
 
     Parameters
     ----------
     model : estimator
-        A fitted model, Pipeline or search. Features are the columns of X, as in
+        A fitted model, Pipeline or search. The features are the columns of X, as in
         :func:`archetype_table`.
     X : array-like of shape (n_samples, n_features)
-        The rows to compare with, usually the training rows.
+        The samples to compare with, usually the training samples.
     n_nearest, n_features : int, default=5
-        How many rows and features to list.
+        The number of samples, and of features, to list for each archetype.
     names : sequence, optional
         A name for each archetype.
 
@@ -83,48 +91,61 @@ def describe_archetypes(
     >>> list(describe_archetypes(model, X)[0].features)[0]
     'petal length (cm)'
     """
-    view = View.of(model)
+    located = ModelInPipeline.find(model)
     check_scalar(n_nearest, "n_nearest", Integral, min_val=1)
     check_scalar(n_features, "n_features", Integral, min_val=1)
-    model, labels, found = view.model, view.archetype_labels(names), Profiles.of(view, X)
-    labels = model.archetype_classes_.tolist() if names is None else labels
-    nearest, marked = found.nearest(n_nearest), found.strongest()[:, :n_features]
+    if names is None:
+        labels = located.estimator.archetype_classes_.tolist()
+    else:
+        labels = located.archetype_labels(names)
+
+    profiles = Profiles.of(located, X)
+    nearest = profiles.nearest_samples(n_nearest)
+    most_unusual = profiles.ranked_columns()[:, :n_features]
     descriptions = []
-    for j, label in enumerate(labels):
-        sources = model.archetype_sources_[[j]]
-        order = (-sources.data).argsort()
-        columns = {found.names[i]: i for i in marked[j]}
-        levels = {name: i for name, i in columns.items() if found.categorical[i]}
+    for i, label in enumerate(labels):
+        columns = {profiles.column_names[j]: j for j in most_unusual[i]}
+        levels = {name: j for name, j in columns.items() if profiles.is_categorical[j]}
         description = Description(
-            label,
-            {int(sources.indices[i]): float(sources.data[i]) for i in order},
-            {int(i): float(found.distances[j, i]) for i in nearest[j]},
-            {name: float(found.scores[j, i]) for name, i in columns.items()},
-            {name: found.values[j, i] for name, i in columns.items()},
-            {name: float(found.level_shares[j, i]) for name, i in levels.items()},
+            label=label,
+            sources=_largest_first(located.estimator.archetype_sources_[[i]]),
+            nearest={int(sample): float(profiles.distances[i, sample]) for sample in nearest[i]},
+            features={name: float(profiles.z_scores[i, j]) for name, j in columns.items()},
+            values={name: profiles.values[i, j] for name, j in columns.items()},
+            level_shares={name: float(profiles.level_shares[i, j]) for name, j in levels.items()},
         )
         descriptions.append(description)
     return descriptions
 
 
-def archetype_table(model: Any, X: ArrayLike, *, names: Sequence[Any] | None = None) -> Any:
+def _largest_first(row: sparse.csr_array) -> dict[int, float]:
+    """Return the entries of a sparse row by their positions, from the largest down."""
+    order = (-row.data).argsort()
+    return {int(row.indices[entry]): float(row.data[entry]) for entry in order}
+
+
+def archetype_table(
+    model: BaseEstimator, X: ArrayLike, *, names: Sequence[Hashable] | None = None
+) -> pandas.DataFrame:
     """Describe each archetype in the columns of X, as a row of a pandas DataFrame.
 
-    ``share`` is the archetype's mean weight over the rows of X, and ``class`` its class if the
-    fit had labels. The columns of X follow in their own units, rounded for reading. Last come
-    the index labels of its three ``nearest rows``. If X has one of those three names, the
-    table's own column gets the prefix "archetype's".
+    ``share`` is the archetype's mean weight over the samples of X, and ``class`` is its class if
+    the fit had labels. The columns of X follow in their own units, rounded for reading. Last come
+    the index labels of its three ``nearest rows``. If X has a column with one of those three
+    names, the added column gets the prefix "archetype's".
 
-    An archetype is a mixture of rows, so a column is the same mixture of the rows of X. Where the
-    steps before the model determine a column, it is read off the archetype itself instead. A
-    category has the commonest level among those rows, which is printed with its share.
+    An archetype is a mixture of samples, so its value in a column is the same mixture of the rows
+    of X. Where the steps before the estimator determine a column, the archetype itself is mapped
+    back to that column instead. A categorical column has the most common level in the mixture,
+    which is printed with its share.
 
     Parameters
     ----------
     model : estimator
         A fitted model, Pipeline or search.
     X : DataFrame or array-like of shape (n_samples, n_features)
-        The rows to describe it by, usually the training rows. pandas and polars both work.
+        The samples to describe the archetypes by, usually the training samples. pandas and polars
+        both work.
     names : sequence, optional
         A name for each archetype.
 
@@ -147,28 +168,41 @@ def archetype_table(model: Any, X: ArrayLike, *, names: Sequence[Any] | None = N
 
     from rieaa.inspection._frame import ArchetypeTable
 
-    view = View.of(model)
-    labels, found = view.archetype_labels(names), Profiles.of(view, X)
-    values = [
-        column.tolist() if found.categorical[j] else found.rounded(j, column)
-        for j, column in enumerate(found.values.T)
-    ]
-    first: dict[str, Any] = {"share": rounded_shares(view.weights(X).mean(axis=0))}
-    if view.model._labelled:
-        first["class"] = view.model.archetype_classes_
-    table = view.own_columns(X)[0]
-    nearest = [table.row_labels(rows) for rows in found.nearest(_N_NEAREST_IN_A_TABLE)]
-    frame = ArchetypeTable(dict(enumerate([*first.values(), *values, nearest])))
-    titles = [*map(found.title, first), *found.names, found.title("nearest rows")]
-    frame.columns = pandas.Index(titles, tupleize_cols=False)
+    located = ModelInPipeline.find(model)
+    labels = located.archetype_labels(names)
+    profiles = Profiles.of(located, X)
+    columns = _table_columns(located, X, profiles)
+
+    # The names are set afterwards, as those of X may repeat, or be tuples.
+    frame = ArchetypeTable({position: values for position, (_, values) in enumerate(columns)})
+    frame.columns = pandas.Index([name for name, _ in columns], tupleize_cols=False)
     frame.index = pandas.Index(labels, name="archetype", tupleize_cols=False)
-    frame.attrs["level_shares"] = {
-        found.names[j]: dict(zip(labels, found.level_shares[:, j].tolist(), strict=True))
-        for j in np.flatnonzero(found.categorical)
-    }
+
+    level_shares = {}
+    for j in np.flatnonzero(profiles.is_categorical):
+        shares = profiles.level_shares[:, j].tolist()
+        level_shares[profiles.column_names[j]] = dict(zip(labels, shares, strict=True))
+    frame.attrs["level_shares"] = level_shares
     return frame
 
 
-def rounded_shares(shares: Array) -> Array:
-    """Round the running total, which keeps the sum at 1."""
-    return np.diff(shares.cumsum().round(3), prepend=0).round(3)
+def _table_columns(
+    located: ModelInPipeline, X: ArrayLike, profiles: Profiles
+) -> list[tuple[Hashable, np.ndarray | list[Any]]]:
+    """Return the name and the values of each column of ``archetype_table``."""
+    columns: list[tuple[Hashable, np.ndarray | list[Any]]] = []
+    shares = round_shares(located.weights(X).mean(axis=0))
+    columns.append((profiles.unused_name("share"), shares))
+    if located.view.is_labelled:
+        columns.append((profiles.unused_name("class"), located.estimator.archetype_classes_))
+
+    for j, (name, values) in enumerate(zip(profiles.column_names, profiles.values.T, strict=True)):
+        if profiles.is_categorical[j]:
+            columns.append((name, values.tolist()))
+        else:
+            columns.append((name, profiles.round(j, values)))
+
+    table = located.reporting_table(X).table
+    nearest = [table.row_labels(rows) for rows in profiles.nearest_samples(_N_NEAREST_IN_TABLE)]
+    columns.append((profiles.unused_name("nearest rows"), nearest))
+    return columns

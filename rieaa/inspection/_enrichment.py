@@ -1,108 +1,145 @@
-"""Which outside variables rise toward each archetype."""
+"""Which external variables rise towards each archetype."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse, stats
+from scipy import stats
+from sklearn.base import BaseEstimator
 
-from rieaa._inputs.containers import is_missing, tensor_to_numpy
-from rieaa._inputs.table import dense
 from rieaa._numerics.arrays import Array
-from rieaa.inspection._view import View, checked_names
+from rieaa.inspection._annotations import check_aligned, encode_annotations
+from rieaa.inspection._pipeline import ModelInPipeline, check_archetype_names
+from rieaa.inspection._table import UserData
 
-_MOST_LEVELS = 200
-# An archetype's nearest rows are those that are mostly made of it, within these bounds.
-_LEAST_NEAR, _LARGEST_SHARE = 5, 0.1
-_TILTS = np.geomspace(1e-3, 300, 60)
+if TYPE_CHECKING:
+    import pandas
+
+# Summaries and pictures point out the effects whose adjusted p-value is below this.
+SIGNIFICANCE_LEVEL = 0.05
+# The summary lists this many variables at most, for each archetype and test.
+_MAX_LISTED = 5
+# A variable that is observed for fewer samples gets the effect 0 and the p-value 1.
+_MIN_OBSERVED = 3
+# An archetype's nearest samples are those that give it more than this weight. There must be enough
+# of them for a test, and so few that they are still extreme.
+_NEAREST_WEIGHT = 0.5
+_MIN_NEAREST = 5
+_MAX_NEAREST_SHARE = 0.1
+# Chernoff's bound holds for every value of its parameter. The best of these is taken.
+_POSITIVE_TILTS = np.geomspace(1e-3, 300, 60)
+_TILTS = np.concatenate([[0], _POSITIVE_TILTS, -_POSITIVE_TILTS])
 
 
 @dataclass(frozen=True)
 class Enrichment:
-    """How each outside variable goes with the weight of each archetype."""
+    """How each external variable is associated with the weight of each archetype."""
 
     variables: list[str]
-    """The variables. A categorical one has an entry "name=level" for each level."""
+    """The names of the variables. A categorical one has an entry "name=level" for each level."""
     effects: Array
-    """Spearman's correlations, of shape (n_archetypes, n_variables). Positive ones rise toward
-    the archetype."""
+    """Spearman's correlations, of shape (n_archetypes, n_variables). A variable with a positive
+    one rises towards the archetype."""
     p_values: Array
-    """Two-sided, and adjusted for all the tests by the method of Benjamini and Yekutieli."""
+    """Their two-sided p-values, adjusted for all the tests by the method of Benjamini and
+    Yekutieli."""
     names: list[Any] | None = None
     """The archetypes' names, if they were given any."""
     near: Array | None = None
-    """How the rows nearest each archetype differ from the others, in the shape of ``effects``. It
-    is the rank-biserial correlation: 1 if all of them lie above all others, and −1 if below. For
-    a level it is the difference between its shares."""
+    """How the samples nearest each archetype differ from the others, in the shape of ``effects``.
+    It is the rank-biserial correlation: 1 if all of them lie above all others, and −1 if below.
+    For a level, it is the difference between its shares in the two groups."""
     near_p_values: Array | None = None
-    """Two-sided, and adjusted as ``p_values`` are. They are upper bounds, which also hold for few
-    rows and for rare levels."""
+    """Their two-sided p-values, adjusted as ``p_values`` are. They are upper bounds, which also
+    hold for few samples and for rare levels."""
 
-    def to_frame(self) -> Any:
-        """Return a pandas table with a row for each archetype and variable.
+    def to_frame(self) -> pandas.DataFrame:
+        """Return the results as a pandas DataFrame.
 
         Returns
         -------
         pandas.DataFrame
-            The table.
+            One row for each pair of an archetype and a variable.
         """
         import pandas
 
-        archetypes, columns = np.indices(self.effects.shape).reshape(2, -1)
-        names = [self.variables[column] for column in columns]
-        labels = checked_names(self.names, len(self.effects))
-        figures = {"effect": self.effects.ravel(), "p_value": self.p_values.ravel()}
+        labels = check_archetype_names(self.names, len(self.effects))
+        columns = {
+            "archetype": [label for label in labels for _ in self.variables],
+            "variable": [variable for _ in labels for variable in self.variables],
+            "effect": self.effects.ravel(),
+            "p_value": self.p_values.ravel(),
+        }
         if self.near is not None and self.near_p_values is not None:
-            figures |= {"near": self.near.ravel(), "near_p_value": self.near_p_values.ravel()}
-        return pandas.DataFrame(
-            {"archetype": [labels[j] for j in archetypes], "variable": names, **figures}
-        )
+            columns["near"] = self.near.ravel()
+            columns["near_p_value"] = self.near_p_values.ravel()
+        return pandas.DataFrame(columns)
 
     def __str__(self) -> str:
         lines = []
-        for j, label in enumerate(checked_names(self.names, len(self.effects))):
-            found = {where: self._rising(e[j], p[j]) for where, (e, p) in self._tests.items()}
-            parts = [f"{rising} {where}" for where, rising in found.items() if rising]
-            lines.append(f"{label}: {'; '.join(parts) or 'nothing rises at p < 0.05'}")
+        for i, label in enumerate(check_archetype_names(self.names, len(self.effects))):
+            findings = []
+            for title, test in results_by_test(self).items():
+                rising = _list_rising(self.variables, test.effects[i], test.p_values[i])
+                if rising:
+                    findings.append(f"{rising} {title}")
+            summary = "; ".join(findings) or f"nothing rises at p < {SIGNIFICANCE_LEVEL}"
+            lines.append(f"{label}: {summary}")
         return "\n".join(lines)
 
-    @property
-    def _tests(self) -> dict[str, tuple[Array, Array]]:
-        """The effects and the p-values of each test, by the rows that it speaks of."""
-        overall = {"over all rows": (self.effects, self.p_values)}
-        if self.near is None or self.near_p_values is None:
-            return overall
-        return {"in its nearest rows": (self.near, self.near_p_values)} | overall
 
-    def _rising(self, effects: Array, p_values: Array) -> str:
-        rising = [i for i in (-effects).argsort() if effects[i] > 0 and p_values[i] < 0.05]
-        return ", ".join(f"{self.variables[i]} {effects[i]:+.2f}" for i in rising[:5])
+class Association(NamedTuple):
+    """Effect sizes with their p-values. The first axis of both runs over the archetypes."""
+
+    effects: Array
+    p_values: Array
+
+
+def results_by_test(result: Enrichment) -> dict[str, Association]:
+    """Return the results of each test that an enrichment holds, under the title of that test."""
+    tests = {}
+    if result.near is not None and result.near_p_values is not None:
+        tests["in its nearest rows"] = Association(result.near, result.near_p_values)
+    tests["over all rows"] = Association(result.effects, result.p_values)
+    return tests
+
+
+def _list_rising(variables: list[str], effects: Array, p_values: Array) -> str:
+    """Write out the variables with the largest significant positive effects on one archetype."""
+    is_rising = (effects > 0) & (p_values < SIGNIFICANCE_LEVEL)
+    rising = [j for j in (-effects).argsort() if is_rising[j]]
+    return ", ".join(f"{variables[j]} {effects[j]:+.2f}" for j in rising[:_MAX_LISTED])
 
 
 def enrichment(
-    model: Any, X: ArrayLike, annotations: Any, *, names: Sequence[Any] | None = None
+    model: BaseEstimator,
+    X: ArrayLike,
+    annotations: UserData,
+    *,
+    names: Sequence[Hashable] | None = None,
 ) -> Enrichment:
-    """Test each outside variable against the weight of each archetype.
+    """Test each external variable against the weight of each archetype.
 
-    A numeric variable is compared by ranks. Each level of a categorical one is compared with
-    the other levels. Over all rows that misses what sets a rare extreme apart, so the rows nearest
-    each archetype are also compared with the rest. They are those that give it over half of their
-    weight, but at least five, and at most a tenth of all. A row in which a variable is missing is
-    left out of its tests.
+    A numeric variable is compared by its ranks. Each level of a categorical one is compared with
+    the other levels. A sample for which a variable is missing is left out of that variable's tests.
+
+    There are two tests. One correlates the variable with the weight over all samples, which can
+    miss what sets a rare extreme apart. The other compares the samples nearest each archetype with
+    the rest. They are those that give it over half of their weight, but at least five, and at most
+    a tenth of all samples.
 
     Parameters
     ----------
     model : estimator
         A fitted model, Pipeline or search.
     X : array-like of shape (n_samples, n_features)
-        The rows.
+        The samples.
     annotations : DataFrame, dict, Series or array
-        One or more variables, with a value for each row of X, in the same order. The p-values
+        One or more variables, with a value for each sample of X, in the same order. The p-values
         only hold for variables that the fit has not seen.
     names : sequence, optional
         A name for each archetype.
@@ -123,101 +160,113 @@ def enrichment(
     0: species=setosa +0.74 in its nearest rows; species=setosa +0.82 over all rows
     1: species=virginica +0.74 in its nearest rows; species=virginica +0.79 over all rows
     """
-    weights = View.of(model).weights(X)
-    names = None if names is None else checked_names(names, weights.shape[1])
-    _check_aligned(X, annotations)
-    ranks = stats.rankdata(weights, axis=0)
-    nearest = _nearest(weights)
-    tests = [
-        (label, *_correlations(weights, ranks, values), *_contrasts(nearest, values))
-        for name, column in _columns(annotations)
-        for label, values in _as_numbers(name, column, len(weights))
-    ]
-    if not tests:
+    weights = ModelInPipeline.find(model).weights(X)
+    n_samples, n_archetypes = weights.shape
+    labels = None if names is None else check_archetype_names(names, n_archetypes)
+    check_aligned(X, annotations)
+
+    weight_ranks = stats.rankdata(weights, axis=0)
+    nearest = _nearest_indicators(weights)
+    variables = []
+    correlations = []
+    contrasts = []
+    for variable, values in encode_annotations(annotations, n_samples):
+        variables.append(variable)
+        correlations.append(_spearman_test(weights, weight_ranks, values))
+        contrasts.append(_rank_biserial_test(nearest, values))
+    if not variables:
         raise ValueError("annotations holds no variable.")
-    variables, *figures = zip(*tests, strict=True)
-    effects, raw, near, near_raw = map(np.transpose, figures)
-    p_values, near_p_values = (
-        stats.false_discovery_control(p, axis=None, method="by").reshape(p.shape)
-        for p in (raw, near_raw)
+
+    overall = _stack_and_adjust(correlations)
+    near = _stack_and_adjust(contrasts)
+    return Enrichment(
+        variables=variables,
+        effects=overall.effects,
+        p_values=overall.p_values,
+        names=labels,
+        near=near.effects,
+        near_p_values=near.p_values,
     )
-    return Enrichment(list(variables), effects, p_values, names, near, near_p_values)
 
 
-def _check_aligned(X: Any, annotations: Any) -> None:
-    if not (hasattr(X, "iloc") and hasattr(annotations, "iloc")):
-        return
-    if not X.index.equals(annotations.index) and set(X.index) == set(annotations.index):
-        raise ValueError(
-            "annotations has X's rows in another order. Pass annotations.loc[X.index]."
-        )
+def _stack_and_adjust(tests: list[Association]) -> Association:
+    """Give each variable's test a column, and control the false discovery rate over all of them."""
+    effects = np.column_stack([test.effects for test in tests])
+    p_values = np.column_stack([test.p_values for test in tests])
+    adjusted = stats.false_discovery_control(p_values, axis=None, method="by")
+    return Association(effects, adjusted.reshape(p_values.shape))
 
 
-def _columns(annotations: Any) -> list[tuple[Any, Any]]:
-    if isinstance(annotations, Mapping):
-        return list(annotations.items())
-    if hasattr(annotations, "columns"):
-        return [(name, annotations[name]) for name in annotations.columns]
-    annotations = (
-        dense(annotations) if sparse.issparse(annotations) else tensor_to_numpy(annotations)
-    )
-    if np.ndim(annotations) == 1:
-        return [(getattr(annotations, "name", None) or "annotation", annotations)]
-    return [(f"annotation {j}", column) for j, column in enumerate(np.transpose(annotations))]
+def _no_association(n_archetypes: int) -> Association:
+    return Association(effects=np.zeros(n_archetypes), p_values=np.ones(n_archetypes))
 
 
-def _as_numbers(name: Any, column: Any, n_rows: int) -> Iterator[tuple[str, Array]]:
-    """Yield a variable as numbers, or as one indicator for each level; NaN where it is missing."""
-    values = np.asarray(tensor_to_numpy(column), dtype=object)
-    if values.shape != (n_rows,):
-        raise ValueError(f"X has {n_rows} rows, but {name!r} has the shape {values.shape}.")
-    missing = np.array([is_missing(value) for value in values])
-    categorical = str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum"))
-    if not categorical and all(isinstance(value, Real | np.bool_) for value in values[~missing]):
-        yield str(name), np.where(missing, np.nan, values).astype(np.float64)
-        return
-    texts = values.astype(str)
-    if len(levels := np.unique(texts[~missing])) > _MOST_LEVELS:
-        raise ValueError(
-            f"{name!r} has {len(levels)} levels, like an identifier or a date. Drop it, group "
-            "its levels, or turn it into numbers."
-        )
-    for level in levels:
-        yield f"{name}={level}", np.where(missing, np.nan, texts == level)
+def _centre_ranks(ranks: Array) -> Array:
+    """Subtract the mean from ranks that run from 1 to the length of the first axis."""
+    return ranks - (len(ranks) + 1) / 2
 
 
-def _correlations(weights: Array, ranks: Array, values: Array) -> tuple[Array, Array]:
-    """Return Spearman's correlation with each column, and its p-value. Constants give 0 and 1."""
-    seen = ~np.isnan(values)
-    if (count := int(seen.sum())) < 3:
-        return np.zeros(weights.shape[1]), np.ones(weights.shape[1])
-    ranks = ranks if seen.all() else stats.rankdata(weights[seen], axis=0)
-    ranks, others = ranks - (count + 1) / 2, stats.rankdata(values[seen]) - (count + 1) / 2
-    sizes = np.linalg.norm(ranks, axis=0) * np.linalg.norm(others)
-    effects = others @ ranks / np.where(sizes > 0, sizes, np.inf)
-    # Under shuffling the variance is exactly 1 / (count − 1), with ties too.
-    return effects, 2 * stats.norm.sf(np.abs(effects) * (count - 1) ** 0.5)
+def _spearman_test(weights: Array, weight_ranks: Array, values: Array) -> Association:
+    """Return Spearman's correlation of a variable with each archetype's weight.
 
-
-def _nearest(weights: Array) -> Array:
-    """Mark each archetype's nearest rows. Ties count alike, as the rows may be sorted."""
-    counts = np.minimum((weights > 0.5).sum(axis=0), int(_LARGEST_SHARE * len(weights)))
-    counts = np.minimum(np.maximum(counts, _LEAST_NEAR), len(weights))
-    return 1.0 * (weights >= np.sort(weights, axis=0)[-counts, np.arange(len(counts))])
-
-
-def _contrasts(nearest: Array, values: Array) -> tuple[Array, Array]:
-    """Return the rank-biserial correlation of each marked group, and Chernoff's bound on its p.
-
-    The normal approximation would raise false alarms for a small group and a rare level.
+    Unlike ``scipy.stats.spearmanr``, this reuses the ranks of the weights for every variable, and
+    gives a constant the correlation 0 and the p-value 1 in place of NaN.
     """
-    seen = ~np.isnan(values)
-    if (count := int(seen.sum())) < 3:
-        return np.zeros(nearest.shape[1]), np.ones(nearest.shape[1])
-    ranks = (stats.rankdata(values[seen]) - (count + 1) / 2) / count
-    sizes, sums = nearest[seen].sum(axis=0), ranks @ nearest[seen]
-    (levels, copies), tilts = np.unique(ranks, return_counts=True), np.r_[0, _TILTS, -_TILTS]
-    cumulants = np.log(np.exp(np.outer(tilts, levels)) @ copies / count)
-    logs = (np.outer(cumulants, sizes) - np.outer(tilts, sums)).min(axis=0)
-    effects = 2 * count * sums / np.maximum(sizes * (count - sizes), 1)
-    return effects, np.minimum(2 * np.exp(logs), 1)
+    is_observed = ~np.isnan(values)
+    n_observed = int(is_observed.sum())
+    if n_observed < _MIN_OBSERVED:
+        return _no_association(weights.shape[1])
+    if not is_observed.all():
+        weight_ranks = stats.rankdata(weights[is_observed], axis=0)
+
+    weight_ranks = _centre_ranks(weight_ranks)
+    value_ranks = _centre_ranks(stats.rankdata(values[is_observed]))
+    norms = np.linalg.norm(weight_ranks, axis=0) * np.linalg.norm(value_ranks)
+    correlations = value_ranks @ weight_ranks / np.where(norms > 0, norms, np.inf)
+    # Under permutation the variance of the correlation is exactly 1 / (n − 1), with ties too.
+    z_scores = np.abs(correlations) * (n_observed - 1) ** 0.5
+    return Association(correlations, 2 * stats.norm.sf(z_scores))
+
+
+def _nearest_indicators(weights: Array) -> Array:
+    """Return 1 for each archetype's nearest samples and 0 for the others, shaped as the weights."""
+    n_samples, n_archetypes = weights.shape
+    n_nearest = (weights > _NEAREST_WEIGHT).sum(axis=0)
+    n_nearest = np.minimum(n_nearest, int(_MAX_NEAREST_SHARE * n_samples))
+    n_nearest = np.maximum(n_nearest, min(_MIN_NEAREST, n_samples))
+    # A threshold treats tied samples alike. Their order must not decide, as X may be sorted.
+    thresholds = np.sort(weights, axis=0)[-n_nearest, np.arange(n_archetypes)]
+    return (weights >= thresholds).astype(np.float64)
+
+
+def _rank_biserial_test(groups: Array, values: Array) -> Association:
+    """Compare a variable's ranks in each group with those of the other samples.
+
+    ``groups`` has a column of indicators for each group. The statistic is that of
+    ``scipy.stats.mannwhitneyu``, whose normal approximation would raise false alarms for a small
+    group and a rare level. The p-value is Chernoff's bound instead.
+    """
+    is_observed = ~np.isnan(values)
+    n_observed = int(is_observed.sum())
+    if n_observed < _MIN_OBSERVED:
+        return _no_association(groups.shape[1])
+
+    ranks = _centre_ranks(stats.rankdata(values[is_observed])) / n_observed
+    group_sizes = groups[is_observed].sum(axis=0)
+    rank_sums = ranks @ groups[is_observed]
+    n_pairs = group_sizes * (n_observed - group_sizes)
+    correlations = 2 * n_observed * rank_sums / np.maximum(n_pairs, 1)
+    tail_bounds = _chernoff_bounds(ranks, group_sizes, rank_sums)
+    return Association(correlations, np.minimum(2 * tail_bounds, 1))
+
+
+def _chernoff_bounds(ranks: Array, group_sizes: Array, rank_sums: Array) -> Array:
+    """Bound the probability that a random group of each size has so extreme a sum of ranks.
+
+    The bound is exp(size · K(t) − t · sum) at the best tilt t, where K is the cumulant generating
+    function of one randomly drawn rank.
+    """
+    distinct_ranks, counts = np.unique(ranks, return_counts=True)
+    cumulants = np.log(np.exp(np.outer(_TILTS, distinct_ranks)) @ counts / len(ranks))
+    log_bounds = np.outer(cumulants, group_sizes) - np.outer(_TILTS, rank_sums)
+    return np.exp(log_bounds.min(axis=0))

@@ -1,81 +1,95 @@
-"""Why one row got its class."""
+"""Why one sample got its class."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import make_pipeline
 
 from rieaa._inputs.data_warnings import listed
-from rieaa._numerics.arrays import Array, Indices, slices
-from rieaa.inspection._columns import as_level, as_numbers, is_table, readable_value
-from rieaa.inspection._view import View
+from rieaa._numerics.arrays import Array, Indices
+from rieaa.inspection._formatting import format_value
+from rieaa.inspection._pipeline import ModelInPipeline
+from rieaa.inspection._shapley import shapley_values
+from rieaa.inspection._table import Cells, UserData, as_numbers, is_table
 
-# Each column is tried against this many rows of X. Wider tables are first cut down to the columns
-# that matter most against a single row.
-_N_OTHERS, _MOST_COLUMNS = 48, 80
-_CHUNK_CELLS, _LEAST_WEIGHT = 2**21, 0.005
-
-# Given rows of cells, the probability of the class that is explained.
-Predictor = Callable[[np.ndarray], Array]
+# A smaller weight would be written as 0%, and is left out.
+MIN_SHOWN_WEIGHT = 0.005
+# Each column is tried against this many samples of X. More are more precise, and slower.
+_N_BACKGROUND = 48
+# Those are chosen from this many random samples, which also give the baseline.
+_N_BASELINE = 8 * _N_BACKGROUND
+_N_PRINTED_COLUMNS = 5
 
 
 @dataclass(frozen=True)
 class Explanation:
-    """One row's class, with its reasons. Each dictionary lists its strongest entry first."""
+    """One sample's class, with its reasons. Each dictionary lists its strongest entry first."""
 
     label: Any
-    """The class that is explained; without labels, an archetype."""
+    """The class that is explained. Without labels it is an archetype."""
     probability: float
-    """Its probability; without labels, that archetype's weight. A classifier that gives no
+    """The probability of that class, or the weight of that archetype. A classifier that gives no
     probabilities has 1 for the class that it predicts, and 0 for the others."""
     baseline: float
-    """The mean of that probability over rows of X."""
+    """The mean of that probability over samples of X."""
     weights: dict[Any, float]
-    """The row's archetypes, by their numbers or names, with their weights of 0.005 or more."""
+    """The sample's weights of 0.005 or more, by the archetypes' numbers or names."""
     classes: dict[Any, Any]
     """The classes of those archetypes. It is empty without labels."""
     columns: dict[Any, float]
-    """How far the row's value in each column of X raises the probability, or lowers it."""
+    """How far the sample's value in each column of X raises the probability, or lowers it."""
     values: dict[Any, Any]
-    """The row's values in those columns."""
+    """The sample's values in those columns."""
 
     def __str__(self) -> str:
-        parts = (
-            f"{weight:.0%} archetype {name}" + (f" ({self.classes[name]})" if self.classes else "")
-            for name, weight in self.weights.items()
-        )
-        reasons = (
-            f"  {name} = {readable_value(self.values[name])}: {100 * effect:+.1f} points"
-            for name, effect in list(self.columns.items())[:5]
-        )
-        verdict = f"{self.label}: {self.probability:.0%}, against {self.baseline:.0%} on average"
-        return "\n".join([verdict, f"made of {', '.join(parts)}", *reasons])
+        parts = []
+        for archetype, weight in self.weights.items():
+            part = f"{weight:.0%} archetype {archetype}"
+            if self.classes:
+                part += f" ({self.classes[archetype]})"
+            parts.append(part)
+
+        lines = [
+            f"{self.label}: {self.probability:.0%}, against {self.baseline:.0%} on average",
+            f"made of {', '.join(parts)}",
+        ]
+        for column, effect in list(self.columns.items())[:_N_PRINTED_COLUMNS]:
+            value = format_value(self.values[column])
+            lines.append(f"  {column} = {value}: {100 * effect:+.1f} points")
+        return "\n".join(lines)
 
 
 def explain(
-    model: Any, x: Any, X: ArrayLike, *, label: Any = None, names: Sequence[Any] | None = None
+    model: BaseEstimator,
+    x: UserData,
+    X: ArrayLike,
+    *,
+    label: Hashable | None = None,
+    names: Sequence[Hashable] | None = None,
 ) -> Explanation:
-    """Say which archetypes make up one row, and which of its columns decide its class.
+    """Say which archetypes make up one sample, and which of its columns decide its class.
 
-    A column's effect is an estimate of its Shapley value: the change in the probability when the
-    row's own value replaces that of another row, averaged over rows of X and over mixtures of the
-    two in the other columns. So the effects add up to about ``probability - baseline``. They are
-    measured through the whole Pipeline, and a category is one column. Of more than 80 columns,
-    only the 80 that matter most at a first look are measured and listed.
+    A column's effect is an estimate of its Shapley value. That is the change in the probability
+    when the sample's own value replaces that of another sample, averaged over samples of X and
+    over mixtures of the two in the other columns. So the effects add up to about
+    ``probability - baseline``. They are measured through the whole Pipeline, and a categorical
+    column counts as one. If there are more than 80 columns, a quick screening picks the 80 that
+    matter most, and only those are measured and listed.
 
     Parameters
     ----------
     model : estimator
         A fitted model, Pipeline or search.
     x : Series, dict, array or table of one row
-        The row to explain.
+        The sample to explain.
     X : DataFrame or array-like of shape (n_samples, n_features)
-        The rows to compare with, usually the training rows.
+        The samples to compare with, usually the training samples.
     label : optional
         The class to explain, or without labels the archetype. By default it is the predicted one.
     names : sequence, optional
@@ -97,105 +111,102 @@ def explain(
     >>> why.label, list(why.columns)[0][:5]
     (0, 'petal')
     """
-    view = View.of(model)
-    fitted, labels = view.model, view.archetype_labels(names)
-    table, column_names, _ = view.own_columns(X)
+    located = ModelInPipeline.find(model)
+    archetype_labels = located.archetype_labels(names)
+    table, column_names, _ = located.reporting_table(X)
     if not is_table(X):
-        x = view.inputs([x] if isinstance(x, str | dict) else x)
-        model, view = _after(view), replace(view, steps=[])
-    row = table.one_row(x)
-    others = table.cells(np.random.default_rng(0).permutation(len(table))[: 8 * _N_OTHERS])
-    row = row if others.dtype == object else as_numbers(row)
+        # A document has no columns, so it is explained by the features that the steps extract.
+        x = located.preprocess([x] if isinstance(x, str | dict) else x)
+        model = _without_preprocessing(located)
+        located = replace(located, steps_before=[])
 
-    classes, predict, predict_proba = _answers(model, view, labels)
-    label = predict(table.holding(row[None].copy()))[0] if label is None else label
-    if label not in classes:
-        raise ValueError(f"label must be one of {listed(classes)}; got {label!r}.")
-    best = classes.index(label)
+    sample = table.cells_of_sample(x)
+    others = table.cells(np.random.default_rng(0).permutation(len(table))[:_N_BASELINE])
+    if others.dtype != object:
+        sample = as_numbers(sample)
 
-    def probabilities(cells: np.ndarray) -> Array:
-        return np.asarray(predict_proba(table.holding(cells.copy())))
+    def as_input(cells: Cells) -> UserData:
+        # The copy protects the cells from steps that work in place.
+        return table.as_container(cells.copy())
 
-    (chances,), usual = probabilities(row[None]), probabilities(others)
-    # The others are spread evenly from the least to the most like the row's class.
-    order = usual[:, best].argsort(kind="stable")
-    order = order[((np.arange(_N_OTHERS) + 0.5) / _N_OTHERS * len(order)).astype(np.intp)]
-    effects = column_effects(lambda c: probabilities(c)[:, best], row, others[order])
+    classifier = _find_classifier(model, located, archetype_labels)
+    if label is None:
+        label = classifier.predict(as_input(sample[None]))[0]
+    if label not in classifier.classes:
+        raise ValueError(f"label must be one of {listed(classifier.classes)}; got {label!r}.")
+    class_index = classifier.classes.index(label)
 
-    (weights,) = view.weights(table.holding(row[None].copy()))
-    used = [j for j in np.argsort(-weights, kind="stable") if weights[j] >= _LEAST_WEIGHT]
-    owners = fitted.archetype_classes_.tolist()
+    def predict_probability(cells: Cells) -> Array:
+        return np.asarray(classifier.predict_proba(as_input(cells)))[:, class_index]
+
+    (probability,) = predict_probability(sample[None])
+    other_probabilities = predict_probability(others)
+    background = others[_at_even_quantiles(other_probabilities, _N_BACKGROUND)]
+    effects = shapley_values(predict_probability, sample, background)
+
+    (weights,) = located.weights(as_input(sample[None]))
+    shown = [i for i in np.argsort(-weights, kind="stable") if weights[i] >= MIN_SHOWN_WEIGHT]
+    classes = {}
+    if located.view.is_labelled:
+        archetype_classes = located.estimator.archetype_classes_.tolist()
+        classes = {archetype_labels[i]: archetype_classes[i] for i in shown}
+    values = sample.tolist()
     return Explanation(
-        label=classes[best],
-        probability=float(chances[best]),
-        baseline=float(usual[:, best].mean()),
-        weights={labels[j]: float(weights[j]) for j in used},
-        classes={labels[j]: owners[j] for j in used if fitted._labelled},
+        label=classifier.classes[class_index],
+        probability=float(probability),
+        baseline=float(other_probabilities.mean()),
+        weights={archetype_labels[i]: float(weights[i]) for i in shown},
+        classes=classes,
         columns={column_names[j]: effect for j, effect in effects.items()},
-        values={column_names[j]: row[j : j + 1].tolist()[0] for j in effects},
+        values={column_names[j]: values[j] for j in effects},
     )
 
 
-def _after(view: View) -> Any:
-    """Return the model with the steps that follow it."""
-    return make_pipeline(view.model, *view.later) if view.later else view.model
+def _at_even_quantiles(values: Array, n_quantiles: int) -> Indices:
+    """Return the positions of values that are spread evenly from the lowest to the highest."""
+    quantiles = (np.arange(n_quantiles) + 0.5) / n_quantiles
+    ranks = (quantiles * len(values)).astype(np.intp)
+    return values.argsort(kind="stable")[ranks]
 
 
-def _answers(holder: Any, view: View, archetypes: list[Any]) -> tuple[list[Any], Any, Any]:
-    """Return the possible answers, with functions from rows to one of them and to their chances.
-
-    The holder answers if it classifies. Otherwise the model does, by its classes or archetypes.
-    """
-    model = view.model
-    if hasattr(holder, "classes_") and (view.later or model._labelled):
-        classes = np.asarray(holder.classes_)
-        certain = lambda X: 1.0 * (np.asarray(holder.predict(X))[:, None] == classes)  # noqa: E731
-        return classes.tolist(), holder.predict, getattr(holder, "predict_proba", certain)
-    if model._labelled:
-        return _answers(make_pipeline(*view.steps, model), view, archetypes)
-    return archetypes, lambda X: [archetypes[view.weights(X).argmax()]], view.weights
+def _without_preprocessing(located: ModelInPipeline) -> BaseEstimator:
+    """Return the estimator with the steps that follow it."""
+    if located.steps_after:
+        return make_pipeline(located.estimator, *located.steps_after)
+    return located.estimator
 
 
-def column_effects(predict: Predictor, row: np.ndarray, others: np.ndarray) -> dict[int, float]:
-    """Estimate Shapley values by Owen's method, and return them by position, strongest first."""
-    random, width = np.random.default_rng(0), len(row)
-    # Each mixture has another share of the row's cells, and neighbours have opposite ones.
-    shares = random.permutation(np.linspace(0, 1, (len(others) + 1) // 2))
-    own = random.random((len(shares), width)) < shares[:, None]
-    own = np.stack([own, ~own], axis=1).reshape(-1, width)[: len(others)]
-    mixtures = np.where(own, row, others)
-    before, tried = predict(mixtures), np.arange(width)
-    if width > _MOST_COLUMNS:
-        # Where the class is most in doubt, no effect is hidden by a probability of 0 or 1.
-        undecided = mixtures[np.abs(before - 0.5).argmin()]
-        tried = _screened(predict, undecided, row, others)
-    each, places = (grid.ravel() for grid in np.meshgrid(np.arange(len(others)), tried))
-    had = own[each, places]
-    swapped = np.where(had, others[each, places], row[places])
-    after = _changed(predict, mixtures, each, places, swapped)
-    effects = (np.where(had, -1, 1) * (after - before[each])).reshape(len(tried), -1).mean(axis=1)
-    order = np.argsort(-np.abs(effects), kind="stable")
-    return dict(zip(tried[order].tolist(), effects[order].tolist(), strict=True))
+class _Classifier(NamedTuple):
+    """Whatever gives the answer that is explained. Its functions take the user's data."""
+
+    classes: list[Hashable]
+    predict: Callable[[UserData], Sequence[Hashable]]
+    predict_proba: Callable[[UserData], Array]
 
 
-def _screened(predict: Predictor, base: np.ndarray, row: np.ndarray, others: np.ndarray) -> Indices:
-    """Rank columns by what another value there does, times the share of rows that have another."""
-    levels = np.vectorize(as_level, [object])
-    differs = levels(others) != levels(row)
-    places, sizes = np.flatnonzero(differs.any(axis=0)), differs.mean(axis=0)
-    values = row[places], others[differs.argmax(axis=0)[places], places]
-    own, other = (_changed(predict, base[None], 0 * places, places, cells) for cells in values)
-    sizes[places] *= np.abs(own - other)
-    return np.sort(np.argsort(-sizes, kind="stable")[:_MOST_COLUMNS])
+def _find_classifier(
+    model: BaseEstimator, located: ModelInPipeline, archetype_labels: list[Hashable]
+) -> _Classifier:
+    """Use the whole model if it classifies, and else the estimator's classes or its archetypes."""
+    is_labelled = located.view.is_labelled
+    if hasattr(model, "classes_") and (located.steps_after or is_labelled):
+        return _as_classifier(model)
+    if is_labelled:
+        return _as_classifier(make_pipeline(*located.steps_before, located.estimator))
+
+    def strongest_archetypes(X: UserData) -> list[Hashable]:
+        return [archetype_labels[i] for i in located.weights(X).argmax(axis=1)]
+
+    return _Classifier(archetype_labels, strongest_archetypes, located.weights)
 
 
-def _changed(
-    predict: Predictor, rows: np.ndarray, each: Indices, places: Indices, values: np.ndarray
-) -> Array:
-    """Predict for copies of the rows at ``each``, in each of which one cell has another value."""
-    found = np.empty(len(each))
-    for part in slices(len(each), max(_CHUNK_CELLS // rows.shape[1], 1)):
-        copies = rows[each[part]]
-        copies[np.arange(len(copies)), places[part]] = values[part]
-        found[part] = predict(copies)
-    return found
+def _as_classifier(model: BaseEstimator) -> _Classifier:
+    """Wrap a classifier. If it gives no probabilities, its predicted class gets 1."""
+    classes = np.asarray(model.classes_)
+
+    def one_hot_predictions(X: UserData) -> Array:
+        predictions = np.asarray(model.predict(X))
+        return (predictions[:, None] == classes).astype(np.float64)
+
+    predict_proba = getattr(model, "predict_proba", one_hot_predictions)
+    return _Classifier(classes.tolist(), model.predict, predict_proba)

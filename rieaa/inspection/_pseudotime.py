@@ -1,28 +1,34 @@
-"""How far each row lies from one archetype, along the hull."""
+"""How far each sample lies from one archetype, along the hull."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from rieaa._inputs.data_warnings import listed
-from rieaa.inspection._view import View
+from rieaa.inspection._pipeline import ModelInPipeline
+from rieaa.inspection._table import Mask, UserData, is_pandas
+
+if TYPE_CHECKING:
+    import pandas
 
 
-def pseudotime(model: Any, X: ArrayLike, root: Any, *, names: Sequence[Any] | None = None) -> Any:
-    """Say how far along its branch each row is, counted from the archetype ``root``.
+def pseudotime(
+    model: BaseEstimator, X: UserData, root: Hashable, *, names: Sequence[Hashable] | None = None
+) -> pandas.DataFrame:
+    """Say how far along its branch each sample is, counted from the archetype ``root``.
 
-    This is the arc length of the geodesic (Section 3.3, Eq. 19) to the row's projection.
+    This is the arc length of the geodesic (Section 3.3, Eq. 19) to the sample's projection.
 
     Parameters
     ----------
     model : estimator
-        A fitted model, Pipeline or search. For rows that branch, fit it with ``hull="arms"``.
+        A fitted model, Pipeline or search. For data that branch, fit it with ``hull="arms"``.
     X : DataFrame or array-like of shape (n_samples, n_features)
-        The rows.
+        The samples.
     root : int or name
         The archetype at which time starts, by its number or by one of ``names``.
     names : sequence, optional
@@ -31,9 +37,10 @@ def pseudotime(model: Any, X: ArrayLike, root: Any, *, names: Sequence[Any] | No
     Returns
     -------
     pandas.DataFrame
-        With the index of X. ``time`` is 0 at the root, and 1 at the farthest archetype.
-        ``branch`` names the archetypes that still lie ahead, as one text with commas between them.
-        On other hulls than arms it names the row's strongest archetype but the root.
+        It has the index of X, and two columns. ``time`` is 0 at the root, and 1 at the farthest
+        archetype. ``branch`` names the archetypes that still lie ahead, as one string with commas
+        between them. On hulls other than arms, it names the sample's strongest archetype apart
+        from the root.
 
     Examples
     --------
@@ -47,18 +54,33 @@ def pseudotime(model: Any, X: ArrayLike, root: Any, *, names: Sequence[Any] | No
     """
     import pandas
 
-    view = View.of(model)
-    labels, rows = view.archetype_labels(names), view.rows(X)
-    if root not in labels and root not in range(len(labels)):
-        raise ValueError(f"root must be an archetype: {listed(labels)}; got {root!r}.")
-    start = labels.index(root) if root in labels else int(root)
-    projector = view.model._projector()
-    lengths, ahead = np.split(projector.journeys(rows, start), [1], axis=1)
-    longest = projector.journeys(view.model.archetypes_, start)[:, 0].max()
-    kinds, numbers = np.unique(ahead > 0, axis=0, return_inverse=True)
-    branches = [", ".join(str(labels[j]) for j in np.flatnonzero(kind)) for kind in kinds]
+    located = ModelInPipeline.find(model)
+    labels = located.archetype_labels(names)
+    samples = located.samples(X)
+    root_number = _root_number(root, labels)
+
+    to_samples = located.view.paths_from_root(samples, root_number)
+    to_archetypes = located.view.paths_from_root(located.estimator.archetypes_, root_number)
+    longest = to_archetypes.lengths.max() or 1.0
     columns = {
-        "time": lengths[:, 0] / (longest or 1.0),
-        "branch": np.take(branches, numbers.ravel()),
+        "time": to_samples.lengths / longest,
+        "branch": _branch_names(to_samples.is_ahead, labels),
     }
-    return pandas.DataFrame(columns, index=X.index if hasattr(X, "iloc") else None)  # type: ignore[union-attr]
+    return pandas.DataFrame(columns, index=X.index if is_pandas(X) else None)
+
+
+def _root_number(root: Hashable, labels: list[Hashable]) -> int:
+    """Find the root among the archetypes' names, or else among their numbers."""
+    numbers: list[Hashable] = list(range(len(labels)))
+    if root in labels:
+        return labels.index(root)
+    if root in numbers:
+        return numbers.index(root)
+    raise ValueError(f"root must be an archetype: {listed(labels)}; got {root!r}.")
+
+
+def _branch_names(is_ahead: Mask, labels: list[Hashable]) -> np.ndarray:
+    """Join the names of the archetypes that lie ahead of each sample."""
+    branches, branch_of_sample = np.unique(is_ahead, axis=0, return_inverse=True)
+    names = [", ".join(str(labels[i]) for i in np.flatnonzero(branch)) for branch in branches]
+    return np.take(names, branch_of_sample.ravel())

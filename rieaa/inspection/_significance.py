@@ -1,60 +1,66 @@
-"""Whether the data have corners at all."""
+"""A permutation test of whether the data have corners at all."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.utils import check_scalar
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm import tqdm
 
 from rieaa._inputs.parameters import own_random_state
-from rieaa._inputs.training import TrainingSet
-from rieaa._learning.hulls.flat import WeightedSamples, find_archetypes
 from rieaa._numerics.arrays import Array, evenly_spaced, slices
 from rieaa._numerics.principal import principal_components
 from rieaa._numerics.simplex import convex_weights
-from rieaa.inspection._view import View
+from rieaa._view import classical_archetypes
+from rieaa.inspection._pipeline import ModelInPipeline
 
-_MOST_ROWS = 2000
-# Permutations between two steps of the progress bar. Not every back end yields single results.
-_WAVE = 20
+# Each permutation takes two fits, so the number of samples is bounded.
+_MAX_SAMPLES = 2000
+# A component is dropped if its standard deviation is below this share of the largest one.
+_MIN_RELATIVE_STD = 1e-6
+# Errors are rounded to this many decimals, so that those which differ only by rounding are ties.
+_ERROR_DECIMALS = 6
+# Permutations for each worker between two updates of the progress bar. Not every back end of
+# joblib can yield its results one by one.
+_PERMUTATIONS_PER_UPDATE = 20
 
 
 @dataclass(frozen=True)
 class Significance:
-    """How well a simplex holds the rows, beside how well it holds shuffled ones."""
+    """How well a simplex fits the samples, compared with how well it fits permuted ones."""
 
     p_value: float
-    """The chance of so small an error in a cloud without corners."""
+    """The probability of so small an error in a cloud without corners."""
     error: float
-    """The share of the components' variance that lies outside the best simplex."""
+    """The share of the principal components' variance that lies outside the best simplex."""
     shuffled_errors: Array
-    """The same for each permutation, of the kind that came closest."""
+    """The same for each permutation, of the kind that gave the larger p-value."""
 
 
 def significance(
-    model: Any,
+    model: BaseEstimator,
     X: ArrayLike,
     *,
     n_permutations: int = 199,
     n_jobs: int | None = None,
-    random_state: Any = None,
+    random_state: int | np.random.RandomState | None = None,
     verbose: bool = True,
 ) -> Significance:
-    """Test whether a simplex fits the rows better than it fits a cloud without corners.
+    """Test whether a simplex fits the samples better than it fits a cloud without corners.
 
-    For k archetypes, the test takes the leading k − 1 principal components of up to 2,000
-    distinct rows, at equal variance, and fits a flat hull, whatever the model's is. The rows
-    must beat two kinds of permutation, and the larger p-value is returned:
+    For k archetypes, the test takes the leading k − 1 principal components of up to 2,000 distinct
+    samples, and scales them to equal variance. It fits a flat hull to them, whatever the model's
+    hull is. The error is compared with those after two kinds of permutation, and the larger
+    p-value is returned:
 
     - Shuffling each component on its own keeps its skew and its tails.
-    - Turning each row about the mean, to a random direction, keeps tails that the components
+    - Rotating each sample about the mean, to a random direction, keeps tails that the components
       share, as in an elliptical cloud.
 
     Parameters
@@ -62,67 +68,88 @@ def significance(
     model : estimator
         A fitted model, Pipeline or search, with at least three archetypes.
     X : array-like of shape (n_samples, n_features)
-        The rows.
+        The samples.
     n_permutations : int, default=199
-        The least possible p-value is 1 / (n_permutations + 1).
+        The number of permutations of each kind. The smallest possible p-value is
+        1 / (n_permutations + 1).
     n_jobs : int or None, default=None
-        joblib workers.
+        The number of joblib workers.
     random_state : int, RandomState or None, default=None
-        Seed of the permutations.
+        The seed of the permutations.
     verbose : bool, default=True
-        Show a progress bar.
+        Whether to show a progress bar.
 
     Returns
     -------
     Significance
         The p-value, and the errors behind it.
     """
-    view = View.of(model)
+    located = ModelInPipeline.find(model)
     check_scalar(n_permutations, "n_permutations", Integral, min_val=1)
-    rows, count = view.rows(X), len(view.model.archetypes_)
-    table = TrainingSet.of(rows, None, np.ones(rows.shape[0]), view.names(), vars(view.model)).table
-    sample = table.read(evenly_spaced(len(table), _MOST_ROWS))
-    sample -= sample.mean(axis=0)
-    sample /= np.abs(sample).max() or 1.0
-    scores = sample @ principal_components(sample, max(count - 1, 1), n_iter=1).components.T
-    scores = scores[:, scores.std(axis=0) > 1e-6 * scores.std(axis=0).max()]
-    if scores.shape[1] < 2 or len(scores) <= count:
+    n_archetypes = located.estimator.n_archetypes_
+    distinct = located.view.prepare_as_in_fit(located.samples(X), located.feature_names())
+    samples = distinct.read(evenly_spaced(len(distinct), _MAX_SAMPLES))
+    scores = _principal_scores(samples, n_components=max(n_archetypes - 1, 1))
+    if scores.shape[1] < 2 or len(scores) <= n_archetypes:
         raise ValueError(
             "The test needs at least three archetypes, more distinct rows than archetypes, and "
             "rows that vary in two directions: a line always has two ends."
         )
 
-    first, *seeds = own_random_state(random_state).randint(2**31 - 1, size=n_permutations + 1)
-    permuted: list[tuple[float, float]] = []
-    bar = tqdm(desc="Permutations", total=n_permutations, disable=not verbose)
-    with bar, Parallel(n_jobs=n_jobs) as parallel:
-        for wave in slices(n_permutations, _WAVE * effective_n_jobs(n_jobs)):
-            permuted += parallel(delayed(_permuted_errors)(scores, count, s) for s in seeds[wave])
-            bar.update(len(seeds[wave]))
-    error = _error(scores, count, first)
-    shuffled = max(np.transpose(permuted), key=lambda errors: (errors <= error).sum())
-    return Significance(
-        float(1 + (shuffled <= error).sum()) / (1 + n_permutations), error, shuffled
-    )
+    seeds = own_random_state(random_state).randint(np.iinfo(np.int32).max, size=n_permutations + 1)
+    errors_by_kind = _run_permutations(scores, n_archetypes, seeds[1:], n_jobs, verbose)
+    error = _simplex_error(scores, n_archetypes, seeds[0])
+
+    n_as_small = (errors_by_kind <= error).sum(axis=1)
+    closest_kind = n_as_small.argmax()
+    p_value = float(1 + n_as_small[closest_kind]) / (1 + n_permutations)
+    return Significance(p_value, error, errors_by_kind[closest_kind])
 
 
-def _permuted_errors(scores: Array, count: int, seed: int) -> tuple[float, float]:
-    random = np.random.default_rng(seed)
-    shuffled = random.permuted(scores, axis=0)
-    turned = random.standard_normal(scores.shape)
-    turned *= (np.linalg.norm(_white(scores), axis=1) / np.linalg.norm(turned, axis=1))[:, None]
-    return _error(shuffled, count, seed), _error(turned, count, seed)
+def _principal_scores(X: Array, n_components: int) -> Array:
+    """Return the coordinates of X along those of its leading principal components that vary."""
+    centred = X - X.mean(axis=0)
+    centred /= np.abs(centred).max() or 1.0
+    scores = centred @ principal_components(centred, n_components, n_iter=1).components.T
+    stds = scores.std(axis=0)
+    return scores[:, stds > _MIN_RELATIVE_STD * stds.max()]
 
 
-def _white(scores: Array) -> Array:
+def _run_permutations(
+    scores: Array, n_archetypes: int, seeds: np.ndarray, n_jobs: int | None, verbose: bool
+) -> Array:
+    """Return the errors after both kinds of permutation, in the shape (2, n_seeds)."""
+    errors: list[tuple[float, float]] = []
+    progress = tqdm(desc="Permutations", total=len(seeds), disable=not verbose)
+    with progress, Parallel(n_jobs=n_jobs) as parallel:
+        for batch in slices(len(seeds), _PERMUTATIONS_PER_UPDATE * effective_n_jobs(n_jobs)):
+            errors += parallel(
+                delayed(_permuted_errors)(scores, n_archetypes, seed) for seed in seeds[batch]
+            )
+            progress.update(len(seeds[batch]))
+    return np.transpose(errors)
+
+
+def _permuted_errors(scores: Array, n_archetypes: int, seed: int) -> tuple[float, float]:
+    """Return the error after shuffling each component, and that after rotating each sample."""
+    rng = np.random.default_rng(seed)
+    shuffled = rng.permuted(scores, axis=0)
+
+    radii = np.linalg.norm(_whiten(scores), axis=1)
+    rotated = rng.standard_normal(scores.shape)
+    rotated *= (radii / np.linalg.norm(rotated, axis=1))[:, None]
+    return _simplex_error(shuffled, n_archetypes, seed), _simplex_error(rotated, n_archetypes, seed)
+
+
+def _whiten(scores: Array) -> Array:
+    """Make the columns centred and orthonormal."""
     return np.linalg.qr(scores - scores.mean(axis=0)).Q
 
 
-def _error(scores: Array, count: int, seed: int) -> float:
+def _simplex_error(scores: Array, n_archetypes: int, seed: int) -> float:
+    """Return the share of the whitened variance that classical archetypes leave unexplained."""
     # True components are exactly centred and uncorrelated, so permuted ones are made so too.
-    white = _white(scores)
-    (mixtures,) = find_archetypes([WeightedSamples(white, np.ones(len(white)))], [count], 1, seed)
-    corners = mixtures.of(white)
-    misses = white - convex_weights(white, corners) @ corners
-    # Errors at the level of rounding are ties.
-    return round(float(np.square(misses).sum()) / white.shape[1], 6)
+    whitened = _whiten(scores)
+    archetypes = classical_archetypes(whitened, n_archetypes, seed)
+    residuals = whitened - convex_weights(whitened, archetypes) @ archetypes
+    return round(float(np.square(residuals).sum()) / whitened.shape[1], _ERROR_DECIMALS)

@@ -1,65 +1,75 @@
-"""Whether other rows would give the same archetypes, and the same weights."""
+"""Whether other samples would give the same archetypes, and the same weights."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from statistics import fmean
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils import check_consistent_length, check_scalar
 from sklearn.utils.parallel import Parallel, delayed
 
+from rieaa._estimator import RiemannianArchetypalAnalysis
 from rieaa._inputs.containers import tensor_to_numpy
 from rieaa._inputs.parameters import own_random_state
 from rieaa._inputs.table import Table
 from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.mixtures import Mixtures
-from rieaa.inspection._description import rounded_shares
+from rieaa._view import ModelView, SampleMatrix
+from rieaa.inspection._formatting import round_shares
+from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
-from rieaa.inspection._view import View
+from rieaa.inspection._table import Cells, Mask
+
+if TYPE_CHECKING:
+    import pandas
+
+_RANGE_COLUMNS = ["archetype", "column", "value", "low", "high"]
 
 
 @dataclass(frozen=True)
 class Stability:
-    """How well the archetypes and the weights come back when the rows are resampled.
+    """How well refits on resampled data reproduce the archetypes and the weights.
 
     A ``mean`` of 0.8 or more is good, and so is a ``weight_drift`` of 0.1 or less. With a mean
-    under 0.6 or a drift over 0.2, read nothing into single archetypes, and try fewer.
+    under 0.6 or a drift over 0.2, do not interpret single archetypes, and try fewer of them.
     """
 
     scores: Array
-    """Of shape (n_resamples, n_archetypes). A score is 1 for an exact match, and 0 for one
-    that is as far off as the nearest other archetype."""
+    """Of shape (n_resamples, n_archetypes). A score is 1 if the refit has exactly that archetype,
+    and 0 if its match is as far from it as the model's nearest other archetype."""
     archetypes: Array
-    """The matched refits, of shape (n_resamples, n_archetypes, n_features), in the user's units."""
+    """The refits' archetypes in the model's order and in the user's units, of shape
+    (n_resamples, n_archetypes, n_features)."""
     weight_drift: float | None = None
-    """The share of a row's weight that a refit gives to other archetypes, as a mean over rows
+    """The share of a sample's weight that a refit gives to other archetypes, as a mean over samples
     and refits. It is 0 if no weight moves, and 1 if all of it does."""
     weight_errors: Array | None = None
-    """Of shape (n_samples, n_archetypes): the standard deviation of each weight of each row, over
-    the model and its refits."""
+    """The standard deviation of each sample's weights over the model and its refits, of shape
+    (n_samples, n_archetypes)."""
+    # The rows of ``ranges``, held as plain tuples so that the rest works without pandas.
     _ranges: list[tuple[Any, ...]] = field(default_factory=list)
 
     @property
-    def ranges(self) -> Any:
+    def ranges(self) -> pandas.DataFrame:
         """How far each number of :func:`archetype_table` moves, as a pandas DataFrame.
 
         Its columns are ``archetype``, ``column``, ``value``, and the ``low`` and ``high`` ends over
-        the model and its refits. More refits widen these ranges: they are no confidence intervals.
+        the model and its refits. They are not confidence intervals: more refits widen them.
         """
         import pandas
 
-        titles = ["archetype", "column", "value", "low", "high"]
-        return pandas.DataFrame(self._ranges, columns=titles)
+        return pandas.DataFrame(self._ranges, columns=_RANGE_COLUMNS)
 
     @property
     def per_archetype(self) -> Array:
@@ -72,7 +82,7 @@ class Stability:
         return float(self.scores.mean())
 
     def __str__(self) -> str:
-        each = ", ".join(f"{j}: {score:.2f}" for j, score in enumerate(self.per_archetype))
+        each = ", ".join(f"{i}: {score:.2f}" for i, score in enumerate(self.per_archetype))
         lines = [
             f"Over {len(self.scores)} refits on resampled rows:",
             f"- the archetypes come back with a score of {self.mean:.2f}; 0.8 or more is good",
@@ -85,21 +95,32 @@ class Stability:
     __repr__ = __str__
 
 
+def ranges_as_array(stability: Stability, n_archetypes: int, columns: list[Hashable]) -> Array:
+    """Return value, low and high for some columns, in the shape (n_archetypes, n_columns, 3)."""
+    by_column = defaultdict(list)
+    for _, column, value, low, high in stability._ranges:
+        by_column[column].append((value, low, high))
+    if any(len(by_column[column]) != n_archetypes for column in columns):
+        raise ValueError("stability must come from this model, and from the same columns of X.")
+    ranges = np.reshape([by_column[column] for column in columns], (-1, n_archetypes, 3))
+    return ranges.swapaxes(0, 1)
+
+
 def bootstrap_stability(
-    model: Any,
+    model: BaseEstimator,
     X: ArrayLike,
     y: ArrayLike | None = None,
     *,
     n_resamples: int = 10,
-    names: Sequence[Any] | None = None,
+    names: Sequence[Hashable] | None = None,
     n_jobs: int | None = None,
-    random_state: Any = None,
+    random_state: int | np.random.RandomState | None = None,
 ) -> Stability:
-    """Refit on resampled rows with fresh seeds, and compare the results with the model's.
+    """Refit on bootstrap resamples with fresh seeds, and compare the results with the model's.
 
-    Rows are resampled, and archetypes matched, within each class. The refits keep the
-    model's ``hull_``, and the fitted steps of a Pipeline. Without labels they keep a count
-    that "auto" chose.
+    Samples are drawn, and archetypes matched, within each class. The refits keep the model's
+    ``hull_``, and the fitted steps of a Pipeline. Without labels they also keep the number of
+    archetypes that ``n_archetypes="auto"`` chose.
 
     Parameters
     ----------
@@ -108,117 +129,189 @@ def bootstrap_stability(
     X, y : array-like
         The data that it was fitted on.
     n_resamples : int, default=10
-        Refits.
+        The number of refits.
     names : sequence, optional
         A name for each archetype.
     n_jobs : int or None, default=None
-        joblib workers.
+        The number of joblib workers.
     random_state : int, RandomState or None, default=None
-        Seed of the resamples and of the refits.
+        The seed of the resamples and of the refits.
 
     Returns
     -------
     Stability
         How far the refits differ from the model.
     """
-    view = View.of(model)
+    located = ModelInPipeline.find(model)
     check_scalar(n_resamples, "n_resamples", Integral, min_val=1)
-    model, rows, titles = view.model, view.rows(X), view.archetype_labels(names)
-    labels, groups = None, [np.arange(rows.shape[0])]
-    if model._labelled:
-        labels = np.ravel(tensor_to_numpy(y))
-        if y is None or not np.array_equal(np.unique(labels), model.classes_):
-            raise ValueError("The model was fitted with labels. Pass the same labels as y.")
-        check_consistent_length(rows, labels)
-        groups = [np.flatnonzero(labels == label) for label in np.unique(model.archetype_classes_)]
+    estimator = located.estimator
+    is_labelled = located.view.is_labelled
+    samples = located.samples(X)
+    archetype_labels = located.archetype_labels(names)
+    if is_labelled:
+        labels = _check_labels(estimator, samples, y)
+        classes = np.unique(estimator.archetype_classes_)
+        strata = [np.flatnonzero(labels == label) for label in classes]
+    else:
+        labels = None
+        strata = [np.arange(samples.shape[0])]
 
-    random = own_random_state(random_state)
-    template = clone(model).set_params(hull=model.hull_, memory=None, checkpoint=None, verbose=0)
-    if model.n_archetypes == "auto" and not model._labelled:
-        template.set_params(n_archetypes=model.n_archetypes_)
+    template = _refit_template(estimator, is_labelled)
+    seeds = own_random_state(random_state).randint(np.iinfo(np.int32).max, size=n_resamples)
     refits = Parallel(n_jobs=n_jobs)(
-        delayed(_refit)(template, rows, labels, groups, seed)
-        for seed in random.randint(2**31 - 1, size=n_resamples)
+        delayed(_refit)(template, samples, labels, strata, seed) for seed in seeds
     )
-    weights, drifts = model._projector().weights(rows), []
-    fits = [_Fit(model.archetypes_, model.archetype_classes_, model.archetype_sources_, weights)]
-    for refit in refits:
-        allowed = (model.archetype_classes_[:, None] == refit.classes) | (not model._labelled)
-        drifts.append(_drift(weights, refit.weights, allowed))
-        fits.append(refit[_match(model.archetypes_, refit.archetypes, allowed)])
-    matched = np.stack([fit.archetypes for fit in fits])
-    values, ranges = _in_own_columns(view, X, fits, titles)
 
-    distances = cdist(model.archetypes_, model.archetypes_)
-    np.fill_diagonal(distances, np.inf)
-    # A lone archetype has no neighbour; the spread of the data stands in.
-    spacing = distances.min(axis=1)
-    if len(distances) == 1:
-        spacing = Table.whole(rows).summary().variances.sum() ** 0.5
-    misses = np.linalg.norm(matched[1:] - model.archetypes_, axis=2) / np.maximum(spacing, 1e-150)
-    errors = np.std([fit.weights for fit in fits], axis=0)
-    shown = matched if values is None else values
-    return Stability((1 - misses).clip(min=0), shown[1:], fmean(drifts), errors, ranges)
+    original = _Fit.of(estimator, samples, estimator.archetype_sources_)
+    fits = [original]
+    drifts = []
+    for refit in refits:
+        may_match = _allowed_matches(original, refit, is_labelled)
+        drifts.append(_weight_drift(original.weights, refit.weights, may_match))
+        order = _match_archetypes(original.archetypes, refit.archetypes, may_match)
+        fits.append(refit.reordered(order))
+
+    matched = np.stack([fit.archetypes for fit in fits[1:]])
+    profiles = Profiles.of(located, X)
+    refit_values = _values_in_user_columns(located, X, fits[1:])
+    return Stability(
+        scores=_match_scores(original.archetypes, matched, samples),
+        # An array of floats cannot hold levels, so the estimator's features stand in then.
+        archetypes=matched if profiles.is_categorical.any() else refit_values.astype(np.float64),
+        weight_drift=fmean(drifts),
+        weight_errors=np.std([fit.weights for fit in fits], axis=0),
+        _ranges=_table_ranges(profiles, refit_values, fits, archetype_labels),
+    )
 
 
 @dataclass(frozen=True)
 class _Fit:
-    """Archetypes with their classes, their sources among the rows of X, and those rows' weights."""
+    """Archetypes with their classes, their sources among the samples, and the samples' weights."""
 
     archetypes: Array
     classes: np.ndarray
     sources: sparse.csr_array
     weights: Array
 
-    def __getitem__(self, order: Indices) -> _Fit:
-        parts = self.archetypes, self.classes, self.sources
-        return _Fit(*(*(part[order] for part in parts), self.weights[:, order]))
+    @classmethod
+    def of(
+        cls, estimator: RiemannianArchetypalAnalysis, X: SampleMatrix, sources: sparse.csr_array
+    ) -> _Fit:
+        weights = ModelView(estimator).weights(X)
+        return cls(estimator.archetypes_, estimator.archetype_classes_, sources, weights)
+
+    def reordered(self, order: Indices) -> _Fit:
+        """Return the same fit with its archetypes in another order."""
+        return _Fit(
+            self.archetypes[order], self.classes[order], self.sources[order], self.weights[:, order]
+        )
 
 
-def _in_own_columns(
-    view: View, X: Any, fits: list[_Fit], titles: list[Any]
-) -> tuple[Array | None, list[tuple[Any, ...]]]:
-    """Return all fits' archetypes, if X has only numbers; and the ranges of the table's numbers."""
-    own = Profiles.of(view, X)
-    archetypes = np.vstack([fit.archetypes for fit in fits[1:]])
-    sources = sparse.csr_array(sparse.vstack([fit.sources for fit in fits[1:]]))
-    values = np.vstack([own.values, Profiles.of(view, X, archetypes, sources).values])
-    values = values.reshape(len(fits), len(titles), -1)
-    columns = {own.title("share"): np.stack([rounded_shares(f.weights.mean(axis=0)) for f in fits])}
-    for j in np.flatnonzero(~own.categorical).tolist():
-        columns[own.names[j]] = own.rounded(j, values[:, :, j])
-    ranges = [
-        (title, name, found[0, i], found[:, i].min(), found[:, i].max())
-        for i, title in enumerate(titles)
-        for name, found in columns.items()
-    ]
-    return None if own.categorical.any() else values.astype(np.float64), ranges
+def _check_labels(
+    estimator: RiemannianArchetypalAnalysis, X: SampleMatrix, y: ArrayLike | None
+) -> np.ndarray:
+    labels = np.ravel(tensor_to_numpy(y))
+    if y is None or not np.array_equal(np.unique(labels), estimator.classes_):
+        raise ValueError("The model was fitted with labels. Pass the same labels as y.")
+    check_consistent_length(X, labels)
+    return labels
 
 
-def _refit(template: Any, X: Any, y: Any, groups: list[Indices], seed: int) -> _Fit:
-    random = np.random.RandomState(seed)
-    chosen = np.concatenate([random.choice(group, len(group)) for group in groups])
-    model = clone(template).set_params(random_state=seed)
+def _refit_template(
+    estimator: RiemannianArchetypalAnalysis, is_labelled: bool
+) -> RiemannianArchetypalAnalysis:
+    """Return an unfitted copy that keeps the choices of the fit, and writes and prints nothing."""
+    template = clone(estimator)
+    template.set_params(hull=estimator.hull_, memory=None, checkpoint=None, verbose=0)
+    if estimator.n_archetypes == "auto" and not is_labelled:
+        template.set_params(n_archetypes=estimator.n_archetypes_)
+    return template
+
+
+def _refit(
+    template: RiemannianArchetypalAnalysis,
+    X: SampleMatrix,
+    y: np.ndarray | None,
+    strata: list[Indices],
+    seed: int,
+) -> _Fit:
+    """Fit on one stratified resample, and express the result in terms of all samples of X."""
+    random_state = np.random.RandomState(seed)
+    drawn = np.concatenate([random_state.choice(stratum, len(stratum)) for stratum in strata])
+    estimator = clone(template).set_params(random_state=seed)
     with warnings.catch_warnings():
-        # The model's own fit has said all there is to say about these data.
+        # The model's own fit has already warned about these data.
         warnings.simplefilter("ignore", UserWarning)
-        # Repeating rows is the same as weighing them, and a subclass's fit may take no weights.
-        model.fit(X[chosen], None if y is None else y[chosen])
-    sources = model.archetype_sources_ @ Mixtures.of_single(chosen).as_matrix(X.shape[0])
-    return _Fit(model.archetypes_, model.archetype_classes_, sources, model._projector().weights(X))
+        # Repeating samples is the same as weighting them, and a subclass may take no sample_weight.
+        estimator.fit(X[drawn], None if y is None else y[drawn])
+    drawn_to_original = Mixtures.of_single(drawn).as_matrix(X.shape[0])
+    return _Fit.of(estimator, X, estimator.archetype_sources_ @ drawn_to_original)
 
 
-def _drift(weights: Array, others: Array, allowed: np.ndarray) -> float:
-    """Return the weight that two fits do not share, under the best matching of their columns."""
-    shared = allowed * np.stack([np.minimum(own[:, None], others).mean(0) for own in weights.T])
-    return max(1 - shared[linear_sum_assignment(shared, maximize=True)].sum(), 0.0)
+def _allowed_matches(original: _Fit, refit: _Fit, is_labelled: bool) -> Mask:
+    """Mark the pairs of an archetype of the model and one of the refit that may be matched."""
+    if is_labelled:
+        return original.classes[:, None] == refit.classes
+    return np.ones((len(original.archetypes), len(refit.archetypes)), dtype=bool)
 
 
-def _match(archetypes: Array, others: Array, allowed: np.ndarray) -> Indices:
-    """Order a refit's archetypes to lie nearest to the model's."""
-    costs = cdist(archetypes, others)
-    costs[~allowed] += 2 * costs.sum()
+def _weight_drift(weights: Array, refit_weights: Array, may_match: Mask) -> float:
+    """Return the mean weight that two fits do not share, under the matching that shares most."""
+    overlaps = [np.minimum(column[:, None], refit_weights).mean(axis=0) for column in weights.T]
+    shared = np.where(may_match, overlaps, 0.0)
+    matching = linear_sum_assignment(shared, maximize=True)
+    return max(1 - shared[matching].sum(), 0.0)
+
+
+def _match_archetypes(archetypes: Array, refit_archetypes: Array, may_match: Mask) -> Indices:
+    """Return the refit's archetype for each of the model's, at the least total distance."""
+    costs = cdist(archetypes, refit_archetypes)
+    # A forbidden pair costs more than any matching of allowed ones.
+    costs[~may_match] += 2 * costs.sum()
+    assigned, partners = linear_sum_assignment(costs)
+    is_allowed = may_match[assigned, partners]
+
     # A resample of a tiny class can have fewer archetypes. Those left over take their nearest.
-    matches, (ours, theirs) = costs.argmin(axis=1), linear_sum_assignment(costs)
-    matches[ours] = np.where(allowed[ours, theirs], theirs, matches[ours])
+    matches = costs.argmin(axis=1)
+    matches[assigned[is_allowed]] = partners[is_allowed]
     return matches
+
+
+def _match_scores(archetypes: Array, matched: Array, X: SampleMatrix) -> Array:
+    """Score each match by its distance, relative to that of the nearest other archetype."""
+    if len(archetypes) == 1:
+        # A lone archetype has no neighbour, so the spread of the data stands in.
+        spacings = Table.whole(X).summary().variances.sum() ** 0.5
+    else:
+        between = cdist(archetypes, archetypes)
+        np.fill_diagonal(between, np.inf)
+        spacings = between.min(axis=1)
+    distances = np.linalg.norm(matched - archetypes, axis=2)
+    return (1 - distances / np.maximum(spacings, 1e-150)).clip(min=0)
+
+
+def _values_in_user_columns(located: ModelInPipeline, X: ArrayLike, fits: list[_Fit]) -> Cells:
+    """Return some fits' archetypes in the columns of X, as (n_fits, n_archetypes, n_columns)."""
+    archetypes = np.vstack([fit.archetypes for fit in fits])
+    sources = sparse.csr_array(sparse.vstack([fit.sources for fit in fits]))
+    values = Profiles.of_archetypes(located, X, archetypes, sources).values
+    return values.reshape(len(fits), -1, values.shape[1])
+
+
+def _table_ranges(
+    profiles: Profiles, refit_values: Cells, fits: list[_Fit], archetype_labels: list[Hashable]
+) -> list[tuple[Any, ...]]:
+    """Return the rows of ``Stability.ranges``. The first of ``fits`` is the model's own."""
+    values = np.concatenate([profiles.values[None], refit_values])
+    shares = np.stack([round_shares(fit.weights.mean(axis=0)) for fit in fits])
+    # Each of these has the shape (n_fits, n_archetypes).
+    columns: dict[Hashable, np.ndarray] = {profiles.unused_name("share"): shares}
+    for j in np.flatnonzero(~profiles.is_categorical).tolist():
+        columns[profiles.column_names[j]] = profiles.round(j, values[:, :, j])
+
+    rows = []
+    for i, label in enumerate(archetype_labels):
+        for name, column in columns.items():
+            over_fits = column[:, i]
+            rows.append((label, name, over_fits[0], over_fits.min(), over_fits.max()))
+    return rows

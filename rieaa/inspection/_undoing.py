@@ -1,185 +1,176 @@
-"""Lead points back through the steps before a model, judging each step by what it does to rows.
+"""Map points from the estimator's features back to the user's columns.
 
-No kind of step has a rule of its own. An inverse counts only for the columns that it gives back.
+No kind of step has a rule of its own, and no ``inverse_transform`` is taken on trust. Some of the
+user's samples, the reference samples, are passed through the steps. For each step, the candidates
+are its outputs together with whatever its inverse makes of them. An input column counts as
+recovered only if it is an exact function of the candidates on the reference samples. The same
+function is then applied to the candidates of the points.
 """
 
 from __future__ import annotations
 
-import copy
-import warnings
 from contextlib import suppress
-from itertools import accumulate
-from typing import Any
 
 import numpy as np
-from sklearn.pipeline import Pipeline
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
 
-from rieaa._inputs.table import dense
-from rieaa._numerics.arrays import Array, Indices, evenly_spaced
-from rieaa.inspection._columns import Columns, as_numbers, is_table
+from rieaa._numerics.arrays import Array, evenly_spaced
+from rieaa.inspection._steps import guess_inverse, values_at_each_stage
+from rieaa.inspection._table import Cells, Mask, UserTable, as_numbers
 
-# Fewer rows than this could agree by chance, so they are joined by jittered copies.
-_ENOUGH_ROWS, _MOST_ROWS, _MOST_CELLS = 64, 4000, 2**21
-# Columns are the same if they differ by float32's rounding.
+# Fewer reference samples than this could fit a function by chance, so jittered copies are added.
+_MIN_REFERENCE_SAMPLES = 64
+# Bounds on the time and the memory that the reference samples take.
+_MAX_REFERENCE_SAMPLES = 4000
+_MAX_REFERENCE_CELLS = 2**21
+# A jittered value moves up by less than its column's largest value divided by this.
+_JITTER_DIVISOR = 100
+# Values count as equal up to this relative difference, which allows for rounding in float32.
 _ROUNDING = 1e-5
+# An affine fit with no samples to spare is always exact, so it needs more than this many.
+_N_SPARE_SAMPLES = 8
+# Singular values below this share of the largest count as zero in that fit.
+_RANK_TOLERANCE = 1e-10
 
 
-def flattened(holder: Any) -> list[Any]:
-    """Return the steps that a Pipeline's rows pass in ``predict``, however they are nested."""
-    if not isinstance(holder, Pipeline):
-        return [holder]
-    steps = (step for _, step in holder.steps if step not in (None, "passthrough"))
-    # A resampler only acts in fit.
-    return [part for step in steps if not hasattr(step, "fit_resample") for part in flattened(step)]
+def undo_steps(
+    steps: list[BaseEstimator], table: UserTable, is_categorical: Mask, points: Array
+) -> Array:
+    """Map points from the output of the steps to the columns of the table that is their input.
 
-
-def transformed(steps: list[Any], X: Any) -> Any:
-    """Pass rows through steps, which may work in place."""
-    X = copy.deepcopy(X) if steps else X
-    for step in steps:
-        X = step.transform(X)
-    return X
-
-
-def inverted(steps: list[Any], points: Array) -> Array:
-    """Apply each inverse that works. The result is only a guess, for the caller to check."""
-    for step in reversed(steps):
-        with suppress(Exception), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            if hasattr(step, "output_indices_"):
-                blocks = (
-                    (step.named_transformers_.get(name), points[:, place])
-                    for name, place in step.output_indices_.items()
-                )
-                points = np.hstack([inverted(flattened(part), block) for part, block in blocks])
-            else:
-                points = _numbers(step.inverse_transform(points.copy()))
-    return points
-
-
-def undo(steps: list[Any], table: Columns, categorical: np.ndarray, points: Array) -> Array:
-    """Return points in a table's columns, with NaN in those that the steps do not determine."""
-    most = min(max(_MOST_CELLS // len(categorical), _ENOUGH_ROWS), _MOST_ROWS)
-    cells = table.cells(evenly_spaced(len(table), most))
-    stages = _stages(steps, table.holding(cells))
-    if len(cells) < max(_ENOUGH_ROWS, min(2 * cells.shape[1], most)):
-        with suppress(Exception):
-            stages = _stages(steps, table.holding(_with_jittered(cells, ~categorical, most)))
-    for step, before, after in reversed(list(zip(steps, stages, stages[1:], strict=False))):
-        known = ~np.isnan(points).any(axis=0)
-        # The rows lose the columns that the points lack, so that the check holds for both.
-        both = np.where(known, np.vstack([after, points]), 0)
-        pool = np.hstack([inverted([step], both), both])
-        points = _read_off(before, *np.split(pool, [len(after)]))
-    return points
-
-
-def categories(steps: list[Any], table: Columns, cells: np.ndarray) -> np.ndarray:
-    """Mark the columns that hold levels, going by some cells and by what the steps make of them."""
-    marks = table.categorical(cells)
-    if steps:
-        marks[_codes(steps, table, np.flatnonzero(~marks))] = True
-    return marks
-
-
-def _codes(steps: list[Any], table: Columns, columns: Indices) -> Indices:
-    """Return those columns of numbers which the steps take for codes.
-
-    A code that is nudged either way is refused, or is taken for one and the same unknown level.
+    The result has the shape (n_points, n_columns), with NaN in each column that the output of the
+    steps does not determine.
     """
-    cells = table.cells(evenly_spaced(len(table), _ENOUGH_ROWS))
-
-    def outputs(factor: float) -> Array:
-        nudged = cells.copy()
-        nudged[:, columns] = factor * as_numbers(cells[:, columns])
-        return _stages(steps, table.holding(nudged))[-1]
-
-    with suppress(Exception):
-        below, at, above = map(outputs, (1 - 1e-4, 1, 1 + 1e-4))
-        smooth = 10 * np.abs(above - below) + 1e-3 * np.abs(at).max(axis=0)
-        if not (np.abs(above + below - 2 * at) > smooth).any():
-            return columns[:0]
-    if len(columns) <= 1:
-        return columns
-    return np.concatenate([_codes(steps, table, half) for half in np.array_split(columns, 2)])
+    stages = _reference_stages(steps, table, is_categorical)
+    for position in reversed(range(len(steps))):
+        points = _undo_step(steps[position], stages[position], stages[position + 1], points)
+    return points
 
 
-def _stages(steps: list[Any], X: Any) -> list[Array]:
-    """Return the numbers of some rows before each step, and after the last."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        passes = accumulate(steps, lambda rows, step: transformed([step], rows), initial=X)
-        return list(map(_numbers, passes))
+def _reference_stages(
+    steps: list[BaseEstimator], table: UserTable, is_categorical: Mask
+) -> list[Array]:
+    """Return the values of the reference samples before each step, and after the last one."""
+    n_columns = len(is_categorical)
+    max_samples = max(_MAX_REFERENCE_CELLS // n_columns, _MIN_REFERENCE_SAMPLES)
+    max_samples = min(max_samples, _MAX_REFERENCE_SAMPLES)
+    cells = table.cells(evenly_spaced(len(table), max_samples))
+    stages = values_at_each_stage(steps, table.as_container(cells))
+
+    # An affine fit needs more samples than columns.
+    n_wanted = max(_MIN_REFERENCE_SAMPLES, min(2 * n_columns, max_samples))
+    if len(cells) < n_wanted:
+        n_copies = min(_MIN_REFERENCE_SAMPLES + n_columns, max_samples)
+        # If a step refuses the made-up samples, the real ones have to do.
+        with suppress(Exception):
+            copies = _jittered_copies(cells, ~is_categorical, n_copies)
+            stages = values_at_each_stage(steps, table.as_container(np.vstack([cells, copies])))
+    return stages
 
 
-def _numbers(X: Any) -> Array:
-    """Return a table as floats, with NaN in the columns that hold anything else."""
-    if not is_table(X):
-        return np.empty((len(X), 0))
-    table = Columns.of(X)
-    cells = table.cells(np.arange(len(table)))
-    return dense(as_numbers(np.where(table.categorical(cells), np.nan, cells)))
+def _jittered_copies(cells: Cells, is_numeric: Mask, n_copies: int) -> Cells:
+    """Repeat the rows, and move each numeric value up by a small random amount."""
+    copies = cells[np.arange(n_copies) % len(cells)]
+    numbers = np.nan_to_num(as_numbers(copies[:, is_numeric]))
+    scales = np.abs(numbers).max(axis=0)
+    jitter = np.random.default_rng(0).random(numbers.shape) / _JITTER_DIVISOR
+    copies[:, is_numeric] = numbers + jitter * np.where(scales > 0, scales, 1)
+    return copies
 
 
-def _with_jittered(cells: np.ndarray, columns: np.ndarray, most: int) -> np.ndarray:
-    """Add copies of the rows, in which each of these columns moves up by about a hundredth."""
-    count = min(_ENOUGH_ROWS + cells.shape[1], most)
-    copies = cells[np.arange(count) % len(cells)]
-    numbers = np.nan_to_num(as_numbers(copies[:, columns]))
-    sizes = np.abs(numbers).max(axis=0)
-    jitter = np.random.default_rng(0).random(numbers.shape) / 100
-    copies[:, columns] = numbers + jitter * np.where(sizes > 0, sizes, 1)
-    return np.vstack([cells, copies])
+def _undo_step(step: BaseEstimator, inputs: Array, outputs: Array, points: Array) -> Array:
+    """Map points back through one step, given its inputs and outputs for the reference samples."""
+    # The reference samples lose the columns that the points lack. Otherwise an inverse could pass
+    # the check on the samples, and yet be wrong for the points.
+    is_known = ~np.isnan(points).any(axis=0)
+    stacked = np.where(is_known, np.vstack([outputs, points]), 0)
+    all_candidates = np.hstack([guess_inverse([step], stacked), stacked])
+    candidates, point_candidates = np.split(all_candidates, [len(outputs)])
+    return _recover_inputs(inputs, candidates, point_candidates)
 
 
-def _read_off(columns: Array, rows: Array, points: Array) -> Array:
-    """Return the points' value in each column that is a linear or monotone function of rows."""
-    found = np.full((len(points), columns.shape[1]), np.nan)
-    usable = np.isfinite(points.sum(axis=0))
-    trends = np.nan_to_num(np.sign(np.diff(rows[-_ENOUGH_ROWS:], axis=0))).astype(np.float32)
-    for j, column in enumerate(columns.T):
-        seen = ~np.isnan(column)
-        if j < len(usable) and usable[j] and _same(rows[seen, j], column[seen]):
-            found[:, j] = points[:, j]
+def _recover_inputs(inputs: Array, candidates: Array, point_candidates: Array) -> Array:
+    """Return the points' values in each input column that the candidates determine, or NaN.
+
+    ``inputs`` and ``candidates`` have a row for each reference sample, and ``point_candidates``
+    has one for each point. Each column is tried as a copy of the candidate in the same position,
+    then as a monotone function of one candidate, and last as an affine function of all of them.
+    """
+    recovered = np.full((len(point_candidates), inputs.shape[1]), np.nan)
+    is_usable = np.isfinite(point_candidates.sum(axis=0))
+    candidate_trends = _trends(candidates)
+
+    for j, column in enumerate(inputs.T):
+        is_observed = ~np.isnan(column)
+        observed = column[is_observed]
+        has_counterpart = j < len(is_usable) and is_usable[j]
+        if has_counterpart and _is_same(candidates[is_observed, j], observed):
+            recovered[:, j] = point_candidates[:, j]
             continue
-        # Only a column that rises and falls with this one is worth a closer look.
-        trend = np.nan_to_num(np.sign(np.diff(column[-_ENOUGH_ROWS:]))).astype(np.float32)
-        alike = usable & (np.abs(trend @ trends) >= max(np.abs(trend).sum(), 1))
-        if alike.any():
-            found[:, j] = _by_one(column[seen], rows[:, alike][seen], points[:, alike])
-    complete = np.isfinite(rows).all(axis=0) & usable
-    if len(rest := np.flatnonzero(np.isnan(found[0]) & np.isfinite(columns).all(axis=0))):
-        found[:, rest] = _linear(columns[:, rest], rows[:, complete], points[:, complete])
-    return found
+        # Only a candidate that always moves with this column, or always against it, can do.
+        trend = _trends(column)
+        n_moves = max(np.abs(trend).sum(), 1)
+        is_monotone = is_usable & (np.abs(trend @ candidate_trends) >= n_moves)
+        if is_monotone.any():
+            recovered[:, j] = _recover_from_one_candidate(
+                observed, candidates[:, is_monotone][is_observed], point_candidates[:, is_monotone]
+            )
+
+    is_remaining = np.isnan(recovered[0]) & np.isfinite(inputs).all(axis=0)
+    if is_remaining.any():
+        is_complete = np.isfinite(candidates).all(axis=0) & is_usable
+        recovered[:, is_remaining] = _recover_by_affine_fit(
+            inputs[:, is_remaining], candidates[:, is_complete], point_candidates[:, is_complete]
+        )
+    return recovered
 
 
-def _by_one(column: Array, rows: Array, points: Array) -> Array:
-    """Read a column off its copy, or else off a multiple, or else by interpolation."""
-    for own, at in zip(rows.T, points.T, strict=True):
-        if _same(own, column):
-            return at
-    # The last is the step's own output, which no failed inverse has touched.
-    own, at = rows[:, -1], points[:, -1]
-    if not np.isfinite(own).all():
-        return np.nan * at
-    line = _linear(column[:, None], own[:, None], at[:, None])[:, 0]
-    order = own.argsort()
+def _trends(values: Array) -> NDArray[np.float32]:
+    """Return the sign of the change from each of the last reference samples to the next."""
+    changes = np.diff(values[-_MIN_REFERENCE_SAMPLES:], axis=0)
+    return np.nan_to_num(np.sign(changes)).astype(np.float32)
+
+
+def _recover_from_one_candidate(column: Array, candidates: Array, point_candidates: Array) -> Array:
+    """Recover a column from a copy of it, or else by a straight line, or else by interpolation."""
+    for candidate, at_points in zip(candidates.T, point_candidates.T, strict=True):
+        if _is_same(candidate, column):
+            return at_points
+
+    # The last candidate is an output of the step itself, which no wrong inverse has touched.
+    candidate = candidates[:, -1]
+    at_points = point_candidates[:, -1]
+    if not np.isfinite(candidate).all():
+        return np.full_like(at_points, np.nan)
+
+    on_line = _recover_by_affine_fit(column[:, None], candidate[:, None], at_points[:, None])[:, 0]
+    if not np.isnan(on_line[0]):
+        return on_line
+
+    order = candidate.argsort()
     changes = np.diff(column[order])
-    if not np.isnan(line[0]) or changes.min() < 0 < changes.max():
-        return line
-    return np.interp(at, own[order], column[order], left=np.nan, right=np.nan)
+    rises_and_falls = changes.min() < 0 < changes.max()
+    if rises_and_falls:
+        return np.full_like(at_points, np.nan)
+    return np.interp(at_points, candidate[order], column[order], left=np.nan, right=np.nan)
 
 
-def _linear(columns: Array, rows: Array, points: Array) -> Array:
-    """Return the points' values under an exact affine fit to the rows, or NaN where none is."""
-    centre, sizes, means = rows.mean(axis=0), np.ptp(rows, axis=0) + 1e-300, columns.mean(axis=0)
-    rows, points = (rows - centre) / sizes, (points - centre) / sizes
-    slopes, _, rank, _ = np.linalg.lstsq(rows, columns - means, rcond=1e-10)
-    misses = np.abs(rows @ slopes + means - columns).max(axis=0)
-    exact = misses <= _ROUNDING * np.ptp(columns, axis=0)
-    # A fit with no rows to spare is always exact.
-    return np.where(exact & (rank + 8 < len(rows)), points @ slopes + means, np.nan)
+def _recover_by_affine_fit(columns: Array, candidates: Array, point_candidates: Array) -> Array:
+    """Predict columns at the points by least squares. A column whose fit is not exact gets NaN."""
+    centre = candidates.mean(axis=0)
+    scales = np.ptp(candidates, axis=0) + 1e-300
+    candidates = (candidates - centre) / scales
+    point_candidates = (point_candidates - centre) / scales
+
+    intercepts = columns.mean(axis=0)
+    slopes, _, rank, _ = np.linalg.lstsq(candidates, columns - intercepts, rcond=_RANK_TOLERANCE)
+    largest_residuals = np.abs(candidates @ slopes + intercepts - columns).max(axis=0)
+    is_exact = largest_residuals <= _ROUNDING * np.ptp(columns, axis=0)
+    is_overdetermined = rank + _N_SPARE_SAMPLES < len(candidates)
+    return np.where(is_exact & is_overdetermined, point_candidates @ slopes + intercepts, np.nan)
 
 
-def _same(first: Array, second: Array) -> bool:
-    return second.size > 0 and np.abs(first - second).max() <= _ROUNDING * np.abs(second).max()
+def _is_same(candidate: Array, column: Array) -> bool:
+    """Check that a candidate equals a column up to rounding, on at least one sample."""
+    return column.size > 0 and np.abs(candidate - column).max() <= _ROUNDING * np.abs(column).max()

@@ -2,7 +2,8 @@
 
 Each function draws on ``ax``, or on a new figure, and returns the axes. A model may be inside
 a Pipeline or a fitted search, and ``names`` gives each archetype a name. Groups take the
-Okabe–Ito colours, which suit colour-blind readers, and beyond seven their dark and light shades.
+Okabe–Ito colours, which suit colour-blind readers. Beyond seven groups, those colours come again in
+dark and light shades.
 """
 
 from importlib.util import find_spec
@@ -11,10 +12,11 @@ if find_spec("matplotlib") is None:
     raise ImportError("rieaa.plot needs matplotlib. Install it with: pip install matplotlib")
 
 from rieaa.plot._archetypes import archetype_curves, archetype_profiles
+from rieaa.plot._class_weights import class_weights
 from rieaa.plot._enrichment import enrichment
+from rieaa.plot._explanation import explanation
 from rieaa.plot._geometry import hull, latent_star
 from rieaa.plot._images import archetype_images, geodesic_strip, image_rows
-from rieaa.plot._prediction import class_weights, explanation
 from rieaa.plot._search import search
 from rieaa.plot._weights import simplex, stacked_weights
 

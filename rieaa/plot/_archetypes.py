@@ -2,159 +2,199 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
-from rieaa._numerics.arrays import Array
-from rieaa.inspection import Stability
-from rieaa.inspection._columns import readable_value
+from rieaa._numerics.arrays import Array, Indices
+from rieaa.inspection._formatting import format_value
+from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
-from rieaa.inspection._view import View
+from rieaa.inspection._stability import Stability, ranges_as_array
+from rieaa.plot._labels import archetype_names
 from rieaa.plot._style import (
-    MOST_LABELS,
-    archetype_names,
+    MAX_LABELS,
+    MAX_TICKS,
     axes_or_new,
-    colours,
+    group_colours,
     heat_map,
-    name_ticks,
+    label_ticks,
     side_legend,
-    write_cells,
+    write_in_cells,
 )
 
-# A nearly constant column can score in the hundreds, and would wash out the rest.
-_STRONGEST_COLOUR = 3
-_MOST_WRITTEN = 12
+# A nearly constant column can have z-scores in the hundreds, which would wash out the others.
+_MAX_Z_SCORE = 3
+# A cell is dark, and gets white text, beyond this share of the strongest colour.
+_DARK_SHARE = 0.6
+# With more archetypes the cells are too narrow to write in.
+_MAX_ARCHETYPES_WITH_TEXT = 12
 
 
 def archetype_profiles(
-    model: Any,
+    model: BaseEstimator,
     X: ArrayLike,
     *,
-    names: Sequence[Any] | None = None,
+    names: Sequence[Hashable] | None = None,
     stability: Stability | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the archetypes' values in the columns of X, coloured by how far they are from usual.
+    """Draw the archetypes' values in the columns of X, coloured by their distance from the mean.
 
-    Of more than 20 columns, each archetype gets its own strongest. A category shows its commonest
-    level, with that level's share.
+    If there are more than 20 columns, those that set each archetype apart most are shown. A
+    categorical column shows its most common level, with that level's share.
 
     Parameters
     ----------
     model : estimator
         A fitted model, Pipeline or search.
     X : DataFrame or array-like of shape (n_samples, n_features)
-        The rows, as ``model`` takes them.
+        The samples, in the form that ``model`` accepts.
     names : sequence, optional
         A name for each archetype.
     stability : Stability, optional
-        What :func:`rieaa.inspection.bootstrap_stability` returned. Its ranges are written under
+        The result of :func:`rieaa.inspection.bootstrap_stability`. Its ranges are written under
         the values, for up to 12 archetypes.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default on a new figure.
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    view = View.of(model)
-    labels, found = archetype_names(view, names), Profiles.of(view, X)
-    shown = _in_turns(found.strongest(), min(max(MOST_LABELS, len(labels)), 30))
-    scores = found.scores[:, shown].clip(-_STRONGEST_COLOUR, _STRONGEST_COLOUR)
-    key = "standard deviations from the average"
-    columns, tall = [found.names[j] for j in shown], stability is not None
-    width = min(max(3.5 + (0.95 + 0.3 * tall) * len(labels), 7), 16)
-    ax = axes_or_new(ax, (width, max(1.8 + (0.24 + 0.14 * tall) * len(shown), 4.4)))
-    heat_map(scores, labels, columns, key, ax, _STRONGEST_COLOUR)
-    if len(labels) <= _MOST_WRITTEN:
-        texts = [[found.text(i, j) for j in shown] for i in range(len(labels))]
-        if stability is not None:
-            places = np.flatnonzero(~found.categorical[shown])
-            ranges = _ranges(stability, len(labels), [columns[j] for j in places])
-            for i, j in np.ndindex(ranges.shape[:2]):
-                value, low, high = map(readable_value, ranges[i, j])
-                low, high = (end.replace(" million", "M") for end in (low, high))
-                texts[i][places[j]] = f"{value}\n({low} to {high})"
-        write_cells(ax, texts, np.abs(scores) > 0.6 * np.abs(scores).max(), 0)
-    notes = ["archetype", *["in brackets: the range over refits"] * tall]
-    if found.categorical[shown].any():
+    located = ModelInPipeline.find(model)
+    labels = archetype_names(located, names)
+    profiles = Profiles.of(located, X)
+    # Each archetype gets at least one column of its own, as far as the axis can name them.
+    n_shown = min(max(MAX_LABELS, len(labels)), MAX_TICKS)
+    shown = _pick_columns_in_turns(profiles.ranked_columns(), n_shown)
+    column_names = [profiles.column_names[j] for j in shown]
+    z_scores = profiles.z_scores[:, shown].clip(-_MAX_Z_SCORE, _MAX_Z_SCORE)
+
+    ax = axes_or_new(ax, _profiles_figsize(len(labels), len(shown), stability is not None))
+    colour_bar_label = "standard deviations from the average"
+    heat_map(ax, z_scores, labels, column_names, colour_bar_label, saturation=_MAX_Z_SCORE)
+    if len(labels) <= _MAX_ARCHETYPES_WITH_TEXT:
+        is_dark = np.abs(z_scores) > _DARK_SHARE * np.abs(z_scores).max()
+        write_in_cells(ax, _cell_texts(profiles, shown, stability), is_dark)
+
+    notes = ["archetype"]
+    if stability is not None:
+        notes.append("in brackets: the range over refits")
+    if profiles.is_categorical[shown].any():
         notes.append("a level has its share, and is red if commoner than usual")
     ax.set(xlabel="\n".join(notes), ylabel="column")
     return ax
 
 
-def _in_turns(rankings: np.ndarray, count: int) -> list[int]:
-    """Let the archetypes pick columns in turns, and group the picks by who made them."""
-    if rankings.shape[1] <= count:
-        return list(range(rankings.shape[1]))
-    pickers: dict[int, int] = {}
-    for turn in range(count):
-        picker = turn % len(rankings)
-        pickers[next(j for j in rankings[picker].tolist() if j not in pickers)] = picker
-    return sorted(pickers, key=pickers.__getitem__)
+def _pick_columns_in_turns(rankings: Indices, n_picks: int) -> list[int]:
+    """Let the archetypes take turns to pick their top column, and group the picks by archetype."""
+    n_archetypes, n_columns = rankings.shape
+    if n_columns <= n_picks:
+        return list(range(n_columns))
+    picked_by: dict[int, int] = {}
+    for turn in range(n_picks):
+        archetype = turn % n_archetypes
+        column = next(j for j in rankings[archetype].tolist() if j not in picked_by)
+        picked_by[column] = archetype
+    return sorted(picked_by, key=picked_by.__getitem__)
+
+
+def _profiles_figsize(n_archetypes: int, n_columns: int, has_ranges: bool) -> tuple[float, float]:
+    """Return a size in inches that has room for each cell's text, and margins for the labels."""
+    cell_width = 1.25 if has_ranges else 0.95
+    cell_height = 0.38 if has_ranges else 0.24
+    width = 3.5 + cell_width * n_archetypes
+    height = 1.8 + cell_height * n_columns
+    return float(np.clip(width, 7, 16)), max(height, 4.4)
+
+
+def _cell_texts(
+    profiles: Profiles, shown: list[int], stability: Stability | None
+) -> list[list[str]]:
+    """Return the text of each archetype in each column that is shown."""
+    n_archetypes = len(profiles.values)
+    texts = [[profiles.format(i, j) for j in shown] for i in range(n_archetypes)]
+    if stability is None:
+        return texts
+
+    numeric_positions = np.flatnonzero(~profiles.is_categorical[shown])
+    numeric_names = [profiles.column_names[shown[position]] for position in numeric_positions]
+    ranges = ranges_as_array(stability, n_archetypes, numeric_names)
+    for i in range(n_archetypes):
+        for position, (value, low, high) in zip(numeric_positions, ranges[i], strict=True):
+            span = f"{format_value(low)} to {format_value(high)}".replace(" million", "M")
+            texts[i][position] = f"{format_value(value)}\n({span})"
+    return texts
 
 
 def archetype_curves(
-    model: Any,
+    model: BaseEstimator,
     X: ArrayLike,
     *,
-    names: Sequence[Any] | None = None,
+    names: Sequence[Hashable] | None = None,
     stability: Stability | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each archetype as a line over the columns of X, for spectra and time courses.
 
-    The columns keep their order, and categories are left out.
+    The columns keep their order, and categorical ones are left out.
 
     Parameters
     ----------
     model : estimator
         A fitted model, Pipeline or search.
     X : DataFrame or array-like of shape (n_samples, n_features)
-        The rows, as ``model`` takes them.
+        The samples, in the form that ``model`` accepts.
     names : sequence, optional
         A name for each archetype.
     stability : Stability, optional
-        What :func:`rieaa.inspection.bootstrap_stability` returned. Its ranges are drawn as bands.
+        The result of :func:`rieaa.inspection.bootstrap_stability`. Its ranges are drawn as bands.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default on a new figure.
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    view = View.of(model)
-    labels, found = archetype_names(view, names), Profiles.of(view, X)
-    if not len(shown := np.flatnonzero(~found.categorical)):
+    located = ModelInPipeline.find(model)
+    labels = archetype_names(located, names)
+    profiles = Profiles.of(located, X)
+    shown = np.flatnonzero(~profiles.is_categorical)
+    if len(shown) == 0:
         raise ValueError("X has no column of numbers to draw; see archetype_profiles.")
-    columns, ax = [found.names[j] for j in shown], axes_or_new(ax, (8, 4.2))
-    # Wavelengths and hours are places on the axis.
-    rising = all(isinstance(name, Real) for name in columns) and (np.diff(columns) > 0).all()
-    places, lines = columns if rising else np.arange(len(columns)), []
-    ranges = None if stability is None else _ranges(stability, len(labels), columns)
-    for i, colour in enumerate(colours(len(labels))):
-        lines += ax.plot(places, found.values[i, shown].astype(np.float64), color=colour, lw=2)
+    column_names = [profiles.column_names[j] for j in shown]
+    curves = profiles.values[:, shown].astype(np.float64)
+    ranges = None if stability is None else ranges_as_array(stability, len(labels), column_names)
+
+    ax = axes_or_new(ax, figsize=(8, 4.2))
+    coordinates = _as_coordinates(column_names)
+    positions = np.arange(len(shown)) if coordinates is None else coordinates
+    lines = []
+    for i, colour in enumerate(group_colours(len(labels))):
+        (line,) = ax.plot(positions, curves[i], color=colour, lw=2)
+        lines.append(line)
         if ranges is not None:
-            ax.fill_between(places, *ranges[i, :, 1:].T, color=colour, alpha=0.2, lw=0)
-    if not rising:
-        name_ticks(ax.xaxis, columns)
-    ax.set(xlabel="column", ylabel="value" + " (bands: range over refits)" * (ranges is not None))
+            _, lows, highs = ranges[i].T
+            ax.fill_between(positions, lows, highs, color=colour, alpha=0.2, lw=0)
+
+    if coordinates is None:
+        label_ticks(ax.xaxis, column_names)
+    ax.set_xlabel("column")
+    ax.set_ylabel("value" if ranges is None else "value (bands: range over refits)")
     side_legend(ax, lines, labels, "archetype")
     return ax
 
 
-def _ranges(stability: Stability, count: int, columns: list[Any]) -> Array:
-    """Return the value and its two ends, for each archetype and each of these columns."""
-    ends: dict[Any, list[Any]] = {}
-    for _, column, *own in stability._ranges:
-        ends.setdefault(column, []).append(own)
-    if any(len(ends.get(column, ())) != count for column in columns):
-        raise ValueError("stability must come from this model, and from the same columns of X.")
-    return np.reshape([ends[column] for column in columns], (-1, count, 3)).swapaxes(0, 1)
+def _as_coordinates(column_names: list[Hashable]) -> Array | None:
+    """Return the names as an array if they are rising numbers, such as wavelengths or hours."""
+    if not all(isinstance(name, Real) for name in column_names):
+        return None
+    coordinates = np.array(column_names)
+    return coordinates if (np.diff(coordinates) > 0).all() else None

@@ -2,51 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from rieaa.inspection import Enrichment
-from rieaa.inspection._view import checked_names
-from rieaa.plot._style import MOST_LABELS, axes_or_new, heat_map
+from rieaa.inspection._enrichment import SIGNIFICANCE_LEVEL, Enrichment, results_by_test
+from rieaa.inspection._pipeline import check_archetype_names
+from rieaa.plot._style import MAX_LABELS, axes_or_new, heat_map
 
 
 def enrichment(
-    result: Enrichment, *, names: Sequence[Any] | None = None, ax: Axes | None = None
+    result: Enrichment, *, names: Sequence[Hashable] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw how the rows nearest each archetype differ, and beside that the trend over all rows.
+    """Draw how each archetype's nearest samples differ, and beside that the trend over all samples.
 
-    The 20 variables that differ most surely are shown. A dot marks p < 0.05.
+    The 20 variables that differ most significantly are shown. A dot marks p < 0.05.
 
     Parameters
     ----------
     result : Enrichment
-        What :func:`rieaa.inspection.enrichment` returned.
+        The result of :func:`rieaa.inspection.enrichment`.
     names : sequence, optional
         A name for each archetype.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default on a new figure.
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    tests = result._tests
-    effects, p_values = (np.vstack(parts) for parts in zip(*tests.values(), strict=True))
-    count = len(result.effects)
-    shown = np.sort(p_values[:count].min(axis=0).argsort(kind="stable")[:MOST_LABELS])
-    archetypes = checked_names(result.names if names is None else names, count) * len(tests)
-    # The least height is that of the colour bar's label.
-    ax = axes_or_new(ax, (min(5 + 0.45 * len(archetypes), 13), max(1.8 + 0.24 * len(shown), 4)))
-    variables = [result.variables[i] for i in shown]
-    heat_map(effects[:, shown], archetypes, variables, "blue is lower, and red is higher", ax)
-    for block, title in reversed(list(enumerate(tests))):
-        across, down = np.nonzero(p_values[block * count :][:count, shown] < 0.05)
-        ax.scatter(block * count + across, down, s=18, c="black", edgecolor="white")
-        ax.axvline(block * count - 0.5, color="black", lw=3 * block)
-        ax.text((block + 0.5) / len(tests), 1.01, title, ha="center", transform=ax.transAxes)
-    ax.set(xlabel="archetype (dots: adjusted p < 0.05)", ylabel="variable")
+    n_archetypes = len(result.effects)
+    labels = check_archetype_names(result.names if names is None else names, n_archetypes)
+    tests = results_by_test(result)
+    first_test = next(iter(tests.values()))
+    most_significant = first_test.p_values.min(axis=0).argsort(kind="stable")[:MAX_LABELS]
+    shown = np.sort(most_significant)
+
+    # One heat map holds the tests side by side, each as a block with a cell for each archetype.
+    effects = np.vstack([test.effects[:, shown] for test in tests.values()])
+    variables = [result.variables[j] for j in shown]
+    ax = axes_or_new(ax, _figsize(len(effects), len(shown)))
+    heat_map(ax, effects, labels * len(tests), variables, "blue is lower, and red is higher")
+
+    for block, (title, test) in reversed(list(enumerate(tests.items()))):
+        start = block * n_archetypes
+        x, y = np.nonzero(test.p_values[:, shown] < SIGNIFICANCE_LEVEL)
+        ax.scatter(start + x, y, s=18, c="black", edgecolor="white")
+        if block > 0:
+            ax.axvline(start - 0.5, color="black", lw=3)
+        centre = (block + 0.5) / len(tests)
+        ax.text(centre, 1.01, title, ha="center", transform=ax.transAxes)
+    ax.set(xlabel=f"archetype (dots: adjusted p < {SIGNIFICANCE_LEVEL})", ylabel="variable")
     return ax
+
+
+def _figsize(n_across: int, n_down: int) -> tuple[float, float]:
+    """Return a size in inches for so many cells. The least height fits the colour bar's label."""
+    width = 5 + 0.45 * n_across
+    height = 1.8 + 0.24 * n_down
+    return min(width, 13), max(height, 4)

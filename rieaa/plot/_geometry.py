@@ -2,183 +2,226 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull
 from scipy.spatial.distance import cdist
+from sklearn.base import BaseEstimator
 
-from rieaa._estimator import RiemannianArchetypalAnalysis
-from rieaa._fitted.gaussians import Gaussians
-from rieaa._fitted.star_density import StarDensity
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.principal import principal_components
-from rieaa._numerics.tensors import as_array, in_batches
-from rieaa.inspection._view import View
-from rieaa.plot._style import AS_TYPED, BESIDE, BLUE, MOST_LABELS, ORANGE, RED, axes_or_new, scatter
+from rieaa._view import ModelView
+from rieaa.inspection._pipeline import ModelInPipeline
+from rieaa.plot._style import (
+    BLUE,
+    LEGEND_BESIDE,
+    LITERAL_TEXT,
+    MAX_LABELS,
+    ORANGE,
+    RED,
+    axes_or_new,
+    scatter,
+    thinned,
+)
 
-_MOST_ROWS = 2000
+_FIGSIZE = (7, 4.6)
+# More samples would hide each other, and take longer to project.
+_MAX_SAMPLES = 2000
+_N_GEODESIC_POINTS = 100
+# Up to this many archetypes are all joined to each other. Of more, each is joined to a few.
+_MAX_FULLY_JOINED = 6
+_N_JOINED_NEIGHBOURS = 2
+# The share of the samples that lies outside each contour of the density.
+_CONTOUR_QUANTILES = [0.05, 0.2, 0.5]
+# The density is evaluated at this many points a side, and this share of the range beyond the data.
+_GRID_SIZE = 150
+_GRID_MARGIN = 0.15
 
 
 def hull(
-    model: Any,
+    model: BaseEstimator,
     X: ArrayLike,
     *,
     projections: bool = True,
-    names: Sequence[Any] | None = None,
+    names: Sequence[Hashable] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw up to 2,000 rows, their projections, and geodesics between the archetypes.
+    """Draw up to 2,000 samples, their projections, and geodesics between the archetypes.
 
-    With two features, contours of the density enclose 50, 80 and 95% of the rows. Wider
-    data are seen along their first two principal directions, without contours.
+    With two features, contours of the density enclose 50, 80 and 95% of the samples. Data with more
+    features are shown along their first two principal directions, without contours.
 
     Parameters
     ----------
     model : estimator
         A fitted model, Pipeline or search.
     X : DataFrame or array-like of shape (n_samples, n_features)
-        The rows, as ``model`` takes them.
+        The samples, in the form that ``model`` accepts.
     projections : bool, default=True
-        Also draw the projections.
+        Whether to draw the projections.
     names : sequence, optional
         A name for each archetype.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default on a new figure.
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    view = View.of(model)
-    model, rows = view.model, _some_rows(view, X)
-    ax = axes_or_new(ax, (7, 4.6))
-    if rows.shape[1] == 2:
-        centre, plane, axes = np.zeros(2), np.eye(2), view.names()
-        _draw_contours(ax, model, rows)
+    located = ModelInPipeline.find(model)
+    estimator = located.estimator
+    samples = _samples_to_draw(located, X)
+    ax = axes_or_new(ax, _FIGSIZE)
+    if samples.shape[1] == 2:
+        centre = np.zeros(2)
+        plane = np.eye(2)
+        axis_names = located.feature_names()
+        _draw_density_contours(ax, located.view, samples)
     else:
-        centre, axes = rows.mean(axis=0), ["principal direction 1", "principal direction 2"]
-        plane = _plane(rows - centre)
+        centre = samples.mean(axis=0)
+        plane = _principal_plane(samples - centre)
+        axis_names = ["principal direction 1", "principal direction 2"]
 
-    def seen(points: Array) -> Array:
+    def in_plane(points: Array) -> Array:
         return (points - centre) @ plane
 
-    scatter(ax, seen(rows), s=8, color=BLUE, alpha=0.5, lw=0, label="rows")
+    _draw_samples(ax, in_plane(samples))
     if projections:
-        landed = seen(model._projector().projections(rows))
-        moves = list(np.stack([seen(rows), landed], axis=1))
-        ax.add_collection(LineCollection(moves, color="0.8", lw=0.4, zorder=0))
-        scatter(ax, landed, s=8, color=ORANGE, marker="x", lw=0.6, label="projections")
-    curves = [seen(model.geodesic(*ends, 100)) for ends in _edges(model.archetypes_)]
-    ax.add_collection(LineCollection(curves, color="black", lw=1, label="geodesics"))
-    _draw_archetypes(ax, seen(model.archetypes_), view.archetype_labels(names), axes)
+        _draw_projections(ax, in_plane(samples), in_plane(located.view.projections(samples)))
+
+    archetypes = estimator.archetypes_
+    geodesics = [
+        in_plane(estimator.geodesic(archetypes[i], archetypes[j], _N_GEODESIC_POINTS))
+        for i, j in _pairs_to_join(archetypes)
+    ]
+    ax.add_collection(LineCollection(geodesics, color="black", lw=1, label="geodesics"))
+    _draw_archetypes(ax, in_plane(archetypes), located.archetype_labels(names))
+    _label_axes(ax, axis_names)
     return ax
 
 
 def latent_star(
-    model: Any, X: ArrayLike, *, names: Sequence[Any] | None = None, ax: Axes | None = None
+    model: BaseEstimator,
+    X: ArrayLike,
+    *,
+    names: Sequence[Hashable] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Draw up to 2,000 rows after the flow, in their leading plane, with the density's star.
+    """Draw up to 2,000 samples in latent space, with the star of the density.
 
-    The grey shape is the density's shadow on that plane, at the size that holds 95% of the rows.
+    The samples are mapped through the normalising flow, and shown in their leading plane. The grey
+    shape is the shadow of the density on that plane, at the size that holds 95% of the samples.
 
     Parameters
     ----------
     model : estimator
         A fitted model, Pipeline or search.
     X : DataFrame or array-like of shape (n_samples, n_features)
-        The rows, as ``model`` takes them.
+        The samples, in the form that ``model`` accepts.
     names : sequence, optional
         A name for each archetype.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default on a new figure.
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    rows, fitted = _some_rows(view := View.of(model), X), view.model._model
-    latent = as_array(in_batches(fitted.chart.flow, fitted.standardise(rows)))
-    corners = as_array(in_batches(fitted.chart.flow, fitted.archetypes))
-    plane = _plane(latent)
+    located = ModelInPipeline.find(model)
+    view = located.view
+    latent = view.latent_coordinates(_samples_to_draw(located, X))
+    plane = _principal_plane(latent)
 
-    ax = axes_or_new(ax, (7, 4.6))
-    for points in _shadows(fitted.density, plane, latent, corners):
-        outline = points[ConvexHull(points, qhull_options="QJ").vertices]
-        shadow = ax.fill(outline[:, 0], outline[:, 1], color="0.87", zorder=0)[0]
-    shadow.set_label("star")
-    scatter(ax, latent @ plane, s=8, color=BLUE, alpha=0.5, lw=0, label="rows")
-    axes = ["latent direction 1", "latent direction 2"]
-    _draw_archetypes(ax, corners @ plane, view.archetype_labels(names), axes)
+    ax = axes_or_new(ax, _FIGSIZE)
+    _draw_shadows(ax, view.density_shadows(plane, latent))
+    _draw_samples(ax, latent @ plane)
+    _draw_archetypes(ax, view.latent_archetypes() @ plane, located.archetype_labels(names))
+    _label_axes(ax, ["latent direction 1", "latent direction 2"])
     ax.set_aspect("equal")
     return ax
 
 
-def _shadows(
-    density: Gaussians | StarDensity, plane: Array, latent: Array, corners: Array
-) -> list[Array]:
-    """Return, for each part of a density, points whose convex hull is its shadow."""
-    angles = np.linspace(0, 2 * np.pi, 361)
-    circle = np.c_[np.cos(angles), np.sin(angles)]
-    if isinstance(density, Gaussians):
-        # A Gaussian in the plane has 95% of its mass within 2.45 deviations.
-        factors = np.linalg.inv(density.whitening) @ (density.directions @ plane)
-        spreads = np.linalg.cholesky(factors.transpose(0, 2, 1) @ factors).transpose(0, 2, 1)
-        return list((density.means @ plane)[:, None] + 2.45 * circle @ spreads)
-    # A slice would miss the arms that lean out of the plane.
-    directions = np.vstack([circle @ plane.T, latent, corners])
-    directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
-    radii = as_array(in_batches(density.star, torch.from_numpy(directions)))
-    gauges = np.linalg.norm(latent, axis=1) / radii[len(circle) :][: len(latent)]
-    boundary = (directions * radii[:, None]) @ plane * np.quantile(gauges, 0.95)
-    branches = (directions @ as_array(density.star.axes).T).argmax(axis=1)
-
-    return [np.vstack([boundary[branches == j], np.zeros((3, 2))]) for j in np.unique(branches)]
-
-
-def _some_rows(view: View, X: ArrayLike) -> Array:
-    rows = view.rows(X)
-    if min(rows.shape) < 2:
+def _samples_to_draw(located: ModelInPipeline, X: ArrayLike) -> Array:
+    """Return evenly spaced samples of X in the estimator's features, with no missing values."""
+    samples = located.samples(X)
+    if min(samples.shape) < 2:
         raise ValueError("This picture needs at least two rows and two features.")
-    return view.model._projector().imputations(rows[:: -(-rows.shape[0] // _MOST_ROWS)])
+    step = thinned(samples.shape[0], _MAX_SAMPLES).step
+    return located.view.imputations(samples[::step])
 
 
-def _plane(rows: Array) -> Array:
-    return principal_components(rows, 2).components.T
+def _principal_plane(X: Array) -> Array:
+    """Return the two leading principal directions about the origin, as columns."""
+    return principal_components(X, 2).components.T
 
 
-def _edges(archetypes: Array) -> list[Array]:
-    """Join every pair of a few archetypes; join many only to their nearest."""
-    nearest = cdist(archetypes, archetypes).argsort(axis=1)[:, 1 : 6 if len(archetypes) <= 6 else 3]
-    pairs = {(min(i, j), max(i, j)) for i, others in enumerate(nearest) for j in others}
-    return [archetypes[list(pair)] for pair in sorted(pairs)]
+def _pairs_to_join(archetypes: Array) -> list[tuple[int, int]]:
+    """Return the pairs of archetypes between which a geodesic is drawn."""
+    n_neighbours = _N_JOINED_NEIGHBOURS
+    if len(archetypes) <= _MAX_FULLY_JOINED:
+        n_neighbours = len(archetypes) - 1
+    # Each archetype is nearest to itself.
+    neighbours = cdist(archetypes, archetypes).argsort(axis=1)[:, 1 : 1 + n_neighbours]
+    pairs = {(min(i, j), max(i, j)) for i, others in enumerate(neighbours) for j in others}
+    return sorted(pairs)
 
 
-def _draw_contours(ax: Axes, model: RiemannianArchetypalAnalysis, rows: Array) -> None:
-    margin = 0.15 * np.ptp(rows, axis=0) + 1e-9
-    sides = np.linspace(rows.min(axis=0) - margin, rows.max(axis=0) + margin, 150).T
-    grid = np.stack(np.meshgrid(*sides), axis=-1)
-    log_densities = model._projector().log_densities
-    levels = np.unique(np.quantile(log_densities(rows), [0.05, 0.2, 0.5]))
-    heights = log_densities(grid.reshape(-1, 2)).reshape(grid.shape[:2])
-    ax.contour(*sides, heights, levels, colors="0.45", linewidths=0.8, linestyles="dashed")
+def _draw_samples(ax: Axes, points: Array) -> None:
+    scatter(ax, points, s=8, color=BLUE, alpha=0.5, lw=0, label="rows")
+
+
+def _draw_projections(ax: Axes, points: Array, projections: Array) -> None:
+    """Draw the projections, each with a faint line from its sample."""
+    segments = list(np.stack([points, projections], axis=1))
+    ax.add_collection(LineCollection(segments, color="0.8", lw=0.4, zorder=0))
+    scatter(ax, projections, s=8, color=ORANGE, marker="x", lw=0.6, label="projections")
+
+
+def _draw_density_contours(ax: Axes, view: ModelView, samples: Array) -> None:
+    margin = _GRID_MARGIN * np.ptp(samples, axis=0) + 1e-9
+    xs, ys = np.linspace(samples.min(axis=0) - margin, samples.max(axis=0) + margin, _GRID_SIZE).T
+    grid = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
+    levels = np.unique(np.quantile(view.log_densities(samples), _CONTOUR_QUANTILES))
+    log_densities = view.log_densities(grid).reshape(_GRID_SIZE, _GRID_SIZE)
+    ax.contour(xs, ys, log_densities, levels, colors="0.45", linewidths=0.8, linestyles="dashed")
+    # Contours get no entry in the legend, so an empty line stands for them.
     ax.plot([], [], color="0.45", lw=0.8, linestyle="dashed", label="density")
 
 
-def _draw_archetypes(ax: Axes, points: Array, labels: list[Any], axes: list[Any]) -> None:
-    """Finish a picture with the archetypes, the axes' names and the legend."""
-    few = len(points) <= MOST_LABELS
-    marker: dict[str, Any] = {"color": RED, "marker": "D", "edgecolor": "white", "zorder": 3}
-    scatter(ax, points, s=60 if few else 20, label="archetypes", **marker)
-    for label, point in zip(map(str, labels), points if few else [], strict=False):
-        ax.annotate(label, point, (6, 6), textcoords="offset points", weight="bold", **AS_TYPED)
-    ax.set_xlabel(axes[0], **AS_TYPED)
-    ax.set_ylabel(axes[1], **AS_TYPED)
-    ax.legend(**BESIDE)
+def _draw_shadows(ax: Axes, shadows: list[Array]) -> None:
+    """Fill the convex hull of each set of points, with one entry in the legend for all of them."""
+    polygons = []
+    for points in shadows:
+        # The option QJ joggles the points, so that those on a line have a hull too.
+        outline = points[ConvexHull(points, qhull_options="QJ").vertices]
+        polygons += ax.fill(outline[:, 0], outline[:, 1], color="0.87", zorder=0)
+    polygons[-1].set_label("star")
+
+
+def _draw_archetypes(ax: Axes, points: Array, labels: list[Hashable]) -> None:
+    """Mark the archetypes. If they are many, the marks are small and have no names."""
+    are_few = len(points) <= MAX_LABELS
+    size = 60 if are_few else 20
+    scatter(
+        ax, points, s=size, color=RED, marker="D", edgecolor="white", zorder=3, label="archetypes"
+    )
+    if not are_few:
+        return
+    for label, point in zip(labels, points, strict=True):
+        ax.annotate(
+            str(label), point, (6, 6), textcoords="offset points", weight="bold", **LITERAL_TEXT
+        )
+
+
+def _label_axes(ax: Axes, axis_names: Sequence[Hashable]) -> None:
+    """Name both axes, and add the legend."""
+    x_name, y_name = axis_names
+    ax.set_xlabel(str(x_name), **LITERAL_TEXT)
+    ax.set_ylabel(str(y_name), **LITERAL_TEXT)
+    ax.legend(**LEGEND_BESIDE)

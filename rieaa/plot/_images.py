@@ -2,71 +2,93 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.images import ImageShape
-from rieaa.inspection._view import View
-from rieaa.plot._style import AS_TYPED, archetype_names, axes_or_new, name_ticks
+from rieaa.inspection._pipeline import ModelInPipeline
+from rieaa.plot._labels import archetype_names
+from rieaa.plot._style import LITERAL_TEXT, axes_or_new, label_ticks
+
+# These quantiles become black and white if the range of the data is not known. Decoded images
+# overshoot a little, which must not wash out the picture.
+_BLACK_AND_WHITE_QUANTILES = [0.05, 0.99]
+# An image gets one pixel of white border for each so many pixels of its width.
+_PIXELS_PER_BORDER_PIXEL = 12
+# An image is an inch wide, unless the grid would then be larger than this many inches.
+_MAX_GRID_INCHES = 7
 
 
 def archetype_images(
-    model: Any, *, n_columns: int = 10, names: Sequence[Any] | None = None, ax: Axes | None = None
+    model: BaseEstimator,
+    *,
+    n_columns: int = 10,
+    names: Sequence[Hashable] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Draw the archetypes as a grid of images; with labels, one class to a row.
-
-    ``names`` are written on the images.
+    """Draw the archetypes as a grid of images. With labels, the grid has a row for each class.
 
     Parameters
     ----------
     model : estimator
         A fitted model, Pipeline or search.
     n_columns : int, default=10
-        Images in a row, without labels.
+        The number of images in a row of the grid. Only used without labels.
     names : sequence, optional
-        A name for each archetype.
+        A name for each archetype, which is written on its image.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default on a new figure.
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    view = View.of(model)
-    model, images = view.model, view.shown(view.model.archetypes_)
-    shape = image_shape_of(view)
-    if model._labelled:
-        rows = {name: images[model.archetype_classes_ == name] for name in model.classes_}
-    else:
-        count, width = len(model.archetypes_), n_columns
-        rows = {first: images[first : first + width] for first in range(0, count, width)}
-    ax = draw_images(rows, shape, data_range(view), ax)
-    name_ticks(ax.xaxis, range(max(map(len, rows.values()))), first=0.5)
-    if model._labelled:
+    located = ModelInPipeline.find(model)
+    shape = require_image_shape(located)
+    grid = _archetype_grid(located, n_columns)
+    ax = draw_images(grid, shape, pixel_range(located), ax)
+
+    row_lengths = [len(images) for images in grid.values()]
+    label_ticks(ax.xaxis, range(max(row_lengths)), offset=0.5)
+    if located.view.is_labelled:
         ax.set(xlabel="archetype within its class", ylabel="class")
-    elif len(rows) > 1:
+    elif len(grid) > 1:
         ax.set(xlabel="archetype, counted from the row's first", ylabel="first archetype")
     else:
         ax.set(xlabel="archetype", yticks=[])
     if names is not None:
-        places = [
-            (j + 0.5, i + 0.95) for i, row in enumerate(rows.values()) for j in range(len(row))
-        ]
-        box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-        for place, name in zip(places, archetype_names(view, names), strict=True):
-            ax.text(*place, name, ha="center", va="bottom", fontsize=7, bbox=box, **AS_TYPED)
+        _write_on_images(ax, archetype_names(located, names), row_lengths)
     return ax
 
 
+def _archetype_grid(located: ModelInPipeline, n_columns: int) -> dict[Hashable, Array]:
+    """Split the archetypes into rows, named by their class or by their first archetype."""
+    estimator = located.estimator
+    images = located.inverse_if_exact(estimator.archetypes_)
+    if located.view.is_labelled:
+        classes = estimator.archetype_classes_
+        return {label: images[classes == label] for label in estimator.classes_}
+    return {first: images[first : first + n_columns] for first in range(0, len(images), n_columns)}
+
+
+def _write_on_images(ax: Axes, names: list[str], row_lengths: list[int]) -> None:
+    """Write a name at the bottom of each image of a grid."""
+    cells = [(row, column) for row, length in enumerate(row_lengths) for column in range(length)]
+    box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+    style = {"ha": "center", "va": "bottom", "fontsize": 7, "bbox": box, **LITERAL_TEXT}
+    for (row, column), name in zip(cells, names, strict=True):
+        ax.text(column + 0.5, row + 0.95, name, **style)
+
+
 def geodesic_strip(
-    model: Any,
+    model: BaseEstimator,
     x: ArrayLike,
     y: ArrayLike,
     *,
@@ -82,20 +104,24 @@ def geodesic_strip(
     x, y : array-like
         The two images.
     n_points : int, default=10
-        Images along the path.
+        The number of images along the path.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default on a new figure.
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    view = View.of(model)
-    shape = image_shape_of(view)
-    curve = view.shown(view.model.geodesic(view.point(x), view.point(y), n_points))
-    rows = {"linear": np.linspace(curve[0], curve[-1], n_points), "geodesic": curve}
-    ax = draw_images(rows, shape, data_range(view), ax)
+    located = ModelInPipeline.find(model)
+    shape = require_image_shape(located)
+    start = located.preprocess_sample(x)
+    end = located.preprocess_sample(y)
+    geodesic = located.inverse_if_exact(located.estimator.geodesic(start, end, n_points))
+    straight_line = np.linspace(geodesic[0], geodesic[-1], n_points)
+
+    grid = {"linear": straight_line, "geodesic": geodesic}
+    ax = draw_images(grid, shape, pixel_range(located), ax)
     ax.set_xticks([0.5, n_points / 2, n_points - 0.5], ["0", "0.5", "1"])
     ax.set_xlabel("share of the way")
     return ax
@@ -104,73 +130,98 @@ def geodesic_strip(
 def image_rows(
     rows: Mapping[Any, ArrayLike], image_shape: Sequence[int], *, ax: Axes | None = None
 ) -> Axes:
-    """Draw named rows of flattened images on one scale, such as tests above projections.
+    """Draw named rows of flattened images on one scale, such as test images above projections.
 
-    Larger values are lighter. Three channels, or the first three of four, are shown in colour; any
-    other number is averaged to grey.
+    Larger values are lighter. Three channels, or the first three of four, are shown in colour. Any
+    other number of channels is averaged to grey.
 
     Parameters
     ----------
     rows : mapping
-        For each name, some images.
+        For the name of each row of the grid, the images in that row.
     image_shape : (H, W), (H, W, C) or (C, H, W)
-        How a row folds into an image.
+        The shape of one image before it was flattened.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default on a new figure.
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    return draw_images(rows, ImageShape.of(image_shape), None, ax)
+    return draw_images(rows, ImageShape.of(image_shape), value_range=None, ax=ax)
 
 
 def draw_images(
-    rows: Mapping[Any, ArrayLike], shape: ImageShape, ends: Any, ax: Axes | None
+    rows: Mapping[Any, ArrayLike],
+    shape: ImageShape,
+    value_range: tuple[float, float] | None,
+    ax: Axes | None,
 ) -> Axes:
-    """Draw rows of images. ``ends`` are the values of black and of white, if they are known."""
-    images = [np.reshape(row, (-1, math.prod(shape[:3]))) for row in rows.values()]
-    # Decoded images overshoot a little, which must not wash out the picture.
-    low, high = np.quantile(np.concatenate(images), [0.05, 0.99]) if ends is None else ends
-    height, width = shape.height, shape.width
-    margin, n_columns = max(width // 12, 1), max(map(len, images))
-    canvas = np.ones((len(images), height + 2 * margin, n_columns, width + 2 * margin, 3))
-    for i, row in enumerate(images):
-        for j, image in enumerate(row):
-            levels = ((image - low) / (high - low or 1.0)).clip(0, 1)
-            canvas[i, margin:-margin, j, margin:-margin] = _rgb(shape.planes(levels)[0])
-    size = 7 / max(n_columns, len(images), 7)
-    ax = axes_or_new(ax, (1 + size * n_columns, 0.7 + size * len(images) * height / width))
-    ax.imshow(
-        canvas.reshape(len(images) * canvas.shape[1], -1, 3),
-        extent=(0, n_columns, len(images), 0),
-        aspect=canvas.shape[1] / canvas.shape[3],
-    )
-    name_ticks(ax.yaxis, list(rows), first=0.5)
+    """Draw a grid of images. ``value_range`` holds the values of black and of white, if known.
+
+    Each image takes one unit of the axes in both directions.
+    """
+    n_features = shape.channels * shape.height * shape.width
+    grid = [np.reshape(images, (-1, n_features)) for images in rows.values()]
+    if value_range is None:
+        black, white = np.quantile(np.concatenate(grid), _BLACK_AND_WHITE_QUANTILES)
+    else:
+        black, white = value_range
+    tiles = _tile(grid, shape, black, white)
+    n_rows, tile_height, n_columns, tile_width, _ = tiles.shape
+
+    ax = axes_or_new(ax, _figsize(n_rows, n_columns, shape))
+    canvas = tiles.reshape(n_rows * tile_height, n_columns * tile_width, 3)
+    ax.imshow(canvas, extent=(0, n_columns, n_rows, 0), aspect=tile_height / tile_width)
+    label_ticks(ax.yaxis, list(rows), offset=0.5)
     ax.set(xticks=[], frame_on=False)
     ax.tick_params(length=0)
     return ax
 
 
-def _rgb(channels: Array) -> Array:
+def _tile(grid: list[Array], shape: ImageShape, black: float, white: float) -> Array:
+    """Lay out images with white borders, as (n_rows, tile_height, n_columns, tile_width, 3)."""
+    border = max(shape.width // _PIXELS_PER_BORDER_PIXEL, 1)
+    n_columns = max(len(images) for images in grid)
+    tiles = np.ones((len(grid), shape.height + 2 * border, n_columns, shape.width + 2 * border, 3))
+    inside = slice(border, -border)
+    span = (white - black) or 1.0
+    for row, images in enumerate(grid):
+        for column, image in enumerate(images):
+            brightness = ((image - black) / span).clip(0, 1)
+            (channels,) = shape.planes(brightness)
+            tiles[row, inside, column, inside] = _as_rgb(channels)
+    return tiles
+
+
+def _as_rgb(channels: Array) -> Array:
+    """Turn (n_channels, height, width) into an array that broadcasts to (height, width, 3)."""
     if len(channels) in (3, 4):
         return channels[:3].transpose(1, 2, 0)
     return channels.mean(axis=0)[:, :, None]
 
 
-def data_range(view: View) -> tuple[float, float] | None:
-    """Return the least and the greatest value of the training images, if the model holds them."""
-    if (factors := view.model._model.factors) is None:
+def _figsize(n_rows: int, n_columns: int, shape: ImageShape) -> tuple[float, float]:
+    """Return a size in inches for a grid of images, with margins for its labels."""
+    image_width = min(_MAX_GRID_INCHES / max(n_columns, n_rows), 1.0)
+    width = 1 + image_width * n_columns
+    height = 0.7 + image_width * n_rows * shape.height / shape.width
+    return width, height
+
+
+def pixel_range(located: ModelInPipeline) -> tuple[float, float] | None:
+    """Return the smallest and the largest value in the training images, if the model has them."""
+    ranges = located.view.feature_ranges
+    if ranges is None:
         return None
-    ranges = view.shown(factors.ranges)
+    ranges = located.inverse_if_exact(ranges)
     return ranges.min(), ranges.max()
 
 
-def image_shape_of(view: View) -> ImageShape:
-    """Return how the model's rows fold, as its fit read that."""
-    if (sizes := view.model.image_shape) is None:
+def require_image_shape(located: ModelInPipeline) -> ImageShape:
+    """Return the shape of the model's images, and refuse a model that has none."""
+    shape = located.view.image_shape
+    if shape is None:
         raise ValueError("This picture needs a model with image_shape; see archetype_profiles.")
-    if getattr(view.model, "_channels_last", False):
-        return ImageShape.of(sizes)
-    return ImageShape._make([*map(int, (1, *sizes)[-3:]), False])
+    return shape

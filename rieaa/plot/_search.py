@@ -2,35 +2,39 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from rieaa._learning.hulls.criterion import MARGIN
-from rieaa.inspection._view import View
-from rieaa.model_selection import _best_per_count, elbow, hull_likelihood
-from rieaa.plot._style import AS_TYPED, BLUE, RED, axes_or_new, class_name, colours
+from rieaa._numerics.arrays import Array, Indices
+from rieaa._view import HULL_MARGIN
+from rieaa.inspection._pipeline import ModelInPipeline
+from rieaa.inspection._score_curve import ScoreCurve
+from rieaa.model_selection import elbow, hull_likelihood
+from rieaa.plot._labels import class_title
+from rieaa.plot._style import BLUE, LITERAL_TEXT, RED, axes_or_new, group_colours
 
 
-def search(fitted_search: Any, *, scorer: str = "score", ax: Axes | None = None) -> Axes:
-    """Draw the held-out score against the count, and ring the counts that nearly tie with the best.
+def search(fitted_search: BaseEstimator, *, scorer: str = "score", ax: Axes | None = None) -> Axes:
+    """Draw the validation score against the number of archetypes, and circle the near ties.
 
-    For a search, those lie within the best's spread over folds. Its best count is marked with
-    labels or under ``hull_likelihood``, and else the elbow. For ``n_archetypes="auto"`` they lie
-    within the margin that a bent hull must lead by, and each class has a line.
+    For a search, the best number is marked if the model has labels or the scoring is
+    ``hull_likelihood``, and otherwise the elbow is. A near tie is a score that lies within one
+    standard deviation, over the folds, of the best score.
+
+    For ``n_archetypes="auto"``, each class has a line of its own. A near tie then lies within the
+    margin by which a non-linear hull must beat the flat one.
 
     Parameters
     ----------
     fitted_search : estimator
-        A fitted GridSearchCV or the like; or a model that was fitted with ``n_archetypes="auto"``.
+        A fitted search such as GridSearchCV, or a model fitted with ``n_archetypes="auto"``.
     scorer : str, default="score"
         With several metrics, the one to draw.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default on a new figure.
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
@@ -39,54 +43,83 @@ def search(fitted_search: Any, *, scorer: str = "score", ax: Axes | None = None)
     """
     check_is_fitted(fitted_search)
     if hasattr(fitted_search, "cv_results_"):
-        ax = _draw_search(fitted_search, scorer, ax)
+        ax = _draw_cv_results(fitted_search, scorer, ax)
     else:
-        ax = _draw_automatic(View.of(fitted_search).model, ax)
+        ax = _draw_automatic_choice(ModelInPipeline.find(fitted_search), ax)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_xlabel("number of archetypes")
-    ax.set_ylabel(f"held-out {scorer}", **AS_TYPED)
+    ax.set_ylabel(f"held-out {scorer}", **LITERAL_TEXT)
     for text in ax.legend().get_texts():
-        text.set(**AS_TYPED)
+        text.set(**LITERAL_TEXT)
     return ax
 
 
-def _draw_search(fitted_search: Any, scorer: str, ax: Axes | None) -> Axes:
-    results, scoring = fitted_search.cv_results_, fitted_search.scoring
-    counts, scores, candidates = _best_per_count(results, scorer)
-    used = scoring[scorer] if isinstance(scoring, dict) else scoring
-    kind, chosen, labelled = "best", counts[scores.argmax()], False
-    with suppress(TypeError):
-        labelled = View.of(fitted_search).model._labelled
-    ax, spread = axes_or_new(ax), results[f"std_test_{scorer}"][candidates]
-    # No score that has an elbow exceeds 1. One that is worst at its elbow has none either.
-    if not (labelled or used is hull_likelihood or scores.max() > 1 + 1e-9):
-        (place,) = (candidates == elbow(results, scorer)).nonzero()[0]
-        if scores[place] > scores.min():
-            kind, chosen = "elbow", counts[place]
-    ax.errorbar(counts, scores, spread, color=BLUE, marker="o", capsize=3)
-    ax.axvline(chosen, color=RED, linestyle="--", label=f"{kind} at {chosen}")
-    if kind == "best":
-        _ring_ties(ax, counts, scores, spread[scores.argmax()], "")
+def _draw_cv_results(fitted_search: BaseEstimator, scorer: str, ax: Axes | None) -> Axes:
+    curve = ScoreCurve.of(fitted_search.cv_results_, scorer)
+    stds = fitted_search.cv_results_[f"std_test_{scorer}"][curve.candidates]
+    at_elbow = _elbow_to_mark(fitted_search, scorer, curve)
+
+    ax = axes_or_new(ax)
+    ax.errorbar(curve.n_archetypes, curve.scores, stds, color=BLUE, marker="o", capsize=3)
+    if at_elbow is not None:
+        _mark_choice(ax, "elbow", curve.n_archetypes[at_elbow])
+    else:
+        best = curve.scores.argmax()
+        _mark_choice(ax, "best", curve.n_archetypes[best])
+        _circle_near_ties(ax, curve.n_archetypes, curve.scores, tolerance=stds[best])
     return ax
 
 
-def _draw_automatic(model: Any, ax: Axes | None) -> Axes:
-    if not model.count_scores_:
+def _elbow_to_mark(fitted_search: BaseEstimator, scorer: str, curve: ScoreCurve) -> int | None:
+    """Return the position of the elbow on the curve, or None if the best score should be marked."""
+    scoring = fitted_search.scoring
+    if isinstance(scoring, dict):
+        scoring = scoring[scorer]
+    if _is_labelled(fitted_search) or scoring is hull_likelihood or curve.exceeds_one:
+        return None
+    position = curve.candidates.tolist().index(elbow(fitted_search.cv_results_, scorer))
+    # A curve that is at its worst there has no real elbow.
+    return position if curve.scores[position] > curve.scores.min() else None
+
+
+def _is_labelled(fitted_search: BaseEstimator) -> bool:
+    try:
+        return ModelInPipeline.find(fitted_search).view.is_labelled
+    except TypeError:
+        # A search without a refit holds no model to ask.
+        return False
+
+
+def _draw_automatic_choice(located: ModelInPipeline, ax: Axes | None) -> Axes:
+    count_scores = located.estimator.count_scores_
+    if not count_scores:
         raise ValueError(
             'Pass a fitted search, or a model that was fitted with n_archetypes="auto".'
         )
-    lines = model.count_scores_ if model._labelled else {None: model.count_scores_}
+    scores_by_class = count_scores if located.view.is_labelled else {None: count_scores}
+
     ax = axes_or_new(ax)
-    for (label, tried), colour in zip(lines.items(), colours(len(lines)), strict=True):
-        counts, scores = np.array(list(tried)), np.array(list(tried.values()))
-        owner = "" if label is None else f"{class_name(label)}: "
-        best = counts[scores.argmax()]
-        ax.plot(counts, scores, "o-", color=colour, label=f"{owner}best at {best}")
-        _ring_ties(ax, counts, scores, MARGIN, owner)
+    colours = group_colours(len(scores_by_class))
+    for (label, tried), colour in zip(scores_by_class.items(), colours, strict=True):
+        n_archetypes = np.array(list(tried))
+        scores = np.array(list(tried.values()))
+        prefix = "" if label is None else f"{class_title(label)}: "
+        best = n_archetypes[scores.argmax()]
+        ax.plot(n_archetypes, scores, "o-", color=colour, label=f"{prefix}best at {best}")
+        _circle_near_ties(ax, n_archetypes, scores, HULL_MARGIN, prefix)
     return ax
 
 
-def _ring_ties(ax: Axes, counts: np.ndarray, scores: np.ndarray, slack: float, owner: str) -> None:
-    if (tied := scores >= scores.max() - slack).sum() > 1:
-        label = f"{owner}a near tie of {', '.join(map(str, counts[tied]))}"
-        ax.scatter(counts[tied], scores[tied], 180, facecolor="none", edgecolor=RED, label=label)
+def _mark_choice(ax: Axes, rule: str, n_archetypes: int) -> None:
+    ax.axvline(n_archetypes, color=RED, linestyle="--", label=f"{rule} at {n_archetypes}")
+
+
+def _circle_near_ties(
+    ax: Axes, n_archetypes: Indices, scores: Array, tolerance: float, prefix: str = ""
+) -> None:
+    """Circle the scores within ``tolerance`` of the best, unless the best is the only one."""
+    is_tied = scores >= scores.max() - tolerance
+    if is_tied.sum() > 1:
+        tied = n_archetypes[is_tied]
+        label = f"{prefix}a near tie of {', '.join(map(str, tied))}"
+        ax.scatter(tied, scores[is_tied], s=180, facecolor="none", edgecolor=RED, label=label)

@@ -2,151 +2,230 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from scipy.cluster.hierarchy import leaves_list, linkage
+from sklearn.base import BaseEstimator
 
 from rieaa._numerics.arrays import Array, Indices
+from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
-from rieaa.inspection._view import View
-from rieaa.plot import _style
+from rieaa.plot._labels import archetype_names
+from rieaa.plot._style import (
+    LITERAL_TEXT,
+    axes_or_new,
+    group_colours,
+    scatter,
+    scatter_groups,
+    side_legend,
+    thinned,
+)
 
-_N_BARS, _MOST_CAPTIONS = 60, 12
+# Up to this many archetypes are captioned with the columns that set them apart, so many each.
+_MAX_CAPTIONS = 12
+_N_CAPTION_COLUMNS = 2
+# A polygon with more vertices than this names only some of them.
+_MAX_VERTEX_LABELS = 24
+# The vertices lie on the unit circle. Stretched by these factors in x and y, they give the
+# positions of their labels, and the extent of the axes.
+_LABEL_STRETCH = (1.1, 1.16)
+_AXES_STRETCH = (1.9, 1.25)
+# A label is centred if its vertex lies this close to the vertical axis.
+_CENTRED_WITHIN = 0.1
+# Two archetypes span a line, on which the samples would hide each other. So they are spread this
+# far above and below it, on axes that reach a little further.
+_JITTER = 0.12
+_MIN_HALF_HEIGHT = 0.2
+# The dots share this area in square points, within bounds on the area of each.
+_TOTAL_DOT_AREA = 12_000
+_MIN_DOT_AREA = 2
+_MAX_DOT_AREA = 14
+# The samples are averaged into about this many stacked bars.
+_N_BARS = 60
 
 
 def simplex(
-    model: Any,
+    model: BaseEstimator,
     X: ArrayLike,
     y: ArrayLike | None = None,
     *,
-    names: Sequence[Any] | None = None,
+    names: Sequence[Hashable] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw each row at its weighted mean of a polygon's corners, coloured by the groups y.
+    """Draw each sample at the weighted mean of a polygon's vertices, one for each archetype.
 
-    Without y, a row has the colour of its strongest archetype. Archetypes that share rows are made
-    neighbours, and those without a name are labelled by what sets them apart. Beyond three
-    archetypes, different weights can share a spot.
+    Archetypes that have weight in the same samples are made neighbours. Those without a name are
+    labelled by what sets them apart. With more than three archetypes, different weights can land
+    on the same spot.
 
     Parameters
     ----------
     model : estimator
         A fitted model, Pipeline or search.
     X : DataFrame or array-like of shape (n_samples, n_features)
-        The rows, as ``model`` takes them.
+        The samples, in the form that ``model`` accepts.
     y : array-like of shape (n_samples,), optional
-        A group for each row.
+        A group for each sample, which sets its colour. By default a sample has the colour of its
+        strongest archetype.
     names : sequence, optional
         A name for each archetype.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default on a new figure.
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    view = View.of(model)
-    labels, weights = _captions(view, X, names), view.weights(X)
-    count = weights.shape[1]
-    angles = (np.pi if count == 2 else np.pi / 2) - 2 * np.pi * _ring(weights).argsort() / count
-    corners = np.c_[np.cos(angles), np.sin(angles)]
-    points = weights @ corners
-    if count == 2:
-        # On a line the rows would hide each other.
-        points[:, 1] = np.random.default_rng(0).uniform(-0.12, 0.12, len(points))
+    located = ModelInPipeline.find(model)
+    captions = _captions(located, X, names)
+    weights = located.weights(X)
+    n_samples, n_archetypes = weights.shape
+    is_line = n_archetypes == 2
 
-    ax = _style.axes_or_new(ax, (8, 3) if count == 2 else (8, 5.6))
-    ax.fill(*corners[angles.argsort()].T, facecolor="none", edgecolor="0.6")
-    colours = _style.colours(count)
+    # A polygon starts at the top, and a line on the left. Both go on clockwise.
+    first_angle = np.pi if is_line else np.pi / 2
+    angles = first_angle - 2 * np.pi * _order_around_polygon(weights).argsort() / n_archetypes
+    vertices = np.column_stack([np.cos(angles), np.sin(angles)])
+    points = weights @ vertices
+    if is_line:
+        points[:, 1] = np.random.default_rng(0).uniform(-_JITTER, _JITTER, n_samples)
+
+    ax = axes_or_new(ax, figsize=(8, 3) if is_line else (8, 5.6))
+    outline = vertices[angles.argsort()]
+    ax.fill(outline[:, 0], outline[:, 1], facecolor="none", edgecolor="0.6")
+    explanation = "each dot is a row, pulled towards the archetypes by its weights"
     if y is None:
-        size = np.clip(12_000 / len(points), 2, 14)
-        _style.scatter(ax, points, s=size, color=colours[weights.argmax(axis=1)], alpha=0.7, lw=0)
+        colours = group_colours(n_archetypes)
+        area = np.clip(_TOTAL_DOT_AREA / n_samples, _MIN_DOT_AREA, _MAX_DOT_AREA)
+        scatter(ax, points, s=area, color=colours[weights.argmax(axis=1)], alpha=0.7, lw=0)
+        _draw_vertices(ax, vertices, captions, colours)
+        explanation += ", in the colour of the strongest"
     else:
-        _style.scatter_groups(ax, points, y, "group")
-    fills = colours if y is None else "black"
-    _style.scatter(ax, corners, color=fills, s=600 / max(count, 7), edgecolor="black")
-    for j in _style.thinned(count, 24):
-        side = "center" if abs(corners[j, 0]) < 0.1 else "left" if corners[j, 0] > 0 else "right"
-        across, up = corners[j] * [1.1, 1.16]
-        ax.text(across, up, labels[j], ha=side, va="center", size=9, **_style.AS_TYPED)
-    ax.update_datalim([*corners * [1.9, 1.25], [0, 0.2], [0, -0.2]])
-    ax.set(aspect="auto" if count == 2 else "equal", xticks=[], yticks=[], frame_on=False)
-    note = ", in the colour of the strongest" * (y is None)
-    ax.set_xlabel(f"each dot is a row, pulled towards the archetypes by its weights{note}")
+        scatter_groups(ax, points, y, "group")
+        _draw_vertices(ax, vertices, captions, "black")
+
+    ax.update_datalim(vertices * _AXES_STRETCH)
+    ax.update_datalim([(0, _MIN_HALF_HEIGHT), (0, -_MIN_HALF_HEIGHT)])
+    ax.set(aspect="auto" if is_line else "equal", xticks=[], yticks=[], frame_on=False)
+    ax.set_xlabel(explanation)
     return ax
+
+
+def _order_around_polygon(weights: Array) -> Indices:
+    """Order the archetypes so that neighbours have weight in the same samples."""
+    n_archetypes = weights.shape[1]
+    if n_archetypes <= 3:
+        return np.arange(n_archetypes)
+    # The offset gives an archetype without any weight a cosine distance too.
+    return leaves_list(linkage(weights.T + 1e-9, "average", "cosine", optimal_ordering=True))
+
+
+def _draw_vertices(ax: Axes, vertices: Array, captions: list[str], colours: Array | str) -> None:
+    """Mark the vertices, smaller if they are many, and write their captions outside the polygon."""
+    scatter(ax, vertices, color=colours, s=600 / max(len(vertices), 7), edgecolor="black")
+    for i in thinned(len(vertices), _MAX_VERTEX_LABELS):
+        x, y = vertices[i] * _LABEL_STRETCH
+        alignment = _outward_alignment(vertices[i, 0])
+        ax.text(x, y, captions[i], ha=alignment, va="center", size=9, **LITERAL_TEXT)
+
+
+def _outward_alignment(x: float) -> str:
+    """Return the horizontal alignment with which text at x runs away from the centre."""
+    if abs(x) < _CENTRED_WITHIN:
+        return "center"
+    return "left" if x > 0 else "right"
 
 
 def stacked_weights(
-    model: Any, X: ArrayLike, *, names: Sequence[Any] | None = None, ax: Axes | None = None
+    model: BaseEstimator,
+    X: ArrayLike,
+    *,
+    names: Sequence[Hashable] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Draw the weights as stacked bars, in a block for each strongest archetype.
+    """Draw the weights as stacked bars, with the samples in blocks by their strongest archetype.
 
-    A block runs from its purest rows to its most mixed. Of more than 60 rows, a bar is the mean of
-    a run of them.
+    A block runs from its purest samples to its most mixed ones. If there are more than 60 samples,
+    a bar is the mean of several neighbours.
 
     Parameters
     ----------
     model : estimator
         A fitted model, Pipeline or search.
     X : DataFrame or array-like of shape (n_samples, n_features)
-        The rows, as ``model`` takes them.
+        The samples, in the form that ``model`` accepts.
     names : sequence, optional
         A name for each archetype.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default on a new figure.
+        The axes to draw on. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    view = View.of(model)
-    labels, weights = _captions(view, X, names), view.weights(X)
-    weights = weights[np.argsort(-weights.max(axis=1), kind="stable")]
-    blocks = [weights[weights.argmax(axis=1) == j] for j in range(weights.shape[1])]
-    runs = [
-        run
-        for block in filter(len, blocks)
-        for run in np.array_split(block, min(-(-_N_BARS * len(block) // len(weights)), len(block)))
-    ]
-    ax = _style.axes_or_new(ax, (9, 4))
+    located = ModelInPipeline.find(model)
+    captions = _captions(located, X, names)
+    weights = located.weights(X)
+    n_samples, n_archetypes = weights.shape
+
+    purest_first = weights[np.argsort(-weights.max(axis=1), kind="stable")]
+    strongest = purest_first.argmax(axis=1)
+    blocks = [purest_first[strongest == i] for i in range(n_archetypes)]
+    bars = _split_into_bars(blocks, n_samples)
+    edges = np.cumsum([0] + [len(bar) for bar in bars])
+    heights = [bar.mean(axis=0) for bar in bars]
+    # A step plot needs a height at the right edge of the last bar too.
+    heights.append(heights[-1])
+
+    ax = axes_or_new(ax, figsize=(9, 4))
     bands = ax.stackplot(
-        np.cumsum([0, *map(len, runs)]),
-        np.transpose([run.mean(axis=0) for run in (*runs, runs[-1])]),
-        colors=_style.colours(weights.shape[1]),
-        step="post",
-        linewidth=0,
+        edges, np.transpose(heights), colors=group_colours(n_archetypes), step="post", linewidth=0
     )
     ax.vlines(np.cumsum([len(block) for block in blocks]), 0, 1, color="white", lw=2)
-    ax.set(xlim=(0, len(weights)), ylim=(0, 1), ylabel="mean weight")
+    ax.set(xlim=(0, n_samples), ylim=(0, 1), ylabel="mean weight")
     ax.set_xlabel("rows: a block for each strongest archetype, from pure to mixed")
-    _style.side_legend(ax, bands[::-1], labels[::-1], "archetype")
+    # The legend runs from the top down, as the stack is read.
+    side_legend(ax, bands[::-1], captions[::-1], "archetype")
     return ax
 
 
-def _captions(view: View, X: Any, names: Sequence[Any] | None) -> list[str]:
-    """Return the archetypes' names. A bare number gets the two columns that set it apart."""
-    labels = _style.archetype_names(view, names)
-    if names is not None or view.model.image_shape is not None or len(labels) > _MOST_CAPTIONS:
+def _split_into_bars(blocks: list[Array], n_samples: int) -> list[Array]:
+    """Cut each block of weights into its share of the bars, so that no bar spans two blocks."""
+    bars = []
+    for block in blocks:
+        if len(block) > 0:
+            n_bars = min(math.ceil(_N_BARS * len(block) / n_samples), len(block))
+            bars.extend(np.array_split(block, n_bars))
+    return bars
+
+
+def _captions(
+    located: ModelInPipeline, X: ArrayLike, names: Sequence[Hashable] | None
+) -> list[str]:
+    """Return the archetypes' names. If they have none, add the columns that set each one apart."""
+    labels = archetype_names(located, names)
+    are_images = located.estimator.image_shape is not None
+    if names is not None or are_images or len(labels) > _MAX_CAPTIONS:
         return labels
-    found = Profiles.of(view, X)
 
-    def mark(i: int, j: int) -> str:
-        if found.categorical[j]:
-            return f"{found.names[j]} {found.text(i, j)}"
-        return f"{'high' if found.scores[i, j] > 0 else 'low'} {found.names[j]}"
-
-    marks = [[mark(i, j) for j in columns] for i, columns in enumerate(found.strongest()[:, :2])]
-    return [f"{label}: " + ",\n".join(own) for label, own in zip(labels, marks, strict=True)]
+    profiles = Profiles.of(located, X)
+    captions = []
+    for i, ranking in enumerate(profiles.ranked_columns()):
+        traits = [_trait(profiles, i, column) for column in ranking[:_N_CAPTION_COLUMNS]]
+        captions.append(f"{labels[i]}: " + ",\n".join(traits))
+    return captions
 
 
-def _ring(weights: Array) -> Indices:
-    """Order the archetypes so that neighbours have weight in the same rows."""
-    if weights.shape[1] <= 3:
-        return np.arange(weights.shape[1])
-    return leaves_list(linkage(weights.T + 1e-9, "average", "cosine", optimal_ordering=True))
+def _trait(profiles: Profiles, archetype: int, column: int) -> str:
+    """Say how an archetype stands out in one column, as in "high age" or "home owner (82%)"."""
+    name = profiles.column_names[column]
+    if profiles.is_categorical[column]:
+        return f"{name} {profiles.format(archetype, column)}"
+    direction = "high" if profiles.z_scores[archetype, column] > 0 else "low"
+    return f"{direction} {name}"

@@ -1,0 +1,236 @@
+"""All that the tools may ask of the layers beneath the estimator.
+
+``plot``, ``inspection`` and ``model_selection`` use the estimator's public interface and this
+module. They do not depend on how a fitted model is learned, held or stored.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+from sklearn.utils.validation import check_is_fitted
+
+from rieaa._estimator import RiemannianArchetypalAnalysis
+from rieaa._fitted.gaussians import Gaussians
+from rieaa._fitted.star_density import StarDensity
+from rieaa._inputs import validation
+from rieaa._inputs.samples import Samples
+from rieaa._inputs.table import Table
+from rieaa._inputs.training import TrainingSet
+from rieaa._learning.flow import Split
+from rieaa._learning.hulls.criterion import MARGIN, Criterion
+from rieaa._learning.hulls.flat import WeightedSamples, find_archetypes
+from rieaa._learning.hulls.principal_tree import PrincipalTree
+from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.images import ImageShape
+from rieaa._numerics.tensors import as_array, as_tensor, in_batches, without_gradients
+
+# Samples that have passed validation, of shape (n_samples, n_features).
+SampleMatrix: TypeAlias = np.ndarray | sparse.csr_array | sparse.csr_matrix
+
+# By how much a non-linear hull must beat the flat one, in mean log-likelihood per sample.
+HULL_MARGIN = MARGIN
+
+# The share of the probability that lies inside the shadow of a density.
+_SHADOW_COVERAGE = 0.95
+# A Gaussian in the plane has that share within this many standard deviations of its mean.
+_GAUSSIAN_SHADOW_RADIUS = 2.45
+# One for each degree, with the first repeated at the end.
+_N_SHADOW_ANGLES = 361
+
+
+class PathsFromRoot(NamedTuple):
+    """The paths along the hull from one archetype, the root, to the projection of each sample."""
+
+    lengths: Array
+    """The arc length of each path, of shape (n_samples,)."""
+    is_ahead: NDArray[np.bool_]
+    """Of shape (n_samples, n_archetypes). On a principal tree it marks the archetypes beyond the
+    end of each path, and otherwise the sample's strongest archetype other than the root."""
+
+
+class ModelView:
+    """A read-only view of a fitted estimator.
+
+    It returns plain values and arrays that share no memory with the model. Samples are in the
+    units that the estimator was fitted in. Apart from the methods that validate, each method
+    expects samples that are validated already.
+    """
+
+    def __init__(self, estimator: RiemannianArchetypalAnalysis) -> None:
+        check_is_fitted(estimator)
+        self._estimator = estimator
+
+    @property
+    def is_labelled(self) -> bool:
+        """Whether the fit used class labels."""
+        return self._estimator._labelled
+
+    @property
+    def feature_names(self) -> list[Hashable]:
+        """The column labels seen in ``fit``, of any type, or else the features' numbers."""
+        return validation.column_names(self._estimator)
+
+    @property
+    def feature_ranges(self) -> Array | None:
+        """The training minimum and maximum of each feature as two rows, if the model has them."""
+        factors = self._estimator._model.factors
+        return None if factors is None else factors.ranges.copy()
+
+    @property
+    def image_shape(self) -> ImageShape | None:
+        """How a sample folds into an image, as the fit understood ``image_shape``."""
+        sizes = self._estimator.image_shape
+        if sizes is None:
+            return None
+        if getattr(self._estimator, "_channels_last", False):
+            return ImageShape.of(sizes)
+        # A stored model that lacks the attribute took every shape to have its channels first.
+        channels, height, width = map(int, (1, *sizes)[-3:])
+        return ImageShape(channels, height, width, channels_last=False)
+
+    def validate(self, X: ArrayLike) -> SampleMatrix:
+        """Check X as the estimator's methods do, and return it as an array or a CSR matrix."""
+        return validation.check_data(self._estimator, X, reset=False)
+
+    def validate_sample(self, x: ArrayLike) -> Array:
+        """Check one sample, which may hold NaN, and return it in the shape (1, n_features)."""
+        return validation.check_point(self._estimator, x, missing=True)
+
+    def prepare_as_in_fit(self, X: SampleMatrix, feature_names: list[Hashable]) -> Table:
+        """Merge duplicates, deal with outliers and impute missing values, as ``fit`` would.
+
+        ``feature_names`` are for the error messages.
+        """
+        sample_weight = np.ones(X.shape[0])
+        return TrainingSet.of(X, None, sample_weight, feature_names, vars(self._estimator)).table
+
+    def weights(self, X: SampleMatrix) -> Array:
+        """Return each sample's weights, of shape (n_samples, n_archetypes)."""
+        return self._estimator._projector().weights(X)
+
+    def class_weights(self, X: SampleMatrix) -> Array:
+        """Return the weights summed by class, uncalibrated, of shape (n_samples, n_classes)."""
+        return self._estimator._projector().class_weights(X)
+
+    def projections(self, X: SampleMatrix) -> Array:
+        """Return each sample's projection onto the hull."""
+        return self._estimator._projector().projections(X)
+
+    def imputations(self, X: SampleMatrix) -> Array:
+        """Return the samples with their missing values filled in, as ``impute`` does."""
+        return self._estimator._projector().imputations(X)
+
+    def covariance_imputations(self, X: Array) -> Array:
+        """Fill in missing values from the training covariance alone, without projecting."""
+        return self._estimator._model.complete(X)
+
+    def log_densities(self, X: SampleMatrix) -> Array:
+        """Return each sample's log-density."""
+        return self._estimator._projector().log_densities(X)
+
+    def sample(self, n_samples: int, random_state: np.random.RandomState) -> Array:
+        """Draw samples from the density."""
+        return self._estimator._projector().sample(n_samples, random_state)
+
+    def paths_from_root(self, X: SampleMatrix, root: int) -> PathsFromRoot:
+        """Follow the hull from the archetype with the number ``root`` to each projection."""
+        paths = self._estimator._projector().journeys(X, root)
+        return PathsFromRoot(lengths=paths[:, 0], is_ahead=paths[:, 1:] > 0)
+
+    def latent_coordinates(self, X: Array) -> Array:
+        """Map dense samples without missing values through the normalising flow."""
+        model = self._estimator._model
+        return as_array(in_batches(model.chart.flow, model.standardise(X)))
+
+    def latent_archetypes(self) -> Array:
+        """Return the archetypes' latent coordinates, of shape (n_archetypes, n_features)."""
+        model = self._estimator._model
+        # An identity flow returns the model's own tensor.
+        return as_array(in_batches(model.chart.flow, model.archetypes)).copy()
+
+    def density_shadows(self, plane: Array, latent: Array) -> list[Array]:
+        """Project the region that holds 95% of the latent density onto a plane.
+
+        ``plane`` has two orthonormal columns, and ``latent`` holds the latent coordinates of some
+        samples. For each Gaussian or each branch of the star, the result has an array of shape
+        (n_points, 2), whose convex hull is the shadow of that part.
+        """
+        angles = np.linspace(0, 2 * np.pi, _N_SHADOW_ANGLES)
+        circle = np.column_stack([np.cos(angles), np.sin(angles)])
+        density = self._estimator._model.density
+        if isinstance(density, Gaussians):
+            return _gaussian_shadows(density, plane, circle)
+        return _star_shadows(density, plane, circle, latent, self.latent_archetypes())
+
+    @without_gradients()
+    def hull_score(self, X: Any, archetype_indices: Indices) -> float:
+        """Score the hull of some archetypes. All that is not the hull comes from X alone."""
+        model = self._estimator
+        if isinstance(X, np.ndarray) and (unobserved := np.isnan(X).all(axis=0)).any():
+            X = np.where(unobserved, model._model.mean, X)
+        names, sample_weight = list(range(X.shape[1])), np.ones(X.shape[0])
+        data = TrainingSet.of(X, None, sample_weight, names, vars(model))
+        rows = Samples(data.table, data.summary, False, torch.float64, "cpu")
+        criterion = Criterion(rows, Split(np.arange(len(rows)), np.arange(len(rows))))
+
+        chart: Any = model._model.geometry().diffeomorphism
+        archetypes = torch.from_numpy(model.archetypes_[archetype_indices])
+        if model.hull_ != "arms":
+            hull = "flat" if model.hull_ == "flat" else "curved"
+            limits = [-np.inf, np.inf] if model._model.limits is None else model._model.limits
+            corners = as_array(in_batches(chart, archetypes))
+            return criterion.of_simplex(hull, chart, corners, np.array(limits)).score
+        tips, tree, times = (
+            chart.flow(archetypes),
+            model._model.tree,
+            torch.linspace(0, 1, 40)[:, None],
+        )
+        if tree is None:
+            # Arms that were stored without their tree are the rays from the latent origin.
+            parents, latent = np.full(len(tips), len(tips)), tips[:, None] * times
+        else:
+            nodes, parents = as_tensor(tree.node_weights(), tips) @ tips, tree.parents
+            latent = nodes[parents, None] * (1 - times) + nodes[:-1, None] * times
+        knots = in_batches(chart.flow.inverse, latent.flatten(0, 1)).view_as(latent)
+        return criterion.of_arms(PrincipalTree(parents, as_array(knots))).score
+
+
+def classical_archetypes(X: Array, n_archetypes: int, seed: int) -> Array:
+    """Run classical archetypal analysis from one start, without the estimator's other steps."""
+    samples = WeightedSamples(X, np.ones(len(X)))
+    (mixtures,) = find_archetypes([samples], [n_archetypes], 1, seed)
+    return mixtures.of(X)
+
+
+def _gaussian_shadows(density: Gaussians, plane: Array, circle: Array) -> list[Array]:
+    """Return an ellipse for each Gaussian, from its mean and its covariance in the plane."""
+    loadings = np.linalg.inv(density.whitening) @ (density.directions @ plane)
+    covariances = loadings.transpose(0, 2, 1) @ loadings
+    square_roots = np.linalg.cholesky(covariances).transpose(0, 2, 1)
+    centres = density.means @ plane
+    return list(centres[:, None] + _GAUSSIAN_SHADOW_RADIUS * circle @ square_roots)
+
+
+def _star_shadows(
+    density: StarDensity, plane: Array, circle: Array, latent: Array, latent_archetypes: Array
+) -> list[Array]:
+    """Return points on the boundary of each branch of the star, together with the origin."""
+    # The directions within the plane alone would miss the branches that lean out of it.
+    directions = np.vstack([circle @ plane.T, latent, latent_archetypes])
+    directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
+    radii = as_array(in_batches(density.star, torch.from_numpy(directions)))
+
+    sample_radii = radii[len(circle) : len(circle) + len(latent)]
+    scale = np.quantile(np.linalg.norm(latent, axis=1) / sample_radii, _SHADOW_COVERAGE)
+    boundary = (directions * radii[:, None]) @ plane * scale
+
+    branches = (directions @ as_array(density.star.axes).T).argmax(axis=1)
+    # A convex hull in the plane needs three points, however few the branch has.
+    origin = np.zeros((3, 2))
+    return [np.vstack([boundary[branches == branch], origin]) for branch in np.unique(branches)]

@@ -1,0 +1,95 @@
+"""Estimate how much each column of one sample contributes to a prediction."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rieaa._numerics.arrays import Array, Indices, slices
+from rieaa.inspection._table import Cells, Mask, as_level
+
+# Each column costs a prediction for every background sample. So a wider table is first screened
+# down to this many columns, at two predictions for each.
+_MAX_COLUMNS = 80
+# Cells in one call of the predictor, which bounds the memory.
+_MAX_CELLS_PER_CALL = 2**21
+
+# Maps rows of cells to the probability of the class that is explained.
+Predictor = Callable[[Cells], Array]
+
+
+def shapley_values(predict: Predictor, sample: Cells, background: Cells) -> dict[int, float]:
+    """Estimate the Shapley value of each of a sample's columns, by Owen's sampling.
+
+    Each background sample gives one hybrid, which takes a random subset of its columns from
+    ``sample``. A column's value is the mean change in the prediction when a hybrid has the
+    sample's cell there in place of the background's. The result maps the columns' positions to
+    their values, from the largest absolute value down.
+    """
+    n_background, n_columns = background.shape
+    from_sample = _draw_subsets(n_background, n_columns)
+    hybrids = np.where(from_sample, sample, background)
+    before = predict(hybrids)
+
+    measured = np.arange(n_columns)
+    if n_columns > _MAX_COLUMNS:
+        # Where the class is most in doubt, no effect is hidden by a probability of 0 or 1.
+        most_uncertain = hybrids[np.abs(before - 0.5).argmin()]
+        measured = _screen_columns(predict, most_uncertain, sample, background)
+
+    # Each measured column of each hybrid is swapped in turn, for the cell that it does not have.
+    rows = np.tile(np.arange(n_background), len(measured))
+    columns = np.repeat(measured, n_background)
+    had_sample_cell = from_sample[rows, columns]
+    new_cells = np.where(had_sample_cell, background[rows, columns], sample[columns])
+    after = _predict_with_one_cell_changed(predict, hybrids, rows, columns, new_cells)
+
+    gains = np.where(had_sample_cell, -1, 1) * (after - before[rows])
+    effects = gains.reshape(len(measured), n_background).mean(axis=1)
+    order = np.argsort(-np.abs(effects), kind="stable")
+    return dict(zip(measured[order].tolist(), effects[order].tolist(), strict=True))
+
+
+def _draw_subsets(n_subsets: int, n_columns: int) -> Mask:
+    """Draw subsets of the columns in complementary pairs, with sizes from none to all of them."""
+    rng = np.random.default_rng(0)
+    n_pairs = (n_subsets + 1) // 2
+    inclusion_probabilities = rng.permutation(np.linspace(0, 1, n_pairs))
+    subsets = rng.random((n_pairs, n_columns)) < inclusion_probabilities[:, None]
+    pairs = np.stack([subsets, ~subsets], axis=1)
+    return pairs.reshape(-1, n_columns)[:n_subsets]
+
+
+def _screen_columns(predict: Predictor, hybrid: Cells, sample: Cells, background: Cells) -> Indices:
+    """Return the columns that seem to matter most, judged on a single hybrid.
+
+    A column's importance is the change in the prediction between the sample's cell and another
+    one, times the share of background samples that differ from the sample there.
+    """
+    as_levels = np.vectorize(as_level, otypes=[object])
+    differs = as_levels(background) != as_levels(sample)
+    columns = np.flatnonzero(differs.any(axis=0))
+    first_to_differ = differs.argmax(axis=0)[columns]
+
+    def predict_with(cells: Cells) -> Array:
+        rows = np.zeros_like(columns)
+        return _predict_with_one_cell_changed(predict, hybrid[None], rows, columns, cells)
+
+    changes = predict_with(sample[columns]) - predict_with(background[first_to_differ, columns])
+    importances = differs.mean(axis=0)
+    importances[columns] *= np.abs(changes)
+    return np.sort(np.argsort(-importances, kind="stable")[:_MAX_COLUMNS])
+
+
+def _predict_with_one_cell_changed(
+    predict: Predictor, table: Cells, rows: Indices, columns: Indices, new_cells: Cells
+) -> Array:
+    """For each i, predict a copy of ``table[rows[i]]`` with ``new_cells[i]`` in ``columns[i]``."""
+    predictions = np.empty(len(rows))
+    batch_size = max(_MAX_CELLS_PER_CALL // table.shape[1], 1)
+    for batch in slices(len(rows), batch_size):
+        copies = table[rows[batch]]
+        copies[np.arange(len(copies)), columns[batch]] = new_cells[batch]
+        predictions[batch] = predict(copies)
+    return predictions
