@@ -18,18 +18,19 @@ from sklearn.preprocessing import Normalizer, OneHotEncoder, OrdinalEncoder, Sta
 
 from rieaa import RiemannianArchetypalAnalysis, plot
 from rieaa.inspection import archetype_table, describe_archetypes, explain
-from rieaa.inspection._explanation import column_effects
+from rieaa.inspection._shapley import shapley_values
 from tests.helpers import quick
 
-RANDOM = np.random.default_rng(0)
+RNG = np.random.default_rng(0)
 CORNERS = pd.DataFrame({"age": [20, 45, 70], "pay": [1e4, 9e4, 3e4], "debt": [5.0, 1.0, 0.0]})
-SHARES = RANDOM.dirichlet([0.3] * 3, 400)
+SHARES = RNG.dirichlet([0.3] * 3, 400)
 PEOPLE = pd.DataFrame(SHARES @ CORNERS.to_numpy(), columns=CORNERS.columns).assign(
     town=np.array(["Ayr", "Bath", "Cork"])[SHARES.argmax(axis=1)],
-    shop=RANDOM.choice([11, 12, 13], 400),
+    shop=RNG.choice([11, 12, 13], 400),
 )
 PEOPLE.index = [f"person {i}" for i in range(400)]
-NUMBERS, LEVELS = ["age", "pay", "debt"], ["town", "shop"]
+NUMBERS = ["age", "pay", "debt"]
+LEVELS = ["town", "shop"]
 
 
 def encoder(numbers=None, levels=None):
@@ -78,12 +79,15 @@ def test_the_table_takes_names_and_keeps_a_column_called_class():
     table = archetype_table(model, X, names=["sage", "student"])
     assert table["archetype's class"].to_dict() == {"sage": "old", "student": "young"}
     assert table["class"].between(0, 5).all()
+    described = describe_archetypes(model, X, names={1: "student", 0: "sage"})
+    assert [description.label for description in described] == ["sage", "student"]
 
 
 def test_documents_are_explained_by_their_words():
     words = np.array(["oak", "elm", "ash", "cod", "eel", "the", "and"])
+    rng = np.random.default_rng(0)
     topics = [[0, 1, 2, 5, 6], [3, 4, 5, 6]]
-    texts = [" ".join(words[RANDOM.choice(topics[i % 2], 6)]) for i in range(80)]
+    texts = [" ".join(words[rng.choice(topics[i % 2], 6)]) for i in range(80)]
     model = make_pipeline(TfidfVectorizer(), quick(1)).fit(texts, ["tree", "fish"] * 40)
     assert set(words) < set(archetype_table(model, texts))
     why = explain(model, "the cod and the cod", texts)
@@ -93,10 +97,10 @@ def test_documents_are_explained_by_their_words():
 @pytest.fixture(scope="module")
 def lender():
     """Applicants with missing values, who are refused for a high debt or for living in one town."""
-    random = np.random.default_rng(1)
-    X = pd.DataFrame(random.normal([40, 3e4, 5], [10, 9e3, 2], (900, 3)), columns=NUMBERS).assign(
-        town=pd.Categorical(random.choice(["Ayr", "Bath", "Cork", "Derby", None], 900)),
-        shop=random.choice([11, 12, 13], 900),
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame(rng.normal([40, 3e4, 5], [10, 9e3, 2], (900, 3)), columns=NUMBERS).assign(
+        town=pd.Categorical(rng.choice(["Ayr", "Bath", "Cork", "Derby", None], 900)),
+        shop=rng.choice([11, 12, 13], 900),
     )
     X.loc[::7, "pay"] = np.nan
     y = np.where((X.debt > 6.5) | (X.town == "Cork"), "bad", "good")
@@ -124,6 +128,10 @@ def test_an_explanation_agrees_with_the_model_however_the_row_is_given(lender):
         assert explain(model, row, X).columns == why.columns
     with pytest.raises(ValueError, match="one row"):
         explain(model, X[:2], X)
+    with pytest.raises(ValueError, match="one row of 5 columns"):
+        explain(model, X.iloc[0].tolist()[:4], X)
+    with pytest.raises(ValueError, match=r"lacks the columns \['debt'\]"):
+        explain(model, X.iloc[0].drop("debt"), X)
 
 
 def test_the_pictures_speak_of_the_users_columns_in_plain_numbers(lender):
@@ -145,21 +153,26 @@ def test_effects_are_the_shapley_values_found_by_brute_force():
     def judge(X):
         return X[:, 0] * X[:, 1] + np.tanh(X[:, 2] + X[:, 0])
 
-    row, others = np.array([1.0, 2.0, -1.0]), np.random.default_rng(0).normal(size=(4000, 3))
+    row = np.array([1.0, 2.0, -1.0])
+    others = np.random.default_rng(0).normal(size=(4000, 3))
     exact = np.zeros(3)
     for order in itertools.permutations(range(3)):
         mixed = others.copy()
         for j in order:
-            before, mixed[:, j] = judge(mixed).mean(), row[j]
+            before = judge(mixed).mean()
+            mixed[:, j] = row[j]
             exact[j] += (judge(mixed).mean() - before) / 6
-    found = column_effects(judge, row, others)
+    found = shapley_values(judge, row, others)
     assert_allclose([found[j] for j in range(3)], exact, atol=0.08)
 
 
 def test_the_deciding_column_is_found_among_many():
     X = np.random.default_rng(0).normal(size=(150, 120))
-    X[:, 77] += 6 * (np.arange(150) % 2)
-    assert next(iter(explain(quick(1).fit(X, np.arange(150) % 2), X[1], X).columns)) == "x77"
+    y = np.arange(150) % 2
+    X[:, 77] += 6 * y
+    columns = list(explain(quick(1).fit(X, y), X[1], X).columns)
+    assert columns[0] == "x77"
+    assert len(columns) == 80
 
 
 @pytest.mark.parametrize("use_labels", [True, False])

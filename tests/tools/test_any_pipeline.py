@@ -22,7 +22,7 @@ from sklearn.ensemble import BaggingClassifier
 from sklearn.feature_selection import SelectKBest
 from sklearn.frozen import FrozenEstimator
 from sklearn.impute import SimpleImputer
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import FixedThresholdClassifier, GridSearchCV
 from sklearn.pipeline import make_pipeline, make_union
 from sklearn.svm import SVC
@@ -30,17 +30,21 @@ from sklearn.svm import SVC
 from rieaa.inspection import archetype_table, describe_archetypes, explain
 from tests.helpers import quick
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
-RANDOM, y = np.random.default_rng(0), np.arange(90) % 3
+pytestmark = pytest.mark.slow
+unscaled_columns = pytest.mark.filterwarnings(
+    "ignore:The columns are on very different scales:rieaa.DataWarning"
+)
+RNG = np.random.default_rng(0)
+y = np.arange(90) % 3
 NUMBERS = pd.DataFrame(
     {
-        "age": RANDOM.normal(40 + 8 * y, 4).round().astype(int),
-        "pay": RANDOM.lognormal(8 + 0.5 * (y == 1), 0.3),
-        "kg": RANDOM.normal(70, 6, 90),
+        "age": RNG.normal(40 + 8 * y, 4).round().astype(int),
+        "pay": RNG.lognormal(8 + 0.5 * (y == 1), 0.3),
+        "kg": RNG.normal(70, 6, 90),
     }
 )
-ZIPS = np.array([10115, 80331, 20095])[(y + (RANDOM.random(90) < 0.3)) % 3]
-X = NUMBERS.assign(zip=ZIPS, member=RANDOM.random(90) < 0.5)
+ZIPS = np.array([10115, 80331, 20095])[(y + (RNG.random(90) < 0.3)) % 3]
+X = NUMBERS.assign(zip=ZIPS, member=RNG.random(90) < 0.5)
 
 
 def flat(count=1, **params):
@@ -67,6 +71,11 @@ FOR_ALL = ["passthrough", PCA(2), pre.Normalizer(), SelectKBest(k=3), KernelPCA(
 LAST = [[], [LogisticRegression()], [SVC()]]
 
 
+# PolynomialFeatures makes a constant feature, for which SelectKBest has no F-statistic.
+@pytest.mark.filterwarnings("ignore:Features .* are constant:UserWarning")
+@pytest.mark.filterwarnings(
+    "ignore:invalid value:RuntimeWarning:sklearn.feature_selection._univariate_selection"
+)
 @given(*map(st.sampled_from, (FOR_NUMBERS, FOR_CODES, FOR_ALL, LAST)), st.permutations(list(X)))
 def test_any_pipeline_gets_possible_values_and_its_own_class(numbers, codes, later, last, order):
     encode = make_column_transformer((numbers, list(NUMBERS)), (codes, ["zip", "member"]))
@@ -113,9 +122,8 @@ def test_values_behind_a_pca_are_the_mixture_of_the_users_rows():
     cells = load_breast_cancer(as_frame=True).data
     model = make_pipeline(pre.StandardScaler(), PCA(0.8), flat(4)).fit(cells)
     expected = model[-1].archetype_sources_ @ cells.to_numpy()
-    assert (abs(archetype_table(model, cells)[list(cells)] - expected) < cells.std() / 100).all(
-        axis=None
-    )
+    errors = abs(archetype_table(model, cells)[list(cells)] - expected)
+    assert (errors < cells.std() / 100).all(axis=None)
 
 
 LOG = pre.FunctionTransformer(
@@ -126,6 +134,7 @@ LOG = pre.FunctionTransformer(
 FROZEN = FrozenEstimator(one_hot().fit(X[["zip"]]))
 
 
+@unscaled_columns
 @pytest.mark.parametrize(
     "steps",
     [
@@ -158,6 +167,7 @@ def test_a_dropped_column_of_lists_does_no_harm():
     assert explain(model, tagged.iloc[0], tagged).columns["tags"] == 0
 
 
+@unscaled_columns
 @pytest.mark.parametrize("steps", [[], [pre.StandardScaler()]])
 def test_decimals_are_numbers(steps):
     floats = NUMBERS.round(2)
@@ -170,11 +180,13 @@ def test_decimals_are_numbers(steps):
 def test_a_level_is_shown_with_its_share():
     encode = make_column_transformer((one_hot(), ["zip"]), remainder=pre.StandardScaler())
     model = make_pipeline(encode, flat()).fit(X, y)
-    table, found = archetype_table(model, X), describe_archetypes(model, X)[0]
+    table = archetype_table(model, X)
+    found = describe_archetypes(model, X)[0]
     share = model[-1].archetypes_[0, :3].max()
     assert found.level_shares == {"zip": pytest.approx(share)}
     assert (found.values["zip"], table.zip[0]) == (10115, 10115)
-    assert all(f"10115 ({share:.0%})" in text for text in (str(found), table.to_string()))
+    printed = [str(found), table.to_string(), table._repr_html_()]
+    assert all(f"10115 ({share:.0%})" in text for text in printed)
 
 
 def test_explain_keeps_whole_numbers_and_flags_in_their_types():
@@ -194,6 +206,12 @@ def test_a_later_classifiers_class_is_not_taken_for_an_archetype():
     model = make_pipeline(pre.StandardScaler(), flat(3, use_labels=False), LogisticRegression())
     why = explain(model.fit(NUMBERS, y), NUMBERS[:1], NUMBERS, names=["a", "b", "c"])
     assert why.label == model.predict(NUMBERS[:1])[0]
+
+
+def test_the_model_answers_itself_if_a_regressor_follows():
+    model = make_pipeline(pre.StandardScaler(), flat(), Ridge()).fit(NUMBERS, y)
+    why = explain(model, NUMBERS[:1], NUMBERS)
+    assert why.probability == pytest.approx(model[:2].predict_proba(NUMBERS[:1]).max())
 
 
 def test_explain_takes_another_class():

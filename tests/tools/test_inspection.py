@@ -47,6 +47,10 @@ def test_elbow_names_what_it_cannot_use():
         elbow({"params": [{"C": 1}], "mean_test_score": [0.5]})
     with pytest.raises(ValueError, match="finite"):
         elbow(results([np.nan, np.nan]))
+    with pytest.raises(ValueError, match="exceed 1"):
+        elbow(results([0.5, 2.0]))
+    with pytest.raises(ValueError, match="no metric 'fit'"):
+        elbow(results([0.5, 0.6]), scorer="fit")
 
 
 @pytest.mark.slow
@@ -64,6 +68,7 @@ def test_elbow_finds_the_arms_of_a_curved_tree_inside_a_pipeline():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_elbow_finds_the_four_arms_of_a_straight_tree(seed):
+    # This pins one seed of the fit. With others elbow often answers 3, as docs/limits.md warns.
     search = GridSearchCV(
         RiemannianArchetypalAnalysis(random_state=0),
         {"n_archetypes": [2, 3, 4, 5, 6]},
@@ -75,8 +80,8 @@ def test_elbow_finds_the_four_arms_of_a_straight_tree(seed):
 
 
 def test_descriptions_name_the_marked_feature_and_the_nearest_rows():
-    random = np.random.default_rng(0)
-    X = np.c_[random.dirichlet([0.3] * 3, 200), np.ones(200)]
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.dirichlet([0.3] * 3, 200), np.ones(200)]
     frame = pd.DataFrame(X, columns=["salt", "sweet", "sour", "constant"])
     model = quick(hull="flat").fit(frame)
     descriptions = describe_archetypes(model, frame, n_nearest=3)
@@ -98,6 +103,14 @@ def test_stability_is_high_at_the_true_count_and_lower_at_twice_that():
     assert doubled.mean < 0.75
     assert true.weight_drift < 0.05 < 0.1 < doubled.weight_drift
     assert f"{true.weight_drift:.0%} of a row's weight moves; 10% or less is good" in str(true)
+
+
+def test_a_lone_archetype_is_judged_against_the_spread_of_the_data():
+    X, _ = blobs()
+    model = quick(1, hull="flat").fit(X)
+    stability = bootstrap_stability(model, X, n_resamples=2, random_state=0)
+    distances = np.linalg.norm(stability.archetypes - model.archetypes_, axis=2)
+    assert stability.scores == pytest.approx(1 - distances / np.sqrt(X.var(axis=0).sum()))
 
 
 @pytest.mark.slow

@@ -26,9 +26,8 @@ INCOMPLETE = pd.DataFrame(with_missing(FRAME.to_numpy()), columns=FRAME.columns)
 )
 def test_tools_report_in_the_users_columns_and_units(steps, data):
     pipeline = make_pipeline(StandardScaler(), *steps, quick(hull="flat"))
-    search = GridSearchCV(pipeline, {"riemannianarchetypalanalysis__n_archetypes": [3]}, cv=2).fit(
-        data
-    )
+    grid = {"riemannianarchetypalanalysis__n_archetypes": [3]}
+    search = GridSearchCV(pipeline, grid, cv=2).fit(data)
     fitted = search.best_estimator_
     archetypes = fitted[-1].archetypes_
     if data is FRAME:
@@ -80,7 +79,10 @@ def test_steps_that_work_in_place_change_neither_the_model_nor_the_data():
     X = FRAME.to_numpy(copy=True)
     pipeline = make_pipeline(StandardScaler(copy=False), quick(image_shape=(2, 4))).fit(X.copy())
     before = pipeline[-1].archetypes_.copy()
-    describe_archetypes(pipeline, X), plot.archetype_images(pipeline), plot.hull(pipeline, X)
-    plot.archetype_profiles(pipeline, X), plot.class_weights(pipeline, X[0])
+    describe_archetypes(pipeline, X)
+    plot.archetype_images(pipeline)
+    plot.hull(pipeline, X)
+    plot.archetype_profiles(pipeline, X)
+    plot.class_weights(pipeline, X[0])
     assert_allclose(pipeline[-1].archetypes_, before)
     assert_allclose(X, FRAME)

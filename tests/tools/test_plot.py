@@ -1,3 +1,4 @@
+import joblib
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -13,7 +14,8 @@ from tests.helpers import blobs, quick, shared_fit
 # Read as mathematics, the first name would fail to parse; legends would hide the second.
 NAMES = ["$a^^b$", "_low", "c_d"]
 X, y = blobs(n_features=4)
-FRAME, LABELS = pd.DataFrame(X, columns=[*NAMES, "e"]), np.array(NAMES)[y]
+FRAME = pd.DataFrame(X, columns=[*NAMES, "e"])
+LABELS = np.array(NAMES)[y]
 NOISE = np.random.default_rng(1).normal(size=X.shape)
 
 PICTURES = {
@@ -25,6 +27,16 @@ PICTURES = {
     "geodesic_strip": lambda model, ax: plot.geodesic_strip(model, X[0], X[1], ax=ax),
     "hull": lambda model, ax: plot.hull(model, FRAME, ax=ax),
     "latent_star": lambda model, ax: plot.latent_star(model, FRAME, ax=ax),
+}
+X_LABELS = {
+    "simplex": "each dot is a row",
+    "stacked_weights": "rows: a block for each strongest archetype",
+    "class_weights": "the summed weight of each",
+    "archetype_profiles": "archetype",
+    "archetype_images": "archetype",
+    "geodesic_strip": "share of the way",
+    "hull": "principal direction 1",
+    "latent_star": "latent direction 1",
 }
 
 
@@ -39,14 +51,15 @@ def texts(ax):
     return " ".join(text.get_text() for text in ax.findobj(Text))
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", PICTURES)
 def test_each_picture_returns_the_labelled_axes_it_drew_on(name, model):
     ax = plt.subplots()[1]
     assert PICTURES[name](model, ax) is ax
     assert ax.has_data()
-    assert ax.get_xlabel() in texts(ax)
-    assert ax.get_xlabel()
+    assert plt.get_fignums() == [ax.figure.number]
+    assert ax.get_xlabel().startswith(X_LABELS[name])
+    # Text that matplotlib cannot parse only fails once it is drawn.
+    ax.figure.canvas.draw()
 
 
 @pytest.mark.parametrize("name", list(PICTURES)[:5])
@@ -57,8 +70,9 @@ def test_names_are_shown_as_typed(name):
 
 def test_class_weights_are_the_predicted_ones_and_the_model_is_untouched():
     model = quick(2, hull="star").fit(X, y)
+    before = joblib.hash(model)
     heights = [bar.get_height() for bar in plot.class_weights(model, X[0]).patches]
-    assert model.weights == "auto"
+    assert joblib.hash(model) == before
     assert_allclose(heights, model.transform(X[:1]).reshape(3, 2).sum(axis=1))
     assert np.argmax(heights) == model.predict(X[:1])[0]
 
@@ -69,15 +83,17 @@ def test_two_features_get_density_contours_and_their_names():
     assert all(word in shown for word in ["density", *NAMES[:2]])
 
 
-def test_search_marks_the_elbow():
-    search = GridSearchCV(quick(hull="flat"), {"n_archetypes": [1, 2, 3, 4, 5]}, cv=2)
+@pytest.mark.parametrize("refit", [True, False])
+def test_search_marks_the_elbow(refit):
+    # In a fold of three tight clusters, the smallest one could be taken for outliers.
+    model = quick(hull="flat", outliers="keep")
+    search = GridSearchCV(model, {"n_archetypes": [1, 2, 3, 4, 5]}, cv=2, refit=refit)
     assert "elbow at 3" in texts(plot.search(search.fit(X + 20 * np.eye(4)[y])))
 
 
 def test_a_labelled_search_marks_its_best_count():
-    search = GridSearchCV(quick(hull="flat"), {"n_archetypes": [1, 2, 3]}, cv=2).fit(
-        X / 9 + NOISE, y
-    )
+    search = GridSearchCV(quick(hull="flat"), {"n_archetypes": [1, 2, 3]}, cv=2)
+    search.fit(X / 9 + NOISE, y)
     assert f"best at {search.best_params_['n_archetypes']}" in texts(plot.search(search))
 
 
@@ -102,7 +118,9 @@ def test_archetypes_take_the_users_names(draw):
 
 def test_one_odd_archetype_does_not_fill_the_profiles():
     corners = np.zeros((3, 60))
-    corners[0, :40], corners[1, 40:50], corners[2, 50:] = 1, 1, 1
+    corners[0, :40] = 1
+    corners[1, 40:50] = 1
+    corners[2, 50:] = 1
     rows = np.random.default_rng(0).dirichlet([0.05, 1, 1], 300) @ corners
     rows += np.random.default_rng(1).normal(0, 0.05, rows.shape)
     ax = plot.archetype_profiles(quick(hull="flat").fit(rows), rows)
@@ -127,8 +145,10 @@ def test_images_need_a_shape():
 
 
 def test_a_prediction_is_shown_by_its_archetypes_and_their_point():
-    model, row = quick(2).fit(FRAME, LABELS), FRAME.iloc[:1]
-    ax, (weights,) = plot.class_weights(model, row), model.transform(row)
+    model = quick(2).fit(FRAME, LABELS)
+    row = FRAME.iloc[:1]
+    ax = plot.class_weights(model, row)
+    (weights,) = model.transform(row)
     assert_allclose(ax.lines[0].get_ydata(), weights.reshape(3, 2).sum(axis=1))
     shown = texts(ax)
     assert f"{weights.max():.2f} ×\n{model.archetype_classes_[weights.argmax()]}" in shown
@@ -140,3 +160,31 @@ def test_images_are_light_on_dark_over_the_range_of_the_data():
     canvas = plot.archetype_images(model).images[0].get_array()
     expected = (model.archetypes_[0].reshape(2, 2) - X.min()) / np.ptp(X)
     assert_allclose(canvas[1:3, 1:3, 0], expected)
+
+
+def test_images_wrap_into_rows_and_carry_their_names():
+    model = shared_fit(quick(hull="flat", image_shape=(2, 2)), X)
+    ax = plot.archetype_images(model, n_columns=2, names=NAMES)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["0", "2"]
+    positions = {text.get_text(): np.floor(text.get_position()).tolist() for text in ax.texts}
+    assert positions == {NAMES[0]: [0, 0], NAMES[1]: [1, 0], NAMES[2]: [0, 1]}
+
+
+def test_rows_of_images_share_one_scale():
+    ax = plot.image_rows({"dark": np.zeros((2, 4)), "light": np.full((2, 4), 5)}, (2, 2))
+    canvas = ax.images[0].get_array()
+    assert_allclose(canvas[1:3, 1:3], 0)
+    assert_allclose(canvas[5:7, 1:3], 1)
+
+
+def test_curves_over_named_columns_have_the_names_as_ticks():
+    ax = plot.archetype_curves(shared_fit(quick(hull="flat"), FRAME), FRAME)
+    assert [label.get_text() for label in ax.get_xticklabels()] == list(FRAME)
+
+
+def test_pictures_refuse_data_that_they_cannot_draw():
+    model = shared_fit(quick(hull="flat"), X)
+    with pytest.raises(ValueError, match="at least two rows"):
+        plot.hull(model, X[:1])
+    with pytest.raises(ValueError, match="90 rows, but 5 labels"):
+        plot.simplex(model, X, y[:5])

@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import sparse, stats
 
 from rieaa import plot
 from rieaa.datasets import make_river_cross
@@ -16,12 +16,11 @@ WEIGHTS = MODEL.transform(X)
 
 
 def test_enrichment_is_spearmans_correlation_with_adjusted_p_values():
-    random = np.random.default_rng(0)
-    age = WEIGHTS[:, 1] + random.normal(size=300)
+    rng = np.random.default_rng(0)
+    age = WEIGHTS[:, 1] + rng.normal(size=300)
     age[:20] = np.nan
-    kind = pd.Series(np.where(WEIGHTS[:, 2] > 0.5, "high", "low"), dtype="string").mask(
-        np.isnan(age)
-    )
+    kind = pd.Series(np.where(WEIGHTS[:, 2] > 0.5, "high", "low"), dtype="string")
+    kind = kind.mask(np.isnan(age))
     result = enrichment(MODEL, X, pd.DataFrame({"age": age, "kind": kind, "same": 1}))
     assert result.variables == ["age", "kind=high", "kind=low", "same"]
     columns = age[20:], WEIGHTS[20:, 2] > 0.5, WEIGHTS[20:, 2] <= 0.5
@@ -31,16 +30,23 @@ def test_enrichment_is_spearmans_correlation_with_adjusted_p_values():
     assert result.p_values[1, 0] < 0.01 < result.p_values[:, 3].min() == 1
     assert str(result).splitlines()[2].startswith("2: kind=high +0.")
     assert result.to_frame().query("archetype == 1 and variable == 'age'").effect.item() > 0
-    assert (
-        len(plot.enrichment(result).collections[0].get_offsets()) == (result.p_values < 0.05).sum()
-    )
+    dots = plot.enrichment(result).collections[0].get_offsets()
+    assert len(dots) == (result.p_values < 0.05).sum()
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_a_matrix_holds_a_variable_in_each_column_and_two_values_show_nothing(container):
+    scarce = np.r_[1, 2, np.full(298, np.nan)]
+    result = enrichment(MODEL, X, container(np.c_[WEIGHTS[:, 0], scarce]))
+    assert result.variables == ["annotation 0", "annotation 1"]
+    assert result.effects[0, 0] == pytest.approx(1)
+    assert_array_equal([result.effects[:, 1], result.near[:, 1]], 0)
+    assert_array_equal([result.p_values[:, 1], result.near_p_values[:, 1]], 1)
 
 
 def test_unrelated_annotations_are_rarely_enriched():
-    random = np.random.default_rng(0)
-    draws = (
-        {"a": random.normal(size=300), "b": random.choice(list("xyz"), 300)} for _ in range(100)
-    )
+    rng = np.random.default_rng(0)
+    draws = ({"a": rng.normal(size=300), "b": rng.choice(list("xyz"), 300)} for _ in range(100))
     results = [enrichment(MODEL, X, d) for d in draws]
     assert np.mean([min(r.p_values.min(), r.near_p_values.min()) < 0.05 for r in results]) <= 0.08
 
@@ -81,22 +87,22 @@ def test_a_shape_that_is_its_own_mirror_image_has_corners():
 @pytest.mark.slow
 @pytest.mark.parametrize("tails", ["shared", "skewed"])
 def test_heavy_tails_are_not_corners(tails):
-    random, model = np.random.default_rng(0), quick(4, hull="flat").fit(X)
+    rng = np.random.default_rng(0)
+    model = quick(4, hull="flat").fit(X)
     shape = 8, 200, X.shape[1]
-    clouds = random.lognormal(size=shape) * 2.0 ** -np.arange(X.shape[1])
+    clouds = rng.lognormal(size=shape) * 2.0 ** -np.arange(X.shape[1])
     if tails == "shared":
-        clouds = random.normal(size=shape) / np.sqrt(random.chisquare(3, (8, 200, 1)))
+        clouds = rng.normal(size=shape) / np.sqrt(rng.chisquare(3, (8, 200, 1)))
     options = {"n_permutations": 9, "random_state": 0, "verbose": False}
     assert np.median([significance(model, cloud, **options).p_value for cloud in clouds]) > 0.2
 
 
 @pytest.mark.slow
 def test_correlated_gaussian_clouds_are_not_significant():
-    random = np.random.default_rng(0)
-    clouds = (random.normal(size=(100, 8)) @ random.normal(size=(8, 8)) for _ in range(20))
+    rng = np.random.default_rng(0)
+    clouds = (rng.normal(size=(100, 8)) @ rng.normal(size=(8, 8)) for _ in range(20))
     options = {"n_permutations": 9, "random_state": 0, "verbose": False}
-    assert (
-        0.35 < np.mean([significance(MODEL, cloud, **options).p_value for cloud in clouds]) < 0.75
-    )
+    p_values = [significance(MODEL, cloud, **options).p_value for cloud in clouds]
+    assert 0.35 < np.mean(p_values) < 0.75
     with pytest.raises(ValueError, match="three archetypes"):
         significance(quick(2).fit(X), X)

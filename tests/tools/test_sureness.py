@@ -10,7 +10,7 @@ from sklearn.preprocessing import StandardScaler
 
 from rieaa import RiemannianArchetypalAnalysis, plot
 from rieaa.inspection import archetype_table, bootstrap_stability, enrichment, pseudotime
-from rieaa.inspection._enrichment import _contrasts
+from rieaa.inspection._enrichment import _rank_biserial_test
 from tests.helpers import TIPS, quick, shared_fit, simplex, two_forks
 from tests.tools.test_plot import texts
 
@@ -25,7 +25,8 @@ def stability():
 
 
 def test_ranges_span_the_tables_numbers_and_those_of_the_refits(stability):
-    ranges, table = stability.ranges, archetype_table(MODEL, FRAME, names=NAMES)
+    ranges = stability.ranges
+    table = archetype_table(MODEL, FRAME, names=NAMES)
     assert list(ranges) == ["archetype", "column", "value", "low", "high"]
     assert_allclose(ranges.value, table[["share", *FRAME]].to_numpy().ravel())
     assert ranges.value.between(ranges.low, ranges.high).all()
@@ -64,14 +65,16 @@ def test_an_automatic_count_is_drawn_with_its_near_ties():
 
 
 def test_a_rare_extreme_is_known_by_its_nearest_rows():
-    random, hours = np.random.default_rng(0), np.arange(24)
-    days = pd.DataFrame({"working": random.random(700) < 0.7, "heat": random.normal(18, 5, 700)})
-    days.loc[:7, "heat"] = random.normal(41, 1, 8)
+    rng = np.random.default_rng(0)
+    hours = np.arange(24)
+    days = pd.DataFrame({"working": rng.random(700) < 0.7, "heat": rng.normal(18, 5, 700)})
+    days.loc[:7, "heat"] = rng.normal(41, 1, 8)
     noon, afternoon, evening = (np.exp(-np.square((hours - at) / 4)) for at in (12, 15, 19))
     load = np.outer(days.working, noon) + np.outer(days.heat > 35, 3 * afternoon)
-    load += np.outer((18 - days.heat).clip(0) / 8, evening) + random.normal(0, 0.1, load.shape)
+    load += np.outer((18 - days.heat).clip(0) / 8, evening) + rng.normal(0, 0.1, load.shape)
     model = quick(4, hull="flat").fit(load)
-    hot, result = model.predict(load[:1])[0], enrichment(model, load, days)
+    hot = model.predict(load[:1])[0]
+    result = enrichment(model, load, days)
     assert result.near[hot, 1] > 0.9
     assert result.near_p_values[hot, 1] < 0.001
     assert str(result).splitlines()[hot].startswith(f"{hot}: heat +")
@@ -79,9 +82,10 @@ def test_a_rare_extreme_is_known_by_its_nearest_rows():
 
 @pytest.mark.parametrize("n_marked", [1, 3, 6])
 def test_the_contrast_is_mann_and_whitneys_and_its_p_value_bounds_fishers(n_marked):
-    near, marked = np.arange(200) < 8, np.zeros(200)
+    near = np.arange(200) < 8
+    marked = np.zeros(200)
     marked[np.r_[:n_marked, 100:104]] = 1
-    (effect,), (bound,) = _contrasts(1.0 * near[:, None], marked)
+    (effect,), (bound,) = _rank_biserial_test(near[:, None].astype(float), marked)
     wins = stats.mannwhitneyu(marked[near], marked[~near]).statistic
     assert effect == pytest.approx(2 * wins / (8 * 192) - 1)
     exact = stats.hypergeom.sf(n_marked - 1, 200, n_marked + 4, 8)
@@ -102,8 +106,10 @@ def test_pseudotime_is_the_depth_along_a_forked_tree():
 
 
 def test_pseudotime_on_a_flat_hull_is_the_distance_to_the_projection():
-    rows, model = FRAME[::-1], quick(hull="flat").fit(FRAME)
-    found, root = pseudotime(model, rows, 1), model.archetypes_[1]
+    rows = FRAME[::-1]
+    model = quick(hull="flat").fit(FRAME)
+    found = pseudotime(model, rows, 1)
+    root = model.archetypes_[1]
     longest = np.linalg.norm(model.archetypes_ - root, axis=1).max()
     assert found.index.equals(rows.index)
     assert_allclose(found.time, np.linalg.norm(model.project(rows) - root, axis=1) / longest)
