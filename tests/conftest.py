@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from rieaa._inputs import parameters
+from rieaa._inputs import seeds
 from rieaa.datasets import make_river_cross
 
 # Tests run on the CPU, and so do the processes that they start. Those of CUDA undo this.
@@ -30,8 +30,8 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     offset = config.getoption("--seed-offset")
     if offset:
-        draw_seed = parameters.draw_seed
-        parameters.draw_seed = lambda random_state: draw_seed(random_state) + offset
+        draw_seed = seeds.draw_seed
+        seeds.draw_seed = lambda random_state: draw_seed(random_state) + offset
 
 
 @pytest.fixture(autouse=True)

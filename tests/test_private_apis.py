@@ -93,6 +93,11 @@ def test_torch_changes_many_tensors_in_place():
     assert torch.cat(tensors).tolist() == [2.5, 2.5, 5.5]
 
 
+def test_torch_keeps_the_entries_of_a_parameter_list_in_order():
+    parameters = torch.nn.ParameterList([torch.zeros(size) for size in range(12)])
+    assert list(map(id, _private_apis.entries_of(parameters))) == list(map(id, parameters))
+
+
 @pytest.mark.parametrize(("stride", "size"), [(1, 3), (2, 5)])
 def test_the_convolution_for_a_gpu_equals_torchs_own(stride, size):
     generator = torch.Generator().manual_seed(0)
@@ -113,7 +118,8 @@ def test_numba_compiles_without_reference_counts():
 
     assert _private_apis.njit_without_reference_counts(lambda x: x[0])(np.ones(1)) == 1
     # Allocating needs the reference counts, so this shows that they are off.
-    with pytest.raises(Exception, match="NRT|nrt"):
+    assert numba.njit(allocate)() == 0
+    with pytest.raises(numba.NumbaError):
         _private_apis.njit_without_reference_counts(allocate)()
 
 

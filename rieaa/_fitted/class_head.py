@@ -139,7 +139,7 @@ class Convolutions(nn.Module):
 
     def forward(self, X: Tensor) -> Tensor:
         """Return the inputs of the networks."""
-        maps = self.image.planes(X.float())
+        maps = self.image.to_images(X.float())
         for depth, (weight, bias) in enumerate(layers_of(self)):
             stride = self.stride(depth, max(self.shape[1:]))
             padding = weight.shape[-1] // 2

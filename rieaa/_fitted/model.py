@@ -33,7 +33,7 @@ _BEYOND_RANGE_FRACTION = 0.25
 class HullStructure(Protocol):
     """What a hull stores beside its archetypes, such as the tree of ``hull="arms"``."""
 
-    def with_tips_in(self, order: Indices) -> HullStructure:
+    def reordered(self, order: Indices) -> HullStructure:
         """Return the same structure for the archetypes in another order."""
 
 

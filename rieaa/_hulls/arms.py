@@ -24,7 +24,6 @@ from rieaa._learning.assembly import FitResult, assemble
 from rieaa._learning.embedding import embed
 from rieaa._learning.problem import Problem
 from rieaa._learning.scoring import HullScorer, Validation
-from rieaa._learning.settings import Settings
 from rieaa._learning.tree.principal_tree import PrincipalTree, fit_principal_tree
 from rieaa._learning.tree.straightening import straighten
 from rieaa._numerics.arrays import Array, Indices
@@ -48,10 +47,6 @@ class Arms(Hull):
     learns_from_deformations = False
     # The hull's width around an arm falls only as 1 / log(contraction), hence this size.
     default_contraction = 1e12
-
-    def is_candidate(self, settings: Settings) -> bool:
-        """Take part only without labels."""
-        return not settings.labelled
 
     def fit(self, problem: Problem) -> FitResult:
         """Fit the principal tree, and train the flow to straighten it."""

@@ -81,7 +81,7 @@ class Hull(ABC):
 
     def is_candidate(self, settings: Settings) -> bool:
         """Tell whether ``hull="auto"`` should try this hull."""
-        return True
+        return self.supports_labels or not settings.labelled
 
     @abstractmethod
     def validate(self, problem: Problem) -> Validation:

@@ -205,7 +205,7 @@ def warn_few_samples(n_distinct: int, n_archetypes: int) -> None:
         )
 
 
-def warn_largest_count(scores: Mapping[Any, Mapping[int, float]]) -> None:
+def warn_largest_n_archetypes(scores: Mapping[Any, Mapping[int, float]]) -> None:
     """Say if ``n_archetypes="auto"`` has chosen the largest number that it tried.
 
     ``scores`` maps each class, or None without labels, to the score of each number of archetypes.

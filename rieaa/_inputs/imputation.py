@@ -46,7 +46,7 @@ def with_missing_filled(table: Table, summary: Summary) -> Table:
         rows.append(table.positions[part][samples])
         columns.append(features)
     cells = (np.concatenate(rows), np.concatenate(columns))
-    return replace(table, fills=sparse.csr_array((np.concatenate(values), cells), table.X.shape))
+    return replace(table, imputed=sparse.csr_array((np.concatenate(values), cells), table.X.shape))
 
 
 class _Imputer:

@@ -52,7 +52,7 @@ class Table:
         The index of each sample's class. Without labels it is 0.
     masked : CSR matrix of shape (n_given, n_features) or None
         Marks the cells of X that are read as missing values.
-    fills : CSR matrix of shape (n_given, n_features) or None
+    imputed : CSR matrix of shape (n_given, n_features) or None
         The imputed values, which are read in place of the missing ones.
     """
 
@@ -61,7 +61,7 @@ class Table:
     sample_weight: Array
     classes: Indices
     masked: sparse.csr_array | None = None
-    fills: sparse.csr_array | None = None
+    imputed: sparse.csr_array | None = None
 
     @classmethod
     def whole(cls, X: Matrix) -> Table:
@@ -102,8 +102,8 @@ class Table:
         values = dense(rows) if sparse.issparse(rows) else np.asarray(rows, np.float64, order="C")
         if self.masked is not None:
             values[self.masked[positions].nonzero()] = np.nan
-        if self.fills is not None:
-            np.copyto(values, self.fills[positions].toarray(), where=np.isnan(values))
+        if self.imputed is not None:
+            np.copyto(values, self.imputed[positions].toarray(), where=np.isnan(values))
         return values
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:

@@ -74,7 +74,7 @@ class TrainingSet:
         """Warn once of each thing that the user probably did not mean."""
         data_warnings.warn_outliers(self.outliers, self.table.X.shape[0], names)
         if self.summary.has_missing:
-            data_warnings.warn_unpaired_features(replace(self.table, fills=None), names)
+            data_warnings.warn_unpaired_features(replace(self.table, imputed=None), names)
         if params["image_shape"] is None:
             data_warnings.warn_scales(self.table, self.summary, names)
         if self.labels is not None:

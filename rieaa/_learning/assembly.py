@@ -53,7 +53,7 @@ def assemble(
         order = _archetype_order(problem, embedding)
         points = points[order]
         archetypes = replace(archetypes, mixtures=archetypes.mixtures[order])
-        structure = None if structure is None else structure.with_tips_in(order)
+        structure = None if structure is None else structure.reordered(order)
 
     model = Model(
         units=samples.units,
@@ -100,5 +100,5 @@ def _find_constraints(problem: Problem) -> Constraints:
     """Find what the observed values obey. The values imputed for training are left out."""
     samples = problem.samples
     n_samples = max(_MAX_CONSTRAINT_VALUES // samples.n_features, _MIN_CONSTRAINT_SAMPLES)
-    observed = replace(samples.table, fills=None).read(evenly_spaced(len(samples), n_samples))
+    observed = replace(samples.table, imputed=None).read(evenly_spaced(len(samples), n_samples))
     return Constraints.of(observed, problem.settings.ranges)

@@ -104,7 +104,7 @@ def find_denoised(
     (found,) = find_archetypes(
         [WeightedSamples(scores, data.sample_weight)], [count], n_init, seed, n_jobs
     )
-    return as_mixtures(found.of(scores) @ leading, data.rows)
+    return as_mixtures(found.apply(scores) @ leading, data.rows)
 
 
 def as_mixtures(points: Array, X: np.ndarray) -> Mixtures:
@@ -126,7 +126,7 @@ def _descend(
 ) -> Solution:
     """Improve mixtures by accelerated projected gradient steps."""
     total = float(data.sample_weight @ data.sizes)
-    vertices = ahead = mixtures.of(data.rows)
+    vertices = ahead = mixtures.apply(data.rows)
     errors, momentum = [np.inf] * 2, 0
     for _ in range(n_sweeps):
         weights = minimise_quadratic(ahead @ ahead.T, data.products(ahead), weights)
@@ -209,7 +209,7 @@ def _trial(data: WeightedSamples, mixtures: Mixtures, weights: Array | None) -> 
 
 def _without_weakest(data: WeightedSamples, solution: Solution) -> tuple[Mixtures, Array]:
     """Drop the archetype that the others can best stand in for, and hand them its weights."""
-    vertices = solution.mixtures.of(data.rows)
+    vertices = solution.mixtures.apply(data.rows)
     slots = np.arange(len(vertices) - 1)
     others = slots + (slots >= np.arange(len(vertices))[:, None])
     gram = vertices @ vertices.T

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rieaa._fitted.gaussians import Gaussians, log_gaussians
-from rieaa._numerics.arrays import Array, Indices, normalise, posterior
+from rieaa._numerics.arrays import Array, Indices, normalise, softmax_and_logsumexp
 from rieaa._numerics.principal import principal_components
 
 # Bounds on the cost: directions with a full covariance, and Gaussians along a branch.
@@ -30,7 +30,9 @@ def fit_gaussians(latent: Array, sample_weight: Array, branches: Indices) -> Gau
     affordable = int(_BUDGET / (responsibilities.size * len(directions) ** 2))
     for _ in range(min(affordable, _MOST_EM_STEPS)):
         masses, means, whitening = _moments(along, sample_weight, responsibilities, floor)
-        responsibilities = posterior(np.log(masses) + log_gaussians(along, means, whitening))[0]
+        responsibilities = softmax_and_logsumexp(
+            np.log(masses) + log_gaussians(along, means, whitening)
+        )[0]
     masses, along_means, whitening = _moments(along, sample_weight, responsibilities, floor)
 
     # Across the directions, a component's own mean would be mostly noise.

@@ -97,7 +97,7 @@ def _centring_by_channel(samples: Samples, shape: ImageShape) -> Standardise:
 
     Convolutions are the same at every pixel, so they need it to tell ink from background.
     """
-    mean_image = shape.planes(samples.summary.mean / samples.std)
+    mean_image = shape.to_images(samples.summary.mean / samples.std)
     channel_means = mean_image.mean(axis=(2, 3), keepdims=True)
-    (offsets,) = shape.rows(channel_means - mean_image)
+    (offsets,) = shape.to_flat(channel_means - mean_image)
     return Standardise(as_tensor(offsets, samples.subsample), 1.0)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from rieaa._numerics.arrays import Array, posterior, squared_distances
+from rieaa._numerics.arrays import Array, softmax_and_logsumexp, squared_distances
 
 _N_EM_STEPS = 3
 
@@ -36,6 +36,6 @@ class KernelDensity:
         """Return each row's responsibilities among the points, and its log-density."""
         whiten = (self.axes / np.sqrt(2 * self.variances)).astype(np.float32)
         distances = squared_distances(X.astype(np.float32) @ whiten, self.points @ whiten)
-        shares, logs = posterior(np.negative(distances, out=distances))
+        shares, logs = softmax_and_logsumexp(np.negative(distances, out=distances))
         volume = np.log(2 * math.pi * self.variances).sum() / 2
         return shares, logs - volume - math.log(len(self.points))

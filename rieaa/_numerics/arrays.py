@@ -59,7 +59,7 @@ def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.maximum(distances, 0, out=distances)
 
 
-def posterior(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def softmax_and_logsumexp(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the softmax and the log-sum-exp of each row of ``logs``, which is overwritten.
 
     SciPy's ``softmax`` and ``logsumexp`` would each take the exponentials, in new arrays.

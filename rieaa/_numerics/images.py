@@ -42,14 +42,14 @@ class ImageShape(NamedTuple):
         """The smaller of the height and the width."""
         return min(self.height, self.width)
 
-    def planes(self, rows: ArrayOrTensor) -> ArrayOrTensor:
+    def to_images(self, rows: ArrayOrTensor) -> ArrayOrTensor:
         """Fold flat samples into images of the shape (n_samples, channels, height, width)."""
         if self.channels_last:
             rows = rows.reshape(-1, self.height * self.width, self.channels).swapaxes(1, 2)
         return rows.reshape(-1, self.channels, self.height, self.width)
 
-    def rows(self, planes: ArrayOrTensor) -> ArrayOrTensor:
-        """Flatten images into the shape (n_samples, n_features), which undoes ``planes``."""
+    def to_flat(self, planes: ArrayOrTensor) -> ArrayOrTensor:
+        """Flatten images into the shape (n_samples, n_features), undoing ``to_images``."""
         if self.channels_last:
             planes = planes.reshape(len(planes), self.channels, -1).swapaxes(1, 2)
         return planes.reshape(len(planes), -1)

@@ -44,14 +44,14 @@ class Mixtures:
         """Replace each index i by ``numbers[i]``, to refer to the set that a subset came from."""
         return Mixtures(numbers[self.indices], self.coefficients)
 
-    def as_matrix(self, n_rows: int) -> sparse.csr_array:
-        """Return the matrix B for which ``B @ X`` is the mixtures, where X has ``n_rows`` rows."""
+    def as_matrix(self, n_samples: int) -> sparse.csr_array:
+        """Return the matrix B for which ``B @ X`` is the mixtures, for X with ``n_samples``."""
         used = self.coefficients > 0
         mixtures = np.nonzero(used)[0]
         samples = self.indices[used]
-        shape = (len(self.indices), n_rows)
+        shape = (len(self.indices), n_samples)
         return sparse.csr_array((self.coefficients[used], (mixtures, samples)), shape=shape)
 
-    def of(self, X: Array) -> Array:
+    def apply(self, X: Array) -> Array:
         """Return the mixtures of the samples X, of shape (n_mixtures, n_features)."""
         return (self.coefficients[:, None, :] @ X[self.indices])[:, 0]

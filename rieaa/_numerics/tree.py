@@ -88,7 +88,7 @@ class Tree:
         distances = (1 - times) * to_nodes[self.parents[edges]] + times * to_nodes[edges]
         return distances, on_path[: self.n_tips, edges].T
 
-    def with_tips_in(self, order: Indices) -> Tree:
+    def reordered(self, order: Indices) -> Tree:
         """Return the same tree, in which tip j is this one's tip ``order[j]``."""
         inner_edges = np.arange(len(order), len(self.parents))
         edges = np.concatenate([order, inner_edges])

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rieaa._hulls import HULLS
-from rieaa._inputs.data_warnings import warn_largest_count
+from rieaa._inputs.data_warnings import warn_largest_n_archetypes
 from rieaa._inputs.samples import Samples
 from rieaa._learning.problem import Fold, Problem
 from rieaa._numerics.arrays import Indices
@@ -42,7 +42,7 @@ def choose_n_archetypes(
     if labels is None:
         problems = _problems_by_size(_enough_folds(fold), smallest=2)
         scores = _scores(problems)
-        warn_largest_count({None: scores})
+        warn_largest_n_archetypes({None: scores})
         # The first fold's problem has cached candidate fits, which the choice of hull reuses.
         return problems[_best(scores)][0], scores
 
@@ -51,7 +51,7 @@ def choose_n_archetypes(
     for label, members in zip(labels.tolist(), by_class, strict=True):
         class_fold = make_fold(_as_one_class(samples, members))
         scores_by_class[label] = _scores(_problems_by_size([class_fold], smallest=1))
-    warn_largest_count(scores_by_class)
+    warn_largest_n_archetypes(scores_by_class)
     best_sizes = tuple(_best(scores) for scores in scores_by_class.values())
     return Problem(fold, best_sizes), scores_by_class
 

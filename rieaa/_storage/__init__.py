@@ -1,1 +1,1 @@
-"""Files, pickles and checkpoints."""
+"""Fitted estimators as files and as pickles."""

@@ -13,12 +13,13 @@ from torch import nn
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
+from rieaa._hulls import HULLS
 from rieaa._inputs.containers import tensor_to_numpy
-from rieaa._inputs.parameters import CONSTRAINTS
 from rieaa._numerics.arrays import Indices
 from rieaa._numerics.layouts import Shape
 from rieaa._numerics.tensors import without_gradients
 from rieaa._numerics.tree import Tree
+from rieaa._parameters import CONSTRAINTS
 from rieaa._private_apis import SKLEARN_OUTPUT_CONFIG, validate_parameter_constraints
 from rieaa._storage.nodes import stored_type_of
 
@@ -110,7 +111,7 @@ def _check_attributes(state: dict[str, Any], n_archetypes: int, n_features: int)
     lengths = {"n_archetypes": n_archetypes, "n_features": n_features, "n_iter": state["n_iter_"]}
     for name, shape in _ATTRIBUTE_SHAPES.items():
         _require(shape.accepts(state[name], lengths), name)
-    _require(state["hull_"] in ("flat", "curved", "arms", "star"), "hull_")
+    _require(state["hull_"] in HULLS, "hull_")
     _require(isinstance(state["_labelled"], bool), "the mark of a labelled fit")
     for name in ("feature_names_in_", "_column_labels"):
         if name in state:

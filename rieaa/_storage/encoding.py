@@ -17,7 +17,7 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from rieaa._storage.archive import Arrays
+from rieaa._files.archive import Arrays
 from rieaa._storage.nodes import STORED_TYPES, stored_type_of
 
 # The bit generators of NumPy whose state a file can hold.

@@ -13,11 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rieaa._files import archive
 from rieaa._fitted.model import Model
 from rieaa._inputs.containers import tensor_to_numpy
-from rieaa._inputs.parameters import CONSTRAINTS, draw_seed
+from rieaa._inputs.seeds import draw_seed
 from rieaa._numerics.tensors import without_gradients
-from rieaa._storage import archive
+from rieaa._parameters import CONSTRAINTS
 from rieaa._storage.checks import STORED_ATTRIBUTES, check_contents
 from rieaa._storage.encoding import BIT_GENERATORS, Decoder, Encoder
 from rieaa._version import __version__

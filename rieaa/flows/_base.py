@@ -13,6 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from rieaa._private_apis import entries_of
+
 # Beyond this many channels, ``LearnedAffine`` damps the entries off its diagonal.
 _MAX_UNDAMPED_CHANNELS = 16
 
@@ -276,12 +278,9 @@ def parameters(tensors: Sequence[Tensor]) -> nn.ParameterList:
 
 
 def layers_of(network: Any) -> Iterator[tuple[Tensor, Tensor]]:
-    """Pair the entries of a network's two parameter lists, ``weights`` and ``biases``.
-
-    Iterating over a ``ParameterList`` in the public way costs more than a small layer does.
-    """
-    weights = network.weights._parameters.values()
-    biases = network.biases._parameters.values()
+    """Pair the entries of a network's two parameter lists, ``weights`` and ``biases``."""
+    weights = entries_of(network.weights)
+    biases = entries_of(network.biases)
     return zip(weights, biases, strict=True)
 
 

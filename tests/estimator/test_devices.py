@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from rieaa import RiemannianArchetypalAnalysis
-from rieaa._inputs.parameters import check_device
+from rieaa._inputs.device import check_device
 from rieaa._learning.training.adam import Adam
 from rieaa._numerics.devices import repeatably_on
 from tests.helpers import blobs, quick, simplex, two_forks, with_missing

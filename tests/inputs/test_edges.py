@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import Normalizer, StandardScaler
 
 from rieaa import DataWarning
-from rieaa._inputs import parameters
+from rieaa._inputs import device
 from rieaa._learning.labels.linear import fit_linear
 from rieaa._learning.labels.observations import Observations
 from tests.helpers import assert_on_simplex, blobs, quick, simplex
@@ -77,7 +77,7 @@ def test_an_unusable_gpu_gives_way_to_the_cpu_with_one_warning(monkeypatch):
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch, "ones", without_kernels)
-    parameters._warn_unusable_gpu.cache_clear()
+    device._warn_unusable_gpu.cache_clear()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         assert_array_equal(quick(hull="flat").fit(X).transform(X), expected)

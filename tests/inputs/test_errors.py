@@ -39,7 +39,7 @@ class ForOtherFeatures(Identity):
 
 @pytest.fixture
 def no_training(monkeypatch):
-    monkeypatch.setattr("rieaa._learning.count.Fold", lambda *_: pytest.fail("Training started."))
+    monkeypatch.setattr("rieaa._estimator.Fold", lambda *_: pytest.fail("Training started."))
 
 
 @pytest.mark.usefixtures("no_training")

@@ -41,8 +41,8 @@ def test_the_channels_are_found_at_either_end(sizes, expected):
     shape, rows = ImageShape.of(sizes), np.arange(np.prod(sizes))[None]
     assert shape == expected
     images = np.moveaxis(rows.reshape(sizes), -1, 0) if expected[3] else rows.reshape(expected[:3])
-    assert_array_equal(shape.planes(rows)[0], images)
-    assert_array_equal(shape.rows(shape.planes(rows)), rows)
+    assert_array_equal(shape.to_images(rows)[0], images)
+    assert_array_equal(shape.to_flat(shape.to_images(rows)), rows)
 
 
 @pytest.mark.slow

@@ -24,7 +24,7 @@ def test_the_corners_of_a_simplex_are_recovered(count):
     X = np.r_[random.dirichlet([0.5] * count, 300) @ corners, corners]
     (found,) = find_archetypes([WeightedSamples(X, np.ones(len(X)))], [count], n_init=3, seed=0)
     assert_on_simplex(found.coefficients)
-    assert cdist(corners, found.of(X)).min(axis=1).max() < 0.02
+    assert cdist(corners, found.apply(X)).min(axis=1).max() < 0.02
 
 
 def test_scipy_cannot_improve_the_result():
@@ -36,13 +36,13 @@ def test_scipy_cannot_improve_the_result():
         bounds=[(0, 1)] * 45,
         constraints={"type": "eq", "fun": lambda shares: shares.reshape(3, 15).sum(axis=1) - 1},
     )
-    assert objective(X, found.of(X)) <= 1.001 * polished.fun
+    assert objective(X, found.apply(X)) <= 1.001 * polished.fun
 
 
 def test_one_archetype_is_the_mean():
     X = np.random.default_rng(0).normal(size=(50, 3))
     assert_allclose(
-        find_archetypes([WeightedSamples(X, np.ones(len(X)))], [1], 1, 0)[0].of(X)[0],
+        find_archetypes([WeightedSamples(X, np.ones(len(X)))], [1], 1, 0)[0].apply(X)[0],
         X.mean(axis=0),
         atol=1e-3,
     )

@@ -46,7 +46,7 @@ def test_the_forks_between_two_edges_are_those_of_the_shortest_way(first):
 
 def test_renumbered_tips_keep_their_weights():
     order = np.array([3, 0, 4, 1, 2])
-    assert_allclose(TREE.with_tips_in(order).node_weights()[5:], TREE.node_weights()[5:, order])
+    assert_allclose(TREE.reordered(order).node_weights()[5:], TREE.node_weights()[5:, order])
 
 
 @given(st.integers(0, 999), st.booleans())

@@ -8,8 +8,8 @@ import torch
 from numpy.testing import assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 
-from rieaa._storage.checkpoint import Checkpoint
-from rieaa._storage.fingerprint import fingerprint
+from rieaa._files.checkpoint import Checkpoint
+from rieaa._files.fingerprint import fingerprint
 from tests.helpers import Shear, blobs, quick
 
 X, y = blobs()

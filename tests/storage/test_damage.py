@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import rieaa
-from rieaa._storage import archive
+from rieaa._files import archive
 from rieaa._storage.encoding import Decoder, Encoder
 from tests.helpers import blobs, quick
 from tests.storage.test_releases import STORED

@@ -69,7 +69,7 @@ def train_class_head(
 
     # Every part of the head reads the samples with the tails of each feature drawn in.
     clip = soft_clip(samples, settings.image_shape is not None)
-    clipped = _clipped_samples(clip, samples, observations.rows)
+    clipped = _clipped_samples(clip, samples, observations.indices)
 
     # The linear part, whose penalty is chosen by leaving out each sample in turn.
     linear = fit_linear(clipped.numpy(), observations, samples.n_classes)

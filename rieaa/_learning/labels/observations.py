@@ -22,7 +22,7 @@ class Observations:
     ``mass`` weighs them, and sums to the number of copies. The fold −1 is never held out.
     """
 
-    rows: Indices
+    indices: Indices
     classes: Indices
     sample_weight: Array
     copies: Array
@@ -56,7 +56,7 @@ class Observations:
         )
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self.indices)
 
     def __getitem__(self, chosen: Indices | slice) -> Observations:
         return Observations(*(values[chosen] for values in vars(self).values()))

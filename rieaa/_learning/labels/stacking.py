@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from rieaa._learning.labels.observations import Observations
-from rieaa._numerics.arrays import Array, posterior
+from rieaa._numerics.arrays import Array, softmax_and_logsumexp
 
 # Each class is taken to have this much of a row with an unknown label, so that no gain is infinite.
 _DOUBT = 0.1
@@ -40,7 +40,7 @@ def stack(
     def loss(values: Array) -> tuple[float, Array]:
         scores = np.tensordot(values[:count], parts, 1) + values[count:]
         fit = np.vdot(targets, scores)
-        chances, log_totals = posterior(scores)
+        chances, log_totals = softmax_and_logsumexp(scores)
         misses, moves = chances * seen.sample_weight[:, None] - targets, values - start
         slopes = np.r_[np.tensordot(parts, misses, 2), misses.sum(axis=0)] + stiffness * moves
         value = seen.sample_weight @ log_totals - fit + stiffness * moves @ moves / 2

@@ -11,10 +11,10 @@ from rieaa._numerics.images import ImageShape
 
 def warped(rows: Tensor, shape: ImageShape, changes: Tensor) -> Tensor:
     """Apply to each flat image an affine map, given as its (2, 3) difference from the identity."""
-    images = shape.planes(rows)
+    images = shape.to_images(rows)
     pixels = _pixels(images)
     grid = pixels + pixels @ changes[:, None, :, :2] + changes[:, None, None, :, 2]
-    return shape.rows(functional.grid_sample(images, grid, "bilinear", "border", False))
+    return shape.to_flat(functional.grid_sample(images, grid, "bilinear", "border", False))
 
 
 def displaced(images: Tensor, field: Tensor) -> Tensor:

@@ -13,7 +13,13 @@ from scipy.linalg import block_diag
 from scipy.ndimage import gaussian_filter1d
 
 from rieaa._learning.tree.graph import paths_to_tips
-from rieaa._numerics.arrays import Array, Indices, normalise, posterior, squared_distances
+from rieaa._numerics.arrays import (
+    Array,
+    Indices,
+    normalise,
+    softmax_and_logsumexp,
+    squared_distances,
+)
 from rieaa._numerics.tree import Tree
 
 # Bounds on the cost. The prior against bending, not the knots, decides how smooth an arm is.
@@ -189,7 +195,7 @@ class _Mixture:
         variances = self.variances + 1e-6
         offsets = np.log(self.shares) - width / 2 * np.log(variances)
         logs = distances * (-0.5 / variances).astype(np.float32) + offsets.astype(np.float32)
-        self.responsibilities = posterior(logs)[0]
+        self.responsibilities = softmax_and_logsumexp(logs)[0]
         self.counts = self.responsibilities.sum(axis=0, dtype=np.float64)
         errors = np.einsum("nm,nm->m", self.responsibilities, distances) / width
         self.variance = float(errors.sum() / len(self.X)) + 1e-6

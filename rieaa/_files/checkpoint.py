@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from rieaa._storage import archive
+from rieaa._files import archive
 
 
 class Checkpoint:

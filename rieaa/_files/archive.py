@@ -18,7 +18,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from rieaa._storage.atomic import replacing
+from rieaa._files.atomic import replacing
 
 Arrays = dict[str, np.ndarray]
 

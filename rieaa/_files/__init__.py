@@ -1,0 +1,1 @@
+"""Files, checkpoints and cache keys, for any arrays. Nothing here knows about the model."""

@@ -1,0 +1,52 @@
+"""Check the archetypes that the user has given."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_array
+
+from rieaa._inputs.containers import are_positions, column_labels, storable, tensor_to_numpy
+from rieaa._inputs.data_warnings import listed, warn_unmatched_archetypes
+
+
+def with_known_archetypes(params: dict[str, Any], names: list[Any]) -> dict[str, Any]:
+    """Validate any known archetypes against the features' ``names``, and return the parameters.
+
+    In the result, ``archetypes`` is an array of float64, and ``n_archetypes`` is its length.
+    """
+    given = params["archetypes"]
+    if given is None:
+        return params
+    _check_archetype_labels(given, names)
+    archetypes = check_array(
+        tensor_to_numpy(given), dtype=np.float64, copy=True, order="C", input_name="archetypes"
+    )
+    if archetypes.shape[1] != len(names):
+        raise ValueError(f"archetypes has {archetypes.shape[1]} features, but X has {len(names)}.")
+    return params | {"archetypes": archetypes, "n_archetypes": len(archetypes)}
+
+
+def _check_archetype_labels(archetypes: Any, names: list[Any]) -> None:
+    label_lists = _label_lists(archetypes)
+    if not label_lists:
+        return
+    if are_positions(names):
+        warn_unmatched_archetypes(label_lists[0])
+    elif any(labels != names for labels in label_lists):
+        raise ValueError(
+            f"The columns of archetypes must be those of X, in order: {listed(names)}."
+        )
+
+
+def _label_lists(archetypes: Any) -> list[list[Any]]:
+    """Return the column labels of a frame, or those of each pandas Series in a list of rows.
+
+    Labels that only count from 0 are left out.
+    """
+    if isinstance(archetypes, list | tuple):
+        label_lists = [list(row.index) for row in archetypes if hasattr(row, "iloc")]
+    else:
+        label_lists = [column_labels(archetypes) or []]
+    return [list(map(storable, labels)) for labels in label_lists if not are_positions(labels)]

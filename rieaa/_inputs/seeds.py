@@ -1,0 +1,16 @@
+"""Turn ``random_state`` into a generator or a seed."""
+
+from __future__ import annotations
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+
+def own_random_state(random_state: int | np.random.RandomState | None) -> np.random.RandomState:
+    """Act as ``check_random_state``, but leave NumPy's global generator alone for None."""
+    return np.random.RandomState() if random_state is None else check_random_state(random_state)
+
+
+def draw_seed(random_state: int | np.random.RandomState | None) -> int:
+    """Return the one integer from which all the randomness of a fit is derived."""
+    return int(own_random_state(random_state).randint(np.iinfo(np.int32).max))
