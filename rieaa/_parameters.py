@@ -13,6 +13,7 @@ import torch
 from sklearn.base import BaseEstimator
 from torch import nn
 
+from rieaa._fitted.weights import NAMED_KINDS
 from rieaa._hulls import HULLS
 from rieaa._private_apis import (
     HasMethods,
@@ -31,7 +32,7 @@ _NON_NEGATIVE_INTEGER = Interval(Integral, 0, None, closed="left")
 CONSTRAINTS: dict[str, list[Any]] = {
     "n_archetypes": [_AUTO, _POSITIVE_INTEGER],
     "use_labels": ["boolean"],
-    "weights": [StrOptions({"auto", "ram", "iso", "relaxed"})],
+    "weights": [StrOptions({"auto", *NAMED_KINDS})],
     "archetypes": ["array-like", None],
     "outliers": [StrOptions({"auto", "keep"})],
     "class_weight": [dict, StrOptions({"balanced"}), None],

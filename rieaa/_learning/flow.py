@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from rieaa._inputs.samples import Samples
-from rieaa._learning.deformation import Deformation
+from rieaa._learning.deformation import DeformationLoss
 from rieaa._learning.likelihood import train_by_likelihood
 from rieaa._learning.settings import FlowSettings
 from rieaa._learning.split import Split
@@ -51,7 +51,7 @@ def _train_on_deformations(
         seed=seed,
     )
     stage = workspace.stage("Deformation training", (flow, samples, settings.image_shape, schedule))
-    loss = Deformation(flow, samples, settings.image_shape, schedule)
+    loss = DeformationLoss(flow, samples, settings.image_shape, schedule)
     optimiser = Adam(flow.parameters(), beta2=_DEFORMATION_BETA2)
     with mixed_precision(flow):
         history = run_steps(stage, optimiser, loss, schedule)

@@ -25,13 +25,13 @@ def brief(count=3, **params):
 @pytest.fixture
 def steps(monkeypatch):
     """The numbers of the steps of deformation training that were taken."""
-    taken, loss = [], deformation.Deformation.__call__
+    taken, loss = [], deformation.DeformationLoss.__call__
 
     def counted(objective, random, step):
         taken.extend([step] * torch.is_grad_enabled())
         return loss(objective, random, step)
 
-    monkeypatch.setattr(deformation.Deformation, "__call__", counted)
+    monkeypatch.setattr(deformation.DeformationLoss, "__call__", counted)
     return taken
 
 

@@ -9,24 +9,34 @@ from torch.nn import functional
 from rieaa._numerics.images import ImageShape
 
 
-def warped(rows: Tensor, shape: ImageShape, changes: Tensor) -> Tensor:
+def warped(X: Tensor, shape: ImageShape, changes: Tensor) -> Tensor:
     """Apply to each flat image an affine map, given as its (2, 3) difference from the identity."""
-    images = shape.to_images(rows)
-    pixels = _pixels(images)
-    grid = pixels + pixels @ changes[:, None, :, :2] + changes[:, None, None, :, 2]
-    return shape.to_flat(functional.grid_sample(images, grid, "bilinear", "border", False))
+    images = shape.to_images(X)
+    centres = _pixel_centres(images)
+    linear_changes = changes[:, None, :, :2]
+    translations = changes[:, None, None, :, 2]
+    return shape.to_flat(_read_at(images, centres + centres @ linear_changes + translations))
 
 
 def displaced(images: Tensor, field: Tensor) -> Tensor:
-    """Move the pixels of images by a field of two channels, in shares of their sides."""
-    grid = _pixels(images) + 2 * field.permute(0, 2, 3, 1)
-    return functional.grid_sample(images, grid, "bilinear", "border", False)
+    """Move the pixels of images by a field of two channels, in fractions of their sides."""
+    return _read_at(images, _pixel_centres(images) + 2 * field.permute(0, 2, 3, 1))
 
 
-def _pixels(images: Tensor) -> Tensor:
-    """Return the centre of each pixel, in a frame from −1 to 1."""
-    down, right = (
-        (2 * torch.arange(side, dtype=images.dtype, device=images.device) + 1) / side - 1
-        for side in images.shape[2:]
+def _read_at(images: Tensor, positions: Tensor) -> Tensor:
+    """Interpolate the images at some positions. Beyond their edges, they continue as they end."""
+    return functional.grid_sample(
+        images, positions, mode="bilinear", padding_mode="border", align_corners=False
     )
-    return torch.stack([right + 0 * down[:, None], down[:, None] + 0 * right], dim=2)
+
+
+def _pixel_centres(images: Tensor) -> Tensor:
+    """Return the (x, y) of each pixel's centre, in a frame from −1 to 1."""
+    height, width = images.shape[2:]
+    x = _centres_along(width, images).expand(height, width)
+    y = _centres_along(height, images)[:, None].expand(height, width)
+    return torch.stack([x, y], dim=2)
+
+
+def _centres_along(length: int, like: Tensor) -> Tensor:
+    return (2 * torch.arange(length, dtype=like.dtype, device=like.device) + 1) / length - 1
