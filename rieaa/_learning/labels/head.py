@@ -10,11 +10,13 @@ from torch import Tensor
 
 from rieaa._fitted.class_head import ClassHead, Convolutions, SoftClip
 from rieaa._inputs.samples import Samples
+from rieaa._learning.labels.image_network import ImageNetwork
 from rieaa._learning.labels.linear import fit_linear
-from rieaa._learning.labels.networks import N_FOLDS, ImageNetwork, TableEnsemble
+from rieaa._learning.labels.networks import Networks
 from rieaa._learning.labels.observations import Observations
 from rieaa._learning.labels.stacking import stack_with_linear
 from rieaa._learning.labels.start import new_stem, soft_clip
+from rieaa._learning.labels.table_ensemble import N_FOLDS, TableEnsemble
 from rieaa._learning.settings import HeadSettings
 from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Array, Indices, evenly_spaced
@@ -65,7 +67,7 @@ def train_class_head(
     schedule = settings.schedule
     indices = np.sort(np.concatenate(samples.stratified_subsample(order, settings.max_samples, 1)))
     rng = np.random.default_rng([schedule.seed, _RANDOM_STREAM])
-    observations = Observations.dealt(samples, indices, _n_folds(settings, len(indices)), rng)
+    observations = Observations.in_folds(samples, indices, _n_folds(settings, len(indices)), rng)
 
     # Every part of the head reads the samples with the tails of each feature drawn in.
     clip = soft_clip(samples, settings.image_shape is not None)
@@ -81,7 +83,7 @@ def train_class_head(
     if stem is not None:
         stem = stem.to(samples.device)
     X = clipped.to(samples.device)
-    networks: ImageNetwork | TableEnsemble
+    networks: Networks
     if isinstance(stem, Convolutions):
         networks = ImageNetwork(X, stem, samples.n_classes, observations, schedule, settings.warp)
     else:
@@ -89,12 +91,12 @@ def train_class_head(
     networks.train(workspace.stage("Class head training", (samples, indices, settings)))
 
     # Stacking: the held-out samples decide how much each part counts.
-    validation = observations[networks.held]
+    validation = observations[networks.held_out]
     stacking = stack_with_linear(
-        linear.left_out[networks.held], networks.held_out_scores(), validation
+        linear.left_out[networks.held_out], networks.held_out_scores(), validation
     )
     # The networks build on the linear scores, so their gains add to that of the linear part.
-    linear_gain = stacking.gains[0] + networks.settle(stacking.gains[1:])
+    linear_gain = stacking.gains[0] + networks.apply_gains(stacking.gains[1:])
     head = ClassHead(
         clip.to(samples.device),
         stem,

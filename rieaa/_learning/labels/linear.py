@@ -1,21 +1,38 @@
-"""The class head's linear part: a ridge regression, tuned by leave-one-out validation."""
+"""The class head's linear part: a ridge regression, tuned by leave-one-out validation.
+
+scikit-learn's ``RidgeClassifierCV`` leaves a sample out with all its weight, which also shifts the
+class frequencies against its label. Here only one of its copies is left out, and that shift is
+removed, because the networks and the stacking build on these scores. Besides, each penalty is
+judged by its log loss after calibration, and large data are solved in blocks.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from rieaa._learning.labels.observations import Observations
 from rieaa._learning.labels.stacking import stack
-from rieaa._numerics.arrays import Array, Indices, evenly_spaced, slices
+from rieaa._numerics.arrays import Array, Indices, evenly_spaced, normalise, slices
 
-# The penalties that are tried, over the rows' total variance.
+# The penalties that are tried, as multiples of the features' total variance.
 _PENALTIES = np.logspace(-2.5, 2.5, 11)
-# A table that is both longer and wider than this is solved in blocks of rows, which are averaged.
-_LARGEST_SIDE = 2000
-_VALIDATION_ROWS, _CHUNK_VALUES = 4000, 2**21
+# The penalties are compared on at most this many samples. More are steadier, and slower.
+_MAX_VALIDATION_SAMPLES = 4000
+# Calibration starts from this gain, on scores with a root mean square of 1.
+_INITIAL_GAIN = 0.5
+# An eigendecomposition takes cubic time, so data with more samples and more features than this are
+# solved in blocks of samples. Larger blocks are more accurate.
+_MAX_BLOCK_SIZE = 2000
+# The samples are centred in batches of this many values, which bounds the memory.
+_BATCH_VALUES = 2**21
+# An eigenvalue below this fraction of the largest is rounding error.
+_RANK_TOL = 1e-9
+# This keeps divisors above zero.
+_EPSILON = 1e-9
 
 
 @dataclass(frozen=True)
@@ -27,81 +44,167 @@ class Linear:
     left_out: Array
 
 
-def fit_linear(X: np.ndarray, seen: Observations, n_classes: int) -> Linear:
-    """Choose the penalty, and the scale of the scores, with the least log loss on left-out rows."""
-    frequencies = (
-        np.bincount(seen.classes, seen.sample_weight, n_classes) / seen.sample_weight.sum()
+def fit_linear(X: np.ndarray, observations: Observations, n_classes: int) -> Linear:
+    """Regress the one-hot labels on X, which has one row for each observation.
+
+    The penalty, and a gain and a bias on the scores, minimise the leave-one-out log loss.
+    """
+    frequencies = observations.class_frequencies(n_classes)
+    targets = np.eye(n_classes)[observations.classes] - frequencies
+    mean = normalise(observations.sample_weight).astype(X.dtype) @ X
+    ridge = _BlockRidge(X, mean, targets, observations)
+    validation = evenly_spaced(len(X), _MAX_VALIDATION_SAMPLES)
+
+    def try_penalty(penalty: float) -> _Candidate:
+        _, scores = ridge.solve(penalty, validation)
+        # Scores shrink as the penalty grows, so they are rescaled to suit one starting point.
+        scale = float(np.square(scores).mean()) ** 0.5 + _EPSILON
+        initial_gains = np.array([_INITIAL_GAIN])
+        fit = stack(
+            scores[None] / scale, observations[validation], initial_gains, np.log(frequencies)
+        )
+        return _Candidate(penalty, fit.gains[0] / scale, fit.bias, fit.loss)
+
+    best = min(map(try_penalty, _PENALTIES), key=lambda candidate: candidate.loss)
+    weight, left_out = ridge.solve(best.penalty, np.arange(len(X)))
+    return Linear(
+        weight=best.gain * weight,
+        bias=best.bias - best.gain * mean @ weight,
+        left_out=best.gain * left_out + best.bias,
     )
-    targets = np.eye(n_classes)[seen.classes] - frequencies
-    centre = (seen.sample_weight / seen.sample_weight.sum()).astype(X.dtype) @ X
-    n_blocks = math.ceil(len(X) / _LARGEST_SIDE) if X.shape[1] > _LARGEST_SIDE else 1
-    blocks = [slice(first, None, n_blocks) for first in range(n_blocks)]
-    ridges = [_Ridge(X[block], centre, targets[block], seen[block]) for block in blocks]
 
-    def solved(penalty: float, chosen: Indices) -> tuple[Array, Array]:
-        """Return the weights, and these rows' scores had each been left out."""
-        weight = np.mean([ridge.weight(penalty) for ridge in ridges], axis=0)
-        parts = slices(len(chosen), max(_CHUNK_VALUES // X.shape[1], 1))
-        scores = np.vstack([(X[chosen[part]] - centre) @ weight.astype(X.dtype) for part in parts])
-        for first, ridge in enumerate(ridges):
-            own = chosen % n_blocks == first
-            scores[own] += ridge.changes(penalty, chosen[own] // n_blocks) / n_blocks
+
+class _Candidate(NamedTuple):
+    """A penalty, with the gain and the bias that calibrate its scores, and their log loss."""
+
+    penalty: float
+    gain: float
+    bias: Array
+    loss: float
+
+
+class _BlockRidge:
+    """The mean of the ridge regressions of some blocks. Sample i is in block i mod n_blocks."""
+
+    def __init__(
+        self, X: np.ndarray, mean: np.ndarray, targets: Array, observations: Observations
+    ) -> None:
+        self._X = X
+        self._mean = mean
+        n_blocks = _n_blocks(*X.shape)
+        blocks = [slice(first, None, n_blocks) for first in range(n_blocks)]
+        self._ridges = [
+            _Ridge(X[block], mean, targets[block], observations[block]) for block in blocks
+        ]
+
+    def solve(self, penalty: float, positions: Indices) -> tuple[Array, Array]:
+        """Return the coefficients, and the leave-one-out scores of some observations."""
+        X = self._X
+        weight = np.mean([ridge.weight(penalty) for ridge in self._ridges], axis=0)
+        scores = np.vstack(
+            [
+                (X[positions[batch]] - self._mean) @ weight.astype(X.dtype)
+                for batch in _batches(len(positions), X.shape[1])
+            ]
+        )
+        # Leaving an observation out only changes the regression of its own block.
+        n_blocks = len(self._ridges)
+        for block, ridge in enumerate(self._ridges):
+            in_block = positions % n_blocks == block
+            within_block = positions[in_block] // n_blocks
+            scores[in_block] += ridge.leave_one_out_changes(penalty, within_block) / n_blocks
         return weight, scores.astype(np.float64)
-
-    validation, fits = evenly_spaced(len(X), _VALIDATION_ROWS), []
-    for penalty in _PENALTIES:
-        scores = solved(penalty, validation)[1]
-        size = float(np.square(scores).mean()) ** 0.5 + 1e-9
-        fit = stack(scores[None] / size, seen[validation], np.full(1, 0.5), np.log(frequencies))
-        fits.append((fit.loss, penalty, fit.gains[0] / size, fit.bias))
-    _, penalty, gain, bias = min(fits)
-    weight, scores = solved(penalty, np.arange(len(X)))
-    return Linear(gain * weight, bias - gain * centre @ weight, gain * scores + bias)
 
 
 class _Ridge:
-    """One block's regression along its principal directions, where any penalty is cheap."""
+    """A ridge regression in the basis of the principal components, where any penalty is cheap."""
 
     def __init__(
-        self, X: np.ndarray, centre: np.ndarray, targets: Array, seen: Observations
+        self, X: np.ndarray, mean: np.ndarray, targets: Array, observations: Observations
     ) -> None:
-        (n_rows, width), roots = X.shape, np.sqrt(seen.sample_weight)[:, None]
-        parts = slices(n_rows, max(_CHUNK_VALUES // width, 1))
-        if width > n_rows:
-            weighted = roots * (X - centre)
-            values, vectors = np.linalg.eigh(weighted @ weighted.T)
-        else:
-            chunks = (roots[part] * (X[part] - centre) for part in parts)
-            values, vectors = np.linalg.eigh(sum(chunk.T @ chunk for chunk in chunks))
-        kept = values > 1e-9 * values[-1]
-        self.values, self.vectors = values[kept], vectors[:, kept]
-        # `along` holds the rows along the directions, whose squared lengths are `values`.
-        if width > n_rows:
-            self.along = self.vectors * np.sqrt(self.values) / roots
-            self.vectors = weighted.T @ (self.vectors / np.sqrt(self.values))
-        else:
-            self.along = np.vstack([(X[part] - centre) @ self.vectors for part in parts])
-        self.targets, self.products = (
-            targets,
-            self.along.T @ (seen.sample_weight[:, None] * targets),
-        )
-        self.total, self.one_copy = (
-            seen.sample_weight.sum(),
-            (seen.sample_weight / seen.copies)[:, None],
-        )
+        n_samples, n_features = X.shape
+        sample_weight = observations.sample_weight
+        decompose = _decompose_wide if n_features > n_samples else _decompose_tall
+        self._eigenvalues, self._components, self._projected = decompose(X, mean, sample_weight)
+        self._targets = targets
+        self._target_products = self._projected.T @ (sample_weight[:, None] * targets)
+        self._total_weight = sample_weight.sum()
+        self._weight_per_copy = (sample_weight / observations.copies)[:, None]
 
     def weight(self, penalty: float) -> Array:
-        """Return the weights, of shape (columns, classes)."""
-        return self.vectors @ (self._inverses(penalty) * self.products)
+        """Return the coefficients, of shape (n_features, n_classes)."""
+        return self._components @ (self._inverse_eigenvalues(penalty) * self._target_products)
 
-    def changes(self, penalty: float, rows: Indices) -> Array:
-        """Return how these rows' scores change if one copy of each is left out."""
-        along, targets, one_copy = self.along[rows], self.targets[rows], self.one_copy[rows]
-        inverses = self._inverses(penalty)
-        leverages = (one_copy * (np.square(along) @ inverses + 1 / self.total)).clip(max=1 - 1e-9)
-        changes = (along @ (inverses * self.products) - targets) * (leverages / (1 - leverages))
-        # Leaving a row out also moves the class frequencies away from it, which says nothing of X.
-        return changes + targets * (one_copy / np.maximum(self.total - one_copy, one_copy))
+    def leave_one_out_changes(self, penalty: float, positions: Indices) -> Array:
+        """Return how each of some observations' scores change if one of its copies is left out."""
+        projected = self._projected[positions]
+        targets = self._targets[positions]
+        left_out_weight = self._weight_per_copy[positions]
+        inverses = self._inverse_eigenvalues(penalty)
 
-    def _inverses(self, penalty: float) -> Array:
-        return 1 / (self.values[:, None] + penalty * self.values.sum() / self.total)
+        # The usual formula for leaving one out. The term 1 / total_weight is the intercept's.
+        leverages = left_out_weight * (np.square(projected) @ inverses + 1 / self._total_weight)
+        leverages = leverages.clip(max=1 - _EPSILON)
+        changes = projected @ (inverses * self._target_products) - targets
+        changes *= leverages / (1 - leverages)
+
+        # Leaving a sample out also lowers its class's frequency, which says nothing about X.
+        remaining_weight = np.maximum(self._total_weight - left_out_weight, left_out_weight)
+        return changes + targets * (left_out_weight / remaining_weight)
+
+    def _inverse_eigenvalues(self, penalty: float) -> Array:
+        """Return the inverse eigenvalues of the penalised scatter matrix, as a column."""
+        alpha = penalty * self._eigenvalues.sum() / self._total_weight
+        return 1 / (self._eigenvalues[:, None] + alpha)
+
+
+class _Decomposition(NamedTuple):
+    """The eigendecomposition of the samples' weighted scatter matrix."""
+
+    eigenvalues: Array
+    # The eigenvectors, of shape (n_features, n_components).
+    components: Array
+    # The centred samples in that basis, of shape (n_samples, n_components).
+    projected: Array
+
+
+def _decompose_tall(X: np.ndarray, mean: np.ndarray, sample_weight: Array) -> _Decomposition:
+    """Decompose the scatter matrix itself, which is the smaller one if features are few."""
+    root_weights = np.sqrt(sample_weight)[:, None]
+    n_samples, n_features = X.shape
+    batches = _batches(n_samples, n_features)
+    scatter = np.zeros((n_features, n_features))
+    for batch in batches:
+        weighted = root_weights[batch] * (X[batch] - mean)
+        scatter += weighted.T @ weighted
+    eigenvalues, components = _nonzero_eigenpairs(scatter)
+    projected = np.vstack([(X[batch] - mean) @ components for batch in batches])
+    return _Decomposition(eigenvalues, components, projected)
+
+
+def _decompose_wide(X: np.ndarray, mean: np.ndarray, sample_weight: Array) -> _Decomposition:
+    """Decompose the Gram matrix, which has the same eigenvalues and is smaller for few samples."""
+    root_weights = np.sqrt(sample_weight)[:, None]
+    weighted = root_weights * (X - mean)
+    eigenvalues, left_vectors = _nonzero_eigenpairs(weighted @ weighted.T)
+    singular_values = np.sqrt(eigenvalues)
+    projected = left_vectors * singular_values / root_weights
+    components = weighted.T @ (left_vectors / singular_values)
+    return _Decomposition(eigenvalues, components, projected)
+
+
+def _nonzero_eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    is_nonzero = eigenvalues > _RANK_TOL * eigenvalues[-1]
+    return eigenvalues[is_nonzero], eigenvectors[:, is_nonzero]
+
+
+def _n_blocks(n_samples: int, n_features: int) -> int:
+    """Return how many blocks keep one side of each small enough to decompose."""
+    if n_features <= _MAX_BLOCK_SIZE:
+        return 1
+    return math.ceil(n_samples / _MAX_BLOCK_SIZE)
+
+
+def _batches(n_samples: int, n_features: int) -> list[slice]:
+    return slices(n_samples, max(_BATCH_VALUES // n_features, 1))

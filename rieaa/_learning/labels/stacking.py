@@ -1,4 +1,8 @@
-"""Stacking: weigh several sets of class scores by how well they predict held-out rows."""
+"""Stacking (Wolpert 1992): combine several models' class scores by their held-out log loss.
+
+This is a multinomial logistic regression with one non-negative coefficient, or *gain*, for each
+model, shared by all classes. scikit-learn's ``LogisticRegression`` has neither constraint.
+"""
 
 from __future__ import annotations
 
@@ -10,15 +14,18 @@ from scipy.optimize import minimize
 from rieaa._learning.labels.observations import Observations
 from rieaa._numerics.arrays import Array, softmax_and_logsumexp
 
-# Each class is taken to have this much of a row with an unknown label, so that no gain is infinite.
-_DOUBT = 0.1
-# How firmly a few held-out rows leave the networks' gains as they were trained.
-_STIFFNESS = 4.0
+# Each class is taken to have this fraction of a sample whose label is unknown. It keeps the gains
+# finite if the classes are separable, and more of it makes the probabilities less confident.
+_SMOOTHING = 0.1
+# The precision of the prior on the networks' gains. More protects them from the noise of a few
+# held-out samples, but is slower to drop networks that are useless.
+_NETWORK_PRIOR_PRECISION = 4.0
+_SOLVER_TOL = 1e-5
 
 
 @dataclass(frozen=True)
 class Stacking:
-    """The scores Σ gainsᵢ partsᵢ + bias, and their mean log loss."""
+    """The combined scores Σ gainsᵢ · scoresᵢ + bias, and the mean loss that they minimise."""
 
     scores: Array
     gains: Array
@@ -27,42 +34,66 @@ class Stacking:
 
 
 def stack(
-    parts: Array, seen: Observations, gains: Array, bias: Array, stiffness: float = 0.0
+    model_scores: Array,
+    observations: Observations,
+    initial_gains: Array,
+    initial_bias: Array,
+    prior_precision: float = 0.0,
 ) -> Stacking:
-    """Minimise the log loss from a start, to which ``stiffness`` ties the gains and the bias.
+    """Minimise the log loss, under a Gaussian prior that is centred on the initial values.
 
-    ``parts`` has the shape (parts, observations, classes). No gain is negative, and gains of 0
-    can give the class frequencies, so parts that say nothing are left out.
+    ``model_scores`` has the shape (n_models, n_observations, n_classes). The bias alone can give
+    the class frequencies, so a model whose scores are uninformative gets a gain of 0.
     """
-    count, total, start = len(parts), seen.sample_weight.sum(), np.r_[gains, bias]
-    targets = _softened(seen, parts.shape[2]) * seen.sample_weight[:, None]
+    n_models, _, n_classes = model_scores.shape
+    sample_weight = observations.sample_weight
+    total_weight = sample_weight.sum()
+    weighted_targets = _smoothed_labels(observations, n_classes) * sample_weight[:, None]
+    # The parameters are the gains, followed by the bias.
+    initial = np.concatenate([initial_gains, initial_bias])
 
-    def loss(values: Array) -> tuple[float, Array]:
-        scores = np.tensordot(values[:count], parts, 1) + values[count:]
-        fit = np.vdot(targets, scores)
-        chances, log_totals = softmax_and_logsumexp(scores)
-        misses, moves = chances * seen.sample_weight[:, None] - targets, values - start
-        slopes = np.r_[np.tensordot(parts, misses, 2), misses.sum(axis=0)] + stiffness * moves
-        value = seen.sample_weight @ log_totals - fit + stiffness * moves @ moves / 2
-        return value / total, slopes / total
+    def combined_scores(parameters: Array) -> Array:
+        return np.tensordot(parameters[:n_models], model_scores, 1) + parameters[n_models:]
 
-    bounds = [(0, None)] * count + [(None, None)] * len(bias)
-    best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-5)
-    gains, bias = best.x[:count], best.x[count:]
-    return Stacking(np.tensordot(gains, parts, 1) + bias, gains, bias, float(best.fun))
+    def loss_and_gradient(parameters: Array) -> tuple[float, Array]:
+        scores = combined_scores(parameters)
+        target_scores = np.vdot(weighted_targets, scores)
+        probabilities, log_normalisers = softmax_and_logsumexp(scores)
+        log_loss = sample_weight @ log_normalisers - target_scores
 
+        residuals = probabilities * sample_weight[:, None] - weighted_targets
+        gradient = np.concatenate([np.tensordot(model_scores, residuals, 2), residuals.sum(axis=0)])
 
-def stack_with_linear(linear: Array, networks: Array, seen: Observations) -> Stacking:
-    """Stack the linear part's scores with the networks', starting from their mean."""
-    even = np.r_[0, np.full(len(networks), 1 / len(networks))]
-    parts = np.concatenate([linear[None], networks])
-    return stack(parts, seen, even, np.zeros(linear.shape[1]), _STIFFNESS)
+        shifts = parameters - initial
+        prior_gradient = prior_precision * shifts
+        prior_loss = prior_gradient @ shifts / 2
+        return (log_loss + prior_loss) / total_weight, (gradient + prior_gradient) / total_weight
 
-
-def _softened(seen: Observations, n_classes: int) -> Array:
-    """Move the labels a little towards the class frequencies, as Platt does."""
-    frequencies = (
-        np.bincount(seen.classes, seen.sample_weight, n_classes) / seen.sample_weight.sum()
+    bounds = [(0, None)] * n_models + [(None, None)] * n_classes
+    best = minimize(
+        loss_and_gradient, initial, jac=True, method="L-BFGS-B", bounds=bounds, tol=_SOLVER_TOL
     )
-    sizes = np.bincount(seen.classes, seen.copies)[seen.classes, None]
-    return (sizes * np.eye(n_classes)[seen.classes] + _DOUBT * frequencies) / (sizes + _DOUBT)
+    gains, bias = np.split(best.x, [n_models])
+    return Stacking(combined_scores(best.x), gains, bias, float(best.fun))
+
+
+def stack_with_linear(
+    linear_scores: Array, network_scores: Array, observations: Observations
+) -> Stacking:
+    """Stack the linear model's scores, which get the first gain, with a stack of networks' scores.
+
+    The prior is the mean of the networks alone.
+    """
+    n_networks, _, n_classes = network_scores.shape
+    model_scores = np.concatenate([linear_scores[None], network_scores])
+    gains = np.concatenate([[0], np.full(n_networks, 1 / n_networks)])
+    return stack(model_scores, observations, gains, np.zeros(n_classes), _NETWORK_PRIOR_PRECISION)
+
+
+def _smoothed_labels(observations: Observations, n_classes: int) -> Array:
+    """Move the one-hot labels a little towards the class frequencies, as in Platt scaling."""
+    classes = observations.classes
+    class_sizes = np.bincount(classes, weights=observations.copies)[classes, None]
+    known = class_sizes * np.eye(n_classes)[classes]
+    unknown = _SMOOTHING * observations.class_frequencies(n_classes)
+    return (known + unknown) / (class_sizes + _SMOOTHING)

@@ -1,8 +1,9 @@
-"""The parts of a class head before training."""
+"""Build the parts of a class head as they are before training."""
 
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -13,69 +14,121 @@ from rieaa._numerics.images import ImageShape
 from rieaa._numerics.principal import principal_components
 from rieaa.flows._base import random_weights, zeros
 
-# Networks read a wider table by its leading directions. The linear part reads all its columns.
-_MOST_COLUMNS, _N_DIRECTIONS = 300, 64
-# Columns keep their sizes, which may say which ones matter, up to this multiple of a typical one.
-_MOST_SAY = 1.5
+# With more features than this, the networks read only that many principal components, which is
+# faster and overfits less. The linear part still reads every feature.
+_MAX_FEATURES = 300
+_N_COMPONENTS = 64
+
+# A feature's tails are drawn in beyond this many of its spreads. Fewer tame outliers better, but
+# distort ordinary values.
+_REACH_IN_SPREADS = 3
+# Pixels have no long tails, so their reach, in standard deviations, leaves them almost unchanged.
+_PIXEL_REACH = 100
+# A feature's scale may say how much it matters, so it is kept up to this multiple of the median
+# spread. More would let the choice of units decide.
+_MAX_RELATIVE_SPREAD = 1.5
+
+# Convolutions are added until the image is at most this many pixels across.
+_MAX_OUTPUT_SIDE = 4
+# The first layer has this many channels times its stride. Each later one doubles them, up to that
+# many. More channels are more accurate, and slower.
+_FIRST_CHANNELS = 16
+_MAX_CHANNELS = 64
+# A first layer that skips pixels has the larger kernel, so that its windows overlap well.
+_KERNEL_SIZE = 3
+_STRIDED_FIRST_KERNEL_SIZE = 5
+# A ReLU halves the mean square of its inputs, which this factor on the weights makes up for.
+_RELU_GAIN = math.sqrt(2)
 
 
-def new_ensemble(sizes: list[int], n_networks: int, generator: torch.Generator) -> Ensemble:
-    """Build networks with layers of these sizes, whose outputs start at zero."""
-    weights = [
-        torch.stack([random_weights(shape, generator).T for _ in range(n_networks)]).contiguous()
-        for shape in zip(sizes[1:-1], sizes, strict=False)
-    ]
-    biases = [zeros(n_networks, 1, size) for size in sizes[1:]]
-    return Ensemble([*weights, zeros(n_networks, *sizes[-2:])], biases)
+def new_ensemble(layer_sizes: list[int], n_networks: int, generator: torch.Generator) -> Ensemble:
+    """Build networks whose outputs start at zero. The first size is the number of inputs."""
+    *hidden_shapes, output_shape = pairwise(layer_sizes)
+    weights = []
+    for n_inputs, n_outputs in hidden_shapes:
+        draws = [random_weights((n_outputs, n_inputs), generator).T for _ in range(n_networks)]
+        weights.append(torch.stack(draws).contiguous())
+    weights.append(zeros(n_networks, *output_shape))
+    biases = [zeros(n_networks, 1, size) for size in layer_sizes[1:]]
+    return Ensemble(weights, biases)
 
 
-def soft_clip(rows: Samples, images: bool) -> SoftClip:
-    """Bring the columns to a common scale, and draw each in beyond three of its steps.
-
-    A column's step is the typical distance from its median, among the entries that differ from
-    it. That is about the deviation of a number, and 1 for an indicator, however rare.
-    """
-    mean = torch.from_numpy(rows.summary.mean / rows.std)
-    centre, ones = 0 * mean if rows.standardise else mean, torch.ones_like(mean)
-    if images:
-        # Convolutions need all pixels on one scale, with their mean image put back.
-        centre, reach, gain = centre - (mean - mean.mean()), 100 * ones, ones
+def soft_clip(samples: Samples, are_images: bool) -> SoftClip:
+    """Return the map that centres the features, scales them alike, and draws in their tails."""
+    # These are in the units of ``samples.subsample``, and converted to the flow's at the end.
+    mean = torch.from_numpy(samples.summary.mean / samples.std)
+    centre = torch.zeros_like(mean) if samples.standardise else mean
+    if are_images:
+        # Convolutions need all pixels on one scale, so the mean image is put back.
+        centre = centre - (mean - mean.mean())
+        reach = torch.full_like(mean, _PIXEL_REACH)
+        gain = torch.ones_like(mean)
     else:
-        distances = rows.subsample - rows.subsample.median(dim=0).values
-        n_moved = distances.count_nonzero(dim=0)
-        steps = (distances.square().sum(dim=0).double() / n_moved.clamp(min=1)).sqrt()
-        typical = steps[n_moved > 0].quantile(0.5) if n_moved.any() else ones
-        reach, gain = 3 * steps.maximum(typical), 1 / (steps / _MOST_SAY).maximum(typical)
-    return SoftClip(
-        centre * rows.std_in_flow_units,
-        reach * rows.std_in_flow_units,
-        gain / rows.std_in_flow_units,
-    )
+        spreads, median_spread = _spreads(samples.subsample)
+        reach = _REACH_IN_SPREADS * spreads.maximum(median_spread)
+        gain = 1 / (spreads / _MAX_RELATIVE_SPREAD).maximum(median_spread)
+    unit = samples.std_in_flow_units
+    return SoftClip(centre * unit, reach * unit, gain / unit)
 
 
 def new_stem(
-    clipped: Tensor, image_shape: ImageShape | None, generator: torch.Generator
+    X: Tensor, image_shape: ImageShape | None, generator: torch.Generator
 ) -> Convolutions | Directions | None:
-    """Return what makes the networks' features, given some clipped rows on the CPU."""
-    if image_shape:
+    """Return the map from samples to the networks' inputs, given some clipped ones on the CPU.
+
+    A table with few features needs none.
+    """
+    if image_shape is not None:
         return _new_convolutions(image_shape, generator)
-    if clipped.shape[1] <= _MOST_COLUMNS:
-        return None
-    directions = torch.from_numpy(
-        principal_components(clipped.numpy(), _N_DIRECTIONS, n_iter=1).components.T
-    ).float()
-    return Directions(directions / (float((clipped @ directions).square().mean()) ** 0.5 or 1.0))
+    if X.shape[1] > _MAX_FEATURES:
+        return _principal_directions(X)
+    return None
+
+
+def _spreads(X: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each feature's spread, and the median spread of the features that vary.
+
+    The spread is the root mean square distance from the median, among the values that differ from
+    it. That is about the standard deviation of a continuous feature, and is 1 for an indicator,
+    however rare.
+    """
+    distances = X - X.median(dim=0).values
+    n_differing = distances.count_nonzero(dim=0)
+    spreads = (distances.square().sum(dim=0).double() / n_differing.clamp(min=1)).sqrt()
+    varies = n_differing > 0
+    if not varies.any():
+        return spreads, spreads.new_ones(())
+    return spreads, spreads[varies].quantile(0.5)
+
+
+def _principal_directions(X: Tensor) -> Directions:
+    """Project onto the leading principal components, scaled to a root mean square of 1."""
+    components = principal_components(X.numpy(), _N_COMPONENTS, n_iter=1).components
+    directions = torch.from_numpy(components.T).float()
+    scale = float((X @ directions).square().mean()) ** 0.5
+    if scale == 0:
+        return Directions(directions)
+    return Directions(directions / scale)
 
 
 def _new_convolutions(image: ImageShape, generator: torch.Generator) -> Convolutions:
-    """Add layers until the image is no more than four pixels across."""
-    channels, side = image.channels, max(image.height, image.width)
+    """Add layers, which shrink the image and widen its channels, until it is small."""
+    n_inputs = image.channels
+    side = max(image.height, image.width)
     weights: list[Tensor] = []
-    while side > 4:
-        stride = Convolutions.stride(len(weights), side)
-        size = 5 if stride == 2 and not weights else 3
-        wider = min(2 * channels, 64) if weights else 16 * stride
-        weights.append(math.sqrt(2) * random_weights((wider, channels, size, size), generator))
-        channels, side = wider, -(-side // stride)
+    while side > _MAX_OUTPUT_SIDE:
+        depth = len(weights)
+        stride = Convolutions.stride(depth, side)
+        if depth == 0:
+            n_outputs = _FIRST_CHANNELS * stride
+            kernel_size = _STRIDED_FIRST_KERNEL_SIZE if stride > 1 else _KERNEL_SIZE
+        else:
+            n_outputs = min(2 * n_inputs, _MAX_CHANNELS)
+            kernel_size = _KERNEL_SIZE
+        weight_shape = (n_outputs, n_inputs, kernel_size, kernel_size)
+        weights.append(_RELU_GAIN * random_weights(weight_shape, generator))
+        n_inputs = n_outputs
+        side = math.ceil(side / stride)
     biases = [zeros(len(weight)) for weight in weights]
-    return Convolutions(image[:3], weights, biases, image.channels_last)
+    shape = (image.channels, image.height, image.width)
+    return Convolutions(shape, weights, biases, image.channels_last)
