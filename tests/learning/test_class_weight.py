@@ -15,21 +15,21 @@ X = np.random.default_rng(0).normal(size=(2600, 3)) + 1.2 * (y == "rare")[:, Non
 
 @pytest.mark.slow
 def test_balanced_classes_move_the_odds_by_their_ratio():
-    plain, balanced = (
-        RiemannianArchetypalAnalysis(class_weight=weights, random_state=0).fit(X[:600], y[:600])
-        for weights in (None, "balanced")
-    )
-    odds = [np.divide(*model.predict_proba(X[600:]).T) for model in (plain, balanced)]
-    assert np.median(odds[0] / odds[1]) == pytest.approx(9, rel=0.3)
-    scores = [balanced_accuracy_score(y[600:], m.predict(X[600:])) for m in (plain, balanced)]
-    assert scores[1] > scores[0] + 0.08
+    def odds_and_score(class_weight):
+        model = RiemannianArchetypalAnalysis(class_weight=class_weight, random_state=0)
+        model.fit(X[:600], y[:600])
+        common, rare = model.predict_proba(X[600:]).T
+        return common / rare, balanced_accuracy_score(y[600:], model.predict(X[600:]))
+
+    plain_odds, plain_score = odds_and_score(None)
+    balanced_odds, balanced_score = odds_and_score("balanced")
+    assert np.median(plain_odds / balanced_odds) == pytest.approx(9, rel=0.3)
+    assert balanced_score > plain_score + 0.08
 
 
-def test_the_scale_of_the_weights_is_no_evidence_and_they_are_saved(tmp_path):
-    small, large = (
-        quick(class_weight={"common": size, "rare": 4 * size}).fit(X[:100], y[:100])
-        for size in (1, 1024)
-    )
+def test_only_the_ratios_of_the_weights_matter_and_they_are_saved(tmp_path):
+    small = quick(class_weight={"common": 1, "rare": 4}).fit(X[:100], y[:100])
+    large = quick(class_weight={"common": 1024, "rare": 4096}).fit(X[:100], y[:100])
     assert_array_equal(small.predict_proba(X[:9]), large.predict_proba(X[:9]))
     large.save(tmp_path / "model")
     loaded = rieaa.load(tmp_path / "model")

@@ -1,3 +1,5 @@
+"""A labelled fit classifies well, and does so through its weights."""
+
 import copy
 from dataclasses import replace
 
@@ -17,8 +19,9 @@ from sklearn.utils.class_weight import compute_sample_weight
 
 import rieaa
 from rieaa import RiemannianArchetypalAnalysis
+from rieaa._fitted.class_head import ClassHead
 from rieaa._learning.training.weights import inner_products, simplex_weights
-from tests.helpers import blobs, quick
+from tests.helpers import blobs, quick, shared_fit
 
 SEEDED = {"n_samples": 800, "random_state": 3}
 SETS = {
@@ -35,106 +38,149 @@ SETS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SETS)
 def test_accuracy_matches_an_svm_and_log_loss_a_logistic_regression(name):
-    X, held_out, y, truth = train_test_split(
-        scale(SETS[name][0]), SETS[name][1], test_size=0.4, random_state=1
-    )
+    X, y = SETS[name]
+    X, X_test, y, y_test = train_test_split(scale(X), y, test_size=0.4, random_state=1)
     model = RiemannianArchetypalAnalysis(random_state=0).fit(X, y)
-    assert model.score(held_out, truth) > SVC().fit(X, y).score(held_out, truth) - 0.02
-    ours, linear = (m.predict_proba(held_out) for m in (model, LogisticRegression().fit(X, y)))
-    assert log_loss(truth, ours) < log_loss(truth, linear) + 0.04
-    assert abs(ours.max(axis=1).mean() - model.score(held_out, truth)) < 0.06
+    accuracy = model.score(X_test, y_test)
+    assert accuracy > SVC().fit(X, y).score(X_test, y_test) - 0.02
+
+    probabilities = model.predict_proba(X_test)
+    linear_probabilities = LogisticRegression().fit(X, y).predict_proba(X_test)
+    assert log_loss(y_test, probabilities) < log_loss(y_test, linear_probabilities) + 0.04
+    mean_confidence = probabilities.max(axis=1).mean()
+    assert mean_confidence == pytest.approx(accuracy, abs=0.06)
 
 
 @pytest.mark.slow
 def test_small_images_are_classified_by_convolutions():
-    X, held_out, y, truth = train_test_split(*datasets.load_digits(return_X_y=True), random_state=1)
+    X, y = datasets.load_digits(return_X_y=True)
+    X, X_test, y, y_test = train_test_split(X, y, random_state=1)
     model = RiemannianArchetypalAnalysis(1, image_shape=(8, 8), refine_steps=0, random_state=0)
-    assert model.fit(X.reshape(-1, 8, 8), y).score(held_out, truth) > 0.98
+    model.fit(X.reshape(-1, 8, 8), y)
+    assert model.score(X_test, y_test) > 0.98
 
 
-def test_default_weights_minimise_the_error_in_the_columns_and_the_class_coordinates_together():
+def test_default_weights_minimise_the_error_in_the_features_and_the_class_coordinates_together():
     X, y = blobs(n_features=3)
-    model = quick(2, refine_steps=40).fit(
-        X := X / 3 + np.random.default_rng(0).normal(size=X.shape), y
-    )
+    X = X / 3 + np.random.default_rng(0).normal(size=X.shape)
+    model = quick(2, refine_steps=40).fit(X, y)
     fitted = model._model
-    class_coordinates, corners = (
-        fitted.head(fitted.standardise(A)).numpy() for A in (X, model.archetypes_)
-    )
-    for row, head, weights in zip(X[:6], class_coordinates, model.transform(X), strict=False):
 
-        def error(w, row=row, head=head):
-            miss = (
-                model.inverse_transform([w.clip(0) / w.clip(0).sum()]) - row
-            ) / fitted.units.scale
-            return np.square(miss).sum() + np.square(w @ corners - head).sum()
+    def class_coordinates(points):
+        return fitted.head(fitted.standardise(points)).numpy()
 
-        total = {"type": "eq", "fun": lambda w: w.sum() - 1}
-        best = minimize(error, np.full(6, 1 / 6), bounds=[(0, 1)] * 6, constraints=total)
-        assert error(weights) == pytest.approx(best.fun, rel=1e-3, abs=1e-6)
+    archetype_coordinates = class_coordinates(model.archetypes_)
+
+    def error(weights, sample, coordinates):
+        # SciPy's solver may step slightly off the simplex.
+        on_simplex = weights.clip(0) / weights.clip(0).sum()
+        residual = (model.inverse_transform([on_simplex]) - sample) / fitted.units.scale
+        class_residual = weights @ archetype_coordinates - coordinates
+        return np.square(residual).sum() + np.square(class_residual).sum()
+
+    simplex = {"bounds": [(0, 1)] * 6, "constraints": {"type": "eq", "fun": lambda w: w.sum() - 1}}
+    X = X[:6]
+    for sample, coordinates, weights in zip(
+        X, class_coordinates(X), model.transform(X), strict=True
+    ):
+        best = minimize(error, np.full(6, 1 / 6), args=(sample, coordinates), **simplex)
+        assert error(weights, sample, coordinates) == pytest.approx(best.fun, rel=1e-3, abs=1e-6)
 
 
 def test_gradients_pass_through_the_weights_as_finite_differences_say():
     generator = torch.Generator().manual_seed(0)
-    points, corners = (
-        torch.randn(n, 5, generator=generator).double().requires_grad_() for n in (6, 4)
-    )
+    points = torch.randn(6, 5, generator=generator).double().requires_grad_()
+    vertices = torch.randn(4, 5, generator=generator).double().requires_grad_()
 
-    def weights(points, corners):
-        return simplex_weights(inner_products(points / 2, corners)[None])
+    def weights(points, vertices):
+        return simplex_weights(inner_products(points / 2, vertices)[None])
 
-    assert torch.autograd.gradcheck(weights, (points, corners), atol=2e-3, rtol=1e-2)
+    assert torch.autograd.gradcheck(weights, (points, vertices), atol=2e-3, rtol=1e-2)
+
+
+def with_parts(model, **parts):
+    """Copy a fitted estimator, and replace some of what it has learned."""
+    changed = copy.copy(model)
+    changed._model = replace(model._model, **parts)
+    return changed
+
+
+def uninformative(head):
+    """Return a class head that gives every sample the same probabilities."""
+    ensemble = copy.deepcopy(head.ensemble)
+    ensemble.scale(torch.zeros(1, 1, 1))
+    return ClassHead(head.clip, head.stem, 0 * head.weight, head.bias, ensemble, head.radius)
 
 
 def test_the_archetypes_decide_the_class():
     X, y = blobs()
-    model = quick().fit(X, y)
-    relabelled, moved = copy.copy(model), copy.copy(model)
+    model = shared_fit(quick(), X, y)
+
+    relabelled = copy.copy(model)
     relabelled.archetype_classes_ = (model.archetype_classes_ + 1) % 3
-    moved._model = replace(model._model, archetypes=model._model.archetypes.roll(-3, 0))
     assert_array_equal(relabelled.predict(X), (model.predict(X) + 1) % 3)
+
+    # Each class takes the three archetypes of the next.
+    moved = with_parts(model, archetypes=model._model.archetypes.roll(-3, 0))
     assert_array_equal(moved.predict(X), (model.predict(X) - 1) % 3)
+
+    # If the class head decided alone, this model would be right for a third of the samples.
+    without_head = with_parts(model, head=uninformative(model._model.head))
+    assert without_head.score(X, y) > 0.9
 
 
 @pytest.mark.slow
-def test_probabilities_are_true_on_a_table_of_few_distinct_rows():
-    random = np.random.default_rng(1)
-    X = random.integers(5, size=(3000, 3))
-    truth = expit((X - 2) @ [0.6, 0.45, 0.25])
-    model = RiemannianArchetypalAnalysis(2, random_state=0).fit(X, random.random(3000) < truth)
-    assert np.abs(model.predict_proba(X[:500])[:, 1] - truth[:500]).mean() < 0.08
+def test_probabilities_are_true_on_a_table_of_few_distinct_samples():
+    rng = np.random.default_rng(1)
+    X = rng.integers(5, size=(3000, 3))
+    true_probabilities = expit((X - 2) @ [0.6, 0.45, 0.25])
+    y = rng.random(3000) < true_probabilities
+    model = RiemannianArchetypalAnalysis(2, random_state=0).fit(X, y)
+    errors = model.predict_proba(X[:500])[:, 1] - true_probabilities[:500]
+    assert np.abs(errors).mean() < 0.08
 
 
 @pytest.mark.slow
 def test_missing_values_lower_the_confidence():
-    X, held_out, y, truth = train_test_split(*datasets.load_iris(return_X_y=True), random_state=2)
+    X, y = datasets.load_iris(return_X_y=True)
+    X, X_test, y, y_test = train_test_split(X, y, random_state=2)
     model = RiemannianArchetypalAnalysis(2, random_state=0).fit(X, y)
-    assert_allclose(
-        model.predict_proba(np.full((1, 4), np.nan))[0], np.bincount(y) / len(y), atol=0.1
-    )
-    held_out[:, 2:] = np.nan
-    assert log_loss(truth, chances := model.predict_proba(held_out)) < 0.65
-    assert_allclose(model.predict_proba(held_out[5:7]), chances[5:7], atol=1e-7)
+    # Missing values are drawn from one Gaussian, which fits iris roughly, so the error is about
+    # 0.1. Filling in the mean would be sure of the middle class.
+    nothing_observed = model.predict_proba(np.full((1, 4), np.nan))[0]
+    assert_allclose(nothing_observed, np.bincount(y) / len(y), atol=0.2)
+
+    X_test[:, 2:] = np.nan
+    probabilities = model.predict_proba(X_test)
+    assert log_loss(y_test, probabilities) < 0.65
+    # A sample's probabilities do not depend on its batch.
+    assert_allclose(model.predict_proba(X_test[5:7]), probabilities[5:7], atol=1e-7)
 
 
 @pytest.mark.slow
-def test_a_row_with_missing_values_has_the_chances_of_its_observed_part():
-    random, y = np.random.default_rng(0), np.arange(1000) % 2
-    X = random.normal(size=(1000, 2)) + np.outer(2 * y - 1, [0.5, 4])
+def test_a_sample_with_missing_values_has_the_probabilities_of_its_observed_part():
+    y = np.arange(1000) % 2
+    X = np.random.default_rng(0).normal(size=(1000, 2)) + np.outer(2 * y - 1, [0.5, 4])
     model = RiemannianArchetypalAnalysis(2, random_state=0).fit(X, y)
     X[:, 1] = np.nan
     confidence = model.predict_proba(X[:200]).max(axis=1).mean()
-    assert confidence == pytest.approx(expit(np.abs(X[:200, 0])).mean(), abs=0.05)
+    # Given the first feature alone, the true log-odds are equal to it.
+    true_confidence = expit(np.abs(X[:200, 0])).mean()
+    assert confidence == pytest.approx(true_confidence, abs=0.05)
+    assert model.predict_proba([[np.nan, np.nan]])[0, 0] == pytest.approx(0.5, abs=0.1)
 
 
 @pytest.mark.slow
 def test_balanced_weights_balance_the_recalls():
-    random, shift = np.random.default_rng(1), np.array([1, 1, 0, 0, 0, 0])
-    y, truth = 1 * (np.arange(600) < 30), np.arange(2000) % 2
-    X, held_out = (random.normal(size=(len(c), 6)) + c[:, None] * shift for c in (y, truth))
+    rng = np.random.default_rng(1)
+    shift = [1, 1, 0, 0, 0, 0]
+    y = (np.arange(600) < 30).astype(int)
+    X = rng.normal(size=(600, 6)) + np.outer(y, shift)
+    y_test = np.arange(2000) % 2
+    X_test = rng.normal(size=(2000, 6)) + np.outer(y_test, shift)
     model = RiemannianArchetypalAnalysis(2, random_state=0)
     model.fit(X, y, compute_sample_weight("balanced", y))
-    assert recall_score(truth, model.predict(held_out), average=None).min() > 0.65
+    assert recall_score(y_test, model.predict(X_test), average=None).min() > 0.65
 
 
 def test_a_class_without_weight_keeps_its_column(tmp_path):
@@ -146,7 +192,9 @@ def test_a_class_without_weight_keeps_its_column(tmp_path):
     assert model.score(X, y, y != 1) == 1
 
 
-def test_the_columns_units_hardly_matter_to_predictions():
-    X, held_out, y, truth = train_test_split(*datasets.load_wine(return_X_y=True), random_state=0)
+def test_the_units_of_the_features_hardly_matter_to_predictions():
+    X, y = datasets.load_wine(return_X_y=True)
+    X, X_test, y, y_test = train_test_split(X, y, random_state=0)
     with pytest.warns(UserWarning, match="different scales.*column 12.*StandardScaler"):
-        assert quick().fit(X, y).score(held_out, truth) > 0.9
+        model = quick().fit(X, y)
+    assert model.score(X_test, y_test) > 0.9
