@@ -159,6 +159,8 @@ class _DecoderObjective(Objective):
         super().__init__(exact.hull, exact.limits, exact.class_coordinates)
         self._decoder = decoder
 
+    # A sample that overflows gets an error that is not finite, and the solver rejects that step.
+    @np.errstate(all="ignore")
     def decode(self, weights: Array) -> Tensor:
         def decode_batch(batch: Tensor) -> Tensor:
             return torch.from_numpy(self._decoder.decode(batch.numpy()))
@@ -172,7 +174,6 @@ class _DecoderObjective(Objective):
     def rounding(self, last_step_failed: np.ndarray) -> Array:
         return np.where(last_step_failed, _ROUNDING_GROWTH_AFTER_FAILURE, 1) * _DECODER_ROUNDING
 
-    # A sample that overflows gets an error that is not finite, and the solver rejects that step.
     @np.errstate(all="ignore")
     def _feature_errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
         tape: list[Array] = []

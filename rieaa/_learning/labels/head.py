@@ -18,6 +18,7 @@ from rieaa._learning.labels.stacking import stack_with_linear
 from rieaa._learning.labels.start import new_stem, soft_clip
 from rieaa._learning.labels.table_ensemble import N_FOLDS, TableEnsemble
 from rieaa._learning.settings import HeadSettings
+from rieaa._learning.training.streams import Stream
 from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Array, Indices, evenly_spaced
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
@@ -30,8 +31,6 @@ _MIN_IMAGE_FOLDS = 10
 _IMAGE_FOLD_SIZE = 1000
 # The principal components that the networks read on wide data come from this many samples.
 _N_STEM_SAMPLES = 1000
-# The random streams of one fit are told apart by such numbers.
-_RANDOM_STREAM = 5
 
 # Archetypes are sought among the samples that the head gives their own class with this
 # probability, but among at least this fraction of each class. Fewer samples give purer archetypes,
@@ -66,7 +65,7 @@ def train_class_head(
     """Train a class head on the first samples of ``order``, as many as memory holds."""
     schedule = settings.schedule
     indices = np.sort(np.concatenate(samples.stratified_subsample(order, settings.max_samples, 1)))
-    rng = np.random.default_rng([schedule.seed, _RANDOM_STREAM])
+    rng = Stream.HEAD_FOLDS.generator(schedule.seed)
     observations = Observations.in_folds(samples, indices, _n_folds(settings, len(indices)), rng)
 
     # Every part of the head reads the samples with the tails of each feature drawn in.

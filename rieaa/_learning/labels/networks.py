@@ -14,8 +14,6 @@ MAX_HELD_OUT = 4000
 WEIGHT_DECAY = 0.3
 # Adam's usual memory of the squared gradients, 1,000 steps, would outlast most of these runs.
 BETA2 = 0.95
-# The random streams of one fit are told apart by such numbers. This one fills the pools of draws.
-POOL_STREAM = 3
 
 
 class Networks(Protocol):

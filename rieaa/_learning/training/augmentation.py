@@ -8,6 +8,9 @@ from torch.nn import functional
 
 from rieaa._numerics.images import ImageShape
 
+# The shape of the affine map that warps one image.
+WARP_SHAPE = (2, 3)
+
 
 def warped(X: Tensor, shape: ImageShape, changes: Tensor) -> Tensor:
     """Apply to each flat image an affine map, given as its (2, 3) difference from the identity."""
