@@ -1,4 +1,4 @@
-"""What the training rows always obey, and imputed rows should too."""
+"""Bounds and linear relations that all training samples obey, and that imputed ones should too."""
 
 from __future__ import annotations
 
@@ -6,18 +6,43 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rieaa._numerics.arrays import Array
+from rieaa._numerics.arrays import Array, Mask
 
+# Stands for no bound, because stored arrays must be finite.
 _UNBOUNDED = 1e300
-# A combination of standardised columns is constant if it varies less than this, which allows
-# for percentages that were rounded.
-_EXACT = 2e-3
-_MOST_RELATED_COLUMNS, _N_ROUNDS = 256, 8
+
+# A combination of standardised features is constant if its standard deviation is below this. That
+# allows for percentages that were rounded.
+_MAX_SLACK = 2e-3
+# Errors are divided by the slack, so even an exact relation gets this much.
+_MIN_SLACK = 1e-7
+# Few samples obey relations by chance. So a search needs this many more samples than it has free
+# coefficients.
+_MIN_SPARE_SAMPLES = 10
+# A feature that is nearly always zero can agree with another one by chance. To take part, it must
+# differ from its median in this many samples.
+_MIN_VARYING_SAMPLES = 5
+# The search costs the cube of the number of features, so it is skipped beyond this many.
+_MAX_RELATED_FEATURES = 256
+# How often a sample's relations are solved, each time with more values held at their bounds.
+_MAX_ROUNDS = 8
 
 
 @dataclass(frozen=True)
 class Constraints:
-    """Each column's ``bounds``, and the relations ``relations @ x = totals``, up to ``slack``."""
+    """Each feature's bounds, and the relations ``relations @ x = totals``.
+
+    Attributes
+    ----------
+    bounds : ndarray of shape (2, n_features)
+        The lower and the upper bounds.
+    relations : ndarray of shape (n_relations, n_features)
+        The combinations of features that are constant.
+    totals : ndarray of shape (n_relations,)
+        Their values.
+    slack : ndarray of shape (n_relations,)
+        Their standard deviations among the training samples.
+    """
 
     bounds: Array
     relations: Array
@@ -26,62 +51,102 @@ class Constraints:
 
     @classmethod
     def of(cls, X: Array, ranges: Array) -> Constraints:
-        """Examine distinct rows, which may have missing values.
+        """Find the constraints of distinct samples, which may have missing values.
 
-        An end of a column's range is a bound if values pile up there, as pixels and ratings do.
-        Otherwise a column is only kept from turning negative.
+        An end of a feature's range is a bound if values pile up there, as pixels and ratings do.
+        Otherwise a non-negative feature is only kept from turning negative.
         """
-        piled = np.stack([(end == X).sum(axis=0) > 1 for end in ranges])
-        floors = np.where(ranges[0] >= 0, 0, -_UNBOUNDED)
-        bounds = np.where(piled, ranges, [floors, np.full_like(floors, _UNBOUNDED)])
-        return cls(bounds, *_exact_relations(X[~np.isnan(X).any(axis=1)]))
+        is_piled_up = np.stack([(end == X).sum(axis=0) > 1 for end in ranges])
+        lower = np.where(ranges[0] >= 0, 0, -_UNBOUNDED)
+        upper = np.full_like(lower, _UNBOUNDED)
+        bounds = np.where(is_piled_up, ranges, [lower, upper])
+        is_complete = ~np.isnan(X).any(axis=1)
+        relations, totals, slack = _exact_relations(X[is_complete])
+        return cls(bounds, relations, totals, slack)
 
-    def enforce(
-        self, filled: Array, missing: np.ndarray, beyond: np.ndarray, scale: Array
-    ) -> Array:
-        """Move the imputed values as little as possible, in multiples of ``scale``.
+    def enforce(self, filled: Array, missing: Mask, beyond_range: Mask, scale: Array) -> Array:
+        """Move the imputed values as little as possible, so that the constraints hold.
 
-        A row that lies ``beyond`` the training range only stays non-negative, if it is so far.
+        Parameters
+        ----------
+        filled : ndarray of shape (n_samples, n_features)
+            The imputed samples. They may be overwritten.
+        missing : ndarray of shape (n_samples, n_features)
+            Marks the values that were imputed.
+        beyond_range : ndarray of shape (n_samples,)
+            Marks the samples whose observed values lie beyond the training range.
+        scale : ndarray of shape (n_features,)
+            The unit in which each feature's move is measured.
         """
-        low, high = (np.tile(bound, (len(filled), 1)) for bound in self.bounds)
-        counts = self.bounds[0] >= 0
-        signed = (~missing & counts & (filled < 0)).any(axis=1, keepdims=True)
-        low[beyond], high[beyond] = np.where(counts & ~signed, 0, -np.inf)[beyond], np.inf
+        lower, upper = self._bounds_by_sample(filled, missing, beyond_range)
         if len(self.relations):
-            for row, free, *limits in zip(filled, missing.copy(), low, high, strict=True):
-                self._relate(row, free, limits, scale)
-        return np.where(missing, filled.clip(low, high), filled)
+            for i, sample in enumerate(filled):
+                self._enforce_relations(sample, missing[i], lower[i], upper[i], scale)
+        return np.where(missing, filled.clip(lower, upper), filled)
 
-    def _relate(self, row: Array, free: np.ndarray, limits: list[Array], scale: Array) -> None:
-        """Satisfy the relations in place. An entry that passes its limits stays at them."""
-        for _ in range(_N_ROUNDS):
+    def _bounds_by_sample(
+        self, filled: Array, missing: Mask, beyond_range: Mask
+    ) -> tuple[Array, Array]:
+        """Return the lower and the upper bound of every value.
+
+        A sample beyond the training range is only kept non-negative, and not even that if one of
+        its observed values is negative where no training sample was.
+        """
+        lower = np.tile(self.bounds[0], (len(filled), 1))
+        upper = np.tile(self.bounds[1], (len(filled), 1))
+        never_negative = self.bounds[0] >= 0
+        has_negative = (~missing & never_negative & (filled < 0)).any(axis=1, keepdims=True)
+        loose_lower = np.where(never_negative & ~has_negative, 0, -np.inf)
+        lower[beyond_range] = loose_lower[beyond_range]
+        upper[beyond_range] = np.inf
+        return lower, upper
+
+    def _enforce_relations(
+        self, sample: Array, free: Mask, lower: Array, upper: Array, scale: Array
+    ) -> None:
+        """Move one sample's free values in place. A value that passes a bound stays at it."""
+        for _ in range(_MAX_ROUNDS):
+            # Ridge regression balances the errors, in slacks, against the move, in scales.
             effects = self.relations[:, free] * scale[free] / self.slack[:, None]
-            misses = (self.totals - self.relations @ row) / self.slack
-            left, sizes, right = np.linalg.svd(effects, full_matrices=False)
-            row[free] += scale[free] * (misses @ left * sizes / (sizes**2 + 1) @ right)
-            held = np.where(free, row.clip(*limits), row)
-            passed, row[:] = held != row, held
-            if not passed.any() or not (free := free & ~passed).any():
+            errors = (self.totals - self.relations @ sample) / self.slack
+            U, singular_values, Vt = np.linalg.svd(effects, full_matrices=False)
+            move = errors @ U * singular_values / (singular_values**2 + 1) @ Vt
+            sample[free] += scale[free] * move
+
+            clipped = np.where(free, sample.clip(lower, upper), sample)
+            hit_bound = clipped != sample
+            sample[:] = clipped
+            free = free & ~hit_bound
+            if not hit_bound.any() or not free.any():
                 return
 
 
 def _exact_relations(X: Array) -> tuple[Array, Array, Array]:
-    """Return the combinations of columns that are constant, their values and their deviations."""
-    n_rows, width = X.shape
-    if n_rows < 10:
-        return np.empty((0, width)), np.empty(0), np.empty(0)
-    mean, deviations = X.mean(axis=0), X.std(axis=0)
-    varied = np.ptp(X, axis=0) > 0
-    # A column that is nearly always zero can agree with another one by chance.
-    varied &= (np.median(X, axis=0) != X).sum(axis=0) >= 5
-    if n_rows >= varied.sum() + 10 and varied.sum() <= _MOST_RELATED_COLUMNS:
-        standardised = (X - mean)[:, varied] / deviations[varied]
-        relations = np.zeros((varied.sum(), width))
-        relations[:, varied] = np.linalg.eigh(standardised.T @ standardised)[1].T
-        relations[:, varied] /= deviations[varied]
-    else:
-        # Too few rows obey any number of relations by chance, so only the total is tried.
-        relations = np.full((1, width), 1 / (np.linalg.norm(deviations) or 1.0))
-    slack = ((X - mean) @ relations.T).std(axis=0)
-    exact = slack < _EXACT
-    return relations[exact], relations[exact] @ mean, slack[exact].clip(min=1e-7)
+    """Return the constant combinations of features, their values and their standard deviations."""
+    n_samples, n_features = X.shape
+    if n_samples < _MIN_SPARE_SAMPLES:
+        return np.empty((0, n_features)), np.empty(0), np.empty(0)
+    mean = X.mean(axis=0)
+    candidates = _candidate_relations(X, mean)
+    slack = ((X - mean) @ candidates.T).std(axis=0)
+    is_exact = slack < _MAX_SLACK
+    relations = candidates[is_exact]
+    return relations, relations @ mean, slack[is_exact].clip(min=_MIN_SLACK)
+
+
+def _candidate_relations(X: Array, mean: Array) -> Array:
+    """Return the principal components of the standardised features, or else only their total."""
+    n_samples, n_features = X.shape
+    std = X.std(axis=0)
+    n_off_median = (np.median(X, axis=0) != X).sum(axis=0)
+    varies = (np.ptp(X, axis=0) > 0) & (n_off_median >= _MIN_VARYING_SAMPLES)
+    n_varying = varies.sum()
+    if n_samples < n_varying + _MIN_SPARE_SAMPLES or n_varying > _MAX_RELATED_FEATURES:
+        std_if_independent = np.linalg.norm(std) or 1.0
+        return np.full((1, n_features), 1 / std_if_independent)
+
+    standardised = (X - mean)[:, varies] / std[varies]
+    _, eigenvectors = np.linalg.eigh(standardised.T @ standardised)
+    candidates = np.zeros((n_varying, n_features))
+    candidates[:, varies] = eigenvectors.T / std[varies]
+    return candidates

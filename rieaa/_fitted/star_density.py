@@ -14,99 +14,157 @@ from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.radial import Star, polar
 
-_MAX_DRAWS = 2**17
-_DRAWN_VALUES = 2**22
+# The normalising constant is estimated from at most this many directions, and from at most this
+# many random numbers. More make it more accurate, and the first score slower.
+_MAX_DIRECTIONS = 2**17
+_MAX_RANDOM_NUMBERS = 2**22
+# The directions are drawn in batches, to bound the memory. Even wide data get batches of this size.
+_N_BATCHES = 16
+_MIN_BATCH_SIZE = 32
+# The Metropolis steps behind each drawn sample. More follow the density better, and take longer.
 _CHAIN_LENGTH = 40
+# Keeps the density defined if every sample lies at the origin.
+_MIN_SCALE = 1e-8
 
 
 class StarDensity:
     """The latent density ∝ exp(−½ (‖z‖ / (scale · ρ(z/‖z‖)))²), on the CPU (Section 3.1, Eq. 10).
 
-    Its constant needs ∫ρᵈ over the sphere. That is estimated by importance sampling, with
-    the directions of points drawn uniformly from the star's own ellipsoids.
+    Its normalising constant needs ∫ρᵈ over the sphere, where d is the number of features. That is
+    estimated by importance sampling, with the directions of points that are drawn uniformly from
+    the star's own ellipsoids.
     """
 
     def __init__(self, star: Star, scale: float) -> None:
-        self.star, self.scale = star, scale
+        self.star = star
+        self.scale = scale
 
     @classmethod
     def fit(cls, star: Star, latent: Array) -> StarDensity:
         """Choose the scale of greatest likelihood."""
-        squares = in_batches(cls(star, 1.0)._gauge, torch.from_numpy(latent)).square()
-        return cls(star, max(float(squares.mean() / latent.shape[1]) ** 0.5, 1e-8))
+        gauges = in_batches(cls(star, 1.0)._gauge, torch.from_numpy(latent))
+        variance = float(gauges.square().mean() / latent.shape[1])
+        return cls(star, max(variance**0.5, _MIN_SCALE))
 
     @property
     def normaliser_error(self) -> float:
         """The standard error of the constant in every log-density.
 
-        Values above 0.3 or so are themselves unreliable: read scores as relative then.
+        A value above about 0.3 is itself unreliable. Scores can then only be compared with those
+        of the same model.
         """
-        return self._log_normaliser[1]
+        _, standard_error = self._log_normaliser
+        return standard_error
 
     def log_density(self, latent: Tensor) -> Tensor:
-        """Return the log-density of each latent row."""
-        return -in_batches(self._gauge, latent).square() / 2 - self._log_normaliser[0]
+        """Return the log-density of each latent sample."""
+        log_normaliser, _ = self._log_normaliser
+        return -in_batches(self._gauge, latent).square() / 2 - log_normaliser
 
-    def sample(self, n_samples: int, random: np.random.RandomState) -> Tensor:
-        """Draw latent rows. Each direction ends its own independence Metropolis chain."""
-        directions, weights = self.propose(n_samples, random)
+    def sample(self, n_samples: int, rng: np.random.RandomState) -> Tensor:
+        """Draw latent samples, with each direction from its own independence Metropolis chain."""
+        directions, log_weights = self.propose(n_samples, rng)
         for _ in range(_CHAIN_LENGTH):
-            offered, offered_weights = self.propose(n_samples, random)
-            taken = random.exponential(size=n_samples) > weights - offered_weights
-            directions = torch.where(torch.from_numpy(taken)[:, None], offered, directions)
-            weights[taken] = offered_weights[taken]
-        gauges = torch.from_numpy(np.sqrt(random.chisquare(self._width, n_samples)))
-        return directions * (self.scale * gauges * in_batches(self.star, directions))[:, None]
+            proposed, proposed_log_weights = self.propose(n_samples, rng)
+            # An exponential draw is minus the logarithm of a uniform one.
+            accepted = rng.exponential(size=n_samples) > log_weights - proposed_log_weights
+            directions = torch.where(torch.from_numpy(accepted)[:, None], proposed, directions)
+            log_weights[accepted] = proposed_log_weights[accepted]
+        gauges = torch.from_numpy(np.sqrt(rng.chisquare(self._n_features, n_samples)))
+        lengths = self.scale * gauges * in_batches(self.star, directions)
+        return directions * lengths[:, None]
+
+    def propose(self, n_directions: int, rng: np.random.RandomState) -> tuple[Tensor, Array]:
+        """Draw directions, each with its log importance weight: that of ρᵈ over its density."""
+        star = self.star
+        n_features = self._n_features
+        ellipsoids = _Ellipsoids(star)
+        _, directions = polar(ellipsoids.draw_uniformly(n_directions, rng))
+        log_volumes = ellipsoids.log_volumes()
+
+        def log_weights(batch: Tensor) -> Tensor:
+            # An ellipsoid with the radius r gives a direction the density rᵈ / (d · volume).
+            radii = torch.cat(star.ellipsoid_radii(batch), dim=1)
+            log_sum = (n_features * radii.log() - log_volumes).logsumexp(dim=1)
+            log_divisor = math.log(len(ellipsoids) * n_features)
+            return n_features * star(batch).log() - log_sum + log_divisor
+
+        return directions, as_array(in_batches(log_weights, directions))
 
     @property
-    def _width(self) -> int:
+    def _n_features(self) -> int:
         return self.star.axes.shape[1]
 
     def _gauge(self, latent: Tensor) -> Tensor:
-        length, direction = polar(latent)
-        return length[:, 0] / (self.scale * self.star(direction))
+        """Return each sample's length, as a multiple of the scaled star's in that direction."""
+        lengths, directions = polar(latent)
+        return lengths[:, 0] / (self.scale * self.star(directions))
 
     @lazy
     def _log_normaliser(self) -> tuple[float, float]:
-        size, random = self._width, np.random.RandomState(0)
-        count = max(min(_MAX_DRAWS, _DRAWN_VALUES // size) // 16, 32)
-        weights = np.concatenate([self.propose(count, random)[1] for _ in range(16)])
-        log_integral = logsumexp(weights) - math.log(len(weights))
-        error = np.exp(weights - log_integral).std() / math.sqrt(len(weights))
-        radial_part = (size / 2 - 1) * math.log(2) + math.lgamma(size / 2)
-        return float(log_integral + radial_part + size * math.log(self.scale)), float(error)
+        """The logarithm of the normalising constant, and its standard error."""
+        n_features = self._n_features
+        n_directions = min(_MAX_DIRECTIONS, _MAX_RANDOM_NUMBERS // n_features)
+        batch_size = max(n_directions // _N_BATCHES, _MIN_BATCH_SIZE)
+        rng = np.random.RandomState(0)
+        log_weights = np.concatenate([self.propose(batch_size, rng)[1] for _ in range(_N_BATCHES)])
 
-    def propose(self, count: int, random: np.random.RandomState) -> tuple[Tensor, Array]:
-        """Draw directions, with the logarithm of ρᵈ over their density."""
-        star, size = self.star, self._width
-        n_branches = len(star.axes)
-        lengths = torch.cat([star.off_centre_lengths, star.centred_lengths])
-        offsets = torch.cat([star.offsets, 0 * star.offsets])
-        reliefs = star.across.square().sum(dim=2)
-        # Each eigenvalue across the axis, as a multiple of the floor.
-        widening = 1 / (1 - star.floors[:, None] * reliefs)
+        log_sphere_integral = logsumexp(log_weights) - math.log(len(log_weights))
+        relative_weights = np.exp(log_weights - log_sphere_integral)
+        standard_error = relative_weights.std() / math.sqrt(len(log_weights))
+        # This is ∫ rᵈ⁻¹ exp(−r²/2) dr, from 0 to infinity.
+        log_radial_integral = (n_features / 2 - 1) * math.log(2) + math.lgamma(n_features / 2)
+        log_integral = log_sphere_integral + log_radial_integral + n_features * math.log(self.scale)
+        return float(log_integral), float(standard_error)
 
-        points = polar(torch.from_numpy(random.standard_normal((count, size))))[1]
-        points *= torch.from_numpy(random.random_sample((count, 1)) ** (1 / size))
-        chosen = torch.from_numpy(random.randint(2 * n_branches, size=count))
-        for ellipsoid in range(2 * n_branches):
-            branch, ball = ellipsoid % n_branches, points[chosen == ellipsoid]
-            axis, across = star.axes[branch], star.across[branch]
-            along = ball @ axis
-            growth = (widening[branch].sqrt() - 1) / reliefs[branch].clamp_min(1e-300)
-            sideways = ball - along[:, None] * axis + (ball @ across.T * growth) @ across
-            along = along * lengths[ellipsoid].sqrt() + offsets[ellipsoid]
-            sideways = sideways * star.floors[branch].sqrt()
-            points[chosen == ellipsoid] = along[:, None] * axis + sideways
-        directions = polar(points)[1]
 
-        log_sections = (size - 1) * star.floors.log() + widening.log().sum(dim=1)
-        log_ball = size / 2 * math.log(math.pi) - math.lgamma(size / 2 + 1)
-        log_volumes = log_ball + (lengths.log() + log_sections.repeat(2)) / 2
+class _Ellipsoids:
+    """A star's ellipsoids: the off-centre one of each branch, and then the centred one of each."""
 
-        def log_weights(batch: Tensor) -> Tensor:
-            radii = torch.cat(star.ellipsoid_radii(batch), dim=1)
-            proposal = (size * radii.log() - log_volumes).logsumexp(dim=1)
-            return size * star(batch).log() - proposal + math.log(2 * n_branches * size)
+    def __init__(self, star: Star) -> None:
+        self._star = star
+        self._lengths = torch.cat([star.off_centre_lengths, star.centred_lengths])
+        self._offsets = torch.cat([star.offsets, torch.zeros_like(star.offsets)])
+        # A row of S has the squared norm 1 / floor − 1 / eigenvalue.
+        self._squared_norms = star.across.square().sum(dim=2)
+        self._eigenvalues_over_floor = 1 / (1 - star.floors[:, None] * self._squared_norms)
 
-        return directions, as_array(in_batches(log_weights, directions))
+    def __len__(self) -> int:
+        return len(self._lengths)
+
+    def draw_uniformly(self, n_points: int, rng: np.random.RandomState) -> Tensor:
+        """Draw each point uniformly from a randomly chosen ellipsoid."""
+        n_features = self._star.axes.shape[1]
+        _, on_sphere = polar(torch.from_numpy(rng.standard_normal((n_points, n_features))))
+        radii = torch.from_numpy(rng.random_sample((n_points, 1)) ** (1 / n_features))
+        points = on_sphere * radii
+        chosen = torch.from_numpy(rng.randint(len(self), size=n_points))
+        for ellipsoid in range(len(self)):
+            members = chosen == ellipsoid
+            points[members] = self._from_unit_ball(points[members], ellipsoid)
+        return points
+
+    def log_volumes(self) -> Tensor:
+        """Return the logarithm of each ellipsoid's volume."""
+        n_features = self._star.axes.shape[1]
+        log_unit_ball = n_features / 2 * math.log(math.pi) - math.lgamma(n_features / 2 + 1)
+        log_floors = (n_features - 1) * self._star.floors.log()
+        log_determinants_across = log_floors + self._eigenvalues_over_floor.log().sum(dim=1)
+        return log_unit_ball + (self._lengths.log() + log_determinants_across.repeat(2)) / 2
+
+    def _from_unit_ball(self, points: Tensor, ellipsoid: int) -> Tensor:
+        """Apply the affine map that takes the unit ball to an ellipsoid."""
+        star = self._star
+        branch = ellipsoid % len(star.axes)
+        axis = star.axes[branch]
+        S = star.across[branch]
+        along = points @ axis
+        across = points - along[:, None] * axis
+
+        # Stretch the directions that are wider than the floor. Rows of zeros are only padding.
+        extra_widths = self._eigenvalues_over_floor[branch].sqrt() - 1
+        stretches = extra_widths / self._squared_norms[branch].clamp_min(1e-300)
+        across = across + (points @ S.T * stretches) @ S
+        across = across * star.floors[branch].sqrt()
+        along = along * self._lengths[ellipsoid].sqrt() + self._offsets[ellipsoid]
+        return along[:, None] * axis + across

@@ -1,4 +1,9 @@
-"""The projection onto a principal tree: the nearest of its points to each row."""
+"""The projection onto a principal tree: the nearest of its points to each sample.
+
+Each edge is tabulated at evenly spaced *knots*. A *position* on an edge counts the knots from its
+inner end. The search is first made on straight chords between knots, and is then refined on a cubic
+through the four knots around the result.
+"""
 
 from __future__ import annotations
 
@@ -6,90 +11,156 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rieaa._numerics.arrays import Array, Indices, slices
+from rieaa._numerics.arrays import Array, Indices, Mask, slices
 from rieaa._numerics.tree import Tree
 
-# The cubic through four of this many pieces' ends follows an edge to about six digits.
-_N_PIECES, _N_NEWTON_STEPS = 64, 4
+# With this many segments between its knots, the cubics follow an edge to about six digits.
+_N_SEGMENTS = 64
+# A chord spans this many segments, which is enough to tell where to look.
+_SEGMENTS_PER_CHORD = 2
+# Chords cut corners, so they may prefer the wrong one of two edges that part slowly. So this many
+# of the nearest edges are refined.
+_N_REFINED_EDGES = 2
+# Newton's method starts within a chord of the solution, and so needs few iterations.
+_N_NEWTON_ITERATIONS = 4
+# The second derivative is at least this fraction of the squared speed. That keeps a step downhill
+# and bounded for a sample on the inside of a bend.
+_MIN_CURVATURE_FRACTION = 1 / 4
+# The guess at a missing value only settles what the observed values leave open.
+_GUESS_WEIGHT = 1e-9
+# A batch's arrays have about this many entries, to stay in the cache. But batches of fewer samples
+# than this would spend their time in Python.
+_VALUES_PER_BATCH = 2**16
+_MIN_BATCH_SIZE = 16
+# Keeps a division defined where an edge has no length, or is clipped in every feature.
+_TINY = 1e-100
+
+# These map a cubic's values at 0, 1, 2 and 3 to its coefficients, and the powers of a position to
+# their derivatives.
 _TO_CUBIC = np.linalg.inv(np.vander(np.arange(4.0), increasing=True))
 _DERIVATIVE = np.diag([1.0, 2.0, 3.0], 1)
-# The guess at a missing value only settles what the observed entries leave open.
-_GUESS_WEIGHT = 1e-9
-_BLOCK_VALUES = 2**16
 
 
 class TreeProjection:
-    """A table of the tree's points, so that projecting a row needs no pass through the flow.
+    """A table of the tree's points, so that projecting a sample needs no pass through the flow.
 
-    ``decode`` turns weights into points, which count as held within the columns' ``limits``.
+    Parameters
+    ----------
+    tree : Tree
+        How the edges are joined.
+    decode : callable
+        Maps weights of shape (n_points, n_archetypes) to points of shape (n_points, n_features).
+    limits : ndarray that broadcasts to (2, n_features)
+        The points are clipped to this minimum and maximum before they are compared with samples.
     """
 
     def __init__(self, tree: Tree, decode: Callable[[Array], Array], limits: Array) -> None:
-        times = np.linspace(0, 1, _N_PIECES + 1)
-        knots = np.stack(
-            [decode(tree.weights(np.array(j), times)) for j in range(len(tree.parents))]
-        )
-        self.centre = knots[:, 0].mean(axis=0)
-        self.knots, self.limits = knots - self.centre, limits - self.centre
-        # Every other knot is enough to tell where to look.
-        held = self.knots[:, ::2].clip(*self.limits)
-        starts, chords = np.vstack(list(held[:, :-1])), np.vstack(list(np.diff(held, axis=1)))
-        self.chords = np.vstack([starts, chords]).T
-        self.products = np.vstack([starts * starts, starts * chords, chords * chords]).T
+        times = np.linspace(0, 1, _N_SEGMENTS + 1)
+        n_edges = len(tree.parents)
+        knots = np.stack([decode(tree.weights(np.array(edge), times)) for edge in range(n_edges)])
+        # Squared distances lose digits far from the origin, so everything is centred.
+        self._centre = knots[:, 0].mean(axis=0)
+        self._knots = knots - self._centre
+        self._limits = limits - self._centre
 
-    def __call__(self, X: Array, missing: np.ndarray) -> tuple[Indices, Array]:
-        """Return each row's edge, and how far out along it. X has its missing values guessed."""
-        size = max(_BLOCK_VALUES // max(self.chords.shape[1] // 2, X.shape[1]), 16)
-        found = [
-            self._project(X[part] - self.centre, missing[part]) for part in slices(len(X), size)
-        ]
-        edges, times = map(np.concatenate, zip(*found, strict=True))
+        chord_ends = self._knots[:, ::_SEGMENTS_PER_CHORD].clip(*self._limits)
+        starts = np.concatenate(chord_ends[:, :-1])
+        chords = np.concatenate(np.diff(chord_ends, axis=1))
+        self._n_chords = len(chords)
+        # These are stacked so that two matrix products give every term of the squared distances.
+        self._linear_terms = np.vstack([starts, chords]).T
+        self._quadratic_terms = np.vstack([starts * starts, starts * chords, chords * chords]).T
+
+    def __call__(self, X: Array, missing: Mask) -> tuple[Indices, Array]:
+        """Return each sample's edge, and its time on that edge, from 0 to 1.
+
+        Where values are ``missing``, X holds guesses.
+        """
+        values_per_sample = max(self._n_chords, X.shape[1])
+        batch_size = max(_VALUES_PER_BATCH // values_per_sample, _MIN_BATCH_SIZE)
+        edges = np.empty(len(X), dtype=np.intp)
+        times = np.empty(len(X))
+        for batch in slices(len(X), batch_size):
+            edges[batch], times[batch] = self._project(X[batch] - self._centre, missing[batch])
         return edges, times
 
-    def _project(self, X: Array, missing: np.ndarray) -> tuple[Indices, Array]:
-        counted = np.where(missing, _GUESS_WEIGHT, 1.0)
-        errors, positions = self._on_chords(X, counted)
-        # Chords cut corners, so they may take the wrong one of two edges that part slowly.
-        edges = errors.argsort(axis=1, kind="stable")[:, :2].T
+    def _project(self, X: Array, missing: Mask) -> tuple[Indices, Array]:
+        """Project one batch of centred samples."""
+        value_weights = np.where(missing, _GUESS_WEIGHT, 1.0)
+        rough_errors, rough_positions = self._search_chords(X, value_weights)
+        candidates = rough_errors.argsort(axis=1, kind="stable")[:, :_N_REFINED_EDGES].T
+
         each = np.arange(len(X))
-        refined = [self._refined(X, counted, tried, positions[each, tried]) for tried in edges]
-        errors, positions = map(np.stack, zip(*refined, strict=True))
+        errors = np.empty(candidates.shape)
+        positions = np.empty(candidates.shape)
+        for rank, edges in enumerate(candidates):
+            starts = rough_positions[each, edges]
+            errors[rank], positions[rank] = self._refine(X, value_weights, edges, starts)
         best = errors.argmin(axis=0)
-        return edges[best, each], positions[best, each] / _N_PIECES
+        return candidates[best, each], positions[best, each] / _N_SEGMENTS
 
-    def _on_chords(self, X: Array, counted: Array) -> tuple[Array, Array]:
-        """Return each row's least error on each edge, up to a constant, and where that is."""
-        with_starts, with_chords = np.split((counted * X) @ self.chords, 2, axis=1)
-        sizes, overlaps, lengths = np.split(counted @ self.products, 3, axis=1)
-        along = with_chords - overlaps
-        shares = (along / (lengths + 1e-100)).clip(0, 1)
-        errors = sizes - 2 * with_starts + shares * (shares * lengths - 2 * along)
-        errors, shares = (part.reshape(len(X), len(self.knots), -1) for part in (errors, shares))
-        pieces = errors.argmin(axis=2)[..., None]
-        errors, shares = (np.take_along_axis(part, pieces, 2)[..., 0] for part in (errors, shares))
-        return errors, 2 * (pieces[..., 0] + shares)
+    def _search_chords(self, X: Array, value_weights: Array) -> tuple[Array, Array]:
+        """Return each sample's least squared error on each edge, less its own squared norm.
 
-    def _refined(
-        self, X: Array, counted: Array, edges: Indices, positions: Array
+        Also return the positions of those errors. Both have the shape (n_samples, n_edges).
+        """
+        linear = (value_weights * X) @ self._linear_terms
+        quadratic = value_weights @ self._quadratic_terms
+        sample_dot_start, sample_dot_chord = np.split(linear, 2, axis=1)
+        start_dot_start, start_dot_chord, chord_dot_chord = np.split(quadratic, 3, axis=1)
+
+        along = sample_dot_chord - start_dot_chord
+        fractions = (along / (chord_dot_chord + _TINY)).clip(0, 1)
+        errors_at_start = start_dot_start - 2 * sample_dot_start
+        errors = errors_at_start + fractions * (fractions * chord_dot_chord - 2 * along)
+
+        by_edge = (len(X), len(self._knots), -1)
+        errors = errors.reshape(by_edge)
+        best_chords = errors.argmin(axis=2, keepdims=True)
+        best_errors = np.take_along_axis(errors, best_chords, axis=2)
+        best_fractions = np.take_along_axis(fractions.reshape(by_edge), best_chords, axis=2)
+        positions = _SEGMENTS_PER_CHORD * (best_chords + best_fractions)
+        return best_errors[..., 0], positions[..., 0]
+
+    def _refine(
+        self, X: Array, value_weights: Array, edges: Indices, positions: Array
     ) -> tuple[Array, Array]:
-        """Run Newton's method on the cubic through the four knots around each position."""
-        first = (positions.astype(np.intp) - 1).clip(0, _N_PIECES - 3)
-        cubics = _TO_CUBIC @ self.knots[edges[:, None], first[:, None] + np.arange(4)]
-        at = best = positions - first
-        least = np.full(len(X), np.inf)
-        for _ in range(_N_NEWTON_STEPS):
-            powers = np.vander(at, 4, increasing=True)
-            slopes = powers @ _DERIVATIVE
-            curve = np.stack([powers, slopes, slopes @ _DERIVATIVE], axis=1) @ cubics
-            points, tangents, bends = curve.transpose(1, 0, 2)
-            held = points.clip(*self.limits)
-            misses, moving = held - X, counted * (held == points)
-            errors = _dot(counted * misses, misses)
-            best, least = np.where(errors < least, at, best), np.minimum(errors, least)
-            pulls, speeds = moving * misses, _dot(moving * tangents, tangents)
-            curvature = np.maximum(speeds + _dot(pulls, bends), speeds / 4) + 1e-100
-            at = (at - _dot(pulls, tangents) / curvature).clip(0, 3)
-        return least, first + best
+        """Run Newton's method on the cubic through the four knots around each position.
+
+        Return each sample's least squared error, and its position.
+        """
+        first_knots = (positions.astype(np.intp) - 1).clip(0, _N_SEGMENTS - 3)
+        cubics = _TO_CUBIC @ self._knots[edges[:, None], first_knots[:, None] + np.arange(4)]
+        # These are positions on the cubics, from 0 to 3.
+        current = positions - first_knots
+        best = current
+        best_errors = np.full(len(X), np.inf)
+        for _ in range(_N_NEWTON_ITERATIONS):
+            points, velocities, accelerations = _evaluate_cubics(cubics, current)
+            clipped = points.clip(*self._limits)
+            residuals = clipped - X
+            errors = _dot(value_weights * residuals, residuals)
+            best = np.where(errors < best_errors, current, best)
+            best_errors = np.minimum(errors, best_errors)
+
+            # A clipped feature does not change with the position.
+            moving_weights = value_weights * (clipped == points)
+            weighted_residuals = moving_weights * residuals
+            slopes = _dot(weighted_residuals, velocities)
+            squared_speeds = _dot(moving_weights * velocities, velocities)
+            curvatures = squared_speeds + _dot(weighted_residuals, accelerations)
+            curvatures = np.maximum(curvatures, _MIN_CURVATURE_FRACTION * squared_speeds)
+            current = (current - slopes / (curvatures + _TINY)).clip(0, 3)
+        return best_errors, first_knots + best
+
+
+def _evaluate_cubics(cubics: Array, positions: Array) -> Array:
+    """Return the values and the first two derivatives, of shape (3, n_samples, n_features)."""
+    powers = np.vander(positions, 4, increasing=True)
+    first_derivatives = powers @ _DERIVATIVE
+    second_derivatives = first_derivatives @ _DERIVATIVE
+    values = np.stack([powers, first_derivatives, second_derivatives], axis=1) @ cubics
+    return values.transpose(1, 0, 2)
 
 
 def _dot(first: Array, second: Array) -> Array:
