@@ -1,4 +1,7 @@
-"""A first guess at a principal tree: shortest paths between the neighbour graph's far ends."""
+"""A first guess at a principal tree: shortest paths between the far ends of a neighbour graph.
+
+A *point* is a vertex of the graph, and a *route* is a list of points along its links.
+"""
 
 from __future__ import annotations
 
@@ -8,107 +11,200 @@ from scipy.sparse import csgraph
 
 from rieaa._numerics.arrays import Array, Indices, evenly_spaced, squared_distances
 
-# The graph holds all pairs of its points. Ten neighbours are usual, as in Isomap.
-_MOST_POINTS, _N_NEIGHBOURS = 1000, 10
+# The distances between all pairs of points are held, so the cost grows with the square of this.
+_MAX_POINTS = 1000
+# Fewer neighbours break an arm apart, and more link one arm to another.
+_N_NEIGHBOURS = 10
+# A point is the mean of about one in this many samples, and never of more than one in that many.
+# Larger neighbourhoods remove more noise, but shorten the arms.
+_USUAL_N_NEIGHBOURHOODS = 100
+_MIN_N_NEIGHBOURHOODS = 20
+# This is added to each link, because SciPy takes a length of zero for no link.
+_MIN_LINK_LENGTH = 1e-6
+
+# The root moves with the tips, so both are chosen this many times.
+_N_ROOT_UPDATES = 2
+# The best place of a tip depends on the others, so each is moved this many times for one root.
+_N_TIP_UPDATES = 2
+
+# Stands for the root's number, until the edges have been counted.
+_ROOT = -1
 
 
-def paths_to_tips(X: np.ndarray, count: int, known: Array | None) -> tuple[Indices, list[Array]]:
-    """Return a tree of ``count`` tips, which passes near all rows or leads to known tips.
+def paths_to_tips(
+    X: np.ndarray, n_tips: int, known_tips: Array | None
+) -> tuple[Indices, list[Array]]:
+    """Find a tree that passes near all samples, or else one that leads to ``known_tips``.
 
-    It comes as each edge's inner node, numbered as in ``Tree``, and each edge's points.
+    Returns
+    -------
+    parents : ndarray of shape (n_edges,)
+        The inner node of each edge, numbered as in ``Tree``.
+    paths : list of ndarray of shape (n_points, n_features)
+        The points along each edge, from its inner node outwards.
     """
-    points = _denoised(X)
-    squares = squared_distances(points, points)
-    graph = _neighbour_graph(np.sqrt(squares))
-    if known is None:
-        tips = _far_ends(graph, int(squares.sum(axis=1).argmax()), count)
-        # The eighth power of the distance counts a small group far off the paths above a wide arm.
-        costs = np.square(np.square(squares))
-        for _ in range(2):
-            tips = _covering(tips, *_tree_from_root(graph, tips), costs.copy())
+    points = _local_means(X)
+    squared = squared_distances(points, points)
+    graph = _neighbour_graph(np.sqrt(squared))
+    if known_tips is None:
+        tips = _choose_tips(graph, squared, n_tips)
     else:
-        tips = squared_distances(known, points).argmin(axis=1)
-    parents, ways = _joined(graph, tips)
-    return parents, [points[way] for way in ways]
+        tips = squared_distances(known_tips, points).argmin(axis=1)
+    parents, routes = _split_into_edges(*_connect_tips(graph, tips))
+    return parents, [points[route] for route in routes]
 
 
-def _joined(graph: sparse.csr_matrix, tips: Indices) -> tuple[Indices, list[list[int]]]:
-    """Join the tips by shortest paths, each time the one that is farthest from the tree so far."""
-    count, away = len(tips), csgraph.dijkstra(graph, False, tips)[:, tips]
-    order = [int(away.max(axis=1).argmax())]
-    tree, branches = [int(tips[order[0]])], []
-    while waiting := [j for j in range(count) if j not in order]:
-        away, steps, _ = csgraph.dijkstra(graph, False, tree, True, min_only=True)
-        order.append(waiting[away[tips[waiting]].argmax()])
-        branches.append(_way(steps, tips[order[-1]])[::-1])
-        tree += branches[-1][1:]
-
-    # The root is where the third tip joins the way between the first two, or else its middle.
-    trunk = branches[0] if branches else tree
-    cut = trunk.index(branches[1][0]) if count > 2 else len(trunk) // 2
-    ways = dict(zip(order, [trunk[cut::-1], trunk[cut:], *branches[1:]], strict=False))
-    parents = dict.fromkeys(order[:3], -1)
-    for fork, tip in enumerate(order[3:], count):
-        split = next(j for j in parents if ways[tip][0] in ways[j])
-        cut = ways[split].index(ways[tip][0])
-        ways[fork], ways[split] = ways[split][: cut + 1], ways[split][cut:]
-        parents |= {fork: parents[split], split: fork, tip: fork}
-    numbers = range(len(ways))
-    return np.array([parents[j] for j in numbers]) % (len(ways) + 1), [ways[j] for j in numbers]
-
-
-def _denoised(X: np.ndarray) -> Array:
-    """Replace a bounded number of rows by the mean of their neighbours."""
-    count = min(max(_N_NEIGHBOURS, len(X) // 100), max(len(X) // 20, 1))
-    distances = squared_distances(X[evenly_spaced(len(X), _MOST_POINTS)], X)
-    nearest = np.argpartition(distances, count - 1, axis=1)[:, :count]
+def _local_means(X: np.ndarray) -> Array:
+    """Return the graph's points: some of the samples, each averaged with its neighbours."""
+    n_averaged = _neighbourhood_size(len(X))
+    distances = squared_distances(X[evenly_spaced(len(X), _MAX_POINTS)], X)
+    nearest = np.argpartition(distances, n_averaged - 1, axis=1)[:, :n_averaged]
     return X[np.sort(nearest)].mean(axis=1, dtype=np.float64)
 
 
+def _neighbourhood_size(n_samples: int) -> int:
+    """Return how many samples are averaged: enough to remove noise, but a small part of an arm."""
+    wanted = max(n_samples // _USUAL_N_NEIGHBOURHOODS, _N_NEIGHBOURS)
+    allowed = max(n_samples // _MIN_N_NEIGHBOURHOODS, 1)
+    return min(wanted, allowed)
+
+
 def _neighbour_graph(distances: Array) -> sparse.csr_matrix:
-    """Join near points, and join separate clusters by their shortest links."""
-    # To scipy, a length of zero is no edge.
-    lengths, count = distances + 1e-6, min(_N_NEIGHBOURS, len(distances) - 1)
-    joined = lengths <= np.partition(lengths, count, axis=1)[:, [count]]
-    n_clusters, clusters = csgraph.connected_components(sparse.csr_matrix(joined), directed=False)
+    """Link each point to its neighbours, and join separate clusters by their shortest links.
+
+    Unlike scikit-learn's ``kneighbors_graph``, this keeps all the neighbours that tie, and always
+    gives a connected graph.
+    """
+    lengths = distances + _MIN_LINK_LENGTH
+    n_neighbours = min(_N_NEIGHBOURS, len(distances) - 1)
+    to_last_neighbour = np.partition(lengths, n_neighbours, axis=1)[:, [n_neighbours]]
+    linked = lengths <= to_last_neighbour
+
+    n_clusters, clusters = csgraph.connected_components(sparse.csr_matrix(linked), directed=False)
     reached = clusters == clusters[0]
     for _ in range(n_clusters - 1):
-        inside, outside = np.flatnonzero(reached), np.flatnonzero(~reached)
-        here, there = divmod(int(lengths[inside][:, outside].argmin()), len(outside))
-        joined[inside[here], outside[there]] = True
-        reached |= clusters == clusters[outside[there]]
-    return sparse.csr_matrix(lengths * joined)
+        inside = np.flatnonzero(reached)
+        outside = np.flatnonzero(~reached)
+        gaps = lengths[inside][:, outside]
+        start, end = np.unravel_index(gaps.argmin(), gaps.shape)
+        linked[inside[start], outside[end]] = True
+        reached |= clusters == clusters[outside[end]]
+    return sparse.csr_matrix(lengths * linked)
 
 
-def _far_ends(graph: sparse.csr_matrix, first: int, count: int) -> Indices:
-    """Grow a tree, each time to the point that is farthest from it."""
-    tips, tree = [first], [first]
-    while len(tips) < count:
-        away, parents, _ = csgraph.dijkstra(graph, False, tree, True, min_only=True)
-        tips.append(int(away.argmax()))
-        tree += _way(parents, tips[-1])
-    return np.array(tips)
-
-
-def _tree_from_root(graph: sparse.csr_matrix, tips: Indices) -> tuple[Array, Indices]:
-    """Return each point's distance and parent, seen from the tips' Fréchet mean."""
-    root = np.square(csgraph.dijkstra(graph, False, tips)).sum(axis=0).argmin()
-    return csgraph.dijkstra(graph, False, root, True)
-
-
-def _covering(tips: Indices, depths: Array, parents: Indices, costs: Array) -> Indices:
-    """Move each tip to where its path best serves the points that the other paths miss."""
-    for point in depths.argsort(kind="stable")[1:]:
-        np.minimum(costs[point], costs[parents[point]], out=costs[point])
-    for j in 2 * [*reversed(range(len(tips)))]:
-        missed = costs[np.delete(tips, j)].min(axis=0, initial=np.inf)
-        tips[j] = np.minimum(costs, missed).sum(axis=1).argmin()
+def _choose_tips(graph: sparse.csr_matrix, squared: Array, n_tips: int) -> Indices:
+    """Choose tips whose routes to a root pass near all points, given their squared distances."""
+    most_remote = int(squared.sum(axis=1).argmax())
+    tips = _far_ends(graph, most_remote, n_tips)
+    # With the eighth power of the distance, missing a small, far group costs more than missing
+    # the sides of a wide arm.
+    costs = np.square(np.square(squared))
+    for _ in range(_N_ROOT_UPDATES):
+        root = _frechet_mean(graph, tips)
+        tips = _move_tips(tips, _route_costs(graph, root, costs))
     return tips
 
 
-def _way(parents: Indices, end: int) -> list[int]:
+def _far_ends(graph: sparse.csr_matrix, first_tip: int, n_tips: int) -> Indices:
+    """Grow a tree, each time to the point that is farthest from it, and return its tips."""
+    tips = [first_tip]
+    on_tree = [first_tip]
+    while len(tips) < n_tips:
+        distances, predecessors = _search_from(graph, on_tree)
+        tips.append(int(distances.argmax()))
+        on_tree += _route_back(predecessors, tips[-1])
+    return np.array(tips)
+
+
+def _frechet_mean(graph: sparse.csr_matrix, tips: Indices) -> int:
+    """Return the point with the least sum of squared distances to the tips, along the graph."""
+    distances = csgraph.dijkstra(graph, directed=False, indices=tips)
+    return int(np.square(distances).sum(axis=0).argmin())
+
+
+def _route_costs(graph: sparse.csr_matrix, root: int, costs: Array) -> Array:
+    """Return the least of ``costs[p, j]`` over the points p from the root to i, for all i and j."""
+    depths, predecessors = csgraph.dijkstra(
+        graph, directed=False, indices=root, return_predecessors=True
+    )
+    route_costs = costs.copy()
+    for point in depths.argsort(kind="stable")[1:]:
+        np.minimum(route_costs[point], route_costs[predecessors[point]], out=route_costs[point])
+    return route_costs
+
+
+def _move_tips(tips: Indices, route_costs: Array) -> Indices:
+    """Move each tip to where its route best serves the points that the other routes miss."""
+    tips = tips.copy()
+    for _ in range(_N_TIP_UPDATES):
+        for tip in reversed(range(len(tips))):
+            without_tip = route_costs[np.delete(tips, tip)].min(axis=0, initial=np.inf)
+            tips[tip] = np.minimum(route_costs, without_tip).sum(axis=1).argmin()
+    return tips
+
+
+def _connect_tips(graph: sparse.csr_matrix, tips: Indices) -> tuple[list[int], list[list[int]]]:
+    """Join the tips by shortest routes, each time the one that is farthest from the tree so far.
+
+    Return the tips' numbers in that order, and each one's route out from the tree that it joined.
+    The first route is a single point.
+    """
+    between_tips = csgraph.dijkstra(graph, directed=False, indices=tips)[:, tips]
+    first = int(between_tips.max(axis=1).argmax())
+    order = [first]
+    routes = [[int(tips[first])]]
+    on_tree = [int(tips[first])]
+    while len(order) < len(tips):
+        waiting = [tip for tip in range(len(tips)) if tip not in order]
+        distances, predecessors = _search_from(graph, on_tree)
+        farthest = waiting[distances[tips[waiting]].argmax()]
+        route = _route_back(predecessors, tips[farthest])[::-1]
+        order.append(farthest)
+        routes.append(route)
+        on_tree += route[1:]
+    return order, routes
+
+
+def _split_into_edges(order: list[int], routes: list[list[int]]) -> tuple[Indices, list[list[int]]]:
+    """Cut the routes where others join them, and return each edge's parent and route."""
+    n_tips = len(order)
+    if n_tips == 1:
+        return np.array([1]), routes
+
+    # The trunk joins the first two tips. The root is where the third joins it, or else its middle.
+    trunk = routes[1]
+    cut = trunk.index(routes[2][0]) if n_tips > 2 else len(trunk) // 2
+    edges = dict(zip(order, [trunk[cut::-1], trunk[cut:], *routes[2:]], strict=True))
+    parents = dict.fromkeys(order[:3], _ROOT)
+
+    # Each later tip adds a fork, which takes over the inner part of the edge that the tip joins.
+    for fork, tip in enumerate(order[3:], start=n_tips):
+        junction = edges[tip][0]
+        joined = next(edge for edge in parents if junction in edges[edge])
+        cut = edges[joined].index(junction)
+        edges[fork] = edges[joined][: cut + 1]
+        edges[joined] = edges[joined][cut:]
+        parents[fork] = parents[joined]
+        parents[joined] = fork
+        parents[tip] = fork
+
+    n_edges = len(edges)
+    parent_array = np.array([parents[edge] for edge in range(n_edges)])
+    parent_array[parent_array == _ROOT] = n_edges
+    return parent_array, [edges[edge] for edge in range(n_edges)]
+
+
+def _search_from(graph: sparse.csr_matrix, sources: list[int]) -> tuple[Array, Indices]:
+    """Return each point's distance from the nearest source, and its predecessor on that route."""
+    distances, predecessors, _ = csgraph.dijkstra(
+        graph, directed=False, indices=sources, return_predecessors=True, min_only=True
+    )
+    return distances, predecessors
+
+
+def _route_back(predecessors: Indices, end: int) -> list[int]:
     """List the points from an end back to where the search began."""
-    way = [end]
-    while parents[way[-1]] >= 0:
-        way.append(parents[way[-1]])
-    return way
+    route = [end]
+    while predecessors[route[-1]] >= 0:
+        route.append(predecessors[route[-1]])
+    return route
