@@ -1,95 +1,202 @@
-"""Fit the default's density: a few Gaussians along each branch of the latent rows."""
+"""Fit the default density: a mixture of a few Gaussians along each branch of the latent samples.
+
+scikit-learn's ``GaussianMixture`` does not serve here. It takes no sample weights, and does not
+shrink the covariances, which components with fewer samples than features need.
+"""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from rieaa._fitted.gaussians import Gaussians, log_gaussians
-from rieaa._numerics.arrays import Array, Indices, normalise, softmax_and_logsumexp
+from rieaa._numerics.arrays import Array, Indices, Mask, normalise, softmax_and_logsumexp
 from rieaa._numerics.principal import principal_components
 
-# Bounds on the cost: directions with a full covariance, and Gaussians along a branch.
-_MOST_DIRECTIONS, _MOST_COMPONENTS = 32, 6
-# EM steps stop once they have cost this many products, so that wide data get few.
-_MOST_EM_STEPS, _BUDGET = 20, 3e7
-# Among fewer rows, none can be told from the rest.
-_LEAST_ROWS = 20
+# The principal directions that get a full covariance, and the Gaussians along one branch. More of
+# either fit more detail, and cost more.
+_MAX_DIRECTIONS = 32
+_MAX_COMPONENTS_PER_BRANCH = 6
+# To estimate its covariance, a component needs this many samples, and these more per direction.
+_MIN_SAMPLES_PER_COMPONENT = 40
+_MIN_SAMPLES_PER_DIRECTION = 5
+
+# EM also stops once it has cost about this many multiplications, so wide data get few iterations.
+_MAX_EM_ITERATIONS = 20
+_MAX_EM_MULTIPLICATIONS = 3e7
+# A sample with a smaller responsibility is left out of a component's covariance, to save time.
+_MIN_RESPONSIBILITY = 1e-6
+
+# This fraction of the features' mean variance is added to variances, so that none is zero.
+_MIN_VARIANCE_FRACTION = 1e-6
+# A component's residual variance is drawn towards the overall one, as if by this many samples.
+_RESIDUAL_PRIOR_WEIGHT = 4
+
+# Up to this many samples are outliers, if they lie this many times as far out as all the others.
+_MAX_OUTLIERS = 2
+_OUTLIER_DISTANCE_RATIO = 2
+# Among fewer samples than this, no outlier can be told from the rest.
+_MIN_SAMPLES_FOR_OUTLIERS = 20
+
+
+@dataclass(frozen=True)
+class _Components:
+    """Each component's total sample weight, and its mean and whitening along the directions."""
+
+    weights: Array
+    means: Array
+    whitening: Array
 
 
 def fit_gaussians(latent: Array, sample_weight: Array, branches: Indices) -> Gaussians:
-    """Cut each branch along its longest direction, and improve the components by likelihood."""
-    kept = ~_lone(latent, sample_weight)
-    latent, sample_weight, branches = latent[kept], sample_weight[kept], branches[kept]
-    centre, sample_weight = latent.mean(axis=0), sample_weight / sample_weight.mean()
-    rows = latent - centre
-    sizes = np.einsum("nd,nd->n", rows, rows)
-    directions = principal_components(rows, _MOST_DIRECTIONS, n_iter=1).components
-    along, floor = rows @ directions.T, 1e-6 * (sizes.mean() / rows.shape[1] or 1.0)
-    components = _components(along, branches)
-    responsibilities = 1.0 * (components[:, None] == np.unique(components))
-    affordable = int(_BUDGET / (responsibilities.size * len(directions) ** 2))
-    for _ in range(min(affordable, _MOST_EM_STEPS)):
-        masses, means, whitening = _moments(along, sample_weight, responsibilities, floor)
-        responsibilities = softmax_and_logsumexp(
-            np.log(masses) + log_gaussians(along, means, whitening)
-        )[0]
-    masses, along_means, whitening = _moments(along, sample_weight, responsibilities, floor)
+    """Cut each branch into components along its longest direction, and improve them by EM."""
+    kept = ~_lone_outliers(latent, sample_weight)
+    latent = latent[kept]
+    branches = branches[kept]
+    sample_weight = sample_weight[kept] / sample_weight[kept].mean()
 
-    # Across the directions, a component's own mean would be mostly noise.
-    rank, width = directions.shape
-    rests = np.maximum(sizes - np.square(along).sum(axis=1), 0) / max(width - rank, 1)
-    # With no more rows than directions, nothing shows how wide the remaining ones are.
-    usual = rests.mean() if len(rows) > rank + 1 else sizes.mean() / width
-    rest_variances = (sample_weight * rests @ responsibilities + 4 * usual) / (masses + 4) + floor
-    means = centre + along_means @ directions
-    return Gaussians(normalise(masses), means, directions, whitening, rest_variances)
+    centre = latent.mean(axis=0)
+    centred = latent - centre
+    squared_norms = np.einsum("nd,nd->n", centred, centred)
+    mean_variance = squared_norms.mean() / centred.shape[1]
+    min_variance = _MIN_VARIANCE_FRACTION * (mean_variance or 1.0)
+    directions = principal_components(centred, _MAX_DIRECTIONS, n_iter=1).components
+    scores = centred @ directions.T
+
+    labels = _slice_branches(scores, branches)
+    responsibilities = (labels[:, None] == np.unique(labels)).astype(np.float64)
+    components = _m_step(scores, sample_weight, responsibilities, min_variance)
+    for _ in range(_n_em_iterations(responsibilities.size, len(directions))):
+        responsibilities = _e_step(scores, components)
+        components = _m_step(scores, sample_weight, responsibilities, min_variance)
+
+    # Across the directions, a component's own mean would be mostly noise, so it has none.
+    by_sample, overall = _residual_variances(squared_norms, scores, centred.shape[1])
+    sums = sample_weight * by_sample @ responsibilities + _RESIDUAL_PRIOR_WEIGHT * overall
+    residual_variances = sums / (components.weights + _RESIDUAL_PRIOR_WEIGHT)
+    return Gaussians(
+        shares=normalise(components.weights),
+        means=centre + components.means @ directions,
+        directions=directions,
+        whitening=components.whitening,
+        rest_variances=residual_variances + min_variance,
+    )
 
 
-def _lone(latent: Array, sample_weight: Array) -> np.ndarray:
-    """Mark a row or two that lie twice as far out as all others, and are not repeated.
+def _lone_outliers(latent: Array, sample_weight: Array) -> Mask:
+    """Mark a sample or two that lie much farther out than all others, and are not repeated.
 
-    Such a row would get a Gaussian of its own, and then score as if it were ordinary.
+    Such a sample would get a Gaussian of its own, and then score as if it were ordinary.
     """
-    radii = np.linalg.norm(latent - np.median(latent, axis=0), axis=1)
-    reach = 2 * np.sort(radii)[-3] if len(radii) >= _LEAST_ROWS else np.inf
-    return (radii > reach) & (sample_weight <= np.median(sample_weight))
+    if len(latent) < _MIN_SAMPLES_FOR_OUTLIERS:
+        return np.zeros(len(latent), dtype=bool)
+    distances = np.linalg.norm(latent - np.median(latent, axis=0), axis=1)
+    farthest_ordinary = np.sort(distances)[-_MAX_OUTLIERS - 1]
+    is_far = distances > _OUTLIER_DISTANCE_RATIO * farthest_ordinary
+    return is_far & (sample_weight <= np.median(sample_weight))
 
 
-def _components(X: Array, branches: Indices) -> Indices:
-    """Cut each branch into as many equal slices as its rows can support."""
-    components = _MOST_COMPONENTS * branches
+def _slice_branches(X: Array, branches: Indices) -> Indices:
+    """Cut each branch into as many equal slices as its samples support, and label the samples."""
+    min_slice_size = _MIN_SAMPLES_PER_COMPONENT + _MIN_SAMPLES_PER_DIRECTION * X.shape[1]
+    labels = _MAX_COMPONENTS_PER_BRANCH * branches
     for branch in np.unique(branches):
-        rows = X[branches == branch]
-        count = min(len(rows) // (40 + 5 * X.shape[1]), _MOST_COMPONENTS)
-        if count > 1:
-            places = (
-                rows @ principal_components(rows - rows.mean(axis=0), 1, n_iter=1).components[0]
-            )
-            components[branches == branch] += places.argsort().argsort() * count // len(rows)
-    return components
+        in_branch = branches == branch
+        members = X[in_branch]
+        n_slices = min(len(members) // min_slice_size, _MAX_COMPONENTS_PER_BRANCH)
+        if n_slices > 1:
+            centred = members - members.mean(axis=0)
+            (longest_direction,) = principal_components(centred, 1, n_iter=1).components
+            ranks = (members @ longest_direction).argsort().argsort()
+            labels[in_branch] += ranks * n_slices // len(members)
+    return labels
 
 
-def _moments(
-    X: Array, sample_weight: Array, responsibilities: Array, floor: float
-) -> tuple[Array, Array, Array]:
-    """Return each component's mass, mean and whitening."""
-    # A component's evidence is its number of distinct rows, however heavy they are.
-    counts, masses = responsibilities.sum(axis=0) + 1e-12, sample_weight @ responsibilities + 1e-300
-    weights = responsibilities.T * sample_weight / masses[:, None]
-    means, identity = weights @ X, np.eye(X.shape[1])
-    covariances, errors = np.empty((len(means), *identity.shape)), np.empty(len(means))
-    for component, own in enumerate(responsibilities.T > 1e-6):
-        residuals, shares = X[own] - means[component], weights[component, own]
-        covariances[component] = residuals.T * shares @ residuals
-        fourth = shares @ np.square(residuals).sum(axis=1) ** 2
-        errors[component] = (fourth - np.square(covariances[component]).sum()) / counts[component]
-    pooled = np.tensordot(normalise(masses), covariances, 1)
-    shrinkage = len(identity) / (len(identity) + len(X))
-    # Pooling few rows leaves directions that they do not span.
-    spread = np.trace(pooled) / len(identity) or 1e6 * floor
-    pooled = (1 - shrinkage) * pooled + (shrinkage * spread + floor) * identity
-    # Ledoit and Wolf's rule, but at least a row for each direction, so that none collapses.
-    prior_shares = errors / (np.square(covariances - pooled).sum(axis=(1, 2)) + 1e-300)
-    prior_shares = prior_shares.clip(len(identity) / (len(identity) + counts), 1)[:, None, None]
-    factors = np.linalg.cholesky((1 - prior_shares) * covariances + prior_shares * pooled)
-    return masses, means, np.triu(np.linalg.inv(factors).transpose(0, 2, 1))
+def _n_em_iterations(n_responsibilities: int, n_directions: int) -> int:
+    """Return how many iterations are affordable. Each responsibility costs a quadratic form."""
+    multiplications_per_iteration = n_responsibilities * n_directions**2
+    n_affordable = int(_MAX_EM_MULTIPLICATIONS / multiplications_per_iteration)
+    return min(n_affordable, _MAX_EM_ITERATIONS)
+
+
+def _e_step(X: Array, components: _Components) -> Array:
+    """Return the responsibilities, of shape (n_samples, n_components)."""
+    log_densities = log_gaussians(X, components.means, components.whitening)
+    responsibilities, _ = softmax_and_logsumexp(np.log(components.weights) + log_densities)
+    return responsibilities
+
+
+def _m_step(
+    X: Array, sample_weight: Array, responsibilities: Array, min_variance: float
+) -> _Components:
+    """Estimate the components, with each covariance shrunk towards the pooled one."""
+    n_samples, n_directions = X.shape
+    n_components = responsibilities.shape[1]
+    # A component's evidence is its number of distinct samples, whatever their weights. The tiny
+    # terms keep an empty component defined.
+    sizes = responsibilities.sum(axis=0) + 1e-12
+    weights = sample_weight @ responsibilities + 1e-300
+    averaging = responsibilities.T * sample_weight / weights[:, None]
+    means = averaging @ X
+
+    covariances = np.empty((n_components, n_directions, n_directions))
+    # The expected squared error of each covariance, summed over its entries.
+    sampling_errors = np.empty(n_components)
+    for component, is_member in enumerate(responsibilities.T > _MIN_RESPONSIBILITY):
+        residuals = X[is_member] - means[component]
+        member_weights = averaging[component, is_member]
+        covariance = residuals.T * member_weights @ residuals
+        fourth_moment = member_weights @ np.square(residuals).sum(axis=1) ** 2
+        covariances[component] = covariance
+        error_of_one_sample = fourth_moment - np.square(covariance).sum()
+        sampling_errors[component] = error_of_one_sample / sizes[component]
+
+    pooled = _pooled_covariance(covariances, weights, n_samples, min_variance)
+    shrunk = _shrink_towards(pooled, covariances, sampling_errors, sizes)
+    inverse_factors = np.linalg.inv(np.linalg.cholesky(shrunk))
+    return _Components(weights, means, whitening=np.triu(inverse_factors.transpose(0, 2, 1)))
+
+
+def _pooled_covariance(
+    covariances: Array, weights: Array, n_samples: int, min_variance: float
+) -> Array:
+    """Average the covariances, and shrink towards a sphere, as few samples span few directions."""
+    pooled = np.tensordot(normalise(weights), covariances, 1)
+    n_directions = len(pooled)
+    mean_variance = np.trace(pooled) / n_directions
+    if mean_variance == 0:
+        # Each component is a single point, so only the variance of all the data is left.
+        mean_variance = 1 / _MIN_VARIANCE_FRACTION * min_variance
+    shrinkage = n_directions / (n_directions + n_samples)
+    sphere = (shrinkage * mean_variance + min_variance) * np.eye(n_directions)
+    return (1 - shrinkage) * pooled + sphere
+
+
+def _shrink_towards(
+    pooled: Array, covariances: Array, sampling_errors: Array, sizes: Array
+) -> Array:
+    """Shrink each covariance by Ledoit and Wolf's rule.
+
+    scikit-learn's ``ledoit_wolf`` only shrinks towards a sphere, and takes no sample weights.
+    """
+    n_directions = len(pooled)
+    to_pooled = np.square(covariances - pooled).sum(axis=(1, 2))
+    shrinkage = sampling_errors / (to_pooled + 1e-300)
+    # The pooled covariance counts as at least one sample per direction, so that none collapses.
+    min_shrinkage = n_directions / (n_directions + sizes)
+    shrinkage = shrinkage.clip(min_shrinkage, 1)[:, None, None]
+    return (1 - shrinkage) * covariances + shrinkage * pooled
+
+
+def _residual_variances(
+    squared_norms: Array, scores: Array, n_features: int
+) -> tuple[Array, float]:
+    """Return the variance per dimension outside the directions: for each sample, and overall."""
+    n_samples, n_directions = scores.shape
+    squared_residuals = np.maximum(squared_norms - np.square(scores).sum(axis=1), 0)
+    by_sample = squared_residuals / max(n_features - n_directions, 1)
+    if n_samples > n_directions + 1:
+        return by_sample, by_sample.mean()
+    # The directions span so few samples exactly, so nothing shows how wide the other ones are.
+    return by_sample, squared_norms.mean() / n_features
