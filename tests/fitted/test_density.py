@@ -28,14 +28,17 @@ def on_grid(model, reach, n_cells):
 )
 def test_density_integrates_to_one_and_samples_follow_it(params, X, reach, n_cells):
     model = quick(4, **params).fit(X)
-    cells, mass = on_grid(model, reach, n_cells)
-    assert mass.sum() == pytest.approx(1, abs=0.02)
+    cells, probabilities = on_grid(model, reach, n_cells)
+    assert probabilities.sum() == pytest.approx(1, abs=0.02)
     assert model.density_.normaliser_error < 0.007
 
-    edges = [np.array([-1, -1 / 8, 0, 1 / 8, 1]) * reach * 0.96 for _ in X.T]
-    edges = [np.round(e / (2 * reach) * n_cells) * 2 * reach / n_cells for e in edges]
-    drawn = np.histogramdd(model.sample(8000), edges)[0] / 8000
-    assert np.abs(drawn - np.histogramdd(cells, edges, weights=mass)[0]).max() < 0.015
+    # Compare on coarse bins, whose edges are edges of the cells.
+    cell_size = 2 * reach / n_cells
+    edges = np.array([-1, -1 / 8, 0, 1 / 8, 1]) * reach * 0.96
+    bins = [np.round(edges / cell_size) * cell_size] * X.shape[1]
+    drawn = np.histogramdd(model.sample(8000), bins)[0] / 8000
+    expected = np.histogramdd(cells, bins, weights=probabilities)[0]
+    assert np.abs(drawn - expected).max() < 0.015
 
 
 def test_the_fitted_scale_is_the_most_likely_one():
@@ -48,7 +51,7 @@ def test_the_fitted_scale_is_the_most_likely_one():
 
 
 @pytest.mark.slow
-def test_the_star_beats_a_gaussian_base_under_the_same_flow():
+def test_the_default_density_beats_one_gaussian_under_the_same_flow():
     model = RiemannianArchetypalAnalysis(4, random_state=0).fit(RIVER[:1000])
     flow = model.geometry_.diffeomorphism.flow
     seen, held_out = np.split(flow(torch.tensor(RIVER)).numpy(), [1000])
@@ -71,16 +74,20 @@ def test_planted_outliers_score_lowest(hull):
 
 
 def test_a_wide_density_equals_scipys_mixture_and_its_samples_follow_it():
-    model = quick(hull="flat").fit(X := blobs(300, 40)[0])
-    parts, flow = model.density_, model.geometry_.diffeomorphism.flow
-    across = np.eye(40) - parts.directions.T @ parts.directions
-    latent, laws = flow(torch.tensor(X[:5])).numpy(), []
-    for mean, whitening, rest in zip(
-        parts.means, parts.whitening, parts.rest_variances, strict=True
+    X, _ = blobs(300, 40)
+    model = quick(hull="flat").fit(X)
+    density = model.density_
+    flow = model.geometry_.diffeomorphism.flow
+    directions = density.directions
+    across = np.eye(40) - directions.T @ directions
+    latent = flow(torch.tensor(X[:5])).numpy()
+    by_component = []
+    for mean, whitening, rest_variance in zip(
+        density.means, density.whitening, density.rest_variances, strict=True
     ):
-        along = parts.directions.T @ np.linalg.inv(whitening @ whitening.T) @ parts.directions
-        laws.append(multivariate_normal(mean, along + rest * across))
-    expected = np.log(parts.shares @ [law.pdf(latent) for law in laws]) + float(flow.log_abs_det())
+        along = directions.T @ np.linalg.inv(whitening @ whitening.T) @ directions
+        by_component.append(multivariate_normal(mean, along + rest_variance * across).pdf(latent))
+    expected = np.log(density.shares @ by_component) + float(flow.log_abs_det())
     assert model.score_samples(X[:5]) == pytest.approx(expected)
-    assert parts.normaliser_error == 0
+    assert density.normaliser_error == 0
     assert model.sample(4000).var(axis=0) == pytest.approx(X.var(axis=0), rel=0.35)

@@ -17,41 +17,44 @@ def objective(X, vertices):
     return np.square(X - convex_weights(X, vertices) @ vertices).sum()
 
 
-@pytest.mark.parametrize("count", [3, 8])
-def test_the_corners_of_a_simplex_are_recovered(count):
-    random = np.random.default_rng(0)
-    corners = random.normal(size=(count, 12))
-    X = np.r_[random.dirichlet([0.5] * count, 300) @ corners, corners]
-    (found,) = find_archetypes([WeightedSamples(X, np.ones(len(X)))], [count], n_init=3, seed=0)
+def find(X, n_archetypes, n_init):
+    samples = WeightedSamples(X, np.ones(len(X)))
+    (mixtures,) = find_archetypes([samples], [n_archetypes], n_init, seed=0)
+    return mixtures
+
+
+@pytest.mark.parametrize("n_archetypes", [3, 8])
+def test_the_vertices_of_a_simplex_are_recovered(n_archetypes):
+    rng = np.random.default_rng(0)
+    vertices = rng.normal(size=(n_archetypes, 12))
+    X = np.r_[rng.dirichlet([0.5] * n_archetypes, 300) @ vertices, vertices]
+    found = find(X, n_archetypes, n_init=3)
     assert_on_simplex(found.coefficients)
-    assert cdist(corners, found.apply(X)).min(axis=1).max() < 0.02
+    assert cdist(vertices, found.apply(X)).min(axis=1).max() < 0.02
 
 
 def test_scipy_cannot_improve_the_result():
     X = np.random.default_rng(0).normal(size=(15, 4))
-    (found,) = find_archetypes([WeightedSamples(X, np.ones(len(X)))], [3], n_init=3, seed=0)
+    found = find(X, 3, n_init=3)
     polished = minimize(
-        lambda shares: objective(X, shares.reshape(3, 15) @ X),
+        lambda B: objective(X, B.reshape(3, 15) @ X),
         found.as_matrix(15).toarray().ravel(),
         bounds=[(0, 1)] * 45,
-        constraints={"type": "eq", "fun": lambda shares: shares.reshape(3, 15).sum(axis=1) - 1},
+        constraints={"type": "eq", "fun": lambda B: B.reshape(3, 15).sum(axis=1) - 1},
     )
     assert objective(X, found.apply(X)) <= 1.001 * polished.fun
 
 
 def test_one_archetype_is_the_mean():
     X = np.random.default_rng(0).normal(size=(50, 3))
-    assert_allclose(
-        find_archetypes([WeightedSamples(X, np.ones(len(X)))], [1], 1, 0)[0].apply(X)[0],
-        X.mean(axis=0),
-        atol=1e-3,
-    )
+    (archetype,) = find(X, 1, n_init=1).apply(X)
+    assert_allclose(archetype, X.mean(axis=0), atol=1e-3)
 
 
 def test_no_matrix_has_a_row_and_a_column_for_each_sample():
     X = make_tree(10_000, random_state=0).data
     tracemalloc.start()
-    find_archetypes([WeightedSamples(X, np.ones(len(X)))], [4], 1, 0)
+    find(X, 4, n_init=1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < len(X) ** 2 / 4

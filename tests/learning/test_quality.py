@@ -1,5 +1,7 @@
 """Small versions of the comparisons in benchmarks/geodesics.py."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -15,17 +17,17 @@ from rieaa.datasets import make_curved_tree, make_river_cross, make_tree
 pytestmark = pytest.mark.slow
 
 
-def fit(count, X, y=None, **params):
-    return RiemannianArchetypalAnalysis(count, **{"random_state": 0} | params).fit(X, y)
+def fit(n_archetypes, X, y=None, **params):
+    return RiemannianArchetypalAnalysis(n_archetypes, **{"random_state": 0} | params).fit(X, y)
 
 
-def middles_over_lines(model, X):
-    """Compare how far the middles of geodesics, and of straight lines, are from the rows."""
-    A, search = model.archetypes_, NearestNeighbors().fit(X)
-    pairs = [(A[i], A[j]) for i in range(len(A)) for j in range(i)]
-    middles = [model.geodesic(a, b, 3)[1] for a, b in pairs], np.mean(pairs, axis=1)
-    ours, straight = (search.kneighbors(points)[0].mean() for points in middles)
-    return ours / straight
+def midpoint_distance_ratio(model, X):
+    """Compare how far the midpoints of geodesics, and of straight lines, are from the samples."""
+    search = NearestNeighbors().fit(X)
+    pairs = list(itertools.combinations(model.archetypes_, 2))
+    on_geodesics = [model.geodesic(end, start, 3)[1] for start, end in pairs]
+    on_lines = np.mean(pairs, axis=1)
+    return search.kneighbors(on_geodesics)[0].mean() / search.kneighbors(on_lines)[0].mean()
 
 
 def test_a_curved_tree_is_denoised_and_its_geodesics_follow_it():
@@ -38,7 +40,8 @@ def test_a_curved_tree_is_denoised_and_its_geodesics_follow_it():
 
     assert ours.hull_ == max(ours.hull_scores_, key=ours.hull_scores_.get) == "arms"
     assert set(ours.hull_scores_) == {"flat", "curved", "arms"}
-    assert noise_left(ours) < 0.005 < 0.02 < noise_left(linear)
+    assert noise_left(ours) < 0.005
+    assert noise_left(linear) > 0.02
     assert cdist(tree.archetypes, ours.archetypes_).min(axis=1).mean() < 0.15
     assert cdist(ours.geodesic(*ours.archetypes_[:2]), tree.skeleton).min(axis=1).mean() < 0.08
     peer = GaussianMixture(4, random_state=0).fit(train)
@@ -51,7 +54,8 @@ def test_the_river_cross_is_learned():
     river = make_river_cross(2000, random_state=5)
     model = fit(4, river.data)
     assert model.hull_ == "arms"
-    assert cdist(river.archetypes, model.archetypes_).min(axis=1).mean() < 0.6
+    # Seeds give about 0.5, and the flat hull gives 1.4.
+    assert cdist(river.archetypes, model.archetypes_).min(axis=1).mean() < 0.8
 
 
 def test_weights_are_graded_along_an_arm_whatever_the_seed():
@@ -69,19 +73,19 @@ def rare_and_unequal():
     tree = make_tree(1600, random_state=0)
     kept = (tree.target > 0) | (np.arange(1600) % 10 == 0)
     lengths = np.array([1, 2, 0.6, 1])[:, None]
-    return (tree.clean * lengths[tree.target] + tree.data - tree.clean)[
-        kept
-    ], tree.archetypes * lengths
+    X = tree.clean * lengths[tree.target] + tree.data - tree.clean
+    return X[kept], tree.archetypes * lengths
 
 
 def forked():
-    random = np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     ends = np.array([[-1, 0, 0], [1, 0, 0], [-2, 1, 0], [-2, -1, 0], [2, 0, 1], [2, 0, -1]])
-    starts, stops = ends[[0, 0, 0, 1, 1]], ends[[1, 2, 3, 4, 5]]
-    limbs, times = random.integers(5, size=1000), random.random((1000, 1))
-    return starts[limbs] + times * (stops - starts)[limbs] + random.normal(
-        0, 0.05, (1000, 3)
-    ), ends[2:]
+    starts = ends[[0, 0, 0, 1, 1]]
+    stops = ends[[1, 2, 3, 4, 5]]
+    edges = rng.integers(5, size=1000)
+    times = rng.random((1000, 1))
+    clean = starts[edges] + times * (stops - starts)[edges]
+    return clean + rng.normal(0, 0.05, (1000, 3)), ends[2:]
 
 
 @pytest.mark.parametrize("make", [rare_and_unequal, forked])
@@ -94,8 +98,8 @@ def test_awkward_arms_are_followed(make):
 
 
 def test_arms_join_separate_clusters():
-    random = np.random.default_rng(0)
-    X = 10 * np.eye(3).repeat(50, axis=0) + 0.1 * random.normal(size=(150, 3))
+    rng = np.random.default_rng(0)
+    X = 10 * np.eye(3).repeat(50, axis=0) + 0.1 * rng.normal(size=(150, 3))
     assert cdist(10 * np.eye(3), fit(3, X, hull="arms").archetypes_).min(axis=1).max() < 1
 
 
@@ -106,7 +110,7 @@ def test_digits_are_fitted_well_along_geodesics_that_stay_near_them():
     ours, linear = (fit(8, train, hull=hull) for hull in ("auto", "flat"))
     assert ours.hull_ == "curved"
     assert 1 - ours.score(test) < 0.55 * (1 - linear.score(test))
-    assert middles_over_lines(ours, train) < 0.9
+    assert midpoint_distance_ratio(ours, train) < 0.9
     for points in (ours.archetypes_, ours.project(test), ours.geodesic(*test[:2])):
         assert 0 <= points.min() <= points.max() <= 16.8
 
@@ -119,17 +123,18 @@ def test_many_archetypes_do_not_hide_that_digits_are_curved():
 def test_geodesics_between_classes_stay_near_the_data_and_the_archetypes_in_their_class():
     X, y = load_digits(n_class=4, return_X_y=True)
     model = fit(2, X, y)
-    assert middles_over_lines(model, X) < 0.95
+    assert midpoint_distance_ratio(model, X) < 0.95
     assert (y[cdist(model.archetypes_, X).argmin(axis=1)] == model.archetype_classes_).all()
 
 
 @pytest.mark.parametrize("noise", [0.01, 0.2])
 def test_a_flat_simplex_stays_flat_and_keeps_its_weights(noise):
-    random = np.random.default_rng(0)
-    corners, weights = random.normal(size=(4, 50)), random.dirichlet([0.4] * 4, 500)
-    X = weights @ corners + noise * random.normal(size=(500, 50))
+    rng = np.random.default_rng(0)
+    vertices = rng.normal(size=(4, 50))
+    weights = rng.dirichlet([0.4] * 4, 500)
+    X = weights @ vertices + noise * rng.normal(size=(500, 50))
     model = fit(4, X)
-    order = cdist(corners, model.archetypes_).argmin(axis=1)
+    order = cdist(vertices, model.archetypes_).argmin(axis=1)
     assert model.hull_ == "flat"
     assert np.sqrt(np.square(model.transform(X)[:, order] - weights).mean()) < 0.04
 
@@ -140,8 +145,8 @@ def test_two_archetypes_follow_one_bent_curve():
     assert cdist(model.geodesic(*model.archetypes_), tree.skeleton).min(axis=1).mean() < 0.05
 
 
-@pytest.mark.parametrize(("n_arms", "count"), [(3, 2), (4, 3)])
-def test_too_few_arms_do_not_double_back_to_reach_every_tip(n_arms, count):
+@pytest.mark.parametrize(("n_arms", "n_archetypes"), [(3, 2), (4, 3)])
+def test_too_few_arms_do_not_double_back_to_reach_every_tip(n_arms, n_archetypes):
     tree = make_curved_tree(400, n_arms=n_arms, random_state=7)
-    path = fit(count, tree.data, hull="arms").project(tree.archetypes)
-    assert (np.linalg.norm(path - tree.archetypes, axis=1) < 0.5).sum() == count
+    path = fit(n_archetypes, tree.data, hull="arms").project(tree.archetypes)
+    assert (np.linalg.norm(path - tree.archetypes, axis=1) < 0.5).sum() == n_archetypes

@@ -14,27 +14,28 @@ from rieaa.radial import RadialMaps, soft_maximum, soft_minimum
 
 def inverse_matrices(star):
     """Return the first branch's off-centre and centred Σ⁻¹, in full."""
-    axis, across = star.axes[0].numpy(), star.across[0].numpy()
+    axis = star.axes[0].numpy()
+    across = star.across[0].numpy()
     along = np.outer(axis, axis)
     sideways = (np.eye(len(axis)) - along) / float(star.floors[0]) - across.T @ across
     return [sideways + along / float(s[0]) for s in (star.off_centre_lengths, star.centred_lengths)]
 
 
-def branch(n_rows, width, offset, seed):
-    random = np.random.default_rng(seed)
-    return random.normal(size=(n_rows, width)) * random.uniform(0.1, 3, width) + offset
+def branch(n_samples, n_features, offset, seed):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=(n_samples, n_features)) * rng.uniform(0.1, 3, n_features) + offset
 
 
 def star_of(branches, settings):
-    numbers = np.repeat(np.arange(len(branches)), [len(rows) for rows in branches])
+    numbers = np.repeat(np.arange(len(branches)), [len(X) for X in branches])
     return fit_star(np.vstack(branches), numbers, settings)
 
 
-def assert_encloses(rows, settings):
-    off_centre, centred = inverse_matrices(star_of([rows], settings))
-    mean = rows.mean(axis=0)
+def assert_encloses(X, settings):
+    off_centre, centred = inverse_matrices(star_of([X], settings))
+    mean = X.mean(axis=0)
     for inverse, centre in ((off_centre, mean), (centred, 0)):
-        assert np.einsum("ni,ij,nj->n", rows - centre, inverse, rows - centre).mean() <= 1 + 1e-9
+        assert np.einsum("ni,ij,nj->n", X - centre, inverse, X - centre).mean() <= 1 + 1e-9
     assert mean @ off_centre @ mean < 1
     assert mean @ centred @ mean <= 1 + 1e-9
 
@@ -46,36 +47,34 @@ def assert_encloses(rows, settings):
     st.sampled_from([None, 2]),
     st.integers(0, 999),
 )
-def test_both_ellipsoid_inequalities_hold(n_rows, width, offset, max_rank, seed):
-    assert_encloses(branch(n_rows, width, offset, seed), StarSettings(max_rank=max_rank))
+def test_both_ellipsoid_inequalities_hold(n_samples, n_features, offset, max_rank, seed):
+    assert_encloses(branch(n_samples, n_features, offset, seed), StarSettings(max_rank=max_rank))
 
 
-def test_origin_stays_inside_where_the_printed_rule_fails():
+def test_origin_stays_inside_where_the_papers_rule_fails():
     X, y = load_wine(return_X_y=True)
-    rows = ((X - X.mean(axis=0)) / X.std(axis=0))[y == 2]
-    mean = rows.mean(axis=0)
-    printed = max(13 * np.var(rows @ mean / np.linalg.norm(mean)), 1.1)
-    assert mean @ mean / printed > 1
-    assert_encloses(rows, StarSettings())
+    X = ((X - X.mean(axis=0)) / X.std(axis=0))[y == 2]
+    mean = X.mean(axis=0)
+    papers_length = max(13 * np.var(X @ mean / np.linalg.norm(mean)), 1.1)
+    assert mean @ mean / papers_length > 1
+    assert_encloses(X, StarSettings())
 
 
 def test_eigenvalues_across_the_axis_follow_the_paper():
-    rows = branch(40, 5, 1.0, 0)
-    axis = rows.mean(axis=0) / np.linalg.norm(rows.mean(axis=0))
-    singular = np.linalg.svd(rows - np.outer(rows @ axis, axis), compute_uv=False)[:4]
-    expected = [5 * np.mean((rows @ axis) ** 2), *np.maximum(5 / 40 * singular**2, 1)]
-    centred = inverse_matrices(star_of([rows], StarSettings()))[1]
+    X = branch(40, 5, 1.0, 0)
+    axis = X.mean(axis=0) / np.linalg.norm(X.mean(axis=0))
+    singular = np.linalg.svd(X - np.outer(X @ axis, axis), compute_uv=False)[:4]
+    expected = [5 * np.mean((X @ axis) ** 2), *np.maximum(5 / 40 * singular**2, 1)]
+    centred = inverse_matrices(star_of([X], StarSettings()))[1]
     assert_allclose(np.sort(1 / np.linalg.eigvalsh(centred)), np.sort(expected))
 
 
 def test_radii_reach_the_surface_of_each_ellipsoid():
-    rows = branch(40, 4, 2.0, 0)
-    star = star_of([rows], StarSettings())
+    X = branch(40, 4, 2.0, 0)
+    star = star_of([X], StarSettings())
     direction = np.array([0.5, -0.5, 0.5, 0.5])
     radii = star.ellipsoid_radii(torch.tensor(direction[None]))
-    for radius, inverse, centre in zip(
-        radii, inverse_matrices(star), (rows.mean(0), 0), strict=True
-    ):
+    for radius, inverse, centre in zip(radii, inverse_matrices(star), (X.mean(0), 0), strict=True):
 
         def excess(t, inverse=inverse, centre=centre):
             return (t * direction - centre) @ inverse @ (t * direction - centre) - 1
@@ -94,8 +93,8 @@ def test_soft_extremes_are_weighted_means():
 
 
 def test_symmetric_and_empty_branches_give_a_valid_star():
-    rows = branch(10, 3, 0, 0)
-    star = star_of([np.r_[rows, -rows], rows[:0], np.zeros((1, 3))], StarSettings())
+    X = branch(10, 3, 0, 0)
+    star = star_of([np.r_[X, -X], X[:0], np.zeros((1, 3))], StarSettings())
     assert len(star.axes) == 2
     assert (star(torch.eye(3, dtype=torch.float64)) > 0).all()
 

@@ -26,9 +26,10 @@ def forked():
 
 
 @pytest.mark.slow
-def test_rows_on_a_shared_stem_lean_to_neither_of_its_tips(forked):
+def test_samples_on_a_shared_stem_lean_to_neither_of_its_tips(forked):
     assert forked.hull_ == "arms"
-    weights = forked.transform(X[EDGES == 4])[:, cdist(TIPS, forked.archetypes_).argmin(axis=1)]
+    order = cdist(TIPS, forked.archetypes_).argmin(axis=1)
+    weights = forked.transform(X[EDGES == 4])[:, order]
     assert np.abs(weights[:, 2] - weights[:, 3]).mean() < 0.05
     assert np.corrcoef(weights[:, 2], X[EDGES == 4, 0])[0, 1] > 0.95
 
@@ -46,8 +47,8 @@ def test_a_geodesic_passes_through_the_forks_between_its_ends(forked, ends, leng
 @pytest.mark.slow
 @pytest.mark.parametrize("weights", ["auto", "ram", "iso", "relaxed"])
 def test_the_identities_hold_on_forks(forked, weights):
-    rows = np.r_[X[:30], with_missing(X[30:40])]
-    assert_identities(copy.copy(forked).set_params(weights=weights), rows)
+    samples = np.r_[X[:30], with_missing(X[30:40])]
+    assert_identities(copy.copy(forked).set_params(weights=weights), samples)
 
 
 def test_known_tips_are_the_ends_of_a_forked_principal_tree():
@@ -63,15 +64,15 @@ def test_a_star_has_one_fork(n_arms, noise):
 
 
 @pytest.mark.parametrize(
-    ("count", "n_rows", "width"),
+    ("n_archetypes", "n_samples", "n_features"),
     [(1, 1, 6), (1, 3, 6), (2, 3, 6), (7, 7, 6), *itertools.product([1, 2, 7], [40], [1, 6])],
 )
-def test_arms_on_few_rows_or_columns_still_give_weights(count, n_rows, width):
-    rows = X[:n_rows, :width]
-    model = quick(count, hull="arms").fit(rows)
-    weights = model.transform(rows)
-    assert weights.shape == (len(rows), count)
-    assert_allclose(model.inverse_transform(weights), model.project(rows), atol=1e-6)
+def test_arms_on_few_samples_or_features_still_give_weights(n_archetypes, n_samples, n_features):
+    samples = X[:n_samples, :n_features]
+    model = quick(n_archetypes, hull="arms").fit(samples)
+    weights = model.transform(samples)
+    assert weights.shape == (len(samples), n_archetypes)
+    assert_allclose(model.inverse_transform(weights), model.project(samples), atol=1e-6)
 
 
 def test_forks_are_stored(forked, tmp_path):
@@ -85,8 +86,13 @@ def test_forks_are_stored(forked, tmp_path):
 def test_a_principal_tree_that_is_no_tree_is_refused(forked, parents, tmp_path):
     damaged = copy.deepcopy(forked)
     damaged._model.structure.parents[:] = parents
+
+    def save_and_load():
+        damaged.save(tmp_path / "model")
+        rieaa.load(tmp_path / "model")
+
     with pytest.raises(ValueError, match="principal tree"):
-        damaged.save(tmp_path / "model") or rieaa.load(tmp_path / "model")
+        save_and_load()
 
 
 @pytest.mark.slow
@@ -99,5 +105,5 @@ def test_bending_lowers_the_error_and_keeps_what_the_weights_mean():
     weights = first.transform(test)
     assert first.score(test) > flat.score(test)
     assert np.abs(weights - second.transform(test)).sum(axis=1).mean() / 2 < 0.1
-    blend_error = np.square(weights @ first.archetypes_ - test).sum() / np.square(test).sum()
-    assert blend_error < 1.6 * (1 - flat.score(test))
+    linear_error = np.square(weights @ first.archetypes_ - test).sum() / np.square(test).sum()
+    assert linear_error < 1.6 * (1 - flat.score(test))
