@@ -58,10 +58,10 @@ class Gaussians:
             log_joint += self._log_densities_across(samples_across, means_across)
         return torch.from_numpy(logsumexp(log_joint, axis=1))
 
-    def sample(self, n_samples: int, rng: np.random.RandomState) -> Tensor:
+    def sample(self, n_samples: int, random: np.random.RandomState) -> Tensor:
         """Draw latent samples."""
-        components = rng.choice(len(self.shares), n_samples, p=self.shares)
-        noise = rng.standard_normal((n_samples, self.means.shape[1]))
+        components = random.choice(len(self.shares), n_samples, p=self.shares)
+        noise = random.standard_normal((n_samples, self.means.shape[1]))
         along = noise @ self.directions.T
         across = (noise - along @ self.directions) * np.sqrt(self.rest_variances[components, None])
         for component in np.unique(components):

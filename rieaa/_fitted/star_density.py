@@ -61,16 +61,16 @@ class StarDensity:
         log_normaliser, _ = self._log_normaliser
         return -in_batches(self._gauge, latent).square() / 2 - log_normaliser
 
-    def sample(self, n_samples: int, rng: np.random.RandomState) -> Tensor:
+    def sample(self, n_samples: int, random: np.random.RandomState) -> Tensor:
         """Draw latent samples, with each direction from its own independence Metropolis chain."""
-        directions, log_weights = self.propose(n_samples, rng)
+        directions, log_weights = self.propose(n_samples, random)
         for _ in range(_CHAIN_LENGTH):
-            proposed, proposed_log_weights = self.propose(n_samples, rng)
+            proposed, proposed_log_weights = self.propose(n_samples, random)
             # An exponential draw is minus the logarithm of a uniform one.
-            accepted = rng.exponential(size=n_samples) > log_weights - proposed_log_weights
+            accepted = random.exponential(size=n_samples) > log_weights - proposed_log_weights
             directions = torch.where(torch.from_numpy(accepted)[:, None], proposed, directions)
             log_weights[accepted] = proposed_log_weights[accepted]
-        gauges = torch.from_numpy(np.sqrt(rng.chisquare(self._n_features, n_samples)))
+        gauges = torch.from_numpy(np.sqrt(random.chisquare(self._n_features, n_samples)))
         lengths = self.scale * gauges * in_batches(self.star, directions)
         return directions * lengths[:, None]
 

@@ -16,7 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from rieaa._inputs.outliers.removal import Outliers
 from rieaa._inputs.table import Summary, Table
-from rieaa._numerics.arrays import Array, Indices, Mask, evenly_spaced
+from rieaa._numerics.arrays import Array, Indices, Mask, evenly_spaced, matmul
 from rieaa._numerics.simplex import convex_weights
 
 # A message names at most this many rows or columns.
@@ -139,7 +139,7 @@ def _never_observed_together(table: Table, features: Indices) -> Mask:
     n_shared = np.zeros((len(features), len(features)), dtype=np.float32)
     for _, chunk in table.chunks():
         observed = (~np.isnan(chunk[:, features])).astype(np.float32)
-        n_shared += observed.T @ observed
+        n_shared += matmul(observed.T, observed)
         if n_shared.all():
             break
     return n_shared == 0

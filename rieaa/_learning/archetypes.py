@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from rieaa._inputs.samples import Samples
-from rieaa._learning.classical import WeightedSamples, find_archetypes, find_denoised
+from rieaa._learning.classical import WeightedSamples, find_archetypes, find_denoised_archetypes
 from rieaa._learning.problem import Problem
 from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.mixtures import Mixtures
@@ -92,7 +92,11 @@ def search_archetypes(
 
     n_jobs = problem.workspace.n_jobs
     if not in_latent_space and problem.cached("noisy", lambda: _would_fit_noise(problem)):
-        found = [find_denoised(by_class[0], problem.n_archetypes, n_init, settings.seed, n_jobs)]
+        found = [
+            find_denoised_archetypes(
+                by_class[0], problem.n_archetypes, n_init, settings.seed, n_jobs
+            )
+        ]
     else:
         sizes = problem.n_archetypes_per_class
         found = find_archetypes(by_class, sizes, n_init, settings.seed, n_jobs)

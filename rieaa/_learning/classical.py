@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg import eigh
 from sklearn.utils.parallel import Parallel, delayed
 
-from rieaa._numerics.arrays import Array, Indices, normalise
+from rieaa._numerics.arrays import Array, Indices, matmul, normalise
 from rieaa._numerics.mixtures import Mixtures
 from rieaa._numerics.principal import principal_components
 from rieaa._numerics.simplex import convex_weights, minimise_quadratic
@@ -78,7 +78,7 @@ class WeightedSamples:
     """Samples and their weights, centred and scaled so that products with them fit float32."""
 
     def __init__(self, X: np.ndarray, sample_weight: Array) -> None:
-        mean = (sample_weight / sample_weight.sum()).astype(X.dtype) @ X
+        mean = matmul((sample_weight / sample_weight.sum()).astype(X.dtype), X)
         centred = X - mean
         largest_magnitude = max(centred.max(), -centred.min())
         if largest_magnitude > 0:
@@ -92,14 +92,14 @@ class WeightedSamples:
 
     def products(self, vectors: Array) -> np.ndarray:
         """Return the inner product of each sample with each vector."""
-        return self.X @ vectors.astype(np.float32).T
+        return matmul(self.X, vectors.astype(np.float32).T)
 
     def sketch(self, rng: np.random.Generator) -> tuple[Indices, WeightedSamples]:
         """Return the indices of a random subset, and that subset in fewer dimensions."""
         indices = np.sort(rng.permutation(len(self))[:_SKETCH_SAMPLES])
         X = self.X[indices]
         if X.shape[1] > _MIN_SKETCH_REDUCTION * _SKETCH_FEATURES:
-            X = X @ _sketch_basis(X, rng)
+            X = matmul(X, _sketch_basis(X, rng))
         return indices, WeightedSamples(X, self.sample_weight[indices])
 
 
@@ -148,14 +148,14 @@ def find_archetypes(
     return parallel(finishes)
 
 
-def find_denoised(
+def find_denoised_archetypes(
     samples: WeightedSamples, n_archetypes: int, n_init: int, seed: int, n_jobs: int | None
 ) -> Mixtures:
     """Find archetypes along as few principal components as a simplex spans, ignoring the rest."""
     weighted = samples.X * np.sqrt(samples.sample_weight, dtype=np.float32)[:, None]
     components, _ = principal_components(weighted, n_archetypes - 1, n_iter=_N_DENOISING_ITERATIONS)
     basis = components.astype(np.float32)
-    scores = samples.X @ basis.T
+    scores = matmul(samples.X, basis.T)
     reduced = WeightedSamples(scores, samples.sample_weight)
     (mixtures,) = find_archetypes([reduced], [n_archetypes], n_init, seed, n_jobs)
     return as_mixtures(mixtures.apply(scores) @ basis, samples.X)
@@ -309,7 +309,7 @@ def _descend(
         # As in scikit-learn's NMF, Wt is the transpose of W. It includes the sample weights.
         Wt = (weights * samples.sample_weight[:, None]).T
         WtW = Wt @ weights
-        WtX = Wt.astype(np.float32) @ samples.X
+        WtX = matmul(Wt.astype(np.float32), samples.X)
         downhill = WtX - WtW @ extrapolated
         errors.append(sum_of_squares - float(np.vdot(WtX + downhill, extrapolated)))
 

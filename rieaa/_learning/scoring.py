@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from rieaa._inputs.samples import Samples
-from rieaa._learning.kernels import KernelDensity
+from rieaa._learning.kernels import HullDensity
 from rieaa._learning.separation import separation_metric, tip_separations, vertex_separations
 from rieaa._learning.split import Split
 from rieaa._learning.tree.principal_tree import PrincipalTree
@@ -155,7 +155,7 @@ class HullScorer:
 
     def _log_likelihoods(self, hull_points: Array) -> Array:
         """Return each validation sample's log-likelihood under these points plus noise."""
-        density = KernelDensity(hull_points, self._X_train, self._min_variance)
+        density = HullDensity(hull_points, self._X_train, self._min_variance)
         batches = slices(len(self._X_validation), _MAX_TRAINING_SAMPLES)
         by_batch = [density.e_step(self._X_validation[batch])[1] for batch in batches]
         elongation = density.variances[-1] / density.variances[0]

@@ -73,7 +73,7 @@ def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     Unlike SciPy's ``cdist``, this is one matrix product, in the precision of its arguments. It
     loses digits far from the origin, so the points should be centred.
     """
-    distances = first @ (-2 * second.T)
+    distances = matmul(first, -2 * second.T)
     distances += np.einsum("nd,nd->n", first, first)[:, None]
     distances += np.einsum("nd,nd->n", second, second)
     return np.maximum(distances, 0, out=distances)

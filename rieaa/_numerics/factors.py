@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from rieaa._numerics.arrays import UNLIMITED, Array, Indices, Mask, slices
+from rieaa._numerics.arrays import UNLIMITED, Array, Indices, Mask, matmul, slices
 
 # Each feature's noise gets this share of its own variance, so that no prediction is overconfident.
 _OWN_NOISE_SHARE = 0.003
@@ -74,7 +74,7 @@ class Factors:
         """
         n_samples = len(centred)
         n_factors, n_features = directions.shape
-        scores = centred @ directions.T.astype(centred.dtype)
+        scores = matmul(centred, directions.T.astype(centred.dtype))
         factor_variances = np.square(scores).mean(axis=0, dtype=float)
         variances = np.einsum("nd,nd->d", centred, centred) / np.float64(n_samples)
 

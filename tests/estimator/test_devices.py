@@ -148,9 +148,8 @@ def test_a_training_step_makes_few_operations_and_two_transfers_each_way(params,
 
 def test_a_fitted_chart_goes_to_a_device_once():
     fitted = quick().fit(X, y)._model
-    assert (
-        fitted.on_device("chart", "meta") is fitted.on_device("chart", "meta") is not fitted.chart
-    )
+    assert fitted.chart_on("meta") is fitted.chart_on("meta")
+    assert fitted.chart_on("meta") is not fitted.chart
     assert {tensor.device.type for tensor in fitted.chart.buffers()} == {"cpu"}
 
 

@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 
 import rieaa
 from rieaa import DataWarning, RiemannianArchetypalAnalysis, plot
-from rieaa._learning.kernels import KernelDensity
+from rieaa._learning.kernels import HullDensity
 from rieaa._learning.scoring import _dirichlet_parameters
 from rieaa.datasets import make_curved_tree
 from rieaa.inspection import bootstrap_stability
@@ -33,7 +33,7 @@ X = mixtures(4, 300)
 
 def test_the_blur_is_a_normalised_mixture_of_gaussians():
     points, rows = np.split(np.random.default_rng(0).normal(size=(50, 4)) * [3, 1, 1, 1], [10])
-    blurred = KernelDensity(points, rows, floor=0.01)
+    blurred = HullDensity(points, rows, floor=0.01)
     covariance = blurred.axes * blurred.variances @ blurred.axes.T
     expected = np.mean([stats.multivariate_normal(p, covariance).pdf(rows) for p in points], axis=0)
     assert blurred.e_step(rows)[1] == pytest.approx(np.log(expected), abs=1e-4)
