@@ -11,7 +11,7 @@ import numpy as np
 
 from rieaa._fitted import operations
 from rieaa._fitted.chunk import Chunk, Result
-from rieaa._fitted.on_device import ModelOnDevice
+from rieaa._fitted.runner import ModelRunner
 from rieaa._fitted.weights import WeightKind
 from rieaa._fitted.workers import Task, map_chunks
 from rieaa._hulls import Hull
@@ -86,8 +86,8 @@ class Projector:
 
     def sample(self, n_samples: int, rng: np.random.RandomState) -> Array:
         """Draw samples from the density."""
-        model = self._on_device.model
-        device = self._on_device.device
+        model = self._runner.model
+        device = self._runner.device
         drawn = _empty(n_samples, self._n_features)
         with without_gradients(), repeatably_on(device):
             for block in slices(n_samples, max(_VALUES_PER_DRAW // self._n_features, 1)):
@@ -96,16 +96,16 @@ class Projector:
 
     def path(self, ends: Array, n_points: int, iso: bool) -> Array:
         """Return points along the hull's path between two samples."""
-        on_device = self._on_device
+        runner = self._runner
         check_result_fits(n_points, self._n_features)
-        with without_gradients(), repeatably_on(on_device.device):
-            standardised = self.hull.path(on_device, on_device.chunk(ends), n_points, iso)
-            points = check_finite(on_device.model.unstandardise(standardised))
-        return on_device.model.clip(points, widened_to=ends)
+        with without_gradients(), repeatably_on(runner.device):
+            standardised = self.hull.path(runner, runner.chunk(ends), n_points, iso)
+            points = check_finite(runner.model.unstandardise(standardised))
+        return runner.model.clip(points, widened_to=ends)
 
     @property
-    def _on_device(self) -> ModelOnDevice:
-        return self.kind.on_device
+    def _runner(self) -> ModelRunner:
+        return self.kind.runner
 
     @property
     def _n_archetypes(self) -> int:
@@ -113,10 +113,10 @@ class Projector:
 
     @property
     def _n_features(self) -> int:
-        return len(self._on_device.model.mean)
+        return len(self._runner.model.mean)
 
     def _chunk_size(self, measures_arcs: bool) -> int:
-        device = self._on_device.device
+        device = self._runner.device
         return samples_per_chunk(self._n_features, self._n_archetypes, measures_arcs, device)
 
     def _map_samples(
@@ -128,7 +128,7 @@ class Projector:
     ) -> Array:
         """Apply an operation to each chunk of samples, once it is prepared for the model."""
         out = _empty(X.shape[0], n_outputs)
-        task = partial(_prepare_and_apply, operation, self._on_device)
+        task = partial(_prepare_and_apply, operation, self._runner)
         return self._map(task, X, self._chunk_size(measures_arcs), out)
 
     def _map(
@@ -136,7 +136,7 @@ class Projector:
     ) -> Array:
         """Write the result of each chunk to ``out``, and warn once if any did not converge."""
         converged = np.empty(len(out), dtype=bool)
-        for chunk, result in map_chunks(task, X, chunk_size, self._on_device.device, self.n_jobs):
+        for chunk, result in map_chunks(task, X, chunk_size, self._runner.device, self.n_jobs):
             out[chunk] = result.values
             converged[chunk] = result.converged
         warn_unconverged(converged, name)
@@ -144,9 +144,9 @@ class Projector:
 
 
 def _prepare_and_apply(
-    operation: Callable[[Chunk], Result], on_device: ModelOnDevice, X: Array
+    operation: Callable[[Chunk], Result], runner: ModelRunner, X: Array
 ) -> Result:
-    return operation(on_device.chunk(X))
+    return operation(runner.chunk(X))
 
 
 def _empty(n_samples: int, n_outputs: int) -> Array:

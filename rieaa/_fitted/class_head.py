@@ -16,7 +16,7 @@ from rieaa._numerics.devices import convolve
 from rieaa._numerics.images import ImageShape
 from rieaa.flows._base import layers_of, parameters
 
-# A value this many reaches from the centre is as good as infinite, and its square is still finite.
+# ``SoftClip`` takes this multiple of its ``reach`` for infinite, so that squares stay finite.
 _MAX_REACHES = 1e6
 # In an image up to this many pixels across, the first convolution keeps every position.
 _MAX_UNSTRIDED_SIDE = 16

@@ -25,7 +25,7 @@ def impute(kind: WeightKind, chunk: Chunk) -> Result:
     incomplete = np.isnan(chunk.X).any(axis=1)
     if not incomplete.any():
         return Result(chunk.X)
-    with_gaps = kind.on_device.chunk(chunk.X[incomplete])
+    with_gaps = kind.runner.chunk(chunk.X[incomplete])
     projections = project(kind, with_gaps)
     filled = chunk.X.copy()
     filled[incomplete] = chunk.model.impute(with_gaps.X, projections.values)
@@ -46,7 +46,7 @@ def log_densities(kind: WeightKind, chunk: Chunk) -> Result:
     """Return each sample's log-density as one column, with its missing values imputed."""
     filled, converged = impute(kind, chunk)
     flow = chunk.model.chart_on(chunk.device).flow
-    latent = in_batches(flow, kind.on_device.chunk(filled).completed).cpu()
+    latent = in_batches(flow, kind.runner.chunk(filled).completed).cpu()
     n_missing = np.isnan(chunk.X).sum(axis=1)
     scores = chunk.model.log_density(latent) - _LOG_DENSITY_BELOW_MODE * n_missing
     return Result(scores[:, None], converged)

@@ -13,7 +13,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from rieaa._fitted.chunk import Chunk, Result
-from rieaa._fitted.on_device import ModelOnDevice
+from rieaa._fitted.runner import ModelRunner
 from rieaa._numerics.arrays import Array
 from rieaa.ram._checks import check_weights
 from rieaa.ram._iso import default_iso_tol, iso_correct, undo_iso_correction
@@ -27,7 +27,7 @@ class WeightKind(ABC):
     ``inverse_transform`` is ``decode_corrected``. Only the iso weights have a correction.
     """
 
-    on_device: ModelOnDevice
+    runner: ModelRunner
 
     # Whether ``correct`` does anything. It then measures arcs, which takes far more memory.
     has_correction: ClassVar[bool] = False
@@ -38,7 +38,7 @@ class WeightKind(ABC):
 
     def decode(self, weights: Array) -> Array:
         """Return the points, in the user's units, of weights such as ``find`` gives."""
-        return self.on_device.to_user_units(self._mix(self._checked(weights)))
+        return self.runner.to_user_units(self._mix(self._checked(weights)))
 
     def correct(self, weights: Array) -> Result:
         """Turn the weights that ``find`` gave into those that the user sees."""
@@ -50,10 +50,10 @@ class WeightKind(ABC):
 
     def _mix(self, weights: Array) -> Tensor:
         """Return the standardised points φ⁻¹(Σ wⱼ φ(aⱼ))."""
-        return self.on_device.projection.hull.decode(weights)
+        return self.runner.projection.hull.decode(weights)
 
     def _checked(self, weights: Array) -> Array:
-        return check_weights(weights, len(self.on_device.model.archetypes))
+        return check_weights(weights, len(self.runner.model.archetypes))
 
 
 class NearestPointWeights(WeightKind):
@@ -61,12 +61,12 @@ class NearestPointWeights(WeightKind):
 
     def find(self, chunk: Chunk) -> Result:
         """Run the solver on the features alone."""
-        on_device = self.on_device
+        runner = self.runner
         preference = None
-        if on_device.has_class_head:
-            preference = partial(on_device.class_preference, chunk)
-        descent = on_device.projection.nearest(
-            chunk.completed, chunk.observed, on_device.solver, preference
+        if runner.has_class_head:
+            preference = partial(runner.class_preference, chunk)
+        descent = runner.projection.nearest(
+            chunk.completed, chunk.observed, runner.solver, preference
         )
         return Result(descent.weights, descent.converged)
 
@@ -76,9 +76,9 @@ class LabelledWeights(WeightKind):
 
     def find(self, chunk: Chunk) -> Result:
         """Run the solver on both."""
-        on_device = self.on_device
-        descent = on_device.labelled_projection.nearest(
-            chunk.completed, chunk.observed, on_device.class_coordinates(chunk), on_device.solver
+        runner = self.runner
+        descent = runner.labelled_projection.nearest(
+            chunk.completed, chunk.observed, runner.class_coordinates(chunk), runner.solver
         )
         return Result(descent.weights, descent.converged)
 
@@ -88,11 +88,11 @@ class RelaxedWeights(WeightKind):
 
     def find(self, chunk: Chunk) -> Result:
         """Solve the convex problem exactly."""
-        on_device = self.on_device
-        if not on_device.has_class_head:
-            return Result(on_device.projection.relaxed_weights(chunk.completed))
-        coordinates = on_device.class_coordinates(chunk)
-        return Result(on_device.labelled_projection.relaxed_weights(chunk.completed, coordinates))
+        runner = self.runner
+        if not runner.has_class_head:
+            return Result(runner.projection.relaxed_weights(chunk.completed))
+        coordinates = runner.class_coordinates(chunk)
+        return Result(runner.labelled_projection.relaxed_weights(chunk.completed, coordinates))
 
 
 class IsoWeights(NearestPointWeights):
@@ -102,14 +102,14 @@ class IsoWeights(NearestPointWeights):
 
     def correct(self, weights: Array) -> Result:
         """Turn β into β̃."""
-        hull = self.on_device.projection.hull
+        hull = self.runner.projection.hull
         return Result(iso_correct(hull, self._checked(weights), default_iso_tol(hull)))
 
     def decode_corrected(self, weights: Array) -> Result:
         """Solve for the β whose correction is β̃, and return its point."""
-        hull = self.on_device.projection.hull
+        hull = self.runner.projection.hull
         descent = undo_iso_correction(hull, self._checked(weights), default_iso_tol(hull))
-        points = self.on_device.to_user_units(self._mix(descent.weights))
+        points = self.runner.to_user_units(self._mix(descent.weights))
         return Result(points, descent.converged)
 
 

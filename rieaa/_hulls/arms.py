@@ -14,8 +14,8 @@ from torch import Tensor
 
 from rieaa._fitted.chunk import Chunk, Result
 from rieaa._fitted.model import Model
-from rieaa._fitted.on_device import ModelOnDevice
 from rieaa._fitted.paths import path_through
+from rieaa._fitted.runner import ModelRunner
 from rieaa._fitted.tree_projection import TreeProjection
 from rieaa._fitted.weights import WeightKind
 from rieaa._hulls.base import Hull
@@ -83,26 +83,26 @@ class Arms(Hull):
         knots = in_batches(flow.inverse, latent.flatten(0, 1)).view_as(latent)
         return scorer.test_tree(PrincipalTree(tree.parents, as_array(knots)))
 
-    def default_weights(self, on_device: ModelOnDevice) -> WeightKind:
+    def default_weights(self, runner: ModelRunner) -> WeightKind:
         """Take the weights from the tree."""
-        return TreeWeights(on_device)
+        return TreeWeights(runner)
 
-    def path(self, on_device: ModelOnDevice, ends: Chunk, n_points: int, iso: bool) -> Tensor:
+    def path(self, runner: ModelRunner, ends: Chunk, n_points: int, iso: bool) -> Tensor:
         """Pass through the forks that lie between two samples."""
-        tree = _tree_of(on_device.model)
+        tree = _tree_of(runner.model)
         stops = ends.completed
         # The radial maps lead a geodesic through a lone fork anyway.
         if tree.n_forks > 1:
-            (start_edge, end_edge), _ = _locate_on_tree(on_device, ends)
+            (start_edge, end_edge), _ = _locate_on_tree(runner, ends)
             forks = tree.forks_between(start_edge, end_edge)
             if forks:
-                at_forks = _mix_in_latent_space(on_device, tree.node_weights()[forks])
+                at_forks = _mix_in_latent_space(runner, tree.node_weights()[forks])
                 stops = torch.cat([stops[:1], at_forks, stops[1:]])
-        return path_through(on_device.geometry, stops, n_points, iso)
+        return path_through(runner.geometry, stops, n_points, iso)
 
     def distances_from(self, root: int, kind: WeightKind, chunk: Chunk) -> Result:
         """Measure along the tree. A sample is heading for all the tips that lie beyond it."""
-        edges, times = _locate_on_tree(kind.on_device, chunk)
+        edges, times = _locate_on_tree(kind.runner, chunk)
         distances, ahead = _tree_of(chunk.model).seen_from(root, edges, times)
         return Result(np.column_stack([distances, ahead]))
 
@@ -116,11 +116,11 @@ class TreeWeights(WeightKind):
 
     def find(self, chunk: Chunk) -> Result:
         """Project each sample onto the tree, and read off the weights there."""
-        edges, times = _locate_on_tree(self.on_device, chunk)
+        edges, times = _locate_on_tree(self.runner, chunk)
         return Result(_tree_of(chunk.model).weights(edges, times))
 
     def _mix(self, weights: Array) -> Tensor:
-        return _mix_in_latent_space(self.on_device, weights)
+        return _mix_in_latent_space(self.runner, weights)
 
 
 def _principal_tree(problem: Problem, subsample: list[Indices]) -> PrincipalTree:
@@ -138,24 +138,24 @@ def _tree_of(model: Model) -> Tree:
     return model.structure
 
 
-def _mix_in_latent_space(on_device: ModelOnDevice, weights: Array) -> Tensor:
+def _mix_in_latent_space(runner: ModelRunner, weights: Array) -> Tensor:
     """Return A⁻¹(Σ wⱼ A(aⱼ)), leaving out the radial maps."""
-    hull = on_device.projection.hull
+    hull = runner.projection.hull
     return in_batches(hull.flow.inverse, as_tensor(weights, hull.latent) @ hull.latent)
 
 
-def _locate_on_tree(on_device: ModelOnDevice, chunk: Chunk) -> tuple[Indices, Array]:
+def _locate_on_tree(runner: ModelRunner, chunk: Chunk) -> tuple[Indices, Array]:
     """Return the edge that is nearest to each sample, and how far out along it, from 0 to 1."""
     X = as_array(chunk.completed_on_cpu)
     if not np.isfinite(np.einsum("nd,nd->n", X, X)).all():
         raise ValueError("Some samples are so large that their squared error overflows.")
 
     def decode(weights: Array) -> Array:
-        return as_array(_mix_in_latent_space(on_device, weights))
+        return as_array(_mix_in_latent_space(runner, weights))
 
     def tabulate() -> TreeProjection:
-        limits = as_array(on_device.projection.limits)
-        return TreeProjection(_tree_of(on_device.model), decode, limits)
+        limits = as_array(runner.projection.limits)
+        return TreeProjection(_tree_of(runner.model), decode, limits)
 
-    tree_projection = on_device.model.cached(("tree", on_device.device), tabulate)
+    tree_projection = runner.model.cached(("tree", runner.device), tabulate)
     return tree_projection(X, np.isnan(chunk.X))

@@ -1,4 +1,10 @@
-"""The interface of a hull."""
+"""The interface of a hull, which is the set of all mixtures of the archetypes.
+
+Samples are mixed after a diffeomorphism φ = C∘B∘A. A is the normalising flow. B and C are the
+*radial maps* of the paper (Diepeveen and Needell, Section 3.2). B rounds a star of ellipsoids
+around the data into a ball, and C shrinks each radius s to log(contraction · s + 1). Most hulls use
+neither.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +17,8 @@ from torch import Tensor
 
 from rieaa._fitted.chunk import Chunk, Result
 from rieaa._fitted.model import Model
-from rieaa._fitted.on_device import ModelOnDevice
 from rieaa._fitted.paths import path_through
+from rieaa._fitted.runner import ModelRunner
 from rieaa._fitted.weights import NAMED_KINDS, LabelledWeights, NearestPointWeights, WeightKind
 from rieaa._learning.assembly import FitResult, assemble
 from rieaa._learning.draft import Draft
@@ -44,15 +50,16 @@ class Hull(ABC):
     needs_separated_archetypes: ClassVar[bool] = False
     # Whether ``validate`` trains a flow, which is too slow to repeat for each number of archetypes.
     is_slow_to_validate: ClassVar[bool] = False
-    # Whether each class can have archetypes of its own, and whether a class head then joins them.
+    # Whether it can be fitted with labels, which gives each class its own archetypes.
     supports_labels: ClassVar[bool] = True
+    # Whether such a fit also trains a class head: a classifier whose outputs guide the weights.
     uses_class_head: ClassVar[bool] = True
-    # Whether ``flow="auto"`` on images means the flow that learns from deformations.
+    # Whether, on images, it can use the convolutional flow that is trained on deformed images.
     learns_from_deformations: ClassVar[bool] = True
-    # Whether it is the paper's model, which has its archetypes mixed in latent space, its flow
-    # trained by likelihood, and the star as its density.
+    # Whether it is the paper's model. Its flow is then trained by likelihood, its archetypes are
+    # sought after the flow and not among the data, and its density is the star of ellipsoids.
     is_published_model: ClassVar[bool] = False
-    # The value of ``contraction="auto"``: the a of the map ν(s) = log(a·s + 1), or 0 for no map.
+    # The value of ``contraction="auto"``. With 0, the map C is left out.
     default_contraction: ClassVar[float] = 0.0
 
     # Fitting
@@ -95,27 +102,30 @@ class Hull(ABC):
         return scorer.test_simplex(diffeomorphism, vertices, limits)
 
     def score(self, validation: Validation) -> float:
-        """Return one number by which fits with different numbers of archetypes can be compared."""
+        """Return one number by which fits with different numbers of archetypes can be compared.
+
+        The choice between hulls has a score of its own, in ``_recipes.hull_selection``.
+        """
         mean_log_likelihood = float(validation.log_likelihoods.mean())
         return mean_log_likelihood - self.penalty - validation.separation_penalty
 
     # Using the fitted model
 
-    def weight_kind(self, name: str, on_device: ModelOnDevice) -> WeightKind:
+    def weight_kind(self, name: str, runner: ModelRunner) -> WeightKind:
         """Return what finds and decodes the weights that the estimator's ``weights`` names."""
         if name == "auto":
-            return self.default_weights(on_device)
-        return NAMED_KINDS[name](on_device)
+            return self.default_weights(runner)
+        return NAMED_KINDS[name](runner)
 
-    def default_weights(self, on_device: ModelOnDevice) -> WeightKind:
+    def default_weights(self, runner: ModelRunner) -> WeightKind:
         """Return the kind that ``weights="auto"`` stands for."""
-        if on_device.has_class_head:
-            return LabelledWeights(on_device)
-        return NearestPointWeights(on_device)
+        if runner.has_class_head:
+            return LabelledWeights(runner)
+        return NearestPointWeights(runner)
 
-    def path(self, on_device: ModelOnDevice, ends: Chunk, n_points: int, iso: bool) -> Tensor:
+    def path(self, runner: ModelRunner, ends: Chunk, n_points: int, iso: bool) -> Tensor:
         """Return standardised points along the path between two samples."""
-        return path_through(on_device.geometry, ends.completed, n_points, iso)
+        return path_through(runner.geometry, ends.completed, n_points, iso)
 
     def distances_from(self, root: int, kind: WeightKind, chunk: Chunk) -> Result:
         """Say where each sample lies on its way from the archetype ``root``.
@@ -124,11 +134,11 @@ class Hull(ABC):
         for each archetype holds 1 if the sample is heading for it. By default it is heading for
         the archetype of its largest weight, other than the root.
         """
-        on_device = kind.on_device
+        runner = kind.runner
         weights, converged = kind.find(chunk)
-        start = on_device.projection.hull.archetypes[root]
-        projections = on_device.chunk(kind.decode(weights)).completed
-        lengths = on_device.geometry.iso_distance(start, projections, tol=_ARC_LENGTH_TOL)
+        start = runner.projection.hull.archetypes[root]
+        projections = runner.chunk(kind.decode(weights)).completed
+        lengths = runner.geometry.iso_distance(start, projections, tol=_ARC_LENGTH_TOL)
         weights[:, root] = -1
         ahead = np.eye(weights.shape[1])[weights.argmax(axis=1)]
         return Result(np.column_stack([as_array(lengths), ahead]), converged)

@@ -55,7 +55,7 @@ def _train_on_deformations(
     optimiser = Adam(flow.parameters(), beta2=_DEFORMATION_BETA2)
     with mixed_precision(flow):
         history = run_steps(stage, optimiser, loss, schedule)
-    return history.losses or history.monitored
+    return history.loss_curve
 
 
 def _new_flow(samples: Samples, settings: FlowSettings, seed: int) -> Flow:

@@ -27,14 +27,14 @@ from rieaa._numerics.tensors import as_array, as_tensor, samples_per_batch
 _N_HULL_POINTS = 1024
 _MAX_VALIDATION_SAMPLES = 1200
 _MAX_TRAINING_SAMPLES = 400
-# That many points fill a triangle. A larger simplex gets up to this many times as many.
+# A simplex with more than three vertices multiplies ``_N_HULL_POINTS``, by at most this factor.
 _MAX_POINTS_FACTOR = 16
 
 # An archetype that lies on the rest of the hull costs this much mean log-likelihood per sample.
 # The cost falls in a straight line, to zero where the archetype is separated.
 _SPARE_ARCHETYPE_PENALTY = 4.0
-# The noise may be longer in one direction. It pays this much for each unit of the logarithm of its
-# ratio of variances, or that direction would stand in for a missing archetype.
+# The noise may be longer in one direction, which could stand in for a missing archetype. So each
+# log-likelihood loses this factor times the logarithm of the noise's ratio of variances.
 _ELONGATION_PENALTY = 1 / 8
 # The noise is at least this fraction of the standard deviation in the data's leading plane. Finer
 # detail, such as the replicates of a designed experiment, says nothing about the shape of a hull.
@@ -47,8 +47,9 @@ _MIN_CONCENTRATION = 0.1
 _MAX_CONCENTRATION = 100
 # This is added to each archetype's mean weight, so that an unused one has a valid parameter.
 _MIN_MEAN_WEIGHT = 0.01
-# Sparser weights are then tried, by dividing the parameters by this while their sum exceeds that.
+# Sparser weights are then tried, by dividing the Dirichlet parameters by this factor.
 _SPARSENING = 3
+# The weights count as sparse enough once the parameters sum to no more than this.
 _SPARSE_CONCENTRATION = 0.3
 
 
@@ -56,6 +57,7 @@ _SPARSE_CONCENTRATION = 0.3
 class Validation:
     """Each validation sample's log-likelihood, and each archetype's separation.
 
+    The log-likelihoods include the penalty for elongated noise.
     An archetype with a separation of 1 or more lies clearly outside the noise of the others.
     """
 
@@ -174,7 +176,8 @@ def _min_noise_variance(principal_variances: Array) -> float:
     if not first:
         return 1.0
     plane_variance = math.sqrt(first * max(second, first / _MAX_ASPECT_RATIO**2))
-    # Noise adds up over directions, so data that fill more than a plane need less in each.
+    # The participation ratio counts the directions that the data fill. The noise's effect on a
+    # squared distance varies as the root of that number, so with more than two, each needs less.
     n_filled = principal_variances.sum() ** 2 / np.square(principal_variances).sum()
     return _RESOLUTION**2 * plane_variance * min(math.sqrt(2 / n_filled), 1)
 

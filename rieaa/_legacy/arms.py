@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from rieaa._fitted.model import Model
-from rieaa._fitted.on_device import ModelOnDevice
+from rieaa._fitted.runner import ModelRunner
 from rieaa._fitted.weights import IsoWeights, WeightKind
 from rieaa._hulls.arms import N_SCORED_KNOTS
 from rieaa._hulls.star import StarHull
@@ -21,9 +21,9 @@ from rieaa._numerics.tensors import as_array, in_batches
 class Rays(StarHull):
     """A star that the radial maps have thinned to rays from the latent origin."""
 
-    def default_weights(self, on_device: ModelOnDevice) -> WeightKind:
+    def default_weights(self, runner: ModelRunner) -> WeightKind:
         """Take the iso weights."""
-        return IsoWeights(on_device)
+        return IsoWeights(runner)
 
     def evaluate(self, model: Model, archetypes: Array, scorer: HullScorer) -> Validation:
         """Decode the rays, and test them as a tree with one fork."""

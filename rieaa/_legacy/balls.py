@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from rieaa._fitted.chunk import Chunk
 from rieaa._fitted.class_head import Convolutions, Ensemble, SoftClip, features
 from rieaa._fitted.model import Model
-from rieaa._fitted.on_device import ModelOnDevice
+from rieaa._fitted.runner import ModelRunner
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.lazy import lazy
 from rieaa._numerics.principal import principal_components
@@ -84,7 +84,7 @@ class BallsModel(Model):
 
 
 @dataclass(frozen=True)
-class BallsOnDevice(ModelOnDevice):
+class BallsRunner(ModelRunner):
     """These class coordinates are not linear in the probabilities, so they cannot be averaged."""
 
     model: BallsModel

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from rieaa._fitted.chunk import Chunk, Result
-from rieaa._fitted.on_device import ModelOnDevice
+from rieaa._fitted.runner import ModelRunner
 from rieaa._fitted.weights import NearestPointWeights, WeightKind
 from rieaa._hulls import HULLS, Hull
 from rieaa._legacy.arms import Rays
-from rieaa._legacy.balls import BallsModel, BallsOnDevice
+from rieaa._legacy.balls import BallsModel, BallsRunner
 from rieaa._legacy.model import OldModel
 from rieaa._legacy.vote import weights_with_sums
 from rieaa._numerics.arrays import Array
@@ -22,35 +22,35 @@ from rieaa.ram._ties import Preference
 
 
 def legacy_projector(
-    on_device: ModelOnDevice, hull_name: str, weights: str, membership: Array, n_jobs: int | None
+    runner: ModelRunner, hull_name: str, weights: str, membership: Array, n_jobs: int | None
 ) -> Projector:
     """Return the projector of an ``OldModel`` or a ``BallsModel``, for a kind of ``weights``."""
-    model = on_device.model
+    model = runner.model
     hull = Rays() if hull_name == "arms" else HULLS[hull_name]
     if isinstance(model, BallsModel):
-        on_device = BallsOnDevice(model, on_device.device, on_device.solver, membership)
-        return Projector(hull, hull.weight_kind(weights, on_device), membership, n_jobs)
+        runner = BallsRunner(model, runner.device, runner.solver, membership)
+        return Projector(hull, hull.weight_kind(weights, runner), membership, n_jobs)
 
     assert isinstance(model, OldModel)
-    on_device = _VoteOnDevice(model, on_device.device, on_device.solver, membership)
+    runner = _VoteRunner(model, runner.device, runner.solver, membership)
     classifies_by = weights
     if weights == "auto" and hull_name != "arms":
         classifies_by = model.calibration.kind
-    kind = _old_weight_kind(hull, weights, on_device)
-    classifying_kind = _old_weight_kind(hull, classifies_by, on_device)
+    kind = _old_weight_kind(hull, weights, runner)
+    classifying_kind = _old_weight_kind(hull, classifies_by, runner)
     return _OldProjector(hull, kind, membership, n_jobs, classifying_kind)
 
 
-def _old_weight_kind(hull: Hull, name: str, on_device: _VoteOnDevice) -> WeightKind:
-    if on_device.has_class_head and name == "auto":
-        return NearestPointWeights(on_device)
-    if on_device.has_class_head and name == "relaxed":
-        return _VoteWeights(on_device)
-    return hull.weight_kind(name, on_device)
+def _old_weight_kind(hull: Hull, name: str, runner: _VoteRunner) -> WeightKind:
+    if runner.has_class_head and name == "auto":
+        return NearestPointWeights(runner)
+    if runner.has_class_head and name == "relaxed":
+        return _VoteWeights(runner)
+    return hull.weight_kind(name, runner)
 
 
 @dataclass(frozen=True)
-class _VoteOnDevice(ModelOnDevice):
+class _VoteRunner(ModelRunner):
     """The class head of version 0.2.0 gives probabilities, and no class coordinates."""
 
     membership: Array
@@ -69,18 +69,18 @@ class _VoteOnDevice(ModelOnDevice):
 class _VoteWeights(WeightKind):
     """The relaxed weights whose class sums are the result of the vote."""
 
-    on_device: _VoteOnDevice
+    runner: _VoteRunner
 
     def find(self, chunk: Chunk) -> Result:
-        projection = self.on_device.projection
+        projection = self.runner.projection
         points = as_array(projection.encode(chunk.completed))
         vertices = as_array(projection.hull.vertices)
-        class_sums = self.on_device.probabilities(chunk)
-        return Result(weights_with_sums(points, vertices, class_sums, self.on_device.membership))
+        class_sums = self.runner.probabilities(chunk)
+        return Result(weights_with_sums(points, vertices, class_sums, self.runner.membership))
 
     def class_sums(self, chunk: Chunk) -> Result:
         """Return the sums without finding the weights."""
-        return Result(self.on_device.probabilities(chunk))
+        return Result(self.runner.probabilities(chunk))
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,9 @@
-"""The three ways to fit a model. Each reads from top to bottom."""
+"""The order of the steps of a fit.
+
+A *hull* is the set of all mixtures of the archetypes, and each ``Hull`` object knows how to fit one
+shape of it. Two fits need more than that, and are written out here: the paper's, and the one with a
+class head.
+"""
 
 from __future__ import annotations
 

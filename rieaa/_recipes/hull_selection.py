@@ -31,15 +31,16 @@ def choose_hull(problem: Problem) -> tuple[str, dict[str, float]]:
     if len(candidates) == 1:
         return baseline, {}
 
-    folds = [problem]
+    # There is one problem for each fold so far.
+    problems = [problem]
     while True:
-        scores = {name: _score(name, baseline, folds) for name in candidates}
+        scores = {name: _selection_score(name, baseline, problems) for name in candidates}
         *_, runner_up, best = sorted(candidates, key=lambda name: scores[name])
-        is_decided = len(folds) * (scores[best] - scores[runner_up]) >= _DECISIVE_MARGIN
-        if is_decided or len(folds) >= _max_folds(problem):
+        is_decided = len(problems) * (scores[best] - scores[runner_up]) >= _DECISIVE_MARGIN
+        if is_decided or len(problems) >= _max_folds(problem):
             return best, scores
-        next_fold = problem.fold.other(index=len(folds))
-        folds.append(Problem(next_fold, problem.n_archetypes_per_class))
+        next_fold = problem.fold.other(index=len(problems))
+        problems.append(Problem(next_fold, problem.n_archetypes_per_class))
 
 
 def candidate_hulls(problem: Problem) -> list[str]:
@@ -70,15 +71,15 @@ def _max_folds(problem: Problem) -> int:
     return min(n_disjoint_folds, n_enough_folds, _MAX_FOLDS)
 
 
-def _score(name: str, baseline: str, folds: list[Problem]) -> float:
+def _selection_score(name: str, baseline: str, problems: list[Problem]) -> float:
     """Return a hull's mean log-likelihood per validation sample, minus three penalties.
 
     They are for being non-linear, for the uncertainty of its advantage over the baseline, and for
     archetypes that are not separated.
     """
     hull = HULLS[name]
-    own = [validation_of(name, fold) for fold in folds]
-    of_baseline = [validation_of(baseline, fold) for fold in folds]
+    own = [validation_of(name, problem) for problem in problems]
+    of_baseline = [validation_of(baseline, problem) for problem in problems]
     log_likelihoods = _all_log_likelihoods(own)
     advantages = log_likelihoods - _all_log_likelihoods(of_baseline)
     uncertainty = _N_STANDARD_ERRORS * advantages.std() / len(advantages) ** 0.5
@@ -88,8 +89,8 @@ def _score(name: str, baseline: str, folds: list[Problem]) -> float:
     return float(score)
 
 
-def _all_log_likelihoods(folds: list[Validation]) -> np.ndarray:
-    return np.concatenate([validation.log_likelihoods for validation in folds])
+def _all_log_likelihoods(validations: list[Validation]) -> np.ndarray:
+    return np.concatenate([validation.log_likelihoods for validation in validations])
 
 
 def _excess_separation_penalty(own: list[Validation], of_baseline: list[Validation]) -> float:

@@ -56,7 +56,11 @@ class LabelledProjection:
     def nearest(
         self, X: Tensor, observed: Tensor, class_coordinates: Tensor, settings: SolverSettings
     ) -> Descent:
-        """Descend from the relaxed weights. X and ``observed`` are as in ``Projection.nearest``."""
+        """Descend from the relaxed weights.
+
+        ``observed`` holds the samples with NaN where a value is missing, and the error is measured
+        on it. X has those values filled in, and only serves to find the start.
+        """
         start = self.relaxed_weights(X, class_coordinates)
         targets = torch.cat([observed, class_coordinates - self._class_centre], dim=1)
         max_iter = settings.max_iter
@@ -71,7 +75,11 @@ class LabelledProjection:
         return minimise_quadratic(self._gram, linear)
 
     def preference(self, class_coordinates: Tensor) -> Preference:
-        """Return the second term alone, to choose among weights that give the same point."""
+        """Return the error in the class coordinates alone, as a quadratic in the weights.
+
+        ``weights="ram"`` minimises only the error in the features. It uses this to choose among
+        weights that give the same point.
+        """
         vertices = self._centred_coordinates
         points = as_array(class_coordinates - self._class_centre)
         spread = np.square(vertices).sum(axis=1).mean() or 1.0

@@ -5,9 +5,11 @@ minimises that model over the simplex, steps towards the minimum, and takes one 
 the flow there. The step is kept if it lowers the error. A sample stops when its model promises
 too small a gain.
 
-The radial maps make the error far from quadratic in the weights. So the model is quadratic in the
-coefficients (see ``GeodesicHull``). The radial maps are also cheap, so between two gradients of the
-flow a sample takes several steps on the model.
+That is all there is to it, unless the diffeomorphism has radial maps, as the paper's does. They
+turn a mixture with the weights w into a latent point Σ cⱼ φ(aⱼ), whose *coefficients* c are a
+steep function of w. The error is then far from quadratic in w, but nearly so in c, so the Hessian
+is kept in terms of c. Computing c from w is also cheap. So between two gradients of the flow, a
+sample takes several *simulated steps*, in which c is exact and the flow's part is extrapolated.
 
 SciPy's solvers take one problem at a time. This one sends all samples through the flow together,
 and still gives each its own steps, so that no result depends on the batch.
@@ -40,29 +42,31 @@ _WILD_STEP_SHRINKAGE = 0.3
 # A sample whose step size has fallen to this gives up.
 _MIN_STEP_SIZE = 1e-9
 
-# Steps on the model between two gradients. More save gradients, but trust the model further.
-_N_MODEL_STEPS = 4
+# Simulated steps between two gradients. More save gradients, but extrapolate further.
+_N_SIMULATED_STEPS = 4
 # A large hull has more faces to cross.
-_N_MODEL_STEPS_IN_LARGE_HULL = 8
+_N_SIMULATED_STEPS_IN_LARGE_HULL = 8
 # Such steps end at this fraction of the first one's predicted gain. Smaller gains would be decided
 # by rounding, which differs between batches.
-_MODEL_STEP_TOL = 1e-2
+_SIMULATED_STEP_TOL = 1e-2
 
 # At this tolerance a sample has shown roughly how deep its basin is.
 _BASIN_TOL = 1e-2
 # Two sets of weights within this L1 distance are taken to lead to the same local minimum.
 _BASIN_RADIUS = 0.6
-# A second start is only tried if the first took no more than one part in this many of max_iter.
-_BUDGET_PARTS = 4
+# A second start is only tried if the first took at most this fraction of max_iter. It may then go
+# on to half of max_iter, which leaves the other half for the final descent.
+_MAX_FIRST_START_FRACTION = 0.25
 
 # Rounding in a float32 flow can hide a gain below this fraction of the error.
 _FLOAT32_TOL = 1e-6
-# A descent through the float32 decoder stops at this many tolerances, and takes one unchecked step.
-_LAST_STEP_TOLERANCES = 50
+# A descent in float32 stops at this multiple of ``tol``. One more step then gains nearly all the
+# rest.
+_FLOAT32_TOL_FACTOR = 50
 # A sample whose error is below this fraction of the spread lies on the hull, as float32 sees it.
 _ON_THE_HULL = 1e-6
-# A very distant sample's error hardly depends on its weights. So the tolerance is relative to at
-# most this many times (the residual's length × the hull's radius).
+# A very distant sample's error hardly depends on its weights. So the tolerance is relative to
+# min(error, this factor × the residual's length × the hull's radius).
 _MAX_RELEVANT_ERROR = 10
 
 
@@ -74,9 +78,10 @@ class _State(Point):
     n_iter: np.ndarray
     converged: np.ndarray
     last_step_failed: np.ndarray
-    # The model's Hessian in the coefficients, which also learns how the radial scale bends.
+    # The Hessian of the quadratic model. It learns from both real and simulated steps.
     hessian: Array
-    # The Hessian of the flow alone, for the steps on the model. It is empty without radial maps.
+    # The Hessian that extrapolates the flow's part of the error in a simulated step. It learns only
+    # from real gradients, and is empty without radial maps.
     flow_hessian: Array
     # The weights at which the model is least, and how much lower it is there.
     model_minimum: Array
@@ -143,20 +148,21 @@ def quasi_newton(
     With a second start, each sample first descends roughly from both, and goes on from the lower.
     The descent uses the float32 decoder if there is one and ``tol`` is coarse enough.
     """
-    faster = objective.faster_objective if tol >= DEFAULT_TOL else None
-    first_objective = faster or objective
+    in_float32 = objective.faster_objective if tol >= DEFAULT_TOL else None
+    first_objective = in_float32 or objective
     state = _State.start(first_objective, targets, np.arange(len(targets)), start)
     if second_start is not None:
         basin_tol = max(tol, _BASIN_TOL)
         _descend(state, first_objective, targets, max_iter, basin_tol)
         _try_second_start(state, first_objective, targets, second_start, max_iter, basin_tol)
 
-    if faster is None:
+    if in_float32 is None:
         _descend(state, objective, targets, max_iter, tol)
+        # Some objectives have errors that are too coarse to check a last, small step.
         if objective.trusts_quadratic_model:
             state.jump_to_model_minimum(state.converged)
     else:
-        _descend(state, faster, targets, max_iter, _LAST_STEP_TOLERANCES * tol)
+        _descend(state, in_float32, targets, max_iter, _FLOAT32_TOL_FACTOR * tol)
         _finish_in_float64(state, objective, targets, max_iter, tol)
     return Descent(state.weights, state.n_iter, state.converged)
 
@@ -170,13 +176,14 @@ def _try_second_start(
     state: _State, objective: Objective, targets: Tensor, start: Array, max_iter: int, tol: float
 ) -> None:
     """Descend from other weights, and move each sample there if it gets a lower error."""
-    has_iterations_left = _BUDGET_PARTS * (state.n_iter + 1) <= max_iter
+    has_iterations_left = state.n_iter + 1 <= _MAX_FIRST_START_FRACTION * max_iter
     can_improve = state.errors > objective.negligible_error
     is_new_basin = ~in_same_basin(start, state.weights)
     retried = np.flatnonzero(has_iterations_left & can_improve & is_new_basin)
     if not len(retried):
         return
     second = _State.start(objective, targets, retried, start[retried])
+    # The evaluation of the second start counts as an iteration.
     second.n_iter += state.n_iter[retried] + 1
     _descend(second, objective, targets, max_iter // 2, tol, known_minima=state.weights)
     state.n_iter[retried] = second.n_iter
@@ -189,9 +196,9 @@ def _finish_in_float64(
 ) -> None:
     """End a descent that ran through the float32 decoder.
 
-    A converged sample's model is by now so exact that its last step needs no check. A sample on
-    the hull is the exception, as rounding would lead its step among the weights that give the same
-    point. Those samples go on in float64, and so do any that have not converged.
+    A converged sample's model is by now so exact that its last step needs no check. A sample that
+    lies on the hull is the exception. Many weights may give its point, and rounding would choose
+    among them. Those samples go on in float64, and so do any that have not converged.
     """
     finished = state.converged & (state.errors >= _ON_THE_HULL * objective.spread)
     state.jump_to_model_minimum(finished)
@@ -250,6 +257,7 @@ def _minimise_model(state: _State, hull: GeodesicHull) -> None:
 
 def _min_useful_gain(state: _State, objective: Objective, tol: float) -> Array:
     """Return the least gain that is worth a step: above the tolerance, and above rounding."""
+    # The errors are squared lengths, and the spread is the hull's squared radius.
     length_times_radius = np.sqrt(state.errors * objective.spread)
     relevant_error = np.minimum(state.errors, _MAX_RELEVANT_ERROR * length_times_radius)
     relative_tol: Array | float = tol
@@ -266,7 +274,7 @@ def _iterate(state: _State, objective: Objective, targets: Tensor) -> None:
     if hull.radial.is_identity:
         proposal = _evaluate(objective, targets, state.sample_indices, state.next_weights())
     else:
-        proposal = _evaluate(objective, targets, state.sample_indices, _follow_model(state, hull))
+        proposal = _evaluate(objective, targets, state.sample_indices, _simulate_steps(state, hull))
         _update_flow_hessian(state, proposal)
     _accept_or_reject(state, hull, proposal)
 
@@ -302,16 +310,16 @@ def _accept_or_reject(state: _State, hull: GeodesicHull, proposal: Point) -> Non
     state.step_size = np.where(accepted, longer, shorter)
 
 
-def _follow_model(state: _State, hull: GeodesicHull) -> Array:
+def _simulate_steps(state: _State, hull: GeodesicHull) -> Array:
     """Return the weights after a few steps that evaluate the radial maps, but not the flow."""
-    # The simulation has a point of its own. It shares the Hessian, which so learns from its steps.
+    # The simulation moves a copy of the point, but updates the real state's ``hessian`` in place.
     own_point = {field.name: getattr(state, field.name).copy() for field in fields(Point)}
     simulated = replace(state, **own_point)
     stopped = np.zeros(len(state.weights), dtype=bool)
-    for step in range(_N_MODEL_STEPS_IN_LARGE_HULL if hull.is_large else _N_MODEL_STEPS):
+    for step in range(_N_SIMULATED_STEPS_IN_LARGE_HULL if hull.is_large else _N_SIMULATED_STEPS):
         if step > 0:
             _minimise_model(simulated, hull)
-        stopped |= simulated.predicted_gain < _MODEL_STEP_TOL * state.predicted_gain
+        stopped |= simulated.predicted_gain < _SIMULATED_STEP_TOL * state.predicted_gain
         if stopped.all():
             break
         weights = np.where(stopped[:, None], simulated.weights, simulated.next_weights())

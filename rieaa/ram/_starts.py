@@ -28,9 +28,10 @@ _MAX_LATENT_VALUE = 1e30
 class Starts:
     """Chooses two starts for each sample, from a few cheap guesses.
 
-    The guesses are the relaxed weights, the linear weights before and after the flow, and the
-    weights of the nearest *landmark*. Landmarks are fixed points of the hull. They find the right
-    basin where the hull folds, as it does in few dimensions.
+    Three guesses are the weights of the nearest linear mixture: among the samples as they are,
+    after the flow A, and after the whole diffeomorphism φ, which adds the radial maps to A. The
+    fourth is the weights of the nearest *landmark*. Landmarks are fixed points of the hull. They
+    find the right basin where the hull folds, as it does in few dimensions.
     """
 
     def __init__(self, objective: Objective) -> None:
@@ -48,19 +49,19 @@ class Starts:
             length_before, length_after, out=np.ones(len(length_before)), where=length_after > 0
         )
 
-    def best_two(self, X: Tensor, targets: Tensor) -> tuple[Array, Array]:
+    def best_two(self, X: Tensor, observed: Tensor) -> tuple[Array, Array]:
         """Return each sample's best guess and its second best.
 
         The guesses are made from X, which is complete. They are ranked by their error on
-        ``targets``, which has NaN where a value is missing.
+        ``observed``, which has NaN where a value is missing.
         """
         guesses = self._linear_guesses(X)
-        errors = [self._objective.errors(targets, guess) for guess in guesses]
+        errors = [self._objective.errors(observed, guess) for guess in guesses]
 
         nearest = in_batches(self._nearest_landmark, X)
         landmarks = self._centre + self._centred_landmarks.index_select(0, nearest)
         guesses.append(self._landmark_weights[nearest.cpu().numpy()])
-        errors.append(as_array(self._objective.feature_errors(targets, landmarks)))
+        errors.append(as_array(self._objective.feature_errors(observed, landmarks)))
 
         ranking = np.argsort(errors, axis=0, kind="stable")
         best, second_best = np.stack(guesses)[ranking[:2], np.arange(len(X))]
@@ -76,7 +77,8 @@ class Starts:
         before_flow = self._unstretched_weights(X, hull.archetypes)
         if not hull.radial.is_identity:
             return [relaxed, before_flow, self._unstretched_weights(latent, hull.latent)]
-        # Without radial maps the third guess is the first. Two guesses that agree count as one.
+        # Without radial maps φ is A, which leaves two guesses. Where they agree, both are made the
+        # same. If they rank first, the solver then sees no reason for a second descent.
         agree = in_same_basin(relaxed, before_flow)
         return [relaxed, np.where(agree[:, None], relaxed, before_flow)]
 

@@ -22,7 +22,7 @@ def fitted(request):
 
 
 def projection_of(model):
-    return model._projector().kind.on_device.projection
+    return model._projector().kind.runner.projection
 
 
 @pytest.mark.parametrize("fitted", CURVED, indirect=True, ids=str)

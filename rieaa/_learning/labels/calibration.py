@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from rieaa._fitted.class_head import Calibration
 from rieaa._fitted.model import Model
-from rieaa._fitted.on_device import ModelOnDevice
+from rieaa._fitted.runner import ModelRunner
 from rieaa._inputs.samples import Samples
 from rieaa._numerics.arrays import Array, Indices, evenly_spaced
 from rieaa._numerics.tensors import without_gradients
@@ -51,8 +51,8 @@ def calibrate_without_head(
     """Calibrate the weights of the nearest point, on some training samples."""
     chosen = evenly_spaced(len(samples), _MAX_SAMPLES)
     X = torch.from_numpy(samples.values(chosen)).to(samples.device)
-    on_device = ModelOnDevice(model, samples.device, SolverSettings.of(tol=_SOLVER_TOL))
-    weights = on_device.projection.nearest(X, X, on_device.solver).weights
+    runner = ModelRunner(model, samples.device, SolverSettings.of(tol=_SOLVER_TOL))
+    weights = runner.projection.nearest(X, X, runner.solver).weights
     one_hot = np.eye(samples.n_classes)
     class_sums = weights @ one_hot[archetype_classes]
     return calibrate(class_sums, one_hot[samples.classes[chosen]], samples.sample_weight[chosen])

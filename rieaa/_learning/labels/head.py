@@ -46,7 +46,8 @@ class TrainedHead:
     head: ClassHead
     # The sorted indices of the samples that it was trained on.
     indices: Indices
-    # Those that some of its parts held out, and the class scores that those parts gave them.
+    # The samples that were held out of a network's training, and their out-of-fold class scores.
+    # For a table that is nearly all samples, and for images it is one fold.
     validation: Observations
     validation_scores: Array
 
@@ -94,8 +95,9 @@ def train_class_head(
     stacking = stack_with_linear(
         linear.left_out[networks.held_out], networks.held_out_scores(), validation
     )
-    # The networks build on the linear scores, so their gains add to that of the linear part.
-    linear_gain = stacking.gains[0] + networks.apply_gains(stacking.gains[1:])
+    networks.apply_gains(stacking.gains[1:])
+    # A table's networks were trained on top of some of the linear scores, which must be kept too.
+    linear_gain = stacking.gains[0] + networks.linear_gain(stacking.gains[1:])
     head = ClassHead(
         clip.to(samples.device),
         stem,

@@ -16,7 +16,7 @@ from rieaa._numerics.tensors import as_tensor, in_batches
 
 
 class ArchetypesInHead(NamedTuple):
-    """The archetypes as data, as the head's networks read them, and as the head scores them."""
+    """The archetypes before the flow, as the head's networks read them, and their class scores."""
 
     points: Tensor
     network_inputs: Tensor
@@ -33,7 +33,7 @@ class TrainedFlowBatches:
         self._flow = draft.flow
         self._head = head
         self._ranges = as_tensor(samples.ranges, encoded.X)
-        # Archetypes that are mixed as data do not move with the flow, so the head reads them once.
+        # Linear mixtures of samples do not move with the flow, so the head reads them only once.
         self._fixed_archetypes = None
         if not draft.archetypes.in_latent_space:
             self._fixed_archetypes = self._read(encoded.linear_archetypes)

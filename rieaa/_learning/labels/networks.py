@@ -29,9 +29,11 @@ class Networks(Protocol):
     def held_out_scores(self) -> Array:
         """Return out-of-fold class scores, of shape (n_models, n_held_out, n_classes)."""
 
-    def apply_gains(self, gains: Array) -> float:
-        """Make ``ensemble`` ready for the head, given each model's gain from stacking.
+    def apply_gains(self, gains: Array) -> None:
+        """Make ``ensemble`` ready for the head, given each model's gain from stacking."""
 
-        Return how much of the linear part's scores the scaled models include, which the ensemble
-        itself does not output.
+    def linear_gain(self, gains: Array) -> float:
+        """Return how much of the linear part's scores the models include under those gains.
+
+        The ensemble itself does not output that share.
         """

@@ -19,7 +19,7 @@ from rieaa.ram._ties import Preference
 
 
 @dataclass(frozen=True)
-class ModelOnDevice:
+class ModelRunner:
     """A model with the device and the solver that the user has chosen.
 
     One is made for every call of the estimator. What is slow to set up is cached on the model.
