@@ -128,7 +128,7 @@ class Hull(ABC):
         return path_through(runner.geometry, ends.completed, n_points, iso)
 
     def distances_from(self, root: int, kind: WeightKind, chunk: Chunk) -> Result:
-        """Say where each sample lies on its way from the archetype ``root``.
+        """Say where each sample lies on its way from the archetype ``root``, for ``pseudotime``.
 
         The first column is the arc length from there to the sample's projection. One more column
         for each archetype holds 1 if the sample is heading for it. By default it is heading for

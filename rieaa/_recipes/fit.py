@@ -75,7 +75,8 @@ def fit_with_class_head(problem: Problem, hull: Hull) -> FitResult:
     settings = problem.settings
     assert settings.head is not None
 
-    # The flow's own training. By default, only the flow for images has any.
+    # The flow as it is before any archetypes. For images it is trained by now, and for a table it
+    # only whitens the samples.
     flow, losses = problem.fold.trained_flow()
 
     # A supervised class head, which does nearly all the work of separating the classes.

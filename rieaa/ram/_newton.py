@@ -148,21 +148,21 @@ def quasi_newton(
     With a second start, each sample first descends roughly from both, and goes on from the lower.
     The descent uses the float32 decoder if there is one and ``tol`` is coarse enough.
     """
-    in_float32 = objective.faster_objective if tol >= DEFAULT_TOL else None
-    first_objective = in_float32 or objective
+    float32_objective = objective.faster_objective if tol >= DEFAULT_TOL else None
+    first_objective = float32_objective or objective
     state = _State.start(first_objective, targets, np.arange(len(targets)), start)
     if second_start is not None:
         basin_tol = max(tol, _BASIN_TOL)
         _descend(state, first_objective, targets, max_iter, basin_tol)
         _try_second_start(state, first_objective, targets, second_start, max_iter, basin_tol)
 
-    if in_float32 is None:
+    if float32_objective is None:
         _descend(state, objective, targets, max_iter, tol)
-        # Some objectives have errors that are too coarse to check a last, small step.
+        # With tightly clustered archetypes, rounding in the errors would reject a good last step.
         if objective.trusts_quadratic_model:
             state.jump_to_model_minimum(state.converged)
     else:
-        _descend(state, in_float32, targets, max_iter, _FLOAT32_TOL_FACTOR * tol)
+        _descend(state, float32_objective, targets, max_iter, _FLOAT32_TOL_FACTOR * tol)
         _finish_in_float64(state, objective, targets, max_iter, tol)
     return Descent(state.weights, state.n_iter, state.converged)
 
@@ -256,12 +256,17 @@ def _minimise_model(state: _State, hull: GeodesicHull) -> None:
 
 
 def _min_useful_gain(state: _State, objective: Objective, tol: float) -> Array:
-    """Return the least gain that is worth a step: above the tolerance, and above rounding."""
-    # The errors are squared lengths, and the spread is the hull's squared radius.
+    """Return the least gain that is worth a step: above the tolerance, and above rounding.
+
+    A failed step suggests that rounding hides the gain, so more of it is allowed for after one.
+    """
+    # Moving across the hull changes a squared error by about the residual's length times the hull's
+    # radius. Rounding in the decoded point changes it by a small multiple of the same product.
     length_times_radius = np.sqrt(state.errors * objective.spread)
     relevant_error = np.minimum(state.errors, _MAX_RELEVANT_ERROR * length_times_radius)
     relative_tol: Array | float = tol
     if objective.hull.in_float32:
+        # A convolutional flow also rounds in proportion to the error itself.
         relative_tol = np.where(state.last_step_failed, max(tol, _FLOAT32_TOL), tol)
     rounding = length_times_radius * objective.rounding(state.last_step_failed)
     return relative_tol * relevant_error + objective.negligible_error + rounding
@@ -311,8 +316,10 @@ def _accept_or_reject(state: _State, hull: GeodesicHull, proposal: Point) -> Non
 
 
 def _simulate_steps(state: _State, hull: GeodesicHull) -> Array:
-    """Return the weights after a few steps that evaluate the radial maps, but not the flow."""
-    # The simulation moves a copy of the point, but updates the real state's ``hessian`` in place.
+    """Return the weights after a few steps that evaluate the radial maps, but not the flow.
+
+    The state keeps its point, but takes over the simulation's Hessian, minimum and step size.
+    """
     own_point = {field.name: getattr(state, field.name).copy() for field in fields(Point)}
     simulated = replace(state, **own_point)
     stopped = np.zeros(len(state.weights), dtype=bool)
@@ -324,9 +331,10 @@ def _simulate_steps(state: _State, hull: GeodesicHull) -> Array:
             break
         weights = np.where(stopped[:, None], simulated.weights, simulated.next_weights())
         proposal = state.extrapolate(state.flow_hessian, weights, *hull.radial_scale(weights))
-        step_size = simulated.step_size
+        earlier_step_size = simulated.step_size.copy()
         _accept_or_reject(simulated, hull, proposal)
-        simulated.step_size[stopped] = step_size[stopped]
+        # A sample that has stopped made no real proposal, so its step size must not shrink.
+        simulated.step_size[stopped] = earlier_step_size[stopped]
 
     # A sample that the model has just misled falls back on ever shorter straight steps.
     trusted = ~state.last_step_failed
