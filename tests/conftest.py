@@ -7,6 +7,7 @@ import torch
 from hypothesis import settings
 
 from rieaa._inputs import seeds
+from rieaa._inputs.seeds import draw_seed
 from rieaa.datasets import make_river_cross
 
 # Tests run on the CPU, and so do the processes that they start. Those of CUDA undo this.
@@ -30,8 +31,13 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     offset = config.getoption("--seed-offset")
     if offset:
-        draw_seed = seeds.draw_seed
         seeds.draw_seed = lambda random_state: draw_seed(random_state) + offset
+
+
+@pytest.fixture
+def without_seed_offset(monkeypatch):
+    """Serve tests that compare a fit with one in another process, which has no offset."""
+    monkeypatch.setattr(seeds, "draw_seed", draw_seed)
 
 
 @pytest.fixture(autouse=True)

@@ -181,7 +181,7 @@ def _sketch_basis(X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """
     if len(X) > _SKETCH_FEATURES:
         combinations = rng.standard_normal((len(X), _SKETCH_FEATURES), dtype=np.float32)
-        spanning = (X.T @ combinations).astype(np.float64)
+        spanning = matmul(X.T, combinations).astype(np.float64)
     else:
         spanning = X.T.astype(np.float64)
     eigenvalues, eigenvectors = eigh(spanning.T @ spanning, driver="evd")

@@ -68,9 +68,9 @@ def test_elbow_finds_the_arms_of_a_curved_tree_inside_a_pipeline():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_elbow_finds_the_four_arms_of_a_straight_tree(seed):
-    # This pins one seed of the fit. With others elbow often answers 3, as docs/limits.md warns.
+    # A hull that may bend can reach two arms with one edge, so that elbow answers 3 for some seeds.
     search = GridSearchCV(
-        RiemannianArchetypalAnalysis(random_state=0),
+        RiemannianArchetypalAnalysis(hull="flat", random_state=0),
         {"n_archetypes": [2, 3, 4, 5, 6]},
         cv=ShuffleSplit(1, test_size=0.25, random_state=0),
         refit=False,
@@ -114,6 +114,7 @@ def test_a_lone_archetype_is_judged_against_the_spread_of_the_data():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("without_seed_offset")
 def test_stability_matches_within_classes_whatever_n_jobs_is():
     X, y = blobs()
     model = quick(2).fit(X, y)
