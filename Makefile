@@ -33,5 +33,7 @@ lint: $(INSTALLED)
 docs: $(INSTALLED)
 	OMP_NUM_THREADS=1 CUDA_VISIBLE_DEVICES= $(BIN)/sphinx-build -q -W --keep-going docs docs/_build
 
+# aeon's own requirements would downgrade numba.
 benchmark-tools: $(INSTALLED)
 	$(BIN)/pip install --quiet -e ".[benchmarks]"
+	$(BIN)/pip install --quiet --no-deps aeon deprecated wrapt

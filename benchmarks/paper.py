@@ -12,7 +12,7 @@ from sklearn.decomposition import PCA
 from benchmarks import data, measures
 from benchmarks.common import header, options, row
 from rieaa import RiemannianArchetypalAnalysis, load, plot
-from rieaa._numerics.images import ImageShape
+from rieaa._numerics.grid import Grid
 from rieaa.datasets import make_river_cross, make_tree
 from rieaa.geometry import PullbackGeometry
 from rieaa.plot._images import draw_images
@@ -129,12 +129,12 @@ def draw_figures(model, X, shown, pairs):
     plot.archetype_images(model, n_columns=4, ax=axes["archetypes"]).set_title("Archetypes")
     for place, pair in zip(("first", "second"), pairs, strict=True):
         paths = interpolations(model, *pair)
-        draw_images(paths, ImageShape.of(shape), ends, axes[place]).set_title("Interpolations")
+        draw_images(paths, Grid.of_images(shape), ends, axes[place]).set_title("Interpolations")
     projections = {"unseen": shown, "relaxed": model.set_params(weights="relaxed").project(shown)}
     for solver in ("pgd", "auto"):
         model.set_params(weights="ram", solver=solver)
         projections[f"full, {solver}"] = model.project(shown)
-    draw_images(projections, ImageShape.of(shape), ends, axes["ram"]).set_title("Projections")
+    draw_images(projections, Grid.of_images(shape), ends, axes["ram"]).set_title("Projections")
     latent = latent_rows(model, X[:2000])
     views = {"plane": PCA(2, random_state=0).fit_transform(latent), "pair": most_cross_like(latent)}
     titles = "Leading latent plane", "Most cross-like pair"

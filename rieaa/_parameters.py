@@ -15,6 +15,8 @@ from torch import nn
 
 from rieaa._fitted.weights import NAMED_KINDS
 from rieaa._hulls import HULLS
+from rieaa._inputs.data_warnings import warn_images_are_series
+from rieaa._inputs.series import check_series_shape
 from rieaa._private_apis import (
     HasMethods,
     Interval,
@@ -38,6 +40,7 @@ CONSTRAINTS: dict[str, list[Any]] = {
     "class_weight": [dict, StrOptions({"balanced"}), None],
     "flow": [StrOptions({"auto", "mlp", "multiscale", "identity"}), nn.Module],
     "image_shape": ["array-like", None],
+    "series_shape": [Integral, "array-like", None],
     "recipe": [StrOptions({"auto", "paper"})],
     "solver": [StrOptions({"auto", "pgd"})],
     "hull": [StrOptions({"auto", *HULLS})],
@@ -104,12 +107,7 @@ def check_combination(params: Mapping[str, Any], shape: tuple[int, int], labelle
     elif labelled:
         raise ValueError("Known archetypes have no classes. Leave y out, or set use_labels=False.")
 
-    if params["image_shape"] is not None:
-        _check_image_shape(params["image_shape"], n_features)
-    elif params["flow"] == "multiscale":
-        raise ValueError(f"flow='multiscale' needs image_shape, as {_IMAGE_FORMS}.")
-    elif params["image_shift"] not in ("auto", 0):
-        raise ValueError(f"image_shift needs image_shape, as {_IMAGE_FORMS}.")
+    _check_grid(params, n_features)
 
     hull = params["hull"]
     if labelled and hull != "auto" and not HULLS[hull].supports_labels:
@@ -125,6 +123,25 @@ def _check_enough_samples(n_archetypes: int | str, n_samples: int) -> None:
             f"n_archetypes={n_archetypes!r} is more than the number of rows, "
             f"n_samples={n_samples}. Ask for fewer archetypes, or give more rows."
         )
+
+
+def _check_grid(params: Mapping[str, Any], n_features: int) -> None:
+    """Check ``image_shape`` and ``series_shape``, and the parameters that need one of them."""
+    image_shape = params["image_shape"]
+    series_shape = params["series_shape"]
+    if image_shape is not None and series_shape is not None:
+        raise ValueError("image_shape and series_shape exclude each other. Set only one of them.")
+    if image_shape is not None:
+        _check_image_shape(image_shape, n_features)
+        warn_images_are_series(image_shape)
+    elif series_shape is not None:
+        check_series_shape(series_shape, n_features)
+    elif params["flow"] == "multiscale":
+        raise ValueError(
+            f"flow='multiscale' needs image_shape, as {_IMAGE_FORMS}, or series_shape."
+        )
+    elif params["image_shift"] not in ("auto", 0):
+        raise ValueError(f"image_shift needs image_shape, as {_IMAGE_FORMS}, or series_shape.")
 
 
 def _check_image_shape(image_shape: Any, n_features: int) -> None:

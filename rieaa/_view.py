@@ -27,7 +27,7 @@ from rieaa._learning.classical import WeightedSamples, find_archetypes
 from rieaa._learning.scoring import HullScorer
 from rieaa._learning.split import Split
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.images import ImageShape
+from rieaa._numerics.grid import Grid
 from rieaa._numerics.tensors import as_array, in_batches, without_gradients
 
 # Samples that have passed validation, of shape (n_samples, n_features).
@@ -83,16 +83,22 @@ class ModelView:
         return None if factors is None else factors.ranges.copy()
 
     @property
-    def image_shape(self) -> ImageShape | None:
+    def image_shape(self) -> Grid | None:
         """How a sample folds into an image, as the fit understood ``image_shape``."""
         sizes = self._estimator.image_shape
         if sizes is None:
             return None
         if getattr(self._estimator, "_channels_last", False):
-            return ImageShape.of(sizes)
+            return Grid.of_images(sizes)
         # A stored model that lacks the attribute took every shape to have its channels first.
         channels, height, width = map(int, (1, *sizes)[-3:])
-        return ImageShape(channels, height, width, channels_last=False)
+        return Grid(channels, height, width, channels_last=False)
+
+    @property
+    def series_shape(self) -> Grid | None:
+        """How a sample folds into a series, if the fit was told that it is one."""
+        sizes = self._estimator.series_shape
+        return None if sizes is None else Grid.of_series(sizes, self._estimator.n_features_in_)
 
     def validate(self, X: ArrayLike) -> SampleMatrix:
         """Check X as the estimator's methods do, and return it as an array or a CSR matrix."""

@@ -1,4 +1,4 @@
-"""Synthetic data whose archetypes are known."""
+"""Synthetic data whose true structure is known."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from rieaa.flows import Flow
 from rieaa.geometry import PullbackGeometry
 from rieaa.radial import RadialMaps, Star, StarChart
 
-__all__ = ["make_curved_tree", "make_river_cross", "make_tree"]
+__all__ = ["make_curved_tree", "make_moving_peaks", "make_river_cross", "make_tree"]
 
 _RandomStateLike = int | np.random.RandomState | None
 
@@ -26,6 +26,9 @@ _PROPOSALS_PER_SAMPLE = 8
 # The distance from the root of a curved tree to each tip.
 _ARM_SPAN = 2
 _SKELETON_POINTS_PER_ARM = 500
+# A moving peak keeps this fraction of its part of the series clear on each side.
+_PEAK_MARGIN = 0.25
+_PEAK_HEIGHTS = (0.5, 1.5)
 
 
 class _River(Flow):
@@ -194,3 +197,62 @@ def _draw_tree(
         archetypes=tips,
         skeleton=points_at(skeleton_arms, skeleton_times),
     )
+
+
+def make_moving_peaks(
+    n_samples: int = 300,
+    *,
+    n_timepoints: int = 128,
+    n_peaks: int = 2,
+    width: float = 0.03,
+    noise: float = 0.01,
+    random_state: _RandomStateLike = None,
+) -> Bunch:
+    """Draw series of Gaussian peaks that differ in place and height.
+
+    The time from 0 to 1 is cut into one part for each peak. A peak lies anywhere in the middle half
+    of its part, and has a height between 0.5 and 1.5.
+
+    Parameters
+    ----------
+    n_samples : int, default=300
+        The number of series.
+    n_timepoints : int, default=128
+        The length of each series.
+    n_peaks : int, default=2
+        The number of peaks in each series.
+    width : float, default=0.03
+        The standard deviation of each peak, as a fraction of the length.
+    noise : float, default=0.01
+        Standard deviation of the Gaussian noise.
+    random_state : int, RandomState or None, default=None
+        Seed of the draw.
+
+    Returns
+    -------
+    Bunch
+        ``data`` of shape (n_samples, n_timepoints), the ``times`` of its points, the ``places`` and
+        the ``heights`` of the peaks, each of shape (n_samples, n_peaks), and their ``width``.
+
+    Examples
+    --------
+    >>> from rieaa.datasets import make_moving_peaks
+    >>> peaks = make_moving_peaks(5, n_timepoints=64, random_state=0)
+    >>> peaks.data.shape, peaks.places.shape
+    ((5, 64), (5, 2))
+    """
+    check_scalar(n_samples, "n_samples", Integral, min_val=1)
+    check_scalar(n_timepoints, "n_timepoints", Integral, min_val=2)
+    check_scalar(n_peaks, "n_peaks", Integral, min_val=1)
+    check_scalar(width, "width", Real, min_val=0, include_boundaries="neither")
+    check_scalar(noise, "noise", Real, min_val=0)
+    rng = check_random_state(random_state)
+    within_part = rng.uniform(_PEAK_MARGIN, 1 - _PEAK_MARGIN, (n_samples, n_peaks))
+    places = (np.arange(n_peaks) + within_part) / n_peaks
+    heights = rng.uniform(*_PEAK_HEIGHTS, (n_samples, n_peaks))
+
+    times = np.linspace(0, 1, n_timepoints)
+    bells = np.exp(-0.5 * np.square((times - places[:, :, None]) / width))
+    clean = (heights[:, :, None] * bells).sum(axis=1)
+    data = rng.normal(clean, noise)
+    return Bunch(data=data, times=times, places=places, heights=heights, width=width)

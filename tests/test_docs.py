@@ -55,6 +55,17 @@ def test_getting_started_finds_the_three_arms(run_page):
 
 
 @pytest.mark.slow
+def test_the_page_on_series_classifies_padded_series(run_page, monkeypatch):
+    # The tests of series show what the full training gives.
+    monkeypatch.setattr("rieaa._recipes.flow_defaults._SERIES_EPOCHS", 1)
+    monkeypatch.setattr("rieaa._recipes.flow_defaults._SERIES_BATCH_SIZE", 4)
+    monkeypatch.setattr("rieaa._recipes.defaults._SERIES_REFINEMENT_STEPS", 2)
+    variables, printed = run_page("docs/series.md")
+    assert variables["weights"].shape == (300, 5)
+    assert float(printed[-1]) > 0.85
+
+
+@pytest.mark.slow
 def test_the_answers_name_the_columns_that_made_the_labels(run_page):
     variables, _ = run_page("docs/answers.md")
     importances = dict(zip(variables["loans"], variables["found"].importances_mean, strict=True))

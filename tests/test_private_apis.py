@@ -104,7 +104,8 @@ def test_the_convolution_for_a_gpu_equals_torchs_own(stride, size):
     shapes = (2, 3, 7, 6), (4, 3, size, size), (4,)
     inputs = [torch.randn(shape, generator=generator).requires_grad_() for shape in shapes]
     ours, theirs = (
-        f(*inputs, stride, size // 2) for f in (_private_apis.convolve_without_tf32, torch.conv2d)
+        f(*inputs, stride, [size // 2] * 2)
+        for f in (_private_apis.convolve_without_tf32, torch.conv2d)
     )
     torch.testing.assert_close(ours, theirs)
     torch.testing.assert_close(

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from rieaa._fitted.filters import Filters
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.devices import convolve
-from rieaa._numerics.images import ImageShape
+from rieaa._numerics.grid import Grid
 from rieaa.flows._base import layers_of, parameters
 
 # ``SoftClip`` takes this multiple of its ``reach`` for infinite, so that squares stay finite.
@@ -26,7 +27,8 @@ class ClassHead(nn.Module):
     """The map g(x) = radius · softmax(scores), from samples to their class coordinates.
 
     The scores are those of a linear model, plus the summed outputs of an ``ensemble`` of networks.
-    Both read the samples after ``clip``, and the networks read them through the ``stem``.
+    Both read the samples after ``clip``, and the networks read them through the ``stem``. The
+    linear model reads series through fixed ``filters``.
     """
 
     weight: Tensor
@@ -40,12 +42,14 @@ class ClassHead(nn.Module):
         bias: Tensor,
         ensemble: Ensemble,
         radius: float,
+        filters: Filters | None = None,
     ) -> None:
         super().__init__()
         self.clip = clip
         self.stem = stem
         self.ensemble = ensemble
         self.radius = radius
+        self.filters = filters
         self.register_buffer("weight", weight)
         self.register_buffer("bias", bias)
 
@@ -55,27 +59,32 @@ class ClassHead(nn.Module):
 
     def read(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the inputs of the linear model, and those of the networks."""
-        clipped = self.clip(X).to(self.weight.dtype)
-        return clipped, features(clipped, self.stem)
+        clipped = self._clipped(X)
+        linear_inputs = clipped if self.filters is None else self.filters(clipped)
+        return linear_inputs, features(clipped, self.stem)
 
     def network_inputs(self, X: Tensor) -> Tensor:
         """Return the inputs of the networks alone."""
-        return self.read(X)[1]
+        return features(self._clipped(X), self.stem)
 
-    def scores(self, clipped: Tensor, network_inputs: Tensor) -> Tensor:
+    def scores(self, linear_inputs: Tensor, network_inputs: Tensor) -> Tensor:
         """Return the class scores, given what ``read`` returned."""
-        linear_scores = torch.addmm(self.bias, clipped, self.weight)
+        linear_scores = torch.addmm(self.bias, linear_inputs, self.weight)
         return linear_scores + self.ensemble(network_inputs).sum(dim=0)
 
     def with_scores_shifted(self, shifts: Tensor) -> ClassHead:
         """Return the head that adds a constant to each class's score."""
         bias = self.bias + shifts
-        return ClassHead(self.clip, self.stem, self.weight, bias, self.ensemble, self.radius)
+        return ClassHead(
+            self.clip, self.stem, self.weight, bias, self.ensemble, self.radius, self.filters
+        )
 
     def with_networks(self, networks: Ensemble) -> ClassHead:
         """Return the head that also adds the outputs of some more networks to its scores."""
         ensemble = self.ensemble.joined(networks)
-        return ClassHead(self.clip, self.stem, self.weight, self.bias, ensemble, self.radius)
+        return ClassHead(
+            self.clip, self.stem, self.weight, self.bias, ensemble, self.radius, self.filters
+        )
 
     def for_prediction(self) -> ClassHead:
         """Return a frozen copy on the CPU, in float64.
@@ -86,9 +95,12 @@ class ClassHead(nn.Module):
         own = copy.deepcopy(self).cpu().requires_grad_(False)
         stem = own.stem.double() if isinstance(own.stem, Directions) else own.stem
         ensemble = own.ensemble.double()
-        return ClassHead(
-            own.clip, stem, own.weight.double(), own.bias.double(), ensemble, own.radius
-        )
+        weight = own.weight.double()
+        bias = own.bias.double()
+        return ClassHead(own.clip, stem, weight, bias, ensemble, own.radius, own.filters)
+
+    def _clipped(self, X: Tensor) -> Tensor:
+        return self.clip(X).to(self.weight.dtype)
 
 
 class SoftClip(nn.Module):
@@ -111,7 +123,7 @@ class SoftClip(nn.Module):
 
 
 class Convolutions(nn.Module):
-    """The stem for images, which arrive flat. ``shape`` is (channels, height, width)."""
+    """The stem for images and series, which arrive flat. ``shape`` is (channels, height, width)."""
 
     def __init__(
         self,
@@ -127,10 +139,10 @@ class Convolutions(nn.Module):
         self.biases = parameters(biases)
 
     @property
-    def image(self) -> ImageShape:
-        """How a sample folds into an image."""
+    def grid(self) -> Grid:
+        """How a sample folds. The class head is never given images of a single row."""
         channels, height, width = self.shape
-        return ImageShape(channels, height, width, self.channels_last)
+        return Grid(channels, height, width, self.channels_last, is_series=height == 1)
 
     @staticmethod
     def stride(depth: int, side: int) -> int:
@@ -139,12 +151,11 @@ class Convolutions(nn.Module):
 
     def forward(self, X: Tensor) -> Tensor:
         """Return the inputs of the networks."""
-        maps = self.image.to_images(X.float())
+        maps = self.grid.fold(X.float())
         for depth, (weight, bias) in enumerate(layers_of(self)):
             stride = self.stride(depth, max(self.shape[1:]))
-            padding = weight.shape[-1] // 2
             weight = weight.contiguous(memory_format=torch.channels_last)
-            maps = convolve(maps, weight, bias, stride, padding).relu_()
+            maps = convolve(maps, weight, bias, stride).relu_()
         return maps.permute(0, 2, 3, 1).flatten(1).to(X.dtype)
 
 

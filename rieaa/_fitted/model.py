@@ -17,6 +17,7 @@ from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.star_density import StarDensity
 from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.factors import Factors
+from rieaa._numerics.gaps import ShortGaps
 from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.flows._base import Chain, Standardise
@@ -67,6 +68,8 @@ class Model:
         What every training sample obeys, for missing values. Only old models lack it.
     structure : HullStructure or None
         Whatever else the hull needs.
+    short_gaps : ShortGaps or None
+        For series, the gaps that are filled by interpolation.
     """
 
     units: Standardise
@@ -80,6 +83,7 @@ class Model:
     calibration: Calibration = Calibration()
     constraints: Constraints | None = None
     structure: HullStructure | None = None
+    short_gaps: ShortGaps | None = None
 
     # True in the subclasses of ``_legacy``, which hold the models of early releases.
     is_legacy: ClassVar[bool] = False
@@ -127,10 +131,16 @@ class Model:
         allowed = self.limits if widened_to is None else np.vstack([self.limits, widened_to])
         return points.clip(allowed.min(axis=0), allowed.max(axis=0))
 
+    def interpolate(self, X: Array) -> Array:
+        """Fill the short gaps of series. Any other missing value stays NaN."""
+        return X if self.short_gaps is None else self.short_gaps.fill(X)
+
     def complete(self, X: Array) -> Array:
-        """Guess each missing value from the covariance alone, within the training range."""
+        """Guess each missing value without a projection, within the training range."""
         assert self.factors is not None
-        return self.factors.complete(X, self.mean) if np.isnan(X).any() else X
+        if not np.isnan(X).any():
+            return X
+        return self.factors.complete(self.interpolate(X), self.mean)
 
     def impute(self, X: Array, projections: Array) -> Array:
         """Fill missing values from the projections, corrected by the observed residuals."""
@@ -142,8 +152,9 @@ class Model:
 
         # A good projection needs a cautious correction, and a poor one the full correction.
         factors = self.factors.unbounded()
-        filled = factors.cautious().complete(X, projections)
-        filled[beyond_range] = factors.complete(X[beyond_range], projections[beyond_range])
+        known = self.interpolate(X)
+        filled = factors.cautious().complete(known, projections)
+        filled[beyond_range] = factors.complete(known[beyond_range], projections[beyond_range])
         return self.constraints.enforce(filled, np.isnan(X), beyond_range, factors.deviations())
 
     def sample(self, n_samples: int, rng: np.random.RandomState, device: str = "cpu") -> Array:

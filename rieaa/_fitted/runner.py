@@ -62,7 +62,8 @@ class ModelRunner:
         assert self.model.factors is not None
         head = self.model.head_on(self.device)
         coordinates = in_batches(head, chunk.completed)
-        for incomplete, draws in self.model.factors.draws(chunk.X, self.model.mean):
+        known = self.model.interpolate(chunk.X)
+        for incomplete, draws in self.model.factors.draws(known, self.model.mean):
             n_incomplete, n_draws, n_features = draws.shape
             all_draws = self.chunk(draws.reshape(-1, n_features))
             of_draws = in_batches(head, all_draws.completed).unflatten(0, (n_incomplete, n_draws))

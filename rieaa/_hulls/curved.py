@@ -40,6 +40,9 @@ def briefly_refined(problem: Problem) -> Draft:
         enough_steps = max(
             _MIN_CANDIDATE_STEPS, _CANDIDATE_STEPS_PER_ARCHETYPE * problem.n_archetypes
         )
+        if settings.flow.learns_from_deformations:
+            # This flow already follows the data, and its steps are slow.
+            enough_steps = 0
         n_steps = min(settings.refinement_schedule.n_steps, enough_steps)
         draft = initial_draft(problem, problem.candidate_subsample, settings.n_init)
         return refine(problem, draft, problem.candidate_subsample, n_steps)

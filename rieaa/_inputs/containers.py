@@ -15,19 +15,27 @@ import torch
 from torch import Tensor
 
 from rieaa._inputs.data_warnings import listed
+from rieaa._inputs.series import flattened_series
 
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 # How the names of some dtypes begin, in pandas and polars.
 _TIME_DTYPES = ("date", "time", "period", "duration")
 _TEXT_OR_CATEGORY_DTYPES = ("categor", "enum", "str", "object")
+_NESTED_DTYPES = ("list", "array", "large_list", "fixed_size_list")
+
+_PADDING_EXAMPLE = """\
+    padded = np.full((len(series), max(map(len, series))), np.nan)
+    for row, values in zip(padded, series):
+        row[: len(values)] = values"""
 
 
-def readable(X: Any, image_shape: Sequence[int] | None) -> Any:
+def readable(X: Any, image_shape: Sequence[int] | None, series_shape: Any) -> Any:
     """Return X in a form that scikit-learn can validate, or say what to pass instead."""
     _refuse_unsupported_container(X)
     X = tensor_to_numpy(X)
     if hasattr(X, "columns"):
         return _readable_frame(X)
+    _refuse_unequal_lengths(X)
     if _is_list_of_images(X):
         X = np.stack([tensor_to_numpy(image) for image in X])
     if isinstance(X, np.ndarray) and X.dtype.kind in "mM":
@@ -35,7 +43,9 @@ def readable(X: Any, image_shape: Sequence[int] | None) -> Any:
     if isinstance(X, list) or getattr(X, "dtype", None) == np.dtype(object):
         X = _with_nan_for_missing(X)
     if getattr(X, "ndim", 2) > 2:
-        X = _flattened_images(X, image_shape)
+        if series_shape is not None:
+            return flattened_series(X, series_shape)
+        return _flattened_images(X, image_shape)
     return X
 
 
@@ -130,12 +140,22 @@ def _readable_frame(X: Any) -> Any:
     """Refuse a frame with dates or times, and turn any missing objects into NaN."""
     time_columns = []
     object_columns = []
+    nested_columns = []
     for label, dtype in _labels_and_dtypes(X):
         dtype_name = str(dtype).lower()
         if dtype_name.startswith(_TIME_DTYPES):
             time_columns.append(label)
         elif dtype_name == "object":
             object_columns.append(label)
+        elif dtype_name.startswith(_NESTED_DTYPES):
+            nested_columns.append(label)
+    nested_columns += [label for label in object_columns if any(map(_is_sequence, X[label]))]
+    if nested_columns:
+        raise ValueError(
+            f"X holds a whole series in each cell of column {listed(nested_columns)}. Stack them "
+            "into an array with a column for each time point, pad the shorter ones with NaN, and "
+            f"set series_shape:\n\n    series = X[{nested_columns[0]!r}]\n{_PADDING_EXAMPLE}"
+        )
     if object_columns:
         time_columns += columns_holding(X[object_columns], _TIME_TYPES)
     if time_columns:
@@ -147,6 +167,33 @@ def _readable_frame(X: Any) -> Any:
     if object_columns and hasattr(X, "notna"):
         return X.astype(object).where(X.notna(), np.nan)
     return X
+
+
+def _is_sequence(value: object) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def _refuse_unequal_lengths(X: Any) -> None:
+    """Refuse a list of samples of unequal shapes, or a column whose entries are whole samples."""
+    is_column = getattr(X, "ndim", None) == 1 and X.dtype == np.dtype(object)
+    if not (is_column or isinstance(X, list | tuple)) or not all(map(_is_sequence, X)):
+        return
+    shapes = sorted({_shape_of(sample) for sample in X})
+    if len(shapes) > 1:
+        raise ValueError(
+            f"The samples of X differ in shape, from {shapes[0]} to {shapes[-1]}. If they are "
+            "series of unequal length, pad the shorter ones with NaN, channel by channel, and set "
+            f"series_shape:\n\n{_PADDING_EXAMPLE}"
+        )
+    if is_column and shapes:
+        raise ValueError("X holds a whole sample in each entry. Stack them with np.stack(X).")
+
+
+def _shape_of(sample: Any) -> tuple[int, ...]:
+    """Return a sample's shape. That of nested lists is read off their first entries."""
+    if not isinstance(sample, list | tuple):
+        return tuple(getattr(sample, "shape", ()))
+    return (len(sample), *_shape_of(sample[0])) if sample else (0,)
 
 
 def _is_list_of_images(X: object) -> bool:
@@ -163,7 +210,7 @@ def _with_nan_for_missing(X: Any) -> Any:
         if values.dtype != object:
             return X
         missing = np.vectorize(is_missing, otypes=[bool])(values)
-    except ValueError:  # Rows of unequal length are left to scikit-learn's message.
+    except ValueError:  # Other malformed lists are left to scikit-learn's message.
         return X
     return np.where(missing, np.nan, values) if missing.any() else X
 
@@ -176,6 +223,6 @@ def _flattened_images(X: Any, image_shape: Sequence[int] | None) -> Any:
         raise ValueError(
             f"X has the shape {X.shape}, but image_shape is {image_shape}. For a stack of images, "
             "set image_shape=X.shape[1:], with the channels last or the channels first; or flatten "
-            "each image with X.reshape(len(X), -1)."
+            "each image with X.reshape(len(X), -1). For a stack of series, set series_shape."
         )
     return np.reshape(X, (len(X), math.prod(given)))

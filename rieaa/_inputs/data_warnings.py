@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from rieaa._inputs.outliers.removal import Outliers
 from rieaa._inputs.table import Summary, Table
 from rieaa._numerics.arrays import Array, Indices, Mask, evenly_spaced, matmul
+from rieaa._numerics.grid import Grid
 from rieaa._numerics.simplex import convex_weights
 
 # A message names at most this many rows or columns.
@@ -236,6 +237,19 @@ def warn_regression_target(labels: np.ndarray, table: Table) -> None:
             "is a regression target, set use_labels=False. If they are classes, pass them as "
             "strings to silence this."
         )
+
+
+def warn_images_are_series(image_shape: Sequence[int]) -> None:
+    """Notice an ``image_shape`` with a side of 1, which cannot be deformed as an image."""
+    grid = Grid.of_images(image_shape)
+    length = grid.height * grid.width
+    if grid.side > 1 or length == 1:
+        return
+    series_shape = length if grid.channels == 1 else (grid.channels, length)
+    _warn(
+        f"image_shape={tuple(image_shape)} has a side of 1, so the samples are not deformed as "
+        f"images are. If they are series or spectra, set series_shape={series_shape} instead."
+    )
 
 
 def warn_scales(table: Table, summary: Summary, names: list[Any]) -> None:

@@ -15,6 +15,8 @@ from rieaa._inputs.limits import subsample_size
 from rieaa._inputs.table import Summary, Table
 from rieaa._numerics.arrays import Array, normalise, squared_distances, systematic_resample
 from rieaa._numerics.factors import Factors
+from rieaa._numerics.gaps import ShortGaps
+from rieaa._numerics.grid import Grid
 from rieaa._numerics.principal import principal_components
 
 # The factor model and the neighbours come from a subsample of at most this size.
@@ -29,12 +31,13 @@ _RELATIVE_MARGIN = 1.01
 _ABSOLUTE_MARGIN = 1e-9
 
 
-def with_missing_filled(table: Table, summary: Summary) -> Table:
+def with_missing_filled(table: Table, summary: Summary, grid: Grid | None) -> Table:
     """Return the table with a value for each missing one.
 
     It is guessed from the most similar samples, and then corrected by the features' covariance.
+    The short gaps of series are interpolated first.
     """
-    imputer = _Imputer(table, summary)
+    imputer = _Imputer(table, summary, grid)
     values = []
     rows = []
     columns = []
@@ -52,21 +55,26 @@ def with_missing_filled(table: Table, summary: Summary) -> Table:
 class _Imputer:
     """A factor model and a complete subsample, both centred and scaled to unit mean variance."""
 
-    def __init__(self, table: Table, summary: Summary) -> None:
+    def __init__(self, table: Table, summary: Summary, grid: Grid | None) -> None:
         self.summary = summary
         self.scale = float(summary.variances.mean()) ** 0.5 or 1.0
         self.zero_mean = np.zeros(table.n_features)
         size = min(subsample_size(table.n_features, _MAX_SUBSAMPLE_SIZE), len(table))
-        subsample = self._standardised(table.read(systematic_resample(table.sample_weight, size)))
+        observed = table.read(systematic_resample(table.sample_weight, size))
+        self.short_gaps = ShortGaps.of(observed, grid)
+        subsample = self._standardised(self._interpolated(observed))
         self.factors = self._fit_factors(subsample)
         self.neighbours = self.factors.complete(subsample, self.zero_mean)
 
     def complete(self, X: Array) -> Array:
         """Return samples with their missing values filled, within the features' ranges."""
-        X = self._standardised(X)
+        X = self._standardised(self._interpolated(X))
         first_guess = self.factors.complete(X, self.zero_mean)
         filled = self.factors.complete(X, self._mean_of_neighbours(first_guess))
         return (filled * self.scale + self.summary.mean).clip(self.summary.low, self.summary.high)
+
+    def _interpolated(self, X: Array) -> Array:
+        return X if self.short_gaps is None else self.short_gaps.fill(X)
 
     def _standardised(self, X: Array) -> Array:
         return (X - self.summary.mean) / self.scale

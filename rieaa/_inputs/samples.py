@@ -93,12 +93,6 @@ class Samples:
         return Standardise(torch.from_numpy(np.zeros(self.n_features)), 1.0)
 
     @lazy
-    def ranges(self) -> Array:
-        """Each feature's minimum and maximum in the flow's units, of shape (2, n_features)."""
-        ranges = np.stack([self.summary.low, self.summary.high])
-        return as_array(self.units(torch.from_numpy(ranges)))
-
-    @lazy
     def subsample(self) -> Tensor:
         """A subsample of bounded size, standardised, in float32 and on the CPU."""
         size = subsample_size(self.n_features, _MAX_SUBSAMPLE_SIZE)

@@ -13,6 +13,7 @@ from rieaa._inputs import data_warnings
 from rieaa._inputs.duplicates import merge_duplicates
 from rieaa._inputs.imputation import with_missing_filled
 from rieaa._inputs.outliers.removal import Outliers, distinct_without_outliers
+from rieaa._inputs.series import grid_of, with_unobserved_points_filled
 from rieaa._inputs.table import Matrix, Summary, Table
 from rieaa._numerics.arrays import Array
 
@@ -55,7 +56,10 @@ class TrainingSet:
 
         ``names`` are those of the features, and ``params`` are the estimator's parameters.
         """
-        given, _ = _with_classes(_usable_samples(X, sample_weight), y)
+        usable = _usable_samples(X, sample_weight)
+        grid = grid_of(params, X.shape[1])
+        filled = with_unobserved_points_filled(usable, grid)
+        given, _ = _with_classes(replace(usable, X=filled), y)
         if params["outliers"] == "auto" and params["recipe"] == "auto":
             table, outliers = distinct_without_outliers(given)
         else:
@@ -67,15 +71,16 @@ class TrainingSet:
         summary = table.summary()
         _refuse_unobserved_features(summary, names)
         if summary.has_missing:
-            table = with_missing_filled(table, summary)
+            table = with_missing_filled(table, summary, grid)
         return cls(table, summary, labels, outliers)
 
     def warn_about_data(self, params: Mapping[str, Any], names: list[Any]) -> None:
         """Warn once of each thing that the user probably did not mean."""
         data_warnings.warn_outliers(self.outliers, self.table.X.shape[0], names)
-        if self.summary.has_missing:
+        # The last points of padded series are rarely observed, but their neighbours relate them.
+        if self.summary.has_missing and params["series_shape"] is None:
             data_warnings.warn_unpaired_features(replace(self.table, imputed=None), names)
-        if params["image_shape"] is None:
+        if params["image_shape"] is None and params["series_shape"] is None:
             data_warnings.warn_scales(self.table, self.summary, names)
         if self.labels is not None:
             data_warnings.warn_regression_target(self.labels, self.table)
@@ -131,5 +136,6 @@ def _refuse_unobserved_features(summary: Summary, names: list[Any]) -> None:
     if len(unobserved) > 0:
         raise ValueError(
             f"X has nothing observed in column {data_warnings.listed_names(names, unobserved)}: "
-            "every row that counts is NaN there. Drop such columns."
+            "every row that counts is NaN there. Drop such columns, or set series_shape if the "
+            "samples are series."
         )

@@ -25,6 +25,7 @@ from rieaa._inputs.containers import (
     tensor_to_numpy,
 )
 from rieaa._inputs.data_warnings import listed, listed_names, warn_categories, warn_other_columns
+from rieaa._inputs.series import check_series_shape
 from rieaa._inputs.table import Matrix, Table, dense
 from rieaa._numerics.arrays import Array
 
@@ -70,10 +71,10 @@ def check_training_data(
 def check_data(estimator: BaseEstimator, X: Any, y: Any = "no_validation", *, reset: bool) -> Any:
     """Validate as scikit-learn's ``validate_data`` does, and return X, or X and y if y is given.
 
-    Beyond that it allows NaN, reads tensors and stacks of images, checks column labels that are
-    not strings, and adds remedies to the messages.
+    Beyond that it allows NaN, reads tensors and stacks of images or series, checks column labels
+    that are not strings, and adds remedies to the messages.
     """
-    data = readable(X, estimator.image_shape)
+    data = readable(X, estimator.image_shape, estimator.series_shape)
     labels = list(getattr(data, "columns", ()))
     if reset:
         _record_column_labels(estimator, labels)
@@ -107,7 +108,7 @@ def check_sample_weight(sample_weight: ArrayLike | None, X: Any) -> Array:
 def check_point(estimator: BaseEstimator, point: Any, missing: bool = False) -> Array:
     """Return one sample in the shape (1, n_features). It may hold NaN if ``missing`` is true.
 
-    It can be given as a vector, as a table of one row, or as an image.
+    It can be given as a vector, as a table of one row, as an image, or as a series with channels.
     """
     _check_point_labels(estimator, point)
     values = dense(tensor_to_numpy(point))
@@ -115,6 +116,9 @@ def check_point(estimator: BaseEstimator, point: Any, missing: bool = False) -> 
     allowed_shapes: list[tuple[int, ...]] = [(n_features,), (1, n_features)]
     if estimator.image_shape is not None:
         allowed_shapes.append(tuple(estimator.image_shape))
+    if estimator.series_shape is not None:
+        grid = check_series_shape(estimator.series_shape, n_features)
+        allowed_shapes += [(grid.channels, grid.width), (1, grid.channels, grid.width)]
     if values.shape not in allowed_shapes:
         raise ValueError(
             f"A point must be one row of {n_features} features; got the shape {values.shape}."

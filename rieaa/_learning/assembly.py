@@ -16,8 +16,9 @@ from rieaa._learning.density import fit_gaussians
 from rieaa._learning.embedding import Embedding
 from rieaa._learning.labels.calibration import calibrate_without_head
 from rieaa._learning.problem import Problem
-from rieaa._numerics.arrays import Indices, evenly_spaced
+from rieaa._numerics.arrays import Array, Indices, evenly_spaced
 from rieaa._numerics.factors import Factors
+from rieaa._numerics.gaps import ShortGaps
 from rieaa._numerics.principal import principal_components
 from rieaa._numerics.tensors import as_array
 from rieaa.radial import RadialMaps, StarChart
@@ -55,6 +56,7 @@ def assemble(
         archetypes = replace(archetypes, mixtures=archetypes.mixtures[order])
         structure = None if structure is None else structure.reordered(order)
 
+    observed = _observed_subsample(problem)
     model = Model(
         units=samples.units,
         chart=StarChart(draft.flow, radial),
@@ -65,8 +67,9 @@ def assemble(
         factors=_fit_covariance(problem),
         head=draft.head,
         calibration=draft.calibration,
-        constraints=_find_constraints(problem),
+        constraints=Constraints.of(observed, problem.settings.ranges),
         structure=structure,
+        short_gaps=ShortGaps.of(observed, problem.settings.flow.grid),
     )
     if draft.head is None and samples.n_classes > 1:
         calibration = calibrate_without_head(model, archetypes.classes, samples)
@@ -96,9 +99,8 @@ def _fit_covariance(problem: Problem) -> Factors:
     return Factors.of(X, components, problem.settings.ranges, samples.std)
 
 
-def _find_constraints(problem: Problem) -> Constraints:
-    """Find what the observed values obey. The values imputed for training are left out."""
+def _observed_subsample(problem: Problem) -> Array:
+    """Return some samples as they were given, without the values that were imputed for training."""
     samples = problem.samples
     n_samples = max(_MAX_CONSTRAINT_VALUES // samples.n_features, _MIN_CONSTRAINT_SAMPLES)
-    observed = replace(samples.table, imputed=None).read(evenly_spaced(len(samples), n_samples))
-    return Constraints.of(observed, problem.settings.ranges)
+    return replace(samples.table, imputed=None).read(evenly_spaced(len(samples), n_samples))

@@ -4,14 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
-
 from rieaa._fitted.class_head import Calibration, ClassHead
 from rieaa._learning.archetypes import Archetypes, search_archetypes
 from rieaa._learning.problem import Problem
 from rieaa._learning.scoring import Validation
 from rieaa._numerics.arrays import Indices
-from rieaa._numerics.tensors import as_array
 from rieaa.flows import Flow
 
 
@@ -29,8 +26,7 @@ class Draft:
         """Test all mixtures of the latent archetypes on the fold's validation samples."""
         samples = problem.samples
         vertices = self.archetypes.encode(self.flow, samples)
-        limits = as_array(samples.units(torch.from_numpy(problem.settings.ranges)))
-        return problem.fold.scorer.test_simplex(self.flow, vertices, limits)
+        return problem.fold.scorer.test_simplex(self.flow, vertices, problem.limits)
 
 
 def initial_draft(problem: Problem, subsample: list[Indices], n_init: int) -> Draft:

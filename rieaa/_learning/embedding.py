@@ -90,10 +90,14 @@ def embed(
 
 
 def _frozen_flow(problem: Problem, flow: Flow) -> Flow:
-    """Freeze a flow in float64. Convolutions stay in float32, as they are too slow in float64."""
+    """Freeze a flow in float64. The convolutions of images would be too slow, and keep float32."""
+    settings = problem.settings.flow
     is_identity = isinstance(flow, Chain) and not flow.layers
-    has_convolutions = problem.settings.flow.is_convolutional and not is_identity
-    return frozen(flow.cpu(), torch.float32 if has_convolutions else torch.float64)
+    is_for_series = settings.grid is not None and settings.grid.is_series
+    # The default flow for series convolves by matrix products, which are quick in float64 too.
+    uses_products = is_for_series and settings.learns_from_deformations
+    is_slow = settings.is_convolutional and not is_identity and not uses_products
+    return frozen(flow.cpu(), torch.float32 if is_slow else torch.float64)
 
 
 def _final_archetypes(

@@ -9,22 +9,15 @@ import torch
 from torch import nn
 
 from rieaa._inputs.samples import Samples
-from rieaa._learning.deformation import DeformationLoss
+from rieaa._learning.deformation import DeformationLoss, grid_centring, train_on_deformations
 from rieaa._learning.likelihood import train_by_likelihood
 from rieaa._learning.settings import FlowSettings
 from rieaa._learning.split import Split
-from rieaa._learning.training.adam import Adam
-from rieaa._learning.training.loop import STEPS_PER_EPOCH, Schedule, run_steps
+from rieaa._learning.training.loop import STEPS_PER_EPOCH, Schedule
 from rieaa._learning.training.workspace import Workspace
-from rieaa._numerics.images import ImageShape
-from rieaa._numerics.tensors import as_tensor
 from rieaa.flows import Flow, mlp_flow, multiscale_flow
-from rieaa.flows._base import Chain, Foreign, Standardise
+from rieaa.flows._base import Chain, Foreign
 from rieaa.flows._light import light_flow
-from rieaa.flows._parity import mixed_precision
-
-# Adam's usual memory of the squared gradients, 1,000 steps, would outlast deformation training.
-_DEFORMATION_BETA2 = 0.99
 
 
 def train_flow(
@@ -33,16 +26,16 @@ def train_flow(
     """Return the trained flow, and its training loss in each epoch (Section 5.1, step 1)."""
     flow = _new_flow(samples, settings, seed).to(samples.device)
     if settings.learns_from_deformations:
-        losses = _train_on_deformations(flow, samples, settings, seed, workspace)
+        losses = _own_deformation_training(flow, samples, settings, seed, workspace)
     else:
         losses = train_by_likelihood(flow, samples, split, settings, seed, workspace)
     return flow, losses
 
 
-def _train_on_deformations(
+def _own_deformation_training(
     flow: Flow, samples: Samples, settings: FlowSettings, seed: int, workspace: Workspace
 ) -> list[float]:
-    assert settings.image_shape is not None
+    assert settings.grid is not None
     schedule = Schedule(
         n_steps=settings.n_epochs * STEPS_PER_EPOCH,
         batch_size=settings.batch_size,
@@ -50,12 +43,9 @@ def _train_on_deformations(
         backs_off=settings.backs_off,
         seed=seed,
     )
-    stage = workspace.stage("Deformation training", (flow, samples, settings.image_shape, schedule))
-    loss = DeformationLoss(flow, samples, settings.image_shape, schedule)
-    optimiser = Adam(flow.parameters(), beta2=_DEFORMATION_BETA2)
-    with mixed_precision(flow):
-        history = run_steps(stage, optimiser, loss, schedule)
-    return history.loss_curve
+    stage = workspace.stage("Deformation training", (flow, samples, settings.grid, schedule))
+    loss = DeformationLoss(flow, samples, settings.grid, schedule)
+    return train_on_deformations(flow, loss, schedule, stage).loss_curve
 
 
 def _new_flow(samples: Samples, settings: FlowSettings, seed: int) -> Flow:
@@ -73,31 +63,22 @@ def _new_flow(samples: Samples, settings: FlowSettings, seed: int) -> Flow:
             n_steps=settings.n_coupling_steps,
             width=settings.hidden_width,
         )
-    return _new_image_flow(samples, settings, generator)
+    return _new_multiscale_flow(samples, settings, generator)
 
 
-def _new_image_flow(samples: Samples, settings: FlowSettings, generator: torch.Generator) -> Flow:
-    shape = settings.image_shape
-    assert shape is not None
+def _new_multiscale_flow(
+    samples: Samples, settings: FlowSettings, generator: torch.Generator
+) -> Flow:
+    grid = settings.grid
+    assert grid is not None
     architecture = {
         "n_steps": settings.n_coupling_steps,
         "width": settings.hidden_width,
         "n_scales": settings.n_scales,
     }
-    centring = _centring_by_channel(samples, shape)
+    centring = grid_centring(samples, grid)
     if settings.learns_from_deformations:
-        return Chain([centring, light_flow(shape, generator, **architecture)])
+        return Chain([centring, light_flow(grid, generator, **architecture)])
     X = centring(samples.subsample)
-    published = multiscale_flow(X, shape, generator, noise=settings.noise_floor, **architecture)
+    published = multiscale_flow(X, grid, generator, noise=settings.noise_floor, **architecture)
     return Chain([centring, published])
-
-
-def _centring_by_channel(samples: Samples, shape: ImageShape) -> Standardise:
-    """Return the layer that adds the mean image back, and subtracts only each channel's mean.
-
-    Convolutions are the same at every pixel, so they need it to tell ink from background.
-    """
-    mean_image = shape.to_images(samples.summary.mean / samples.std)
-    channel_means = mean_image.mean(axis=(2, 3), keepdims=True)
-    (offsets,) = shape.to_flat(channel_means - mean_image)
-    return Standardise(as_tensor(offsets, samples.subsample), 1.0)

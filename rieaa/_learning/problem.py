@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 
 from rieaa._inputs.samples import Samples
 from rieaa._learning.flow import train_flow
@@ -14,8 +15,9 @@ from rieaa._learning.scoring import HullScorer
 from rieaa._learning.settings import Settings
 from rieaa._learning.split import Split, stratified_split
 from rieaa._learning.training.workspace import Workspace
-from rieaa._numerics.arrays import Indices
+from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.lazy import lazy
+from rieaa._numerics.tensors import as_array
 from rieaa.flows import Flow
 
 Value = TypeVar("Value")
@@ -93,6 +95,13 @@ class Problem:
         """What a candidate fit learns from: fewer samples, and none of the validation samples."""
         size = min(_MAX_CANDIDATE_SAMPLES, self.settings.max_samples)
         return self.samples.stratified_subsample(self.fold.split.train, size, self.n_archetypes)
+
+    @lazy
+    def limits(self) -> Array:
+        """What decoded points are clipped to during the fit, in the flow's units."""
+        settings = self.settings
+        limits = settings.ranges if settings.limits is None else settings.limits
+        return as_array(self.samples.units(torch.from_numpy(limits)))
 
     def cached(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """Compute something once, and keep it for the rest of this problem's steps."""

@@ -9,7 +9,7 @@ from torch import nn
 from rieaa._learning.ellipsoids import StarSettings
 from rieaa._learning.training.loop import Schedule
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.images import ImageShape
+from rieaa._numerics.grid import Grid
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class FlowSettings:
     is_convolutional: bool
     # If False, the flow is trained by likelihood.
     learns_from_deformations: bool
-    image_shape: ImageShape | None
+    grid: Grid | None
     n_coupling_steps: int
     hidden_width: int
     n_scales: int
@@ -49,7 +49,7 @@ class RefinementSettings:
 
     # The standard deviation of the added noise, over the features' typical one.
     noise: float
-    image_shape: ImageShape | None
+    grid: Grid | None
     # How far images are warped, as a fraction of their shorter side.
     warp: float
     linear_reconstruction_weight: float
@@ -64,7 +64,7 @@ class HeadSettings:
     schedule: Schedule
     joint_schedule: Schedule
     # None if the head reads the samples as a table.
-    image_shape: ImageShape | None
+    grid: Grid | None
     # How far images are warped, as a fraction of their shorter side.
     warp: float
 

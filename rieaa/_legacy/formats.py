@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rieaa._fitted.class_head import Convolutions
+from rieaa._fitted.class_head import ClassHead, Convolutions
 from rieaa._fitted.model import Model
 from rieaa._legacy.balls import Balls, BallsModel
 from rieaa._legacy.model import OldCalibration, OldModel
@@ -53,10 +53,21 @@ OLD_TYPES = {
     # Version 3.
     "model_3": Layout(BallsModel, **_VERSION_2_MODEL, constraints=None),
     "lift_3": Layout(Balls, clip=None, stem=None, ensemble=None, radii=Shape("n_networks", 1, 1)),
+    # Versions 4 and 5.
+    "model_4": Layout(Model, **_VERSION_2_MODEL, constraints=None, structure=None),
+    "lift_4": Layout(
+        ClassHead,
+        clip=None,
+        stem=None,
+        weight=Shape("n_features", "n_classes"),
+        bias=Shape("n_classes"),
+        ensemble=None,
+        radius=Shape(positive=True),
+    ),
 }
 
 # The parameters that later releases added, at the values that describe what an earlier one did.
-_LATER_PARAMS = {"archetypes": None, "outliers": "keep", "class_weight": None}
+_LATER_PARAMS = {"archetypes": None, "outliers": "keep", "class_weight": None, "series_shape": None}
 
 
 def is_old_node(name: str, parts: list[Any]) -> bool:

@@ -26,8 +26,12 @@ def repeatably_on(device: str | torch.device) -> Iterator[None]:
         yield
 
 
-def convolve(x: Tensor, weight: Tensor, bias: Tensor, stride: int = 1, padding: int = 1) -> Tensor:
-    """Apply ``conv2d`` without rounding to TF32, which would keep projections from converging."""
+def convolve(x: Tensor, weight: Tensor, bias: Tensor, stride: int = 1) -> Tensor:
+    """Apply ``conv2d`` without rounding to TF32, which would keep projections from converging.
+
+    The images are padded with zeros by half of the kernel's size.
+    """
+    padding = [(size - 1) // 2 for size in weight.shape[2:]]
     if x.is_cuda:
         return convolve_without_tf32(x, weight, bias, stride, padding)
     return functional.conv2d(x, weight, bias, stride, padding)

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from rieaa._numerics.arrays import Array, slices
 
@@ -51,6 +52,19 @@ def in_batches(function: Callable[[Tensor], Tensor], rows: Tensor, size: int = 0
     if len(rows) <= size:
         return function(rows)
     return torch.cat([function(rows[batch]) for batch in slices(len(rows), size)])
+
+
+def sliding_windows(series: Tensor, size: int, dilation: int = 1) -> Tensor:
+    """Return the window of an odd ``size`` around each point, with zeros beyond the ends.
+
+    The shape goes from (n_series, length, channels) to (n_series, length, size · channels), so that
+    a matrix product with the result is a convolution.
+    """
+    length = series.shape[1]
+    margin = size // 2 * dilation
+    padded = functional.pad(series, (0, 0, margin, margin))
+    starts = range(0, size * dilation, dilation)
+    return torch.cat([padded[:, start : start + length] for start in starts], dim=2)
 
 
 @contextmanager

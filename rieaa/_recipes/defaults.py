@@ -34,6 +34,8 @@ _SAMPLES_PER_STEP = 6
 # These bound the time. A convolutional flow's steps are far slower.
 _MAX_REFINEMENT_STEPS = 1000
 _MAX_CONVOLUTIONAL_STEPS = 300
+# For series, more steps lower the error further, but make the paths a little less true.
+_SERIES_REFINEMENT_STEPS = 100
 # Straightening takes this many steps for each fork of the arms.
 _STRAIGHTENING_STEPS = 200
 # Without labels, this ``distortion_penalty`` weighs the linear reconstruction error like the
@@ -87,12 +89,12 @@ def resolve_settings(
         seed=seed,
         known_archetypes=_in_flow_units(request["archetypes"], samples),
         ranges=ranges,
-        limits=ranges if is_clipped else None,
+        limits=_limits(ranges, flow) if is_clipped else None,
         n_init=request["n_init"],
         final_n_init=request["n_init"] * (_FINAL_RESTART_FACTOR if is_thorough else 1),
         max_samples=resolve_max_samples(request["max_samples"], samples.table.X),
         validation_fraction=request.choose("validation_fraction", _VALIDATION_FRACTION),
-        mixes_in_latent_space=as_in_paper or request.has_deformable_images,
+        mixes_in_latent_space=as_in_paper or _is_sharper_in_latent_space(request, hull_name),
         flow=flow,
         refinement=_refinement_settings(request, samples, flow),
         refinement_schedule=schedule,
@@ -117,6 +119,14 @@ def _hull_name(request: Request, samples: Samples, flow: FlowSettings) -> str:
     return "auto"
 
 
+def _is_sharper_in_latent_space(request: Request, hull_name: str) -> bool:
+    """Tell whether archetypes would blur if they were mixed as data.
+
+    Series on a flat hull are physical mixtures, and get the search that suits a wide table.
+    """
+    return request.is_deformable and not (request.is_series and hull_name == "flat")
+
+
 def _can_have_head(request: Request, samples: Samples) -> bool:
     """Tell whether the recipe and the labels allow a class head.
 
@@ -133,6 +143,19 @@ def _feature_ranges(samples: Samples, known_archetypes: Array | None) -> Array:
     return np.stack([extremes.min(axis=0), extremes.max(axis=0)])
 
 
+def _limits(ranges: Array, flow: FlowSettings) -> Array:
+    """Return what decoded points are clipped to: the features' ranges, unless peaks can move.
+
+    A peak must keep its height at a time at which no training series happens to have one. So every
+    point of a series gets the range of its whole channel.
+    """
+    grid = flow.grid
+    if grid is None or not (grid.is_series and flow.learns_from_deformations):
+        return ranges
+    low, high = ranges.reshape(2, grid.channels, grid.width)
+    return np.stack([low.min(axis=1), high.max(axis=1)]).repeat(grid.width, axis=1)
+
+
 def _in_flow_units(points: Array | None, samples: Samples) -> Array | None:
     return None if points is None else as_array(samples.units(torch.from_numpy(points)))
 
@@ -141,7 +164,8 @@ def _refinement_steps(request: Request, samples: Samples, flow: FlowSettings) ->
     """Return how many steps train the flow once the archetypes are found."""
     n_steps: float
     if flow.learns_from_deformations:
-        n_steps = 0
+        # Images take too long. With labels, the class head decides and not the error.
+        n_steps = _SERIES_REFINEMENT_STEPS if request.is_series and samples.n_classes == 1 else 0
     elif samples.n_classes > 1:
         n_steps = joint_steps(request, samples)
     else:
@@ -170,8 +194,8 @@ def _refinement_settings(
         linear_weight = 1 / _UNIT_DISTORTION_PENALTY * request["distortion_penalty"]
     return RefinementSettings(
         noise=noise,
-        image_shape=flow.image_shape,
-        warp=request.choose("image_shift", 0) / request.shorter_side,
+        grid=flow.grid,
+        warp=request.choose("image_shift", 0) / request.side,
         linear_reconstruction_weight=linear_weight,
         class_separation=flow.class_separation,
     )

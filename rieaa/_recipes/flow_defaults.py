@@ -19,9 +19,13 @@ _PAPER_LEARNING_RATE = 1e-3
 # The flow that learns from deformations is as small as keeps paths sharp, to train in a minute.
 _DEFORMATION_COUPLING_STEPS = 2
 _DEFORMATION_WIDTH = 32
-_DEFORMATION_EPOCHS = 18
-_DEFORMATION_BATCH_SIZE = 12
-_DEFORMATION_LEARNING_RATE = 3e-3
+_IMAGE_EPOCHS = 18
+_IMAGE_BATCH_SIZE = 12
+_IMAGE_LEARNING_RATE = 3e-3
+# A series has few points, so a larger batch costs little more, and needs fewer and longer steps.
+_SERIES_EPOCHS = 8
+_SERIES_BATCH_SIZE = 24
+_SERIES_LEARNING_RATE = 6e-3
 
 # The hidden width of the table flow. A wider one lowers the error only where there are both
 # features and samples to fill it.
@@ -58,7 +62,7 @@ def flow_settings(request: Request, samples: Samples) -> FlowSettings:
         kind=request.flow_kind,
         is_convolutional=request.flow_is_convolutional,
         learns_from_deformations=False,
-        image_shape=request.image_shape,
+        grid=request.grid,
         n_coupling_steps=choose("flow_steps", n_coupling_steps, paper=_PAPER_COUPLING_STEPS),
         hidden_width=width,
         n_scales=request["n_scales"],
@@ -73,14 +77,18 @@ def flow_settings(request: Request, samples: Samples) -> FlowSettings:
     )
     if not request.learns_from_deformations:
         return settings
+    if request.is_series:
+        n_epochs, size, rate = _SERIES_EPOCHS, _SERIES_BATCH_SIZE, _SERIES_LEARNING_RATE
+    else:
+        n_epochs, size, rate = _IMAGE_EPOCHS, _IMAGE_BATCH_SIZE, _IMAGE_LEARNING_RATE
     return replace(
         settings,
         learns_from_deformations=True,
         n_coupling_steps=choose("flow_steps", _DEFORMATION_COUPLING_STEPS),
         hidden_width=choose("flow_width", _DEFORMATION_WIDTH),
-        n_epochs=choose("max_iter", _DEFORMATION_EPOCHS),
-        batch_size=choose("batch_size", _DEFORMATION_BATCH_SIZE),
-        learning_rate=choose("learning_rate", _DEFORMATION_LEARNING_RATE),
+        n_epochs=choose("max_iter", n_epochs),
+        batch_size=choose("batch_size", size),
+        learning_rate=choose("learning_rate", rate),
     )
 
 

@@ -32,6 +32,12 @@ _IMAGE_STEPS_PER_ROOT_SAMPLE = 10
 # them less like real images.
 _IMAGE_WARP = 0.09
 
+# The class of a series often depends on when something happens, so it is warped less.
+_SERIES_WARP = 0.05
+_SERIES_BATCH_SIZE = 48
+# The ridge reads thousands of filters' outputs for each series. This bounds their memory.
+_MAX_SERIES_SAMPLES = 8000
+
 # Joint training takes a base number of steps and one for each sample, up to a bound on its time.
 _JOINT_BASE_STEPS = 15
 _MAX_JOINT_STEPS = 100
@@ -42,7 +48,7 @@ def head_settings(request: Request, samples: Samples, flow_schedule: Schedule) -
     max_samples = max_resident_samples(samples.table.X, samples.n_classes)
     schedule = replace(flow_schedule, batch_size=batch_size(request, samples, USUAL_BATCH_SIZE))
     n_joint_steps = joint_steps(request, samples)
-    side = request.shorter_side
+    side = request.side
     if side <= _MAX_TABLE_SIDE:
         n_steps = _within_max_iter(request, _table_steps(len(samples)))
         return HeadSettings(
@@ -51,16 +57,22 @@ def head_settings(request: Request, samples: Samples, flow_schedule: Schedule) -
             joint_schedule=replace(
                 flow_schedule, n_steps=n_joint_steps, learning_rate=_TABLE_JOINT_LEARNING_RATE
             ),
-            image_shape=None,
+            grid=None,
             warp=0.0,
         )
     schedule = replace(schedule, learning_rate=_IMAGE_LEARNING_RATE)
+    warp = _IMAGE_WARP
+    if request.is_series:
+        warp = _SERIES_WARP
+        max_samples = min(max_samples, _MAX_SERIES_SAMPLES)
+        head_batch_size = batch_size(request, samples, _SERIES_BATCH_SIZE)
+        schedule = replace(schedule, batch_size=head_batch_size)
     return HeadSettings(
         max_samples=max_samples,
         schedule=replace(schedule, n_steps=_within_max_iter(request, _image_steps(len(samples)))),
         joint_schedule=replace(schedule, n_steps=n_joint_steps),
-        image_shape=request.image_shape,
-        warp=request.choose("image_shift", _IMAGE_WARP * side, paper=0) / side,
+        grid=request.grid,
+        warp=request.choose("image_shift", warp * side, paper=0) / side,
     )
 
 

@@ -9,9 +9,11 @@ from typing import Any
 from torch import nn
 
 from rieaa._hulls import HULLS, Hull
-from rieaa._numerics.images import ImageShape
+from rieaa._inputs.series import grid_of
+from rieaa._numerics.grid import Grid
 
-# In a smaller image a stroke is about one pixel wide, which leaves no room for a deformation.
+# On a smaller grid a stroke or a peak is about one point wide, which leaves no room for a
+# deformation.
 _MIN_DEFORMABLE_SIDE = 12
 # Stands for "as in the default recipe". None cannot, because it is a valid value.
 _SAME = object()
@@ -22,6 +24,7 @@ class Request:
     """The estimator's parameters, some of which are still "auto"."""
 
     params: Mapping[str, Any]
+    n_features: int
 
     def __getitem__(self, name: str) -> Any:
         return self.params[name]
@@ -50,24 +53,29 @@ class Request:
         return HULLS["curved" if self.hull_name == "auto" else self.hull_name]
 
     @property
-    def image_shape(self) -> ImageShape | None:
-        """How a sample folds into an image, if it does."""
-        return None if self["image_shape"] is None else ImageShape.of(self["image_shape"])
+    def grid(self) -> Grid | None:
+        """How a sample folds into an image or a series, if it does."""
+        return grid_of(self.params, self.n_features)
 
     @property
-    def shorter_side(self) -> int:
-        """The shorter side of the images in pixels, or 1 for a table."""
-        return 1 if self.image_shape is None else self.image_shape.shorter_side
+    def is_series(self) -> bool:
+        """Whether the samples are series."""
+        return self["series_shape"] is not None
 
     @property
-    def has_deformable_images(self) -> bool:
-        """Whether the samples are images that are large enough to be deformed."""
-        return self.shorter_side >= _MIN_DEFORMABLE_SIDE
+    def side(self) -> int:
+        """The length of the series, the shorter side of the images, or 1 for a table."""
+        return 1 if self.grid is None else self.grid.side
+
+    @property
+    def is_deformable(self) -> bool:
+        """Whether the samples are images or series that are large enough to be deformed."""
+        return self.side >= _MIN_DEFORMABLE_SIDE
 
     @property
     def learns_from_deformations(self) -> bool:
-        """Whether the flow is trained on deformed images, and not by likelihood."""
-        if self.follows_paper or not self.has_deformable_images:
+        """Whether the flow is trained on deformed samples, and not by likelihood."""
+        if self.follows_paper or not self.is_deformable:
             return False
         if self["flow"] == "auto":
             return self.hull.learns_from_deformations
@@ -78,12 +86,12 @@ class Request:
         """The name of the built-in flow, or the user's module."""
         if self["flow"] != "auto":
             return self["flow"]
-        is_published_image_fit = self.follows_paper and self.image_shape is not None
-        return "multiscale" if is_published_image_fit or self.learns_from_deformations else "mlp"
+        is_published_on_grid = self.follows_paper and self.grid is not None
+        return "multiscale" if is_published_on_grid or self.learns_from_deformations else "mlp"
 
     @property
     def flow_is_convolutional(self) -> bool:
-        """Whether the flow has convolutions. A user's flow for images is taken to have them."""
+        """Whether the flow has convolutions. A user's flow on a grid is taken to have them."""
         if isinstance(self.flow_kind, nn.Module):
-            return self.image_shape is not None
+            return self.grid is not None
         return self.flow_kind == "multiscale"

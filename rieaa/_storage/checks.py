@@ -71,6 +71,8 @@ def check_contents(params: dict[str, Any], state: dict[str, Any]) -> None:
     if isinstance(model.structure, Tree):
         _check_tree(model.structure.parents, n_tips=n_archetypes)
     _require(isinstance(model.density, Gaussians | StarDensity), "the density")
+    if model.short_gaps is not None:
+        _require(n_features % model.short_gaps.n_timepoints == 0, "the length of the series")
     _check_networks_run(model)
 
 

@@ -24,7 +24,7 @@ from rieaa._storage.encoding import BIT_GENERATORS, Decoder, Encoder
 from rieaa._version import __version__
 
 FORMAT = "rieaa"
-VERSION = 5
+VERSION = 6
 
 # Building and running a model from damaged contents can raise any of these.
 _DAMAGE_ERRORS = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError)
@@ -107,6 +107,8 @@ def _storable_params(params: dict[str, Any]) -> dict[str, Any]:
     storable = dict(params)
     if params["image_shape"] is not None and not isinstance(params["image_shape"], list):
         storable["image_shape"] = tuple(int(size) for size in params["image_shape"])
+    if np.ndim(params["series_shape"]) > 0 and not isinstance(params["series_shape"], list):
+        storable["series_shape"] = tuple(int(size) for size in params["series_shape"])
     if params["archetypes"] is not None:
         storable["archetypes"] = np.array(tensor_to_numpy(params["archetypes"]), dtype=np.float64)
     if hasattr(params["memory"], "cache"):

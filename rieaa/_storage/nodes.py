@@ -23,13 +23,16 @@ from rieaa._fitted.class_head import (
     SoftClip,
 )
 from rieaa._fitted.constraints import Constraints
+from rieaa._fitted.filters import Filters
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
 from rieaa._numerics.factors import Factors
+from rieaa._numerics.gaps import ShortGaps
 from rieaa._numerics.layouts import Layout, Shape
 from rieaa._numerics.tree import Tree
 from rieaa.flows._base import Affine, Chain, Foreign, InFloat32, LearnedAffine, Standardise
+from rieaa.flows._even_odd import EvenOddCoupling
 from rieaa.flows._image import ChannelsLast, Level
 from rieaa.flows._light import EvenSides
 from rieaa.flows._parity import ParityCoupling
@@ -40,7 +43,7 @@ _POSITIVE_NUMBER = Shape(positive=True)
 
 STORED_TYPES = {
     # The model, and what it knows about the features.
-    "model_4": Layout(
+    "model_6": Layout(
         Model,
         units=None,
         chart=None,
@@ -53,7 +56,9 @@ STORED_TYPES = {
         calibration=None,
         constraints=None,
         structure=None,
+        short_gaps=None,
     ),
+    "short_gaps": Layout(ShortGaps, n_timepoints=_POSITIVE_NUMBER, max_length=Shape()),
     "tree": Layout(
         Tree,
         parents=Shape("n_edges"),
@@ -73,14 +78,22 @@ STORED_TYPES = {
         ranges=Shape(2, "n_features"),
     ),
     # The class head.
-    "lift_4": Layout(
+    "class_head_6": Layout(
         ClassHead,
         clip=None,
         stem=None,
-        weight=Shape("n_features", "n_classes"),
+        weight=Shape("n_linear_inputs", "n_classes"),
         bias=Shape("n_classes"),
         ensemble=None,
         radius=_POSITIVE_NUMBER,
+        filters=None,
+    ),
+    "filters": Layout(
+        Filters,
+        dilations=Shape(positive=True),
+        kernels=Shape("n_dilations", "n_taps", "n_channels", "n_kernels"),
+        thresholds=Shape("n_dilations", "n_thresholds", "n_kernels"),
+        gains=Shape("n_outputs", positive=True),
     ),
     "directions": Layout(Directions, matrix=Shape("n_features", "rank")),
     "softened": Layout(
@@ -92,7 +105,7 @@ STORED_TYPES = {
     "convolutions_4": Layout(
         Convolutions,
         shape=None,
-        weights=Shape("n_outputs", "n_inputs", "kernel_size", "kernel_size"),
+        weights=Shape("n_outputs", "n_inputs", "kernel_height", "kernel_width"),
         biases=Shape("n_outputs"),
         channels_last=None,
     ),
@@ -149,7 +162,7 @@ STORED_TYPES = {
         weights=Shape("n_outputs", "n_inputs"),
         biases=Shape("n_outputs"),
     ),
-    # The layers of the flows for images.
+    # The layers of the flows for images and series.
     "channels_last": Layout(ChannelsLast, channels=None),
     "level": Layout(Level, shape=None, transform=None, deeper=None),
     "even_sides": Layout(EvenSides, shape=None, inner=None),
@@ -157,6 +170,12 @@ STORED_TYPES = {
         ParityCoupling,
         parity=None,
         weights=Shape("n_outputs", "n_inputs", 3, 3),
+        biases=Shape("n_outputs"),
+    ),
+    "even_odd_coupling": Layout(
+        EvenOddCoupling,
+        parity=None,
+        weights=Shape("n_outputs", "kernel_size", "n_inputs"),
         biases=Shape("n_outputs"),
     ),
 }

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rieaa._numerics.images import ImageShape
+from rieaa._numerics.grid import Grid
 from rieaa.flows._base import Chain, Flow, LearnedAffine
+from rieaa.flows._even_odd import new_even_odd_coupling
 from rieaa.flows._parity import KERNEL_SIZE, ParityCoupling
 
 # The number of images from which the ActNorm layers are initialised.
@@ -151,7 +152,7 @@ def multiscale_flow(
     Flow
         The untrained flow.
     """
-    image = image_shape if isinstance(image_shape, ImageShape) else ImageShape.of(image_shape)
+    image = image_shape if isinstance(image_shape, Grid) else Grid.of_images(image_shape)
 
     def levels_from(depth: int, shape: Sequence[int]) -> Flow:
         if depth == n_scales:
@@ -168,7 +169,7 @@ def multiscale_flow(
     return flow
 
 
-def with_channels_last(image: ImageShape, levels: Flow) -> Flow:
+def with_channels_last(image: Grid, levels: Flow) -> Flow:
     """Return a flow that hands images to ``levels`` with their channels last."""
     if image.channels_last:
         return Chain([levels])
@@ -176,7 +177,12 @@ def with_channels_last(image: ImageShape, levels: Flow) -> Flow:
 
 
 def new_steps(
-    squeezed: Squeezed, width: int, n_steps: int, generator: torch.Generator, light: bool = False
+    squeezed: Squeezed,
+    width: int,
+    n_steps: int,
+    generator: torch.Generator,
+    light: bool = False,
+    is_series: bool = False,
 ) -> Flow:
     """Build the transform of one level.
 
@@ -194,10 +200,11 @@ def new_steps(
         return block
 
     gain = _LIGHT_GAIN if light else 1.0
+    build_coupling = new_even_odd_coupling if is_series else new_coupling
     layers = []
     for step in range(n_steps):
         layers += linear_block()
-        layers.append(new_coupling(step % 2, [channels, width, width, channels], generator, gain))
+        layers.append(build_coupling(step % 2, [channels, width, width, channels], generator, gain))
     layers += linear_block()
     return Chain(layers)
 

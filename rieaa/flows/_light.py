@@ -1,4 +1,4 @@
-"""The default normalising flow for images: the paper's, made small enough to train in a minute."""
+"""The default flow for images and series: the paper's, made small enough to train in a minute."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from rieaa._numerics.images import ImageShape
+from rieaa._numerics.grid import Grid
 from rieaa.flows._base import Chain, Flow
 from rieaa.flows._image import Level, Squeezed, new_steps, with_channels_last
 
@@ -65,39 +65,43 @@ class EvenSides(Flow):
 
 
 def light_flow(
-    image: ImageShape, generator: torch.Generator, n_scales: int, n_steps: int, width: int
+    grid: Grid, generator: torch.Generator, n_scales: int, n_steps: int, width: int
 ) -> Flow:
     """Build the flow of Appendix D.1 without its linear couplings, starting near a permutation.
 
     The arguments are those of ``multiscale_flow``.
     """
-    widths = _hidden_widths(image, n_scales, width)
+    widths = _hidden_widths(grid, n_scales, width)
 
     def levels_from(depth: int, shape: Sequence[int]) -> Flow:
-        if depth == len(widths) or min(shape[:2]) < 2:
+        side = shape[1] if grid.is_series else min(shape[:2])
+        if depth == len(widths) or side < 2:
             return Chain()
         even_shape = _rounded_down_to_even(shape)
         if even_shape != tuple(shape):
             return EvenSides(shape, levels_from(depth, even_shape))
         squeezed = Squeezed.of(shape)
-        transform = new_steps(squeezed, widths[depth], n_steps, generator, light=True)
+        transform = new_steps(
+            squeezed, widths[depth], n_steps, generator, light=True, is_series=grid.is_series
+        )
         deeper = levels_from(depth + 1, (squeezed.height, squeezed.width, squeezed.n_passed))
         return Level(shape, transform, deeper)
 
-    return with_channels_last(image, levels_from(0, (image.height, image.width, image.channels)))
+    return with_channels_last(grid, levels_from(0, (grid.height, grid.width, grid.channels)))
 
 
-def _hidden_widths(image: ImageShape, n_scales: int, width: int) -> list[int]:
+def _hidden_widths(grid: Grid, n_scales: int, width: int) -> list[int]:
     """Return the number of hidden channels at each scale, from the finest to the coarsest.
 
     The finest scale would take most of the time, so it has half the width. Each doubling of the
     image beyond the usual side adds another such scale.
     """
-    n_doublings = max(round(math.log2(image.shorter_side / _USUAL_SIDE)), 0)
+    n_doublings = max(round(math.log2(grid.side / _USUAL_SIDE)), 0)
     half_width = max(width // 2, 1)
     return [half_width] * (n_doublings + 1) + [width] * (n_scales - 1)
 
 
 def _rounded_down_to_even(shape: Sequence[int]) -> tuple[int, int, int]:
+    """Make both sides even. A series keeps its one row."""
     height, width, channels = shape
-    return height - height % 2, width - width % 2, channels
+    return max(height - height % 2, 1), width - width % 2, channels

@@ -51,7 +51,7 @@ class ParityCoupling(Flow):
         """Apply a single convolution, with a mask on the kernel in place of one on the images."""
         # Around a moving pixel, the four taps of a cross read all resting pixels and no others.
         cross = self.weights[0] * _checkerboard(KERNEL_SIZE, KERNEL_SIZE, 1, x)
-        shift = convolve(x.permute(0, 3, 1, 2), cross, self.biases[0], padding=1)
+        shift = convolve(x.permute(0, 3, 1, 2), cross, self.biases[0])
         return shift.permute(0, 2, 3, 1)
 
     def _non_linear_shift(self, resting: Tensor) -> Tensor:
@@ -67,7 +67,7 @@ class ParityCoupling(Flow):
         for weight, bias in hidden_layers:
             doubled_weight = (2 * gain * weight).to(dtype)
             doubled_bias = (2 * bias).to(dtype)
-            hidden = convolve(hidden, doubled_weight, doubled_bias, padding=1).sigmoid_() - 0.5
+            hidden = convolve(hidden, doubled_weight, doubled_bias).sigmoid_() - 0.5
             gain = 2
 
         # The last layer is only computed at the two pixels of each 2×2 block that move.
@@ -75,7 +75,7 @@ class ParityCoupling(Flow):
             hidden = functional.pad(hidden, (0, width % 2, 0, height % 2))
         block_weight = (gain * self._block_kernel(last_weight)).to(dtype)
         block_bias = last_bias.repeat(2).to(dtype)
-        blocks = convolve(hidden, block_weight, block_bias, stride=2, padding=1).to(resting.dtype)
+        blocks = convolve(hidden, block_weight, block_bias, stride=2).to(resting.dtype)
 
         # The axes become (image, row of blocks, row within the block, column of blocks, channel).
         by_row = blocks.unflatten(1, (2, channels)).permute(0, 3, 1, 4, 2)

@@ -243,9 +243,18 @@ def _refit(
         # The model's own fit has already warned about these data.
         warnings.simplefilter("ignore", UserWarning)
         # Repeating samples is the same as weighting them, and a subclass may take no sample_weight.
-        estimator.fit(X[drawn], None if y is None else y[drawn])
+        estimator.fit(_resampled(X, drawn), None if y is None else y[drawn])
     drawn_to_original = Mixtures.of_single(drawn).as_matrix(X.shape[0])
     return _Fit.of(estimator, X, estimator.archetype_sources_ @ drawn_to_original)
+
+
+def _resampled(X: SampleMatrix, drawn: Indices) -> SampleMatrix:
+    """Return the drawn samples. A feature that none of them observes gets its mean in all of X."""
+    resample = X[drawn]
+    if isinstance(resample, np.ndarray):
+        unobserved = np.isnan(resample).all(axis=0) & ~np.isnan(X).all(axis=0)
+        resample[:, unobserved] = np.nanmean(X[:, unobserved], axis=0)
+    return resample
 
 
 def _allowed_matches(original: _Fit, refit: _Fit, is_labelled: bool) -> Mask:

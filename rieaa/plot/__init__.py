@@ -11,8 +11,9 @@ from importlib.util import find_spec
 if find_spec("matplotlib") is None:
     raise ImportError("rieaa.plot needs matplotlib. Install it with: pip install matplotlib")
 
-from rieaa.plot._archetypes import archetype_curves, archetype_profiles
+from rieaa.plot._archetypes import archetype_profiles
 from rieaa.plot._class_weights import class_weights
+from rieaa.plot._curves import archetype_curves
 from rieaa.plot._enrichment import enrichment
 from rieaa.plot._explanation import explanation
 from rieaa.plot._geometry import hull, latent_star

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from numbers import Real
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.arrays import Indices
 from rieaa.inspection._formatting import format_value
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
@@ -20,10 +19,7 @@ from rieaa.plot._style import (
     MAX_LABELS,
     MAX_TICKS,
     axes_or_new,
-    group_colours,
     heat_map,
-    label_ticks,
-    side_legend,
     write_in_cells,
 )
 
@@ -131,70 +127,3 @@ def _cell_texts(
             span = f"{format_value(low)} to {format_value(high)}".replace(" million", "M")
             texts[i][position] = f"{format_value(value)}\n({span})"
     return texts
-
-
-def archetype_curves(
-    model: BaseEstimator,
-    X: ArrayLike,
-    *,
-    names: Sequence[Hashable] | None = None,
-    stability: Stability | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """Draw each archetype as a line over the columns of X, for spectra and time courses.
-
-    The columns keep their order, and categorical ones are left out.
-
-    Parameters
-    ----------
-    model : estimator
-        A fitted model, Pipeline or search.
-    X : DataFrame or array-like of shape (n_samples, n_features)
-        The samples, in the form that ``model`` accepts.
-    names : sequence, optional
-        A name for each archetype.
-    stability : Stability, optional
-        The result of :func:`rieaa.inspection.bootstrap_stability`. Its ranges are drawn as bands.
-    ax : matplotlib.axes.Axes, optional
-        The axes to draw on. By default a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
-    """
-    located = ModelInPipeline.find(model)
-    labels = archetype_names(located, names)
-    profiles = Profiles.of(located, X)
-    shown = np.flatnonzero(~profiles.is_categorical)
-    if len(shown) == 0:
-        raise ValueError("X has no column of numbers to draw; see archetype_profiles.")
-    column_names = [profiles.column_names[j] for j in shown]
-    curves = profiles.values[:, shown].astype(np.float64)
-    ranges = None if stability is None else ranges_as_array(stability, len(labels), column_names)
-
-    ax = axes_or_new(ax, figsize=(8, 4.2))
-    coordinates = _as_coordinates(column_names)
-    positions = np.arange(len(shown)) if coordinates is None else coordinates
-    lines = []
-    for i, colour in enumerate(group_colours(len(labels))):
-        (line,) = ax.plot(positions, curves[i], color=colour, lw=2)
-        lines.append(line)
-        if ranges is not None:
-            _, lows, highs = ranges[i].T
-            ax.fill_between(positions, lows, highs, color=colour, alpha=0.2, lw=0)
-
-    if coordinates is None:
-        label_ticks(ax.xaxis, column_names)
-    ax.set_xlabel("column")
-    ax.set_ylabel("value" if ranges is None else "value (bands: range over refits)")
-    side_legend(ax, lines, labels, "archetype")
-    return ax
-
-
-def _as_coordinates(column_names: list[Hashable]) -> Array | None:
-    """Return the names as an array if they are rising numbers, such as wavelengths or hours."""
-    if not all(isinstance(name, Real) for name in column_names):
-        return None
-    coordinates = np.array(column_names)
-    return coordinates if (np.diff(coordinates) > 0).all() else None

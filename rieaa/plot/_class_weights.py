@@ -18,7 +18,7 @@ from rieaa.inspection._shapley import shapley_values
 from rieaa.inspection._steps import find_categorical
 from rieaa.inspection._table import MISSING, Mask, UserData, UserTable, as_batch_of_one, is_table
 from rieaa.inspection._undoing import undo_steps
-from rieaa.plot._images import draw_images, pixel_range, require_image_shape
+from rieaa.plot._images import draw_samples, is_on_grid
 from rieaa.plot._labels import archetype_names, archetype_title, class_title
 from rieaa.plot._style import BLUE, LITERAL_TEXT, axes_or_new, label_ticks, write_in_cells
 
@@ -92,11 +92,10 @@ def class_weights(
         [view.imputations(sample), located.estimator.archetypes_[shown], view.projections(sample)]
     )
     inset = ax.inset_axes(_INSET_BOUNDS)
-    if view.image_shape is None:
-        _draw_as_table(inset, located, x, points, predicted)
+    if is_on_grid(located):
+        draw_samples(located, {"": located.inverse_if_exact(points)}, inset)
     else:
-        images = located.inverse_if_exact(points)
-        draw_images({"": images}, require_image_shape(located), pixel_range(located), inset)
+        _draw_as_table(inset, located, x, points, predicted)
 
     terms = [f"{weights[i]:.2f} ×\n{archetype_title(labels[i])}" for i in shown]
     titles = ["this row", *terms, "their mixture"]

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.images import ImageShape
+from rieaa._numerics.grid import Grid
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.plot._labels import archetype_names
+from rieaa.plot._series import draw_series
 from rieaa.plot._style import LITERAL_TEXT, axes_or_new, label_ticks
 
 # These quantiles become black and white if the range of the data is not known. Decoded images
@@ -95,16 +96,16 @@ def geodesic_strip(
     n_points: int = 10,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the iso-geodesic between two images, beneath the straight line between them.
+    """Draw the iso-geodesic between two images or series, beneath their cross-fade.
 
     Parameters
     ----------
     model : estimator
         A fitted model, Pipeline or search.
     x, y : array-like
-        The two images.
+        The two images or series.
     n_points : int, default=10
-        The number of images along the path.
+        The number of points along the path.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default a new figure is made.
 
@@ -114,17 +115,32 @@ def geodesic_strip(
         The axes that were drawn on.
     """
     located = ModelInPipeline.find(model)
-    shape = require_image_shape(located)
+    if not is_on_grid(located):
+        raise ValueError(
+            "This picture needs a model with image_shape or series_shape; see archetype_profiles."
+        )
     start = located.preprocess_sample(x)
     end = located.preprocess_sample(y)
     geodesic = located.inverse_if_exact(located.estimator.geodesic(start, end, n_points))
     straight_line = np.linspace(geodesic[0], geodesic[-1], n_points)
 
-    grid = {"linear": straight_line, "geodesic": geodesic}
-    ax = draw_images(grid, shape, pixel_range(located), ax)
+    ax = draw_samples(located, {"linear": straight_line, "geodesic": geodesic}, ax)
     ax.set_xticks([0.5, n_points / 2, n_points - 0.5], ["0", "0.5", "1"])
     ax.set_xlabel("share of the way")
     return ax
+
+
+def is_on_grid(located: ModelInPipeline) -> bool:
+    """Tell whether the model's samples are images or series."""
+    return located.view.image_shape is not None or located.view.series_shape is not None
+
+
+def draw_samples(located: ModelInPipeline, rows: Mapping[Hashable, Array], ax: Axes | None) -> Axes:
+    """Draw named rows of a model's samples, as the images or the series that they are."""
+    series_shape = located.view.series_shape
+    if series_shape is not None:
+        return draw_series(rows, series_shape, ax)
+    return draw_images(rows, require_image_shape(located), pixel_range(located), ax)
 
 
 def image_rows(
@@ -149,12 +165,12 @@ def image_rows(
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    return draw_images(rows, ImageShape.of(image_shape), value_range=None, ax=ax)
+    return draw_images(rows, Grid.of_images(image_shape), value_range=None, ax=ax)
 
 
 def draw_images(
     rows: Mapping[Any, ArrayLike],
-    shape: ImageShape,
+    shape: Grid,
     value_range: tuple[float, float] | None,
     ax: Axes | None,
 ) -> Axes:
@@ -180,7 +196,7 @@ def draw_images(
     return ax
 
 
-def _tile(grid: list[Array], shape: ImageShape, black: float, white: float) -> Array:
+def _tile(grid: list[Array], shape: Grid, black: float, white: float) -> Array:
     """Lay out images with white borders, as (n_rows, tile_height, n_columns, tile_width, 3)."""
     border = max(shape.width // _PIXELS_PER_BORDER_PIXEL, 1)
     n_columns = max(len(images) for images in grid)
@@ -190,7 +206,7 @@ def _tile(grid: list[Array], shape: ImageShape, black: float, white: float) -> A
     for row, images in enumerate(grid):
         for column, image in enumerate(images):
             brightness = ((image - black) / span).clip(0, 1)
-            (channels,) = shape.to_images(brightness)
+            (channels,) = shape.fold(brightness)
             tiles[row, inside, column, inside] = _as_rgb(channels)
     return tiles
 
@@ -202,7 +218,7 @@ def _as_rgb(channels: Array) -> Array:
     return channels.mean(axis=0)[:, :, None]
 
 
-def _figsize(n_rows: int, n_columns: int, shape: ImageShape) -> tuple[float, float]:
+def _figsize(n_rows: int, n_columns: int, shape: Grid) -> tuple[float, float]:
     """Return a size in inches for a grid of images, with margins for its labels."""
     image_width = min(_MAX_GRID_INCHES / max(n_columns, n_rows), 1.0)
     width = 1 + image_width * n_columns
@@ -219,9 +235,12 @@ def pixel_range(located: ModelInPipeline) -> tuple[float, float] | None:
     return ranges.min(), ranges.max()
 
 
-def require_image_shape(located: ModelInPipeline) -> ImageShape:
+def require_image_shape(located: ModelInPipeline) -> Grid:
     """Return the shape of the model's images, and refuse a model that has none."""
     shape = located.view.image_shape
     if shape is None:
-        raise ValueError("This picture needs a model with image_shape; see archetype_profiles.")
+        raise ValueError(
+            "This picture needs a model with image_shape; see archetype_profiles, or "
+            "archetype_curves for series."
+        )
     return shape

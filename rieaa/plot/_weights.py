@@ -14,6 +14,7 @@ from sklearn.base import BaseEstimator
 from rieaa._numerics.arrays import Array, Indices
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
+from rieaa.plot._images import is_on_grid
 from rieaa.plot._labels import archetype_names
 from rieaa.plot._style import (
     LITERAL_TEXT,
@@ -210,8 +211,7 @@ def _captions(
 ) -> list[str]:
     """Return the archetypes' names. If they have none, add the columns that set each one apart."""
     labels = archetype_names(located, names)
-    are_images = located.estimator.image_shape is not None
-    if names is not None or are_images or len(labels) > _MAX_CAPTIONS:
+    if names is not None or is_on_grid(located) or len(labels) > _MAX_CAPTIONS:
         return labels
 
     profiles = Profiles.of(located, X)

@@ -39,6 +39,8 @@ FITS = {
     "labelled table": ({}, with_missing(X[:, :6]), y),
     "labelled images": ({"image_shape": (6, 6)}, X, y),
     "deformed images": ({"image_shape": (12, 13), "max_iter": 1}, *blobs(24, 12 * 13)),
+    "series": ({"series_shape": (2, 13), "max_iter": 1, "refine_steps": 3}, X[:, :26], None),
+    "labelled series": ({"series_shape": -1, "max_iter": 1}, with_missing(X[:, :12]), y),
     "star": ({"hull": "star"}, X[:, :4], y),
     "paper": ({"recipe": "paper"}, X[:, :4], None),
     "paper on images": ({"recipe": "paper", "image_shape": (6, 6), "max_iter": 2}, X, None),

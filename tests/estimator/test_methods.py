@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa._learning.training.augmentation import warped
-from rieaa._numerics.images import ImageShape
+from rieaa._numerics.grid import Grid
 from rieaa.datasets import make_tree
 from tests.helpers import Shear, assert_on_simplex, blobs, quick, shared_fit
 
@@ -85,7 +85,7 @@ def test_image_shift_moves_whole_images_and_repeats_their_edges():
     moves = list(itertools.product([0], [-1, 0, 1], [-1, 0, 1]))
     changes = torch.zeros(9, 2, 3, dtype=torch.float64)
     changes[:, :, 2] = -2 * torch.tensor(moves)[:, [2, 1]].double() / torch.tensor([5, 4])
-    moved = warped(torch.tensor(image).flatten().repeat(9, 1), ImageShape.of(image.shape), changes)
+    moved = warped(torch.tensor(image).flatten().repeat(9, 1), Grid.of_images(image.shape), changes)
     expected = [ndimage.shift(image, move, order=0, mode="nearest").ravel() for move in moves]
     assert_allclose(moved, expected, atol=1e-12)
 

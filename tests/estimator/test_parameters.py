@@ -124,8 +124,15 @@ def test_image_shape_makes_the_class_head_convolutional():
     labels = np.arange(20) % 2
     as_images = quick(1, image_shape=(8, 8), max_iter=1).fit(IMAGES, labels)
     as_table = quick(1, max_iter=1).fit(IMAGES, labels)
-    assert as_images._model.head.stem.image[:3] == (1, 8, 8)
+    assert as_images._model.head.stem.grid[:3] == (1, 8, 8)
     assert as_table._model.head.stem is None
+
+
+def test_series_shape_gives_the_flow_and_the_class_head_of_series():
+    small = {"max_iter": 1, "batch_size": 2, "flow_steps": 1, "n_scales": 1}
+    model = quick(1, series_shape=(4, -1), **small).fit(IMAGES, np.arange(20) % 2)
+    assert n_layers(model, "EvenOddCoupling") == 1
+    assert model._model.head.stem.grid[:3] == (4, 1, 16)
 
 
 def test_recipe_paper_fits_the_star_by_likelihood():

@@ -5,7 +5,7 @@ import torch
 from torch.nn import functional
 from torch.testing import assert_close
 
-from rieaa._numerics.images import ImageShape
+from rieaa._numerics.grid import Grid
 from rieaa.flows import _parity, mlp_flow, multiscale_flow
 from rieaa.flows._base import Foreign, frozen
 from rieaa.flows._image import new_coupling
@@ -15,13 +15,13 @@ from tests.helpers import Shear, shaken
 SHAPES = [(1,), (2,), (7,), (150,), (8, 8), (3, 4, 6), (5, 7), (1, 6)]
 
 
-LIGHT = [ImageShape(1, 8, 8), ImageShape(1, 7, 10), ImageShape(3, 6, 5, True), ImageShape(2, 5, 5)]
+LIGHT = [Grid(1, 8, 8), Grid(1, 7, 10), Grid(3, 6, 5, True), Grid(2, 5, 5)]
 
 
 def build(shape):
     generator = torch.Generator().manual_seed(0)
     X = 2 * torch.randn(40, math.prod(shape[:3]), generator=generator)
-    if isinstance(shape, ImageShape):
+    if isinstance(shape, Grid):
         return shaken(light_flow(shape, generator, 3, 2, 6), 0.03), X.double()
     if len(shape) == 1:
         return shaken(mlp_flow(X, generator, width=8), 0.05), X.double()

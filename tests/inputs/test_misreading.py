@@ -15,7 +15,7 @@ from sklearn.preprocessing import scale
 import rieaa
 from rieaa import DataWarning, RiemannianArchetypalAnalysis
 from rieaa._numerics.factors import Factors
-from rieaa._numerics.images import ImageShape
+from rieaa._numerics.grid import Grid
 from tests.helpers import Identity, blobs, quick, simplex
 
 X, CORNERS = simplex(200)
@@ -38,11 +38,11 @@ def flat(count=3, **params):
     ],
 )
 def test_the_channels_are_found_at_either_end(sizes, expected):
-    shape, rows = ImageShape.of(sizes), np.arange(np.prod(sizes))[None]
+    shape, rows = Grid.of_images(sizes), np.arange(np.prod(sizes))[None]
     assert shape == expected
     images = np.moveaxis(rows.reshape(sizes), -1, 0) if expected[3] else rows.reshape(expected[:3])
-    assert_array_equal(shape.to_images(rows)[0], images)
-    assert_array_equal(shape.to_flat(shape.to_images(rows)), rows)
+    assert_array_equal(shape.fold(rows)[0], images)
+    assert_array_equal(shape.flatten(shape.fold(rows)), rows)
 
 
 @pytest.mark.slow

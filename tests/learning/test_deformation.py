@@ -99,6 +99,7 @@ def test_a_broken_training_resumes(steps, tmp_path, monkeypatch):
     [{"flow": "mlp"}, {"hull": "flat"}, {"recipe": "paper"}, {"image_shape": (1, 169)}],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:image_shape=.* has a side of 1")
 def test_other_fits_of_images_are_not_trained_on_deformations(params, steps):
     brief(refine_steps=2, **params).fit(X[:12])
     assert not steps

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from rieaa._fitted.class_head import ClassHead, Convolutions, SoftClip
 from rieaa._inputs.samples import Samples
+from rieaa._learning.labels.filter_bank import new_filters
 from rieaa._learning.labels.image_network import ImageNetwork
 from rieaa._learning.labels.linear import fit_linear
 from rieaa._learning.labels.networks import Networks
 from rieaa._learning.labels.observations import Observations
-from rieaa._learning.labels.stacking import stack_with_linear
+from rieaa._learning.labels.stacking import LINEAR_FIRST, NETWORKS_FIRST, stack_with_linear
 from rieaa._learning.labels.start import new_stem, soft_clip
 from rieaa._learning.labels.table_ensemble import N_FOLDS, TableEnsemble
 from rieaa._learning.settings import HeadSettings
@@ -29,7 +30,7 @@ _FEATURE_VARIANCE_RATIO = 0.025
 # The one network for images holds out a single fold: a tenth of the samples, or about this many.
 _MIN_IMAGE_FOLDS = 10
 _IMAGE_FOLD_SIZE = 1000
-# The principal components that the networks read on wide data come from this many samples.
+# The principal components of wide data, and the filters of series, come from this many samples.
 _N_STEM_SAMPLES = 1000
 
 # Archetypes are sought among the samples that the head gives their own class with this
@@ -70,16 +71,22 @@ def train_class_head(
     observations = Observations.in_folds(samples, indices, _n_folds(settings, len(indices)), rng)
 
     # Every part of the head reads the samples with the tails of each feature drawn in.
-    clip = soft_clip(samples, settings.image_shape is not None)
+    clip = soft_clip(samples, settings.grid is not None)
     clipped = _clipped_samples(clip, samples, observations.indices)
 
-    # The linear part, whose penalty is chosen by leaving out each sample in turn.
-    linear = fit_linear(clipped.numpy(), observations, samples.n_classes)
-
-    # The networks, each of which holds out one fold.
     generator = torch.Generator().manual_seed(schedule.seed + 1)
     stem_samples = clipped[evenly_spaced(len(observations), _N_STEM_SAMPLES)]
-    stem = new_stem(stem_samples, settings.image_shape, generator)
+
+    # The linear part, whose penalty is chosen by leaving out each sample in turn.
+    filters = None
+    linear_inputs = clipped
+    if settings.grid is not None and settings.grid.is_series:
+        filters = new_filters(stem_samples, settings.grid, generator)
+        linear_inputs = in_batches(filters, clipped)
+    linear = fit_linear(linear_inputs.numpy(), observations, samples.n_classes)
+
+    # The networks, each of which holds out one fold.
+    stem = new_stem(stem_samples, settings.grid, generator)
     if stem is not None:
         stem = stem.to(samples.device)
     X = clipped.to(samples.device)
@@ -92,8 +99,9 @@ def train_class_head(
 
     # Stacking: the held-out samples decide how much each part counts.
     validation = observations[networks.held_out]
+    prior = NETWORKS_FIRST if filters is None else LINEAR_FIRST
     stacking = stack_with_linear(
-        linear.left_out[networks.held_out], networks.held_out_scores(), validation
+        linear.left_out[networks.held_out], networks.held_out_scores(), validation, prior
     )
     networks.apply_gains(stacking.gains[1:])
     # A table's networks were trained on top of some of the linear scores, which must be kept too.
@@ -105,6 +113,7 @@ def train_class_head(
         bias=as_tensor(linear_gain * linear.bias + stacking.bias, X),
         ensemble=networks.ensemble,
         radius=_class_radius(samples),
+        filters=None if filters is None else filters.to(samples.device),
     )
     return TrainedHead(head.requires_grad_(False), indices, validation, stacking.scores)
 
@@ -131,7 +140,7 @@ def confident_samples(
 
 
 def _n_folds(settings: HeadSettings, n_samples: int) -> int:
-    if settings.image_shape is None:
+    if settings.grid is None:
         return N_FOLDS
     return max(n_samples // _IMAGE_FOLD_SIZE, _MIN_IMAGE_FOLDS)
 

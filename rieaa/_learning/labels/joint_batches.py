@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from rieaa._fitted.class_head import ClassHead
-from rieaa._inputs.samples import Samples
 from rieaa._learning.draft import Draft
 from rieaa._learning.refinement import Batch, EncodedBatches
+from rieaa._numerics.arrays import Array
 from rieaa._numerics.tensors import as_tensor, in_batches
 
 
@@ -27,12 +27,12 @@ class TrainedFlowBatches:
     """Encodes each batch afresh, because the flow changes from step to step."""
 
     def __init__(
-        self, encoded: EncodedBatches, draft: Draft, head: ClassHead, samples: Samples
+        self, encoded: EncodedBatches, draft: Draft, head: ClassHead, limits: Array
     ) -> None:
         self._encoded = encoded
         self._flow = draft.flow
         self._head = head
-        self._ranges = as_tensor(samples.ranges, encoded.X)
+        self._limits = as_tensor(limits, encoded.X)
         # Linear mixtures of samples do not move with the flow, so the head reads them only once.
         self._fixed_archetypes = None
         if not draft.archetypes.in_latent_space:
@@ -44,13 +44,15 @@ class TrainedFlowBatches:
         if self._fixed_archetypes is not None:
             return batch, self._fixed_archetypes
         with torch.no_grad():
-            points = self._flow.inverse(batch.vertices).clamp(*self._ranges)
+            points = self._flow.inverse(batch.vertices).clamp(*self._limits)
         return batch, self._read(points)
 
     @torch.no_grad()
     def _read(self, points: Tensor) -> ArchetypesInHead:
-        clipped, network_inputs = self._head.read(points)
-        return ArchetypesInHead(points, network_inputs, self._head.scores(clipped, network_inputs))
+        linear_inputs, network_inputs = self._head.read(points)
+        return ArchetypesInHead(
+            points, network_inputs, self._head.scores(linear_inputs, network_inputs)
+        )
 
 
 class FixedFlowBatches:

@@ -7,6 +7,7 @@ model, shared by all classes. scikit-learn's ``LogisticRegression`` has neither 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -17,10 +18,25 @@ from rieaa._numerics.arrays import Array, softmax_and_logsumexp
 # Each class is taken to have this fraction of a sample whose label is unknown. It keeps the gains
 # finite if the classes are separable, and more of it makes the probabilities less confident.
 _SMOOTHING = 0.1
-# The precision of the prior on the networks' gains. More protects them from the noise of a few
-# held-out samples, but is slower to drop networks that are useless.
-_NETWORK_PRIOR_PRECISION = 4.0
 _SOLVER_TOL = 1e-5
+
+
+class GainPrior(NamedTuple):
+    """What is expected of the gains before the held-out samples are seen.
+
+    The linear model has ``linear_share``, and the networks divide the rest evenly. A higher
+    ``precision`` protects the gains from the noise of a few held-out samples, but is slower to drop
+    a model that is useless.
+    """
+
+    linear_share: float
+    precision: float
+
+
+# The networks of tables and images usually do well alone.
+NETWORKS_FIRST = GainPrior(linear_share=0.0, precision=4.0)
+# On series the linear model usually does better, and only a few dozen samples may be held out.
+LINEAR_FIRST = GainPrior(linear_share=0.8, precision=100.0)
 
 
 @dataclass(frozen=True)
@@ -78,16 +94,17 @@ def stack(
 
 
 def stack_with_linear(
-    linear_scores: Array, network_scores: Array, observations: Observations
+    linear_scores: Array,
+    network_scores: Array,
+    observations: Observations,
+    prior: GainPrior = NETWORKS_FIRST,
 ) -> Stacking:
-    """Stack the linear model's scores, which get the first gain, with a stack of networks' scores.
-
-    The prior is the mean of the networks alone.
-    """
+    """Stack the linear model's scores, which get the first gain, with some networks' scores."""
     n_networks, _, n_classes = network_scores.shape
     model_scores = np.concatenate([linear_scores[None], network_scores])
-    gains = np.concatenate([[0], np.full(n_networks, 1 / n_networks)])
-    return stack(model_scores, observations, gains, np.zeros(n_classes), _NETWORK_PRIOR_PRECISION)
+    network_gains = np.full(n_networks, (1 - prior.linear_share) / n_networks)
+    gains = np.concatenate([[prior.linear_share], network_gains])
+    return stack(model_scores, observations, gains, np.zeros(n_classes), prior.precision)
 
 
 def _smoothed_labels(observations: Observations, n_classes: int) -> Array:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rieaa._fitted.class_head import Convolutions, Directions, Ensemble, SoftClip
 from rieaa._inputs.samples import Samples
-from rieaa._numerics.images import ImageShape
+from rieaa._numerics.grid import Grid
 from rieaa._numerics.principal import principal_components
 from rieaa.flows._base import random_weights, zeros
 
@@ -37,6 +37,8 @@ _MAX_CHANNELS = 64
 # A first layer that skips pixels has the larger kernel, so that its windows overlap well.
 _KERNEL_SIZE = 3
 _STRIDED_FIRST_KERNEL_SIZE = 5
+# A kernel for series has about as many taps as one for images, in a single row.
+_SERIES_KERNEL_SIZE = 7
 # A ReLU halves the mean square of its inputs, which this factor on the weights makes up for.
 _RELU_GAIN = math.sqrt(2)
 
@@ -53,12 +55,12 @@ def new_ensemble(layer_sizes: list[int], n_networks: int, generator: torch.Gener
     return Ensemble(weights, biases)
 
 
-def soft_clip(samples: Samples, are_images: bool) -> SoftClip:
+def soft_clip(samples: Samples, is_on_grid: bool) -> SoftClip:
     """Return the map that centres the features, scales them alike, and draws in their tails."""
     # These are in the units of ``samples.subsample``, and converted to the flow's at the end.
     mean = torch.from_numpy(samples.summary.mean / samples.std)
     centre = torch.zeros_like(mean) if samples.standardise else mean
-    if are_images:
+    if is_on_grid:
         # Convolutions need all pixels on one scale, so the mean image is put back.
         centre = centre - (mean - mean.mean())
         reach = torch.full_like(mean, _PIXEL_REACH)
@@ -72,14 +74,14 @@ def soft_clip(samples: Samples, are_images: bool) -> SoftClip:
 
 
 def new_stem(
-    X: Tensor, image_shape: ImageShape | None, generator: torch.Generator
+    X: Tensor, grid: Grid | None, generator: torch.Generator
 ) -> Convolutions | Directions | None:
     """Return the map from samples to the networks' inputs, given some clipped ones on the CPU.
 
     A table with few features needs none.
     """
-    if image_shape is not None:
-        return _new_convolutions(image_shape, generator)
+    if grid is not None:
+        return _new_convolutions(grid, generator)
     if X.shape[1] > _MAX_FEATURES:
         return _principal_directions(X)
     return None
@@ -111,10 +113,10 @@ def _principal_directions(X: Tensor) -> Directions:
     return Directions(directions / scale)
 
 
-def _new_convolutions(image: ImageShape, generator: torch.Generator) -> Convolutions:
+def _new_convolutions(grid: Grid, generator: torch.Generator) -> Convolutions:
     """Add layers, which shrink the image and widen its channels, until it is small."""
-    n_inputs = image.channels
-    side = max(image.height, image.width)
+    n_inputs = grid.channels
+    side = max(grid.height, grid.width)
     weights: list[Tensor] = []
     while side > _MAX_OUTPUT_SIDE:
         depth = len(weights)
@@ -125,10 +127,11 @@ def _new_convolutions(image: ImageShape, generator: torch.Generator) -> Convolut
         else:
             n_outputs = min(2 * n_inputs, _MAX_CHANNELS)
             kernel_size = _KERNEL_SIZE
-        weight_shape = (n_outputs, n_inputs, kernel_size, kernel_size)
+        kernel_shape = (1, _SERIES_KERNEL_SIZE) if grid.is_series else (kernel_size, kernel_size)
+        weight_shape = (n_outputs, n_inputs, *kernel_shape)
         weights.append(_RELU_GAIN * random_weights(weight_shape, generator))
         n_inputs = n_outputs
         side = math.ceil(side / stride)
     biases = [zeros(len(weight)) for weight in weights]
-    shape = (image.channels, image.height, image.width)
-    return Convolutions(shape, weights, biases, image.channels_last)
+    shape = (grid.channels, grid.height, grid.width)
+    return Convolutions(shape, weights, biases, grid.channels_last)

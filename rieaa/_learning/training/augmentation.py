@@ -6,19 +6,19 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from rieaa._numerics.images import ImageShape
+from rieaa._numerics.grid import Grid
 
 # The shape of the affine map that warps one image.
 WARP_SHAPE = (2, 3)
 
 
-def warped(X: Tensor, shape: ImageShape, changes: Tensor) -> Tensor:
+def warped(X: Tensor, grid: Grid, changes: Tensor) -> Tensor:
     """Apply to each flat image an affine map, given as its (2, 3) difference from the identity."""
-    images = shape.to_images(X)
+    images = grid.fold(X)
     centres = _pixel_centres(images)
     linear_changes = changes[:, None, :, :2]
     translations = changes[:, None, None, :, 2]
-    return shape.to_flat(_read_at(images, centres + centres @ linear_changes + translations))
+    return grid.flatten(_read_at(images, centres + centres @ linear_changes + translations))
 
 
 def displaced(images: Tensor, field: Tensor) -> Tensor:
