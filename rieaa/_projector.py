@@ -18,8 +18,6 @@ from rieaa._hulls import Hull
 from rieaa._inputs.limits import check_result_fits, samples_per_chunk
 from rieaa._inputs.validation import check_finite
 from rieaa._numerics.arrays import Array, slices
-from rieaa._numerics.devices import repeatably_on
-from rieaa._numerics.tensors import without_gradients
 from rieaa.ram._checks import warn_unconverged
 
 # Random samples are drawn in blocks of this many values. It is fixed, so that the draw does not
@@ -89,7 +87,7 @@ class Projector:
         model = self._runner.model
         device = self._runner.device
         drawn = _empty(n_samples, self._n_features)
-        with without_gradients(), repeatably_on(device):
+        with self._runner.running(n_samples):
             for block in slices(n_samples, max(_VALUES_PER_DRAW // self._n_features, 1)):
                 drawn[block] = model.sample(len(drawn[block]), rng, device)
         return drawn
@@ -98,7 +96,7 @@ class Projector:
         """Return points along the hull's path between two samples."""
         runner = self._runner
         check_result_fits(n_points, self._n_features)
-        with without_gradients(), repeatably_on(runner.device):
+        with runner.running(n_points):
             standardised = self.hull.path(runner, runner.chunk(ends), n_points, iso)
             points = check_finite(runner.model.unstandardise(standardised))
         return runner.model.clip(points, widened_to=ends)
@@ -136,7 +134,7 @@ class Projector:
     ) -> Array:
         """Write the result of each chunk to ``out``, and warn once if any did not converge."""
         converged = np.empty(len(out), dtype=bool)
-        for chunk, result in map_chunks(task, X, chunk_size, self._runner.device, self.n_jobs):
+        for chunk, result in map_chunks(task, X, chunk_size, self._runner, self.n_jobs):
             out[chunk] = result.values
             converged[chunk] = result.converged
         warn_unconverged(converged, name)

@@ -29,6 +29,7 @@ from rieaa._learning.split import Split
 from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.grid import Grid
 from rieaa._numerics.tensors import as_array, in_batches, without_gradients
+from rieaa._numerics.threads import is_large, threads_for
 
 # Samples that have passed validation, of shape (n_samples, n_features).
 SampleMatrix: TypeAlias = np.ndarray | sparse.csr_array | sparse.csr_matrix
@@ -173,9 +174,13 @@ class ModelView:
             return _gaussian_shadows(density, plane, circle)
         return _star_shadows(density, plane, circle, latent, self.latent_archetypes())
 
-    @without_gradients()
     def hull_score(self, X: SampleMatrix, archetype_indices: Indices) -> float:
         """Score the hull of some archetypes. The noise around it is fitted to X itself."""
+        large_work = self._estimator._model.is_large_work(X.shape[0])
+        with without_gradients(), threads_for(large_work):
+            return self._hull_score(X, archetype_indices)
+
+    def _hull_score(self, X: SampleMatrix, archetype_indices: Indices) -> float:
         estimator = self._estimator
         model = estimator._model
         if isinstance(X, np.ndarray):
@@ -201,8 +206,9 @@ class ModelView:
 
 def classical_archetypes(X: Array, n_archetypes: int, seed: int) -> Array:
     """Run classical archetypal analysis from one start, without the estimator's other steps."""
-    samples = WeightedSamples(X, np.ones(len(X)))
-    (mixtures,) = find_archetypes([samples], [n_archetypes], 1, seed)
+    with threads_for(is_large(*X.shape)):
+        samples = WeightedSamples(X, np.ones(len(X)))
+        (mixtures,) = find_archetypes([samples], [n_archetypes], 1, seed)
     return mixtures.apply(X)
 
 

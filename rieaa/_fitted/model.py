@@ -20,7 +20,8 @@ from rieaa._numerics.factors import Factors
 from rieaa._numerics.gaps import ShortGaps
 from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array, in_batches
-from rieaa.flows._base import Chain, Standardise
+from rieaa._numerics.threads import is_large
+from rieaa.flows._base import Chain, Standardise, precision
 from rieaa.geometry import PullbackGeometry
 from rieaa.radial import StarChart
 
@@ -106,6 +107,10 @@ class Model:
         """Return the class head on a device."""
         return self._on_device("head", device)
 
+    def is_large_work(self, n_samples: int) -> bool:
+        """Tell whether passing this many samples through the flow gains from several threads."""
+        return is_large(n_samples, len(self.mean), self._convolves_images)
+
     def geometry(self) -> PullbackGeometry:
         """Return the geometry of samples in the user's units."""
         flow = Chain([self.units, self.chart.flow])
@@ -173,6 +178,11 @@ class Model:
         if device == "cpu":
             return module
         return self.cached((name, device), lambda: copy.deepcopy(module).to(device))
+
+    @lazy
+    def _convolves_images(self) -> bool:
+        # No other flow is kept in float32.
+        return precision(self.chart.flow) == torch.float32
 
     @lazy
     def _cache(self) -> dict[Hashable, Any]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -9,7 +11,9 @@ from torch import Tensor
 from rieaa._fitted.chunk import Chunk
 from rieaa._fitted.model import Model
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.tensors import as_tensor, in_batches
+from rieaa._numerics.devices import repeatably_on
+from rieaa._numerics.tensors import as_tensor, in_batches, without_gradients
+from rieaa._numerics.threads import threads_for
 from rieaa.geometry import PullbackGeometry
 from rieaa.ram._descent import SolverSettings
 from rieaa.ram._hull import GeodesicHull
@@ -28,6 +32,13 @@ class ModelRunner:
     model: Model
     device: str
     solver: SolverSettings
+
+    @contextmanager
+    def running(self, n_samples: int) -> Iterator[None]:
+        """Set torch and BLAS up for applying the model to this many samples at once."""
+        large_work = self.model.is_large_work(n_samples)
+        with without_gradients(), repeatably_on(self.device), threads_for(large_work):
+            yield
 
     def chunk(self, X: Array) -> Chunk:
         """Prepare some dense samples."""

@@ -11,10 +11,9 @@ from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 
 from rieaa._fitted.chunk import Result
+from rieaa._fitted.runner import ModelRunner
 from rieaa._inputs.table import dense
 from rieaa._numerics.arrays import Array, slices
-from rieaa._numerics.devices import repeatably_on
-from rieaa._numerics.tensors import without_gradients
 
 # What to compute for some dense samples.
 Task = Callable[[Array], Result]
@@ -25,14 +24,14 @@ _MAX_CHUNKS_PER_BATCH = 8
 
 
 def map_chunks(
-    task: Task, X: Any, max_chunk_size: int, device: str, n_jobs: int | None
+    task: Task, X: Any, max_chunk_size: int, runner: ModelRunner, n_jobs: int | None
 ) -> Iterator[tuple[slice, Result]]:
     """Cut X, dense or sparse, into chunks, and yield each one's position with its result."""
-    n_workers = _n_workers(device, n_jobs)
+    n_workers = _n_workers(runner.device, n_jobs)
     chunks = _even_chunks(X.shape[0], max_chunk_size, n_workers)
     if n_workers == 1 or len(chunks) == 1:
         for chunk in chunks:
-            yield chunk, _run(task, X[chunk], device)
+            yield chunk, _run(task, X[chunk], runner)
         return
 
     batch_size = min(_MAX_CHUNKS_PER_BATCH, math.ceil(len(chunks) / n_workers))
@@ -40,7 +39,7 @@ def map_chunks(
         # Each round gives every worker one batch.
         for this_round in slices(len(chunks), batch_size * n_workers):
             sent = chunks[this_round]
-            results = parallel(delayed(_run)(task, X[chunk], device) for chunk in sent)
+            results = parallel(delayed(_run)(task, X[chunk], runner) for chunk in sent)
             yield from zip(sent, results, strict=True)
 
 
@@ -48,8 +47,9 @@ def _n_workers(device: str, n_jobs: int | None) -> int:
     if device != "cpu":
         # Each process would open a context of its own on the GPU, only to wait for the others.
         return 1
-    if n_jobs is None and get_active_backend()[0].nesting_level:
-        # Inside a search, Dask would take None for the whole cluster, which is busy already.
+    _, configured_n_jobs = get_active_backend()
+    if n_jobs is None and configured_n_jobs is None:
+        # Dask would take None for the whole cluster, which is busy already inside a search.
         return 1
     return effective_n_jobs(n_jobs)
 
@@ -60,6 +60,6 @@ def _even_chunks(n_samples: int, max_chunk_size: int, n_workers: int) -> list[sl
     return slices(n_samples, math.ceil(n_samples / n_chunks))
 
 
-def _run(task: Task, X: Any, device: str) -> Result:
-    with without_gradients(), repeatably_on(device):
+def _run(task: Task, X: Any, runner: ModelRunner) -> Result:
+    with runner.running(X.shape[0]):
         return task(dense(X))

@@ -98,5 +98,5 @@ def _warn_if_class_weights_are_unused(settings: Settings) -> None:
         warnings.warn(
             "class_weight has no effect, as this fit has no class head to shift: the flat hull and "
             "the paper's recipe classify by their archetypes alone.",
-            stacklevel=5,
+            stacklevel=6,
         )

@@ -11,6 +11,7 @@ from torch import nn
 from rieaa._hulls import HULLS, Hull
 from rieaa._inputs.series import grid_of
 from rieaa._numerics.grid import Grid
+from rieaa._numerics.threads import is_large
 
 # On a smaller grid a stroke or a peak is about one point wide, which leaves no room for a
 # deformation.
@@ -95,3 +96,8 @@ class Request:
         if isinstance(self.flow_kind, nn.Module):
             return self.grid is not None
         return self.flow_kind == "multiscale"
+
+    def is_large_work(self, n_samples: int) -> bool:
+        """Tell whether work on this many samples at once gains from several threads."""
+        convolves_images = self.flow_is_convolutional and not self.is_series
+        return is_large(n_samples, self.n_features, convolves_images)

@@ -10,8 +10,13 @@ from rieaa._numerics.arrays import Array, Indices, slices
 from rieaa.inspection._table import Cells, Mask, as_level
 
 # Each column costs a prediction for every background sample. So a wider table is first screened
-# down to this many columns, at two predictions for each.
+# down to this many columns.
 _MAX_COLUMNS = 80
+# Screening costs two predictions for each column that it tests. Beyond this many columns it first
+# tests groups of them, and keeps one in a few, until no more than this many columns are left.
+_MAX_SCREENED_COLUMNS = 640
+_N_GROUPS = 240
+_GROUPS_PER_KEPT_GROUP = 3
 # Cells in one call of the predictor, which bounds the memory.
 _MAX_CELLS_PER_CALL = 2**21
 
@@ -64,22 +69,50 @@ def _draw_subsets(n_subsets: int, n_columns: int) -> Mask:
 def _screen_columns(predict: Predictor, hybrid: Cells, sample: Cells, background: Cells) -> Indices:
     """Return the columns that seem to matter most, judged on a single hybrid.
 
-    A column's importance is the change in the prediction between the sample's cell and another
-    one, times the share of background samples that differ from the sample there.
+    The importance of some columns is the change in the prediction between the sample's cells and
+    other ones, times the share of background samples that differ from the sample there.
     """
+    differs = _differs(background, sample)
+    shares = differs.mean(axis=0)
+    other_cells = background[differs.argmax(axis=0), np.arange(len(sample))]
+
+    def importances(groups: list[Indices]) -> Array:
+        with_own = _predict_with_groups_replaced(predict, hybrid, groups, sample)
+        with_other = _predict_with_groups_replaced(predict, hybrid, groups, other_cells)
+        return np.abs(with_own - with_other) * [shares[group].max() for group in groups]
+
+    columns = np.flatnonzero(shares)
+    rng = np.random.default_rng(0)
+    while len(columns) > _MAX_SCREENED_COLUMNS:
+        groups = np.array_split(rng.permutation(columns), _N_GROUPS)
+        ranking = np.argsort(-importances(groups), kind="stable")
+        kept = ranking[: _N_GROUPS // _GROUPS_PER_KEPT_GROUP]
+        columns = np.concatenate([groups[number] for number in kept])
+
+    by_column = np.zeros(len(sample))
+    by_column[columns] = importances(list(columns[:, None]))
+    return np.sort(np.argsort(-by_column, kind="stable")[:_MAX_COLUMNS])
+
+
+def _differs(background: Cells, sample: Cells) -> Mask:
+    """Mark the cells that differ from the sample's. Two missing values count as equal."""
+    if background.dtype != object and sample.dtype != object:
+        return (background != sample) & ~(np.isnan(background) & np.isnan(sample))
     as_levels = np.vectorize(as_level, otypes=[object])
-    differs = as_levels(background) != as_levels(sample)
-    columns = np.flatnonzero(differs.any(axis=0))
-    first_to_differ = differs.argmax(axis=0)[columns]
+    return as_levels(background) != as_levels(sample)
 
-    def predict_with(cells: Cells) -> Array:
-        rows = np.zeros_like(columns)
-        return _predict_with_one_cell_changed(predict, hybrid[None], rows, columns, cells)
 
-    changes = predict_with(sample[columns]) - predict_with(background[first_to_differ, columns])
-    importances = differs.mean(axis=0)
-    importances[columns] *= np.abs(changes)
-    return np.sort(np.argsort(-importances, kind="stable")[:_MAX_COLUMNS])
+def _predict_with_groups_replaced(
+    predict: Predictor, row: Cells, groups: list[Indices], new_cells: Cells
+) -> Array:
+    """For each group of columns, predict a copy of ``row`` that has ``new_cells`` in them."""
+    predictions = np.empty(len(groups))
+    for batch in slices(len(groups), max(_MAX_CELLS_PER_CALL // len(row), 1)):
+        copies = np.tile(row, (len(groups[batch]), 1))
+        for copy, group in zip(copies, groups[batch], strict=True):
+            copy[group] = new_cells[group]
+        predictions[batch] = predict(copies)
+    return predictions
 
 
 def _predict_with_one_cell_changed(

@@ -58,8 +58,13 @@ if __name__ == "__main__":
     compare("loky", serial)
     options = {"host": "127.0.0.1", "dashboard_address": None}
     with Client(n_workers=2, threads_per_worker=1, **options) as client:
+        with joblib.parallel_config(backend="dask"):
+            search(make_curved_tree(40, random_state=0).data, None, None, n_jobs=2)
+        scoring_tasks = " ".join(client.cluster.scheduler.task_prefixes)
         compare("dask", serial)
         tasks = " ".join(client.cluster.scheduler.task_prefixes)
-    # The searches' fits went to the cluster, but their restarts were not sent back to it.
+    # The searches' fits went to the cluster, but their restarts and their scoring were not sent
+    # back to it.
     assert "_fit_and_score" in tasks
     assert "_restart" not in tasks
+    assert "_run" not in scoring_tasks

@@ -1,0 +1,96 @@
+"""Use several threads only for work that is large enough to gain from them.
+
+The threads of torch and of BLAS wait for each other after every operation. On small arrays that
+costs more than they save, and on a busy machine it can make a call ten times slower. So small work
+runs on one thread, and large work on as many as the user had allowed when the call began.
+
+torch keeps a number for each thread of the program, whereas BLAS has one for the whole process.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import torch
+from threadpoolctl import ThreadpoolController
+
+# Work on this many values, or more, is large. With fewer, threads gain little on an idle machine
+# and lose much on a busy one.
+_MIN_LARGE_VALUES = 2**18
+# A convolution does about this many times as much work for each value of an image.
+_CONVOLUTION_FACTOR = 256
+
+
+def is_large(n_samples: int, n_features: int, convolves_images: bool = False) -> bool:
+    """Tell whether operations on an array of this shape gain from several threads."""
+    work_per_value = _CONVOLUTION_FACTOR if convolves_images else 1
+    return n_samples * n_features * work_per_value >= _MIN_LARGE_VALUES
+
+
+@contextmanager
+def threads_for(large_work: bool) -> Iterator[None]:
+    """Run on the user's threads if the work is large, and on one otherwise. It may be nested."""
+    was_limited = getattr(_this_thread, "is_limited", False)
+    _set_limited(not large_work)
+    try:
+        yield
+    finally:
+        _set_limited(was_limited)
+
+
+class _Limits:
+    """The settings that the threads which are now limited will have to put back."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._n_limited = 0
+        self._blas_limiter: Any = None
+        self._torch_threads = 1
+
+    def enter(self) -> int:
+        """Limit the calling thread, and return the number of torch threads that it had."""
+        with self._lock:
+            torch_threads = torch.get_num_threads()
+            if self._n_limited == 0:
+                self._blas_limiter = _blas().limit(limits=1)
+                self._torch_threads = torch_threads
+            elif torch_threads == 1:
+                # A new thread inherits torch's latest setting, which is then another call's limit.
+                torch_threads = self._torch_threads
+            self._n_limited += 1
+            if torch_threads > 1:
+                torch.set_num_threads(1)
+            return torch_threads
+
+    def leave(self, torch_threads: int) -> None:
+        """Undo ``enter``. The last thread to leave also frees BLAS."""
+        with self._lock:
+            if torch_threads > 1:
+                torch.set_num_threads(torch_threads)
+            self._n_limited -= 1
+            if self._n_limited == 0:
+                self._blas_limiter.restore_original_limits()
+
+
+def _set_limited(is_limited: bool) -> None:
+    if is_limited == getattr(_this_thread, "is_limited", False):
+        return
+    if is_limited:
+        _this_thread.torch_threads = _limits.enter()
+    else:
+        _limits.leave(_this_thread.torch_threads)
+    _this_thread.is_limited = is_limited
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    """Find the BLAS libraries once, because that takes longer than projecting a sample."""
+    return ThreadpoolController().select(user_api="blas")
+
+
+_limits = _Limits()
+_this_thread = threading.local()
