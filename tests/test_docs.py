@@ -45,7 +45,10 @@ def test_the_readme_finds_three_kinds_of_wine_and_classifies_them(run_page):
 
 
 @pytest.mark.slow
-def test_getting_started_finds_the_three_arms(run_page):
+def test_getting_started_finds_the_three_arms(run_page, monkeypatch):
+    # Shorter training keeps the page's many fits quick.
+    monkeypatch.setattr("rieaa._recipes.defaults._MAX_REFINEMENT_STEPS", 20)
+    monkeypatch.setattr("rieaa._recipes.defaults._STRAIGHTENING_STEPS", 100)
     variables, printed = run_page("docs/getting_started.md")
     hull, variance_explained, automatic_choice, *_ = printed
     assert hull.startswith("arms")

@@ -24,7 +24,7 @@ X_train, X_test, _, y_test = train_test_split(X, digits.target, random_state=0)
 # The manual's build stops training early. ``make demo`` gives it the default's minute.
 demo = sys.argv[-1].endswith(".png")
 model = RiemannianArchetypalAnalysis(
-    10, image_shape=(32, 32), max_iter="auto" if demo else 5, verbose=demo, random_state=0
+    10, image_shape=(32, 32), max_iter="auto" if demo else 3, verbose=demo, random_state=0
 ).fit(X_train)
 
 paths = {}

@@ -16,7 +16,7 @@ from rieaa.inspection import bootstrap_stability
 from rieaa.model_selection import hull_likelihood
 
 X = make_curved_tree(300, n_arms=3, random_state=0).data
-model = RiemannianArchetypalAnalysis("auto", random_state=0).fit(X)
+model = RiemannianArchetypalAnalysis("auto", refine_steps=100, random_state=0).fit(X)
 plot.search(model)
 
 # %%
@@ -24,7 +24,7 @@ plot.search(model)
 
 search = GridSearchCV(
     Pipeline([("reduce", PCA(6)), ("model", model)]),
-    {"model__n_archetypes": [2, 3, 4, 5]},
+    {"model__n_archetypes": [2, 3, 4]},
     scoring=hull_likelihood,
     cv=ShuffleSplit(1, test_size=0.25, random_state=0),
 ).fit(X)

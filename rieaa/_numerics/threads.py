@@ -11,9 +11,8 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
 
 import torch
 from threadpoolctl import ThreadpoolController
@@ -43,46 +42,50 @@ def threads_for(large_work: bool) -> Iterator[None]:
 
 
 class _Limits:
-    """The settings that the threads which are now limited will have to put back."""
+    """Limits the calling thread, and keeps track of the others that are limited."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._n_limited = 0
-        self._blas_limiter: Any = None
-        self._torch_threads = 1
+        self._users_torch_threads = 1
+        self._blas_is_limited = False
 
-    def enter(self) -> int:
-        """Limit the calling thread, and return the number of torch threads that it had."""
+    def enter(self) -> ExitStack:
+        """Limit the calling thread, and return what undoes that."""
+        undo = ExitStack()
         with self._lock:
             torch_threads = torch.get_num_threads()
             if self._n_limited == 0:
-                self._blas_limiter = _blas().limit(limits=1)
-                self._torch_threads = torch_threads
+                self._users_torch_threads = torch_threads
             elif torch_threads == 1:
                 # A new thread inherits torch's latest setting, which is then another call's limit.
-                torch_threads = self._torch_threads
+                torch_threads = self._users_torch_threads
             self._n_limited += 1
             if torch_threads > 1:
                 torch.set_num_threads(1)
-            return torch_threads
+                undo.callback(torch.set_num_threads, torch_threads)
 
-    def leave(self, torch_threads: int) -> None:
-        """Undo ``enter``. The last thread to leave also frees BLAS."""
+            # Only the thread that limits BLAS can free it, so the others leave it alone.
+            if not self._blas_is_limited:
+                self._blas_is_limited = True
+                undo.callback(setattr, self, "_blas_is_limited", False)
+                undo.enter_context(_blas().limit(limits=1))
+        return undo
+
+    def leave(self, undo: ExitStack) -> None:
+        """Put back the settings that ``enter`` changed."""
         with self._lock:
-            if torch_threads > 1:
-                torch.set_num_threads(torch_threads)
             self._n_limited -= 1
-            if self._n_limited == 0:
-                self._blas_limiter.restore_original_limits()
+            undo.close()
 
 
 def _set_limited(is_limited: bool) -> None:
     if is_limited == getattr(_this_thread, "is_limited", False):
         return
     if is_limited:
-        _this_thread.torch_threads = _limits.enter()
+        _this_thread.undo = _limits.enter()
     else:
-        _limits.leave(_this_thread.torch_threads)
+        _limits.leave(_this_thread.undo)
     _this_thread.is_limited = is_limited
 
 

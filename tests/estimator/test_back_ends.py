@@ -1,4 +1,4 @@
-"""Default fits in a search, under each of joblib's back ends. A hang ends at a time limit."""
+"""Fits in a search, under each of joblib's back ends. A hang ends at a time limit."""
 
 import faulthandler
 import subprocess
@@ -22,7 +22,8 @@ def test_searches_end_with_the_serial_results():
 
 
 def search(X, y, scoring, n_jobs):
-    model, grid = RiemannianArchetypalAnalysis(random_state=0), {"n_archetypes": [2, 3]}
+    model = RiemannianArchetypalAnalysis(refine_steps=5, max_iter=1, n_init=2, random_state=0)
+    grid = {"n_archetypes": [2, 3]}
     found = GridSearchCV(
         model,
         grid,

@@ -30,20 +30,22 @@ MISTAKES = {
     "index": lambda x: HOST[x.long()],
     "generator": lambda x: torch.randn(2, device=x.device, generator=torch.Generator()),
 }
+# Every kernel is slow on the stand-in, so flows have few layers and take few steps.
+SMALL = {"max_iter": 1, "flow_steps": 1, "n_scales": 1, "batch_size": 4}
 # The parameters, the rows and the labels of each kind of fit.
 FITS = {
-    "flat": ({}, simplex(60)[0], None),
+    "flat": ({"refine_steps": 5}, simplex(60)[0], None),
     "curved": ({"hull": "curved"}, blobs(24, 4)[0], None),
-    "forks": ({"n_archetypes": 4, "hull": "arms"}, two_forks(150)[0], None),
-    "auto": ({"n_archetypes": "auto"}, simplex(60)[0], None),
+    "forks": ({"n_archetypes": 4, "hull": "arms", "refine_steps": 10}, two_forks(150)[0], None),
+    "auto": ({"n_archetypes": "auto", "refine_steps": 5, "n_init": 1}, simplex(60)[0], None),
     "labelled table": ({}, with_missing(X[:, :6]), y),
     "labelled images": ({"image_shape": (6, 6)}, X, y),
-    "deformed images": ({"image_shape": (12, 13), "max_iter": 1}, *blobs(24, 12 * 13)),
-    "series": ({"series_shape": (2, 13), "max_iter": 1, "refine_steps": 3}, X[:, :26], None),
-    "labelled series": ({"series_shape": -1, "max_iter": 1}, with_missing(X[:, :12]), y),
+    "deformed images": ({"image_shape": (12, 13), **SMALL}, *blobs(24, 12 * 13)),
+    "series": ({"series_shape": (2, 13), "refine_steps": 3, **SMALL}, X[:, :26], None),
+    "labelled series": ({"series_shape": -1, **SMALL}, with_missing(X[:, :12]), y),
     "star": ({"hull": "star"}, X[:, :4], y),
     "paper": ({"recipe": "paper"}, X[:, :4], None),
-    "paper on images": ({"recipe": "paper", "image_shape": (6, 6), "max_iter": 2}, X, None),
+    "paper on images": ({"recipe": "paper", "image_shape": (6, 6), **SMALL}, X, None),
 }
 
 
@@ -74,7 +76,7 @@ def fit_and_compare_with_cpu(device, kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", FITS)
-def test_a_whole_default_fit_keeps_to_cudas_rules(kind):
+def test_a_whole_fit_keeps_to_cudas_rules(kind):
     with stand_in() as log:
         model = fit_and_compare_with_cpu(DEVICE, kind)
     assert log["kernels"] > 0

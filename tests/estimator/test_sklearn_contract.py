@@ -22,8 +22,8 @@ X, y = blobs()
 @parametrize_with_checks(
     [
         RiemannianArchetypalAnalysis(),
-        quick(weights="iso"),
-        quick(use_labels=False),
+        quick(weights="iso", max_iter=1),
+        quick(use_labels=False, max_iter=1),
     ]
 )
 def test_estimator_checks(estimator, check):

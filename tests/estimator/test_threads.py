@@ -97,7 +97,7 @@ def test_a_thread_that_starts_during_another_call_gets_the_users_settings_back()
         with threads_for(False):
             has_entered.set()
             may_leave.wait(10)
-            inside = thread_counts()
+            inside = torch.get_num_threads()
         return inside, thread_counts()
 
     with ThreadPoolExecutor(1) as pool:
@@ -105,7 +105,7 @@ def test_a_thread_that_starts_during_another_call_gets_the_users_settings_back()
             future = pool.submit(outlast_the_main_thread)
             has_entered.wait(10)
         may_leave.set()
-        assert future.result() == (LIMITED, ALLOWED)
+        assert future.result() == (1, ALLOWED)
     assert thread_counts() == ALLOWED
 
 

@@ -87,7 +87,7 @@ def test_bad_parameters_are_named_before_training(params, message):
         (FRAME.assign(town="Oslo"), y, r"text.*\['town'\].*OneHotEncoder"),
         (pl.DataFrame({"a": X[:, 0], "town": ["Oslo"] * 90}), y, r"text.*\['town'\]"),
         (np.zeros((90, 2), "datetime64[D]"), y, "dates or times"),
-        ([[1.0, 2.0], [3.0]], None, "inhomogeneous"),
+        ([[1.0, 2.0], [3.0]], None, "differ in shape"),
         (X, np.c_[y, y], "1d array.*use_labels=False"),
         (X, np.array(["a", 1] * 45, dtype=object), "mixed types"),
         (X, X[:, 0], "continuous.*use_labels=False"),

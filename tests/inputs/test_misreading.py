@@ -39,7 +39,7 @@ def flat(count=3, **params):
 )
 def test_the_channels_are_found_at_either_end(sizes, expected):
     shape, rows = Grid.of_images(sizes), np.arange(np.prod(sizes))[None]
-    assert shape == expected
+    assert shape == Grid(*expected)
     images = np.moveaxis(rows.reshape(sizes), -1, 0) if expected[3] else rows.reshape(expected[:3])
     assert_array_equal(shape.fold(rows)[0], images)
     assert_array_equal(shape.flatten(shape.fold(rows)), rows)

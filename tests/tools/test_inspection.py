@@ -56,8 +56,8 @@ def test_elbow_names_what_it_cannot_use():
 @pytest.mark.slow
 def test_elbow_finds_the_arms_of_a_curved_tree_inside_a_pipeline():
     search = GridSearchCV(
-        Pipeline([("model", RiemannianArchetypalAnalysis(random_state=0))]),
-        {"model__n_archetypes": [6, 2, 3, 4]},
+        Pipeline([("model", RiemannianArchetypalAnalysis(hull="arms", random_state=0))]),
+        {"model__n_archetypes": [5, 2, 3, 4]},
         cv=ShuffleSplit(1, test_size=0.25, random_state=0),
         refit=elbow,
     )

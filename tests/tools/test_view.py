@@ -21,6 +21,7 @@ ARGUMENTS = {
     "feature_names": None,
     "feature_ranges": None,
     "image_shape": None,
+    "series_shape": None,
     "validate": [X],
     "validate_sample": [X[0]],
     "prepare_as_in_fit": [X, list("abcd")],
@@ -54,7 +55,7 @@ def overwrite(result):
     elif isinstance(result, np.ndarray):
         result[...] = 7
     else:
-        assert isinstance(result, bool | int | float | str)
+        assert result is None or isinstance(result, bool | int | float | str)
 
 
 def test_nothing_that_the_view_returns_can_change_the_model(model):
