@@ -56,10 +56,10 @@ def test_the_stand_in_refuses_what_cuda_refuses(name):
         MISTAKES[name](torch.ones(3, device=DEVICE))
 
 
-def answers(model, rows):
+def answers(model, rows, kinds_of_weights):
     found = [model.sample(2), model.geodesic(*model.archetypes_[[0, -1]], 3)]
     found += [model.score_samples(rows), model.impute(with_missing(rows))]
-    for weights in ("auto", "iso", "relaxed"):
+    for weights in kinds_of_weights:
         model = copy.copy(model).set_params(weights=weights)
         found += [model.predict_proba(rows), model.inverse_transform(model.transform(rows))]
     return np.concatenate([values.ravel() for values in found])
@@ -69,8 +69,12 @@ def fit_and_compare_with_cpu(device, kind):
     params, rows, labels = FITS[kind]
     model = RiemannianArchetypalAnalysis(device=device, random_state=0, **params).fit(rows, labels)
     assert {tensor.device.type for tensor in model.geometry_.state_dict().values()} == {"cpu"}
-    there = answers(model, rows[:2])
-    assert_allclose(there, answers(model.set_params(device="cpu"), rows[:2]), atol=0.05)
+    # The iso weights take many passes through the flow, so only one fit of each hull tries them.
+    tries_iso = kind in ("flat", "curved", "forks", "star")
+    kinds_of_weights = ["auto", "relaxed", "iso"] if tries_iso else ["auto", "relaxed"]
+    there = answers(model, rows[:2], kinds_of_weights)
+    on_cpu = answers(model.set_params(device="cpu"), rows[:2], kinds_of_weights)
+    assert_allclose(there, on_cpu, atol=0.05)
     return model
 
 

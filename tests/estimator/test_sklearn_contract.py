@@ -22,7 +22,7 @@ X, y = blobs()
 @parametrize_with_checks(
     [
         RiemannianArchetypalAnalysis(),
-        quick(weights="iso", max_iter=1),
+        quick(weights="iso", hull="flat"),
         quick(use_labels=False, max_iter=1),
     ]
 )
