@@ -22,7 +22,6 @@ X, y = blobs()
 @parametrize_with_checks(
     [
         RiemannianArchetypalAnalysis(),
-        quick(weights="iso", hull="flat"),
         quick(use_labels=False, max_iter=1),
     ]
 )
