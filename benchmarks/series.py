@@ -14,11 +14,11 @@ from aeon.clustering.averaging import elastic_barycenter_average
 from aeon.distances import dtw_alignment_path
 
 from benchmarks.common import header, options, row, timed
+from benchmarks.measures import relative_error
 from benchmarks.series_measures import (
     distance_from_data,
     midpoints,
     pairs_of_one_class,
-    relative_error,
     roughness,
     true_middles,
 )
@@ -63,6 +63,11 @@ def load(folder, name):
         y = arrays[f"y_{part}"] if f"y_{part}" in arrays else np.zeros(len(X))
         parts += [X.reshape(len(X), -1, X.shape[-1]), y]
     return Series(*parts)
+
+
+def split_in_half(peaks):
+    X_train, X_test = np.split(peaks.data[:, None], 2)
+    return Series(X_train, np.zeros(len(X_train)), X_test, np.zeros(len(X_test)))
 
 
 def flat(X):
@@ -119,8 +124,7 @@ def new_picture(n_rows):
 
 def without_labels(args):
     peaks = make_moving_peaks(600, random_state=0)
-    X_train, X_test = np.split(peaks.data[:, None], 2)
-    sets = {"moving peaks": Series(X_train, np.zeros(300), X_test, np.zeros(300))}
+    sets = {"moving peaks": split_in_half(peaks)}
     sets |= {name: load(args.data, name) for name in WITHOUT_LABELS}
 
     figure, panels = new_picture(len(sets))
@@ -130,7 +134,9 @@ def without_labels(args):
         params = {"series_shape": data.X_train.shape[1:], "random_state": args.seed}
         model = RiemannianArchetypalAnalysis(N_ARCHETYPES, **params).fit(data.X_train)
         linear = RiemannianArchetypalAnalysis(N_ARCHETYPES, hull="flat", **params).fit(data.X_train)
-        errors = [relative_error(m, flat(data.X_train), flat(data.X_test)) for m in (model, linear)]
+        X_test = flat(data.X_test)
+        mean = flat(data.X_train).mean(axis=0)
+        errors = [relative_error(m.project(X_test), X_test, mean) for m in (model, linear)]
         distance, rough = measure_paths(model, data, name, axes)
         row(name, *errors, rough, distance, *distances_of_peers(data))
         models[name] = model
@@ -198,9 +204,8 @@ def speed(args):
 def picture(args):
     """Draw the picture of the manual's page on series."""
     peaks = make_moving_peaks(600, random_state=0)
-    X_train, X_test = np.split(peaks.data[:, None], 2)
     sets = {
-        "moving peaks": Series(X_train, np.zeros(300), X_test, np.zeros(300)),
+        "moving peaks": split_in_half(peaks),
         "Trace": load(args.data, "Trace"),
     }
     figure, panels = plt.subplots(2, 2, figsize=(9, 4.6), sharey="row", layout="constrained")

@@ -1,4 +1,4 @@
-"""How paths and projections of series are measured."""
+"""How the paths of series are measured."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -27,12 +27,6 @@ def distance_from_data(points, X):
 def roughness(series):
     """Return the root mean square of the second differences."""
     return np.sqrt(np.square(np.diff(series, n=2)).mean())
-
-
-def relative_error(model, X_train, X_test):
-    """Return the squared error of the projections, over that of the training mean."""
-    error = np.square(model.project(X_test) - X_test).sum()
-    return error / np.square(X_test - X_train.mean(axis=0)).sum()
 
 
 def true_middles(peaks, firsts, seconds):

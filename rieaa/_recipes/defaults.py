@@ -164,7 +164,8 @@ def _refinement_steps(request: Request, samples: Samples, flow: FlowSettings) ->
     """Return how many steps train the flow once the archetypes are found."""
     n_steps: float
     if flow.learns_from_deformations:
-        # Images take too long. With labels, the class head decides and not the error.
+        # Refining images would take too long. A labelled fit is judged by its classes, which do not
+        # depend on a lower reconstruction error.
         n_steps = _SERIES_REFINEMENT_STEPS if request.is_series and samples.n_classes == 1 else 0
     elif samples.n_classes > 1:
         n_steps = joint_steps(request, samples)

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rieaa
-from benchmarks.series_measures import midpoints, pairs_of_one_class, relative_error, true_middles
+from benchmarks.measures import relative_error
+from benchmarks.series_measures import midpoints, pairs_of_one_class, true_middles
 from rieaa import RiemannianArchetypalAnalysis, inspection, plot
 from rieaa.datasets import make_moving_peaks
 from rieaa.model_selection import hull_likelihood
@@ -43,7 +44,9 @@ def test_a_peak_travels_a_third_of_the_series_on_any_baseline():
     assert middle.max() > 0.6
 
     linear = RiemannianArchetypalAnalysis(4, hull="flat", random_state=0).fit(data[100:])
-    errors = [relative_error(m, data[100:], data[:100]) for m in (model, linear)]
+    held_out = data[:100]
+    mean = data[100:].mean(axis=0)
+    errors = [relative_error(m.project(held_out), held_out, mean) for m in (model, linear)]
     assert errors[0] < 0.7 * errors[1]
 
 
