@@ -18,6 +18,7 @@ from rieaa._hulls import Hull
 from rieaa._inputs.limits import check_result_fits, samples_per_chunk
 from rieaa._inputs.validation import check_finite
 from rieaa._numerics.arrays import Array, slices
+from rieaa._numerics.simplex import mix
 from rieaa.ram._checks import warn_unconverged
 
 # Random samples are drawn in blocks of this many values. It is fixed, so that the draw does not
@@ -50,7 +51,7 @@ class Projector:
 
     def class_weights(self, X: Any) -> Array:
         """Return the sum of each sample's weights over the archetypes of each class."""
-        return (self.weights(X) @ self.membership).clip(max=1)
+        return mix(self.weights(X), self.membership).clip(max=1)
 
     def projections(self, X: Any) -> Array:
         """Return the point of each sample's weights."""

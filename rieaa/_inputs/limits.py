@@ -8,6 +8,7 @@ from scipy import sparse
 from sklearn import get_config
 
 from rieaa._inputs.table import Matrix
+from rieaa.ram._state import MAX_HESSIAN_TERMS
 
 _MIB = 2**20
 _FLOAT32_BYTES = 4
@@ -17,11 +18,13 @@ _FLOAT64_BYTES = 8
 _MAX_CPU_CHUNK_BYTES = 192 * _MIB
 # A GPU is only fast on many samples at once.
 _GPU_CHUNK_BYTES = 2048 * _MIB
-# What the solver holds for each sample: square matrices and vectors over the archetypes, and
-# points with all features.
-_SOLVER_MATRICES = 10
+# What the solver holds for each sample: Hessians and vectors over the archetypes, and points with
+# all features. There are two Hessians under radial maps, and as many again for a second start.
+_SOLVER_HESSIANS = 4
 _SOLVER_VECTORS = 30
 _SOLVER_POINTS = 8
+# All samples share this many square matrices over the archetypes.
+_SHARED_MATRICES = 6
 # The iso-correction also holds points along the arcs to the archetypes with non-zero weights.
 _POINTS_PER_ARC = 40
 _MAX_ARCS = 25
@@ -53,10 +56,11 @@ def samples_per_chunk(
     if iso:
         n_points += _POINTS_PER_ARC * min(n_archetypes, _MAX_ARCS)
     point_bytes = _FLOAT64_BYTES * n_points * n_features
-    solver_values = _SOLVER_MATRICES * n_archetypes**2 + _SOLVER_VECTORS * n_archetypes
-    solver_bytes = _FLOAT64_BYTES * solver_values
+    n_vectors = _SOLVER_HESSIANS * min(n_archetypes, MAX_HESSIAN_TERMS) + _SOLVER_VECTORS
+    solver_bytes = _FLOAT64_BYTES * n_vectors * n_archetypes
+    shared_bytes = _FLOAT64_BYTES * _SHARED_MATRICES * n_archetypes**2
     _require_working_memory(
-        solver_bytes + point_bytes,
+        shared_bytes + solver_bytes + point_bytes,
         task=f"Projecting one row of {n_features} features onto {n_archetypes} archetypes",
         remedy="use fewer archetypes",
     )

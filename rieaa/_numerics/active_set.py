@@ -77,16 +77,28 @@ def minimise(
     """
     for problem in range(len(linears)):
         hessian = hessians[problem if len(hessians) > 1 else 0]
-        linear = linears[problem]
-        weights = solutions[problem]
-        size = _open_face(hessian, weights, face, factor)
-        if size == 0:
-            vertex = _best_vertex(hessian, linear)
-            weights[vertex] = 1.0
-            face[0] = vertex
-            size = 1
-        size = _descend(hessian, linear, weights, face, size, factor, gradient, step)
-        _restore_unit_sum(weights, face, size)
+        minimise_one(hessian, linears[problem], solutions[problem], face, factor, gradient, step)
+
+
+@compiled
+def minimise_one(
+    hessian: Array,
+    linear: Array,
+    weights: Array,
+    face: Indices,
+    factor: Array,
+    gradient: Array,
+    step: Array,
+) -> None:
+    """Do the same for one problem. The Hessian may have spare rows and columns at its end."""
+    size = _open_face(hessian, weights, face, factor)
+    if size == 0:
+        vertex = best_vertex(hessian, linear)
+        weights[vertex] = 1.0
+        face[0] = vertex
+        size = 1
+    size = _descend(hessian, linear, weights, face, size, factor, gradient, step)
+    _restore_unit_sum(weights, face, size)
 
 
 @compiled
@@ -146,7 +158,7 @@ def _descend(
 
 
 @compiled
-def _best_vertex(hessian: Array, linear: Array) -> int:
+def best_vertex(hessian: Array, linear: Array) -> int:
     """Return the vertex of the simplex at which the objective is lowest."""
     best = 0
     for j in range(1, len(linear)):

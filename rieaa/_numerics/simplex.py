@@ -10,6 +10,9 @@ import numpy as np
 
 from rieaa._numerics.arrays import Array
 
+# With fewer weights, the slopes of all cost too little for a working set to save time.
+_MIN_WEIGHTS_FOR_WORKING_SET = 256
+
 
 def project_onto_simplex(points: Array) -> Array:
     """Return the nearest point of the simplex to each row of ``points``.
@@ -52,14 +55,17 @@ def minimise_quadratic(hessian: Array, linear: Array, start: Array | None = None
     ndarray of shape (n_problems, n_weights)
         The minimisers.
     """
-    from rieaa._numerics import active_set
+    from rieaa._numerics import active_set, working_set
 
     weights = np.zeros(linear.shape) if start is None else np.array(start, np.float64, order="C")
     _check_shapes(hessian, linear, weights)
-    face, factor, gradient, step = active_set.scratch(linear.shape[1])
-    active_set.minimise(
-        _as_stack(hessian), _as_compiled_type(linear), weights, face, factor, gradient, step
-    )
+    n_weights = linear.shape[1]
+    linear = as_compiled_type(linear)
+    if hessian.ndim == 2 and n_weights >= _MIN_WEIGHTS_FOR_WORKING_SET:
+        work = working_set.WorkingSet.allocate(n_weights)
+        working_set.minimise(as_compiled_type(hessian), linear, weights, work)
+    else:
+        active_set.minimise(_as_stack(hessian), linear, weights, *active_set.scratch(n_weights))
     return weights
 
 
@@ -74,8 +80,19 @@ def response(hessian: Array, weights: Array, change: Array) -> Array:
     _check_shapes(hessian, change, weights)
     moves = np.array(change, np.float64, order="C")
     face, factor, _, step = active_set.scratch(change.shape[1])
-    active_set.respond(_as_stack(hessian), _as_compiled_type(weights), moves, face, factor, step)
+    active_set.respond(_as_stack(hessian), as_compiled_type(weights), moves, face, factor, step)
     return moves
+
+
+def mix(weights: Array, rows: Array) -> Array:
+    """Return ``weights @ rows``, at a cost that follows the number of non-zero weights."""
+    from rieaa._numerics import vectors
+
+    if weights.shape[1] != len(rows):
+        raise ValueError(f"The shapes {weights.shape} and {rows.shape} differ.")
+    mixtures = np.empty((len(weights), rows.shape[1]))
+    vectors.mix_each(as_compiled_type(weights), as_compiled_type(rows), mixtures)
+    return mixtures
 
 
 def _check_shapes(hessian: Array, linear: Array, weights: Array) -> None:
@@ -89,10 +106,10 @@ def _check_shapes(hessian: Array, linear: Array, weights: Array) -> None:
 def _as_stack(hessian: Array) -> Array:
     """Give a Hessian that all problems share a leading axis of length 1."""
     n_weights = hessian.shape[-1]
-    return _as_compiled_type(hessian).reshape(-1, n_weights, n_weights)
+    return as_compiled_type(hessian).reshape(-1, n_weights, n_weights)
 
 
-def _as_compiled_type(values: Array) -> Array:
+def as_compiled_type(values: Array) -> Array:
     """Return a writeable C-ordered float64 array. Any other kind would need a new compilation."""
     values = np.ascontiguousarray(values, np.float64)
     return values if values.flags.writeable else values.copy()

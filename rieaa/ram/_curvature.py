@@ -1,105 +1,131 @@
-"""Quadratic models of the error as a function of the coefficients c = r(β) · β.
+"""Compiled products and updates of one sample's Hessian, and the change to the coefficients.
 
-``GeodesicHull`` explains the radial scale r. The Jacobian of c in the weights β is
-J = r (I + β sᵀ), where s is the gradient of log r. Every array has one entry for each sample.
+The Hessian is kept in terms of the coefficients c = r(β) · β. The Jacobian of c in the weights β is
+J = r (I + β sᵀ), where s is the gradient of log r. Without radial maps, r is 1 and s is empty.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
 
-import numpy as np
-
-from rieaa._numerics.arrays import Array
+from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.compiling import compiled
+from rieaa._numerics.vectors import add_multiple, copy, dot, mix, scale
+from rieaa.ram._state import Hessians, Point
 
 # Powell's damping: one update leaves at least this fraction of the curvature along its step.
 _MIN_KEPT_CURVATURE = 0.2
 
 
-@dataclass
-class Point:
-    """Some weights, with the error and the radial scale there, and the gradients of both."""
-
-    weights: Array
-    errors: Array
-    gradient: Array
-    radial_scale: Array
-    log_scale_gradient: Array
-
-    @property
-    def coefficients(self) -> Array:
-        """The latent point, as a combination of the vertices."""
-        return self.radial_scale * self.weights
-
-    def is_finite(self) -> np.ndarray:
-        """Tell for each sample whether its error and gradient could be computed."""
-        return np.isfinite(self.errors) & np.isfinite(self.gradient).all(axis=1)
-
-    def step_in_coefficients(self, step: Array) -> Array:
-        """Apply J to a step in the weights."""
-        change_of_log_scale = dot(self.log_scale_gradient, step)[:, None]
-        return self.radial_scale * (step + self.weights * change_of_log_scale)
-
-    def gradient_in_coefficients(self, gradient: Array) -> Array:
-        """Apply the inverse of Jᵀ to a gradient in the weights, by the Sherman-Morrison formula."""
-        radial_part = dot(self.weights, gradient) / (1 + dot(self.weights, self.log_scale_gradient))
-        return (gradient - self.log_scale_gradient * radial_part[:, None]) / self.radial_scale
-
-    def hessian_in_weights(self, hessian: Array) -> Array:
-        """Return Jᵀ H J for a Hessian H in the coefficients. It is a rank-two change of r² H."""
-        s = self.log_scale_gradient
-        partner = matvec(hessian, self.weights)
-        partner += dot(partner, self.weights)[:, None] * s / 2
-        in_weights = _sum_of_outer_products([partner, s], [s, partner])
-        in_weights += hessian
-        in_weights *= self.radial_scale[:, :, None] ** 2
-        return in_weights
-
-    def extrapolate(
-        self, hessian: Array, weights: Array, radial_scale: Array, log_scale_gradient: Array
-    ) -> Point:
-        """Predict the point at other weights from the quadratic model, given the exact r there."""
-        step = radial_scale * weights - self.coefficients
-        gradient_here = self.gradient_in_coefficients(self.gradient)
-        gradient_there = gradient_here + matvec(hessian, step)
-        errors = self.errors + dot(gradient_here + gradient_there, step) / 2
-        radial_part = log_scale_gradient * dot(weights, gradient_there)[:, None]
-        gradient = radial_scale * (gradient_there + radial_part)
-        return Point(weights, errors, gradient, radial_scale, log_scale_gradient)
+@compiled
+def multiply(hessians: Hessians, sample: int, vector: Array, out: Array) -> None:
+    """Write the product of a sample's Hessian and a vector."""
+    mix(vector, hessians.base[_base_index(hessians, sample)], out)
+    for position in range(hessians.n_terms[sample]):
+        term = hessians.terms[sample, position]
+        add_multiple(out, _sign(position) * dot(term, vector), term)
 
 
-def bfgs_update(hessian: Array, step: Array, gradient_change: Array) -> None:
-    """Update Hessians in place by Powell's damped BFGS, which keeps them positive definite.
+@compiled
+def gather_row(hessians: Hessians, sample: int, row: int, columns: Indices, out: Array) -> None:
+    """Write some entries of one row of a sample's Hessian."""
+    base = hessians.base[_base_index(hessians, sample)]
+    for slot in range(len(columns)):
+        out[slot] = base[row, columns[slot]]
+    for position in range(hessians.n_terms[sample]):
+        term = hessians.terms[sample, position]
+        factor = _sign(position) * term[row]
+        for slot in range(len(columns)):
+            out[slot] += factor * term[columns[slot]]
 
-    SciPy's ``BFGS`` updates one matrix at a time, whereas this updates all samples' at once.
+
+@compiled
+def bfgs_update(
+    hessians: Hessians, sample: int, step: Array, change: Array, expected_change: Array
+) -> None:
+    """Teach a sample's Hessian that a step has changed the gradient by ``change``.
+
+    This is Powell's damped BFGS, which keeps the Hessian positive definite. SciPy's ``BFGS`` only
+    keeps whole matrices, and is too slow to call for each sample. The last two arguments are
+    overwritten.
     """
-    expected_change = matvec(hessian, step)
+    capacity = hessians.terms.shape[1]
+    if hessians.n_terms[sample] == capacity:
+        # A sample that has no room for more terms starts again from the base.
+        hessians.n_terms[sample] = 0
+    multiply(hessians, sample, step, expected_change)
     expected_curvature = dot(expected_change, step)
-    observed_curvature = dot(gradient_change, step)
-    # This makes the update zero for a sample that has not moved.
-    expected_curvature[~(expected_curvature > 0)] = np.inf
+    if not expected_curvature > 0:
+        return
 
-    # Where too little curvature was observed, mix the expected change into the observed one.
-    damped_curvature = np.maximum(observed_curvature, _MIN_KEPT_CURVATURE * expected_curvature)
-    ratio = np.minimum(observed_curvature / expected_curvature, _MIN_KEPT_CURVATURE)
-    needs_damping = observed_curvature < damped_curvature
-    damping = np.where(needs_damping, (1 - _MIN_KEPT_CURVATURE) / (1 - ratio), 1)
-    damped_change = expected_change + damping[:, None] * (gradient_change - expected_change)
+    curvature = dot(change, step)
+    if curvature < _MIN_KEPT_CURVATURE * expected_curvature:
+        # Too little curvature was observed, so the expected change is mixed in.
+        observed_share = (1 - _MIN_KEPT_CURVATURE) / (1 - curvature / expected_curvature)
+        scale(change, observed_share, change)
+        add_multiple(change, 1 - observed_share, expected_change)
+        curvature = _MIN_KEPT_CURVATURE * expected_curvature
 
-    added = damped_change / damped_curvature[:, None]
-    removed = expected_change / expected_curvature[:, None]
-    hessian += _sum_of_outer_products([added, -removed], [damped_change, expected_change])
-
-
-def dot(first: Array, second: Array) -> Array:
-    """Return the inner product of each sample's two vectors."""
-    return np.einsum("nk,nk->n", first, second)
+    scale(change, 1 / math.sqrt(curvature), change)
+    scale(expected_change, 1 / math.sqrt(expected_curvature), expected_change)
+    _add_and_remove(hessians, sample, change, expected_change)
 
 
-def matvec(matrices: Array, vectors: Array) -> Array:
-    """Multiply each sample's matrix by its vector."""
-    return (matrices @ vectors[:, :, None])[:, :, 0]
+@compiled
+def step_to_coefficients(point: Point, sample: int, step: Array) -> None:
+    """Apply J, in place, to a step in the weights."""
+    change_of_log_scale = dot(point.log_scale_gradient[sample], step)
+    add_multiple(step, change_of_log_scale, point.weights[sample])
+    scale(step, point.radial_scale[sample, 0], step)
 
 
-def _sum_of_outer_products(left: list[Array], right: list[Array]) -> Array:
-    return np.stack(left, axis=2) @ np.stack(right, axis=1)
+@compiled
+def gradient_to_weights(point: Point, sample: int, gradient: Array) -> None:
+    """Apply Jᵀ, in place, to a gradient in the coefficients."""
+    radial_part = dot(point.weights[sample], gradient)
+    add_multiple(gradient, radial_part, point.log_scale_gradient[sample])
+    scale(gradient, point.radial_scale[sample, 0], gradient)
+
+
+@compiled
+def gradient_to_coefficients(point: Point, sample: int, gradient: Array) -> None:
+    """Undo ``gradient_to_weights`` in place, by the Sherman-Morrison formula."""
+    weights = point.weights[sample]
+    log_scale_gradient = point.log_scale_gradient[sample]
+    radial_part = dot(weights, gradient) / (1 + dot(log_scale_gradient, weights))
+    add_multiple(gradient, -radial_part, log_scale_gradient)
+    scale(gradient, 1 / point.radial_scale[sample, 0], gradient)
+
+
+@compiled
+def has_radial_maps(point: Point) -> bool:
+    """Tell whether the coefficients differ from the weights."""
+    return point.log_scale_gradient.shape[1] > 0
+
+
+@compiled
+def _add_and_remove(hessians: Hessians, sample: int, added: Array, removed: Array) -> None:
+    """Add the outer product of one vector with itself, and subtract that of another."""
+    if hessians.terms.shape[1] > 0:
+        position = hessians.n_terms[sample]
+        copy(added, hessians.terms[sample, position])
+        copy(removed, hessians.terms[sample, position + 1])
+        hessians.n_terms[sample] += 2
+        return
+    for i in range(len(added)):
+        row = hessians.base[sample, i]
+        added_factor = added[i]
+        removed_factor = removed[i]
+        for j in range(len(row)):
+            row[j] += added_factor * added[j] - removed_factor * removed[j]
+
+
+@compiled
+def _base_index(hessians: Hessians, sample: int) -> int:
+    return sample if len(hessians.base) > 1 else 0
+
+
+@compiled
+def _sign(position: int) -> float:
+    """Tell whether the term at a position is added or subtracted."""
+    return 1.0 if position % 2 == 0 else -1.0

@@ -1,7 +1,7 @@
-"""A fast inverse of the table flow on a hull, in float32 and with a hand-written gradient.
+"""A fast inverse of the table flow on a hull, which makes a projection several times as fast.
 
-It runs in NumPy, which makes a projection two to three times as fast as torch and autograd do.
-The flow's linear layers are folded into three matrices, with the couplings between them.
+This module folds the flow's layers into the arrays that the compiled kernel reads. It loads numba,
+so it is imported on first use.
 """
 
 from __future__ import annotations
@@ -12,19 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.arrays import Array
+from rieaa._numerics.simplex import as_compiled_type
 from rieaa.flows._base import Affine, Chain, Standardise, layers_of
 from rieaa.flows._table import CouplingPair, InSubspace
-
-# Samples always go through in blocks of this size. The rounding of a matrix product depends on its
-# shape, and in float32 that would make a sample's weights depend on its batch.
-_BLOCK_SIZE = 16
-# An array of shape (n_blocks, n_coordinates, _BLOCK_SIZE), so that a coordinate is contiguous.
-Blocks = np.ndarray
+from rieaa.ram import _decoder_kernel as kernel
 
 
 class Decoder:
-    """Maps weights w, which sum to 1, to ``flow.inverse(w @ vertices)``."""
+    """Maps weights w, which sum to 1, to ``flow.inverse(w @ vertices)``, in float32."""
 
     def __init__(self, subspace_flow: Any, latent_units: Standardise, vertices: Tensor) -> None:
         whitening, *coupling_pairs = subspace_flow.inner.layers
@@ -33,16 +29,19 @@ class Decoder:
         in_subspace = latent @ directions.T
         outside = (latent - in_subspace @ directions) / subspace_flow.rest_scale
         unwhiten = whitening.inverse_matrix @ directions
-
-        self._weights_to_subspace = _float32(in_subspace.T)
-        self._subspace_to_features = _float32(unwhiten.T)
         # What passes the couplings by. As the weights sum to 1, it can include a constant.
-        self._weights_to_features = _float32((outside - whitening.shift @ unwhiten).T)
-        self._couplings = []
+        bypass = outside - whitening.shift @ unwhiten
+
+        couplings = []
         for pair in reversed(coupling_pairs):
-            first, second = np.split(pair.order.numpy(), [pair.cut])
-            self._couplings.append(_Coupling(second, _Perceptron(pair.back), first))
-            self._couplings.append(_Coupling(first, _Perceptron(pair.there), second))
+            first, second = pair.order.tensor_split([pair.cut])
+            couplings.append(_Coupling.of(pair.back, inputs=second, outputs=first))
+            couplings.append(_Coupling.of(pair.there, inputs=first, outputs=second))
+        self._layers = kernel.Layers(
+            _float32(in_subspace.T),
+            _float32(torch.cat([bypass, unwhiten]).T),
+            *(np.stack(values) for values in zip(*couplings, strict=True)),
+        )
 
     @classmethod
     def of(cls, flow: Any, vertices: Tensor) -> Decoder | None:
@@ -57,80 +56,50 @@ class Decoder:
             return None
         return cls(subspace_flow, latent_units, vertices)
 
-    def decode(self, weights: Array, tape: list[Blocks] | None = None) -> Array:
-        """Return the points. If a ``tape`` is given, record on it what ``backward`` needs."""
-        blocks = _to_blocks(weights)
-        state = self._weights_to_subspace @ blocks
-        for inputs, network, outputs in self._couplings:
-            state[:, outputs] -= network.forward(state.take(inputs, axis=1), tape)
-        points = self._weights_to_features @ blocks + self._subspace_to_features @ state
-        return _from_blocks(points, len(weights))
+    def decode(self, weights: Array) -> Array:
+        """Return the points."""
+        points = np.empty((len(weights), len(self._layers.to_features)))
+        blocks = kernel.Blocks.allocate(self._layers)
+        kernel.decode(self._layers, blocks, as_compiled_type(weights), points)
+        return points
 
-    def backward(self, gradient: Array, tape: list[Blocks]) -> Array:
-        """Turn a gradient in the points into one in the weights, using up the tape."""
-        blocks = _to_blocks(gradient)
-        state = self._subspace_to_features.T @ blocks
-        for inputs, network, outputs in reversed(self._couplings):
-            state[:, inputs] -= network.backward(state.take(outputs, axis=1), tape)
-        in_weights = self._weights_to_features.T @ blocks + self._weights_to_subspace.T @ state
-        return _from_blocks(in_weights, len(gradient))
-
-
-class _Perceptron:
-    """The network of one coupling.
-
-    SiLU(x) equals h (1 + tanh h) for h = x / 2. The halving is folded into the hidden layers.
-    """
-
-    def __init__(self, perceptron: Any) -> None:
-        *hidden, (last_weight, last_bias) = layers_of(perceptron)
-        self._hidden = [(_float32(weight / 2), _for_block(bias / 2)) for weight, bias in hidden]
-        self._last_weight = _float32(last_weight)
-        self._last_bias = _for_block(last_bias)
-
-    def forward(self, x: Blocks, tape: list[Blocks] | None) -> Blocks:
-        """Return the outputs, and record the derivative of each activation on the tape."""
-        for weight, bias in self._hidden:
-            x = weight @ x + bias
-            gate = 1 + np.tanh(x)
-            x *= gate
-            if tape is not None:
-                tape.append(gate + x * (2 - gate))
-        return self._last_weight @ x + self._last_bias
-
-    def backward(self, gradient: Blocks, tape: list[Blocks]) -> Blocks:
-        """Turn a gradient in the outputs into one in the inputs."""
-        gradient = self._last_weight.T @ gradient
-        for weight, _ in reversed(self._hidden):
-            gradient = weight.T @ (gradient * tape.pop())
-        return gradient
+    def errors_and_gradients(
+        self, weights: Array, targets: Array, limits: Array
+    ) -> tuple[Array, Array]:
+        """Return the error in each sample's features, and its gradient in the weights."""
+        weights = as_compiled_type(weights)
+        targets = as_compiled_type(targets)
+        errors = np.empty(len(weights))
+        gradient = np.empty_like(weights)
+        blocks = kernel.Blocks.allocate(self._layers)
+        kernel.measure(self._layers, blocks, weights, targets, limits, errors, gradient)
+        return errors, gradient
 
 
 class _Coupling(NamedTuple):
-    """An additive coupling, which shifts the coordinates ``outputs`` by a function of others."""
+    """One coupling's entries of the last fields of ``Layers``."""
 
-    inputs: Indices
-    network: _Perceptron
-    outputs: Indices
+    order: np.ndarray
+    n_inputs: int
+    outer_weights: np.ndarray
+    inner_weights: np.ndarray
+    hidden_biases: np.ndarray
+    output_biases: np.ndarray
+
+    @classmethod
+    def of(cls, perceptron: Any, inputs: Tensor, outputs: Tensor) -> _Coupling:
+        """Describe the coupling that shifts ``outputs`` by a perceptron of ``inputs``."""
+        (first, first_bias), (second, second_bias), (last, last_bias) = layers_of(perceptron)
+        hidden_biases = torch.stack([first_bias, second_bias]) / 2
+        return cls(
+            order=torch.cat([inputs, outputs]).numpy(),
+            n_inputs=len(inputs),
+            outer_weights=_float32(torch.cat([first.T / 2, last])),
+            inner_weights=_float32(second / 2),
+            hidden_biases=_float32(hidden_biases[..., None].expand(-1, -1, kernel.BLOCK_SIZE)),
+            output_biases=_float32(torch.cat([last_bias.new_zeros(len(inputs)), last_bias])),
+        )
 
 
 def _float32(values: Tensor) -> np.ndarray:
     return np.ascontiguousarray(values.numpy(), dtype=np.float32)
-
-
-def _for_block(bias: Tensor) -> np.ndarray:
-    """Repeat a bias across a block, as NumPy is slow to broadcast along a short axis."""
-    return np.repeat(_float32(bias)[:, None], _BLOCK_SIZE, axis=1)
-
-
-def _to_blocks(values: Array) -> Blocks:
-    n_samples, n_coordinates = values.shape
-    n_padding = -n_samples % _BLOCK_SIZE
-    padded = np.zeros((n_samples + n_padding, n_coordinates), dtype=np.float32)
-    padded[:n_samples] = values
-    return padded.reshape(-1, _BLOCK_SIZE, n_coordinates).transpose(0, 2, 1)
-
-
-def _from_blocks(blocks: Blocks, n_samples: int) -> Array:
-    padded = blocks.transpose(0, 2, 1).reshape(-1, blocks.shape[1])
-    return padded[:n_samples].astype(np.float64, "C")

@@ -10,6 +10,8 @@ from rieaa._numerics.arrays import Array
 
 DEFAULT_TOL = 1e-7
 DEFAULT_PGD_TOL = 1e-5
+# Two sets of weights within this L1 distance are taken to lead to the same local minimum.
+_BASIN_RADIUS = 0.6
 
 
 @dataclass(frozen=True)
@@ -37,3 +39,8 @@ class Descent:
     weights: Array
     n_iter: np.ndarray
     converged: np.ndarray
+
+
+def in_same_basin(first: Array, second: Array) -> np.ndarray:
+    """Tell for each sample whether two sets of weights would lead to the same local minimum."""
+    return np.abs(first - second).sum(axis=1) < _BASIN_RADIUS

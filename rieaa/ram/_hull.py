@@ -84,14 +84,17 @@ class GeodesicHull:
         return self.flow.inverse(coefficients @ self.vertices)
 
     def radial_scale(self, weights: Array) -> tuple[Array, Array]:
-        """Return r(β), of shape (n_samples, 1), and the gradient of log r in the weights."""
+        """Return r(β), of shape (n_samples, 1), and the gradient of log r in the weights.
+
+        Without radial maps, that gradient has no columns.
+        """
         if self.radial.is_identity:
-            return np.ones((len(weights), 1)), np.zeros_like(weights)
+            return np.ones((len(weights), 1)), np.empty((len(weights), 0))
         with gradients():
             mixtures = as_tensor(weights, self.vertices).requires_grad_()
             scale = self._span_radial.inverse_factor(mixtures @ self.span_vertices)
             (log_gradient,) = torch.autograd.grad(scale.log().sum(), mixtures)
-        return as_array(scale), as_array(log_gradient)
+        return as_array(scale), np.ascontiguousarray(as_array(log_gradient))
 
     @lazy
     def metric(self) -> Array:

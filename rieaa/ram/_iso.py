@@ -99,8 +99,10 @@ def iso_factors(hull: GeodesicHull, weights: Array, tol: float) -> Array:
 def _initial_speeds(hull: GeodesicHull, weights: Array, weight_changes: Array) -> Array:
     """Return ‖log_p(aⱼ)‖: exact through the radial maps, by a central difference in the flow."""
     radial_scale, log_scale_gradient = hull.radial_scale(weights)
-    change_of_log_scale = (log_scale_gradient * weight_changes).sum(axis=1, keepdims=True)
-    velocities = radial_scale * (weight_changes + weights * change_of_log_scale)
+    velocities = weight_changes
+    if not hull.radial.is_identity:
+        change_of_log_scale = (log_scale_gradient * weight_changes).sum(axis=1, keepdims=True)
+        velocities = radial_scale * (weight_changes + weights * change_of_log_scale)
     latent_speeds = np.linalg.norm(velocities @ as_array(hull.span_vertices), axis=1)
 
     relative_step = _STEP_IN_FLOAT32 if hull.in_float32 else _STEP_IN_FLOAT64

@@ -11,7 +11,6 @@ from rieaa._numerics.lazy import lazy
 from rieaa._numerics.simplex import minimise_quadratic
 from rieaa._numerics.tensors import as_array
 from rieaa.ram._descent import Descent, SolverSettings
-from rieaa.ram._newton import quasi_newton
 from rieaa.ram._objective import Objective, make_objective
 from rieaa.ram._pgd import projected_gradient
 from rieaa.ram._projection import Projection
@@ -43,15 +42,15 @@ class LabelledProjection:
         hull = projection.hull
         self.archetype_coordinates = archetype_coordinates
         self._projection = projection
-        self._class_centre = archetype_coordinates.mean(dim=0)
-        self._centred_coordinates = as_array(archetype_coordinates - self._class_centre)
+        self._class_centre = as_array(archetype_coordinates).mean(axis=0)
+        self._class_vertices = as_array(archetype_coordinates) - self._class_centre
 
         # The relaxed problem is least squares in one joint space, whose Gram matrix is fixed.
-        self._scale = spread_ratio(hull.archetypes, hull.vertices)
-        joint_vertices = self._in_joint_space(hull.vertices, archetype_coordinates)
-        self._joint_centre = joint_vertices.mean(axis=0)
-        self._joint_vertices = joint_vertices - self._joint_centre
-        self._gram = self._joint_vertices @ self._joint_vertices.T
+        self._centre = as_array(hull.vertices).mean(axis=0)
+        centred = as_array(hull.vertices) - self._centre
+        self._scaled_vertices = float(spread_ratio(hull.archetypes, hull.vertices)) ** 2 * centred
+        self._class_gram = self._class_vertices @ self._class_vertices.T
+        self._gram = self._scaled_vertices @ centred.T + self._class_gram
 
     def nearest(
         self, X: Tensor, observed: Tensor, class_coordinates: Tensor, settings: SolverSettings
@@ -61,8 +60,11 @@ class LabelledProjection:
         ``observed`` holds the samples with NaN where a value is missing, and the error is measured
         on it. X has those values filled in, and only serves to find the start.
         """
-        start = self.relaxed_weights(X, class_coordinates)
-        targets = torch.cat([observed, class_coordinates - self._class_centre], dim=1)
+        from rieaa.ram._newton import quasi_newton
+
+        centred, products = self._centre_and_multiply(class_coordinates)
+        start = self._relaxed_weights(X, products)
+        targets = self._objective.labelled_targets(observed, centred, products)
         max_iter = settings.max_iter
         if settings.name == "pgd":
             return projected_gradient(self._objective, targets, start, max_iter, settings.tol)
@@ -70,9 +72,8 @@ class LabelledProjection:
 
     def relaxed_weights(self, X: Tensor, class_coordinates: Tensor) -> Array:
         """Measure the first term after φ instead, which makes the problem convex, and solve it."""
-        points = self._in_joint_space(self._projection.encode(X), class_coordinates)
-        linear = (points - self._joint_centre) @ self._joint_vertices.T
-        return minimise_quadratic(self._gram, linear)
+        _, products = self._centre_and_multiply(class_coordinates)
+        return self._relaxed_weights(X, products)
 
     def preference(self, class_coordinates: Tensor) -> Preference:
         """Return the error in the class coordinates alone, as a quadratic in the weights.
@@ -80,15 +81,20 @@ class LabelledProjection:
         ``weights="ram"`` minimises only the error in the features. It uses this to choose among
         weights that give the same point.
         """
-        vertices = self._centred_coordinates
-        points = as_array(class_coordinates - self._class_centre)
-        spread = np.square(vertices).sum(axis=1).mean() or 1.0
-        return Preference(vertices @ vertices.T / spread, points @ vertices.T / spread)
+        _, products = self._centre_and_multiply(class_coordinates)
+        spread = self._class_gram.diagonal().mean() or 1.0
+        return Preference(self._class_gram / spread, products / spread)
 
     @lazy
     def _objective(self) -> Objective:
         projection = self._projection
-        return make_objective(projection.hull, projection.limits, self._centred_coordinates)
+        return make_objective(projection.hull, projection.limits, self._class_vertices)
 
-    def _in_joint_space(self, encoded: Tensor, class_coordinates: Tensor) -> Array:
-        return as_array(torch.cat([self._scale * encoded, class_coordinates], dim=1))
+    def _centre_and_multiply(self, class_coordinates: Tensor) -> tuple[Array, Array]:
+        """Return the centred class coordinates, and their products with the archetypes'."""
+        centred = as_array(class_coordinates) - self._class_centre
+        return centred, centred @ self._class_vertices.T
+
+    def _relaxed_weights(self, X: Tensor, class_products: Array) -> Array:
+        centred = as_array(self._projection.encode(X)) - self._centre
+        return minimise_quadratic(self._gram, centred @ self._scaled_vertices.T + class_products)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import torch
 from scipy.spatial.distance import pdist
@@ -9,10 +11,13 @@ from torch import Tensor
 
 from rieaa._numerics.arrays import Array, slices
 from rieaa._numerics.lazy import lazy
-from rieaa._numerics.tensors import as_array, as_tensor, gradients, in_batches
-from rieaa.ram._curvature import Point, dot
-from rieaa.ram._decoder import Decoder
+from rieaa._numerics.simplex import as_compiled_type, mix
+from rieaa._numerics.tensors import as_array, as_tensor, gradients
 from rieaa.ram._hull import GeodesicHull
+from rieaa.ram._state import Point
+
+if TYPE_CHECKING:
+    from rieaa.ram._decoder import Decoder
 
 # An error below this fraction of the hull's spread counts as none.
 _NEGLIGIBLE_IN_FLOAT64 = 1e-14
@@ -20,8 +25,8 @@ _NEGLIGIBLE_IN_FLOAT32 = 1e-9
 # Rounding changes an error by up to this fraction of (the residual's length × the hull's radius).
 _FLOAT64_ROUNDING = 4e-15
 _DECODER_ROUNDING = 1e-8
-# A step that failed suggests that the decoder's rounding is this many times worse than usual.
-_ROUNDING_GROWTH_AFTER_FAILURE = 30
+# Rounding in float32 can reach this. That is only allowed for once a step has failed.
+_WORST_FLOAT32_ROUNDING = 3e-7
 # Archetypes are clustered if two have a squared distance below this fraction of the spread.
 _CLUSTERED_DISTANCE = 1e-5
 # Below this fraction of the spread, two archetypes count as one and the same.
@@ -46,8 +51,8 @@ def make_objective(
 class Objective:
     """Half the squared distance from a sample to the point of its weights (Section 4.1, Eq. 24).
 
-    The methods take ``targets``: each sample's features, with NaN where one is missing, followed by
-    its class coordinates if there are any. A missing feature adds nothing to the error.
+    The methods take ``targets``: each sample's features, with NaN where one is missing. A missing
+    feature adds nothing to the error. With class coordinates, ``labelled_targets`` makes them.
 
     Parameters
     ----------
@@ -67,20 +72,26 @@ class Objective:
         self.limits = limits
         self.class_coordinates = class_coordinates
         self.spread = hull.spread + float(class_coordinates.var(axis=0).sum())
+        self._has_classes = class_coordinates.size > 0
+
+    def labelled_targets(self, observed: Tensor, coordinates: Array, products: Array) -> Tensor:
+        """Join the features, the class coordinates, and their products with the archetypes'."""
+        return as_tensor(np.hstack([as_array(observed), coordinates, products]), observed)
 
     def errors(self, targets: Tensor, weights: Array) -> Array:
         """Return each sample's error."""
-        feature_errors = self.feature_errors(targets, self.decode(weights))
-        class_errors, _ = self._class_errors_and_gradients(targets, weights)
-        return as_array(feature_errors) + class_errors
+        errors = as_array(self.feature_errors(targets, self.decode(weights)))
+        if self._has_classes:
+            errors += self._class_errors_and_gradients(targets, weights)[0]
+        return errors
 
     def errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
         """Return each sample's error, and its gradient in the weights."""
-        errors, gradient = self._class_errors_and_gradients(targets, weights)
-        for batch in slices(len(weights), self.hull.batch_size):
-            of_features = self._feature_errors_and_gradients(targets[batch], weights[batch])
-            errors[batch] += of_features[0]
-            gradient[batch] += of_features[1]
+        errors, gradient = self._feature_errors_and_gradients(targets, weights)
+        if self._has_classes:
+            class_errors, class_gradient = self._class_errors_and_gradients(targets, weights)
+            errors += class_errors
+            gradient += class_gradient
         return errors, gradient
 
     def evaluate(self, targets: Tensor, weights: Array) -> Point:
@@ -102,8 +113,8 @@ class Objective:
         return residuals.square().sum(dim=1) / 2
 
     def initial_hessians(self, weights: Array) -> Array:
-        """Return a first guess at each sample's Hessian in the coefficients."""
-        return np.tile(self.shared_hessian, (len(weights), 1, 1))
+        """Return a first guess at the Hessian in the coefficients, for all samples or for each."""
+        return self.shared_hessian
 
     @lazy
     def shared_hessian(self) -> Array:
@@ -118,11 +129,15 @@ class Objective:
 
     def rounding(self, last_step_failed: np.ndarray) -> Array | float:
         """Return the noise in an error, over (the residual's length × the hull's radius)."""
+        if self.hull.in_float32:
+            return np.where(last_step_failed, _WORST_FLOAT32_ROUNDING, _FLOAT64_ROUNDING)
         return _FLOAT64_ROUNDING
 
     @lazy
     def faster_objective(self) -> Objective | None:
         """The same error through the float32 decoder, if the hull can have one."""
+        from rieaa.ram._decoder import Decoder
+
         if not self.hull.radial.is_identity:
             return None
         decoder = Decoder.of(self.hull.flow, self.hull.vertices)
@@ -140,11 +155,31 @@ class Objective:
 
     def _class_errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
         n_features = self.hull.archetypes.shape[1]
-        residuals = weights @ self.class_coordinates - as_array(targets[:, n_features:])
-        return dot(residuals, residuals) / 2, residuals @ self.class_coordinates.T
+        n_coordinates = self.class_coordinates.shape[1]
+        class_targets = as_array(targets)[:, n_features:]
+        residuals = mix(weights, self.class_coordinates) - class_targets[:, :n_coordinates]
+        gradient = self._class_gradient(weights, residuals, class_targets[:, n_coordinates:])
+        return np.einsum("nc,nc->n", residuals, residuals) / 2, gradient
+
+    def _class_gradient(self, weights: Array, residuals: Array, products: Array) -> Array:
+        """Return ``residuals @ class_coordinates.T``, without paying for the zero weights."""
+        gradient = mix(weights, self._class_gram)
+        gradient -= products
+        return gradient
+
+    @lazy
+    def _class_gram(self) -> Array:
+        return self.class_coordinates @ self.class_coordinates.T
+
+    def _feature_errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
+        errors = np.empty(len(weights))
+        gradient = np.empty(weights.shape)
+        for batch in slices(len(weights), self.hull.batch_size):
+            errors[batch], gradient[batch] = self._by_autograd(targets[batch], weights[batch])
+        return errors, gradient
 
     @gradients()
-    def _feature_errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
+    def _by_autograd(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
         mixtures = as_tensor(weights, targets).requires_grad_()
         points = self.hull.decode_coefficients(self.hull.coefficients(mixtures))
         errors = self.feature_errors(targets, points)
@@ -153,38 +188,25 @@ class Objective:
 
 
 class _DecoderObjective(Objective):
-    """The same error, computed two to three times as fast in float32 and without autograd."""
+    """The same error, computed several times as fast in float32 and without autograd."""
 
     def __init__(self, exact: Objective, decoder: Decoder) -> None:
         super().__init__(exact.hull, exact.limits, exact.class_coordinates)
         self._decoder = decoder
+        self._limits_as_array = as_compiled_type(as_array(exact.limits))
 
-    # A sample that overflows gets an error that is not finite, and the solver rejects that step.
-    @np.errstate(all="ignore")
     def decode(self, weights: Array) -> Tensor:
-        def decode_batch(batch: Tensor) -> Tensor:
-            return torch.from_numpy(self._decoder.decode(batch.numpy()))
-
-        return in_batches(decode_batch, as_tensor(weights, self.limits), self.hull.batch_size)
+        return torch.from_numpy(self._decoder.decode(weights))
 
     @property
     def negligible_error(self) -> float:
         return self.spread * _NEGLIGIBLE_IN_FLOAT32
 
     def rounding(self, last_step_failed: np.ndarray) -> Array:
-        return np.where(last_step_failed, _ROUNDING_GROWTH_AFTER_FAILURE, 1) * _DECODER_ROUNDING
+        return np.where(last_step_failed, _WORST_FLOAT32_ROUNDING, _DECODER_ROUNDING)
 
-    @np.errstate(all="ignore")
     def _feature_errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
-        tape: list[Array] = []
-        points = self._decoder.decode(weights, tape)
-        X = targets.numpy()[:, : points.shape[1]]
-        low, high = self.limits.numpy()
-        clipped = points.clip(np.fmin(X, low), np.fmax(X, high))
-        residuals = np.where(np.isnan(X), 0, clipped - X)
-        within_limits = clipped == points
-        gradient = self._decoder.backward(residuals * within_limits, tape)
-        return dot(residuals, residuals) / 2, gradient
+        return self._decoder.errors_and_gradients(weights, targets.numpy(), self._limits_as_array)
 
 
 class _ClusteredObjective(Objective):
@@ -210,7 +232,7 @@ class _ClusteredObjective(Objective):
     def evaluate(self, targets: Tensor, weights: Array) -> Point:
         point = super().evaluate(targets, weights)
         # The part that all archetypes share moves no weight, and would drown the rest.
-        point.gradient -= dot(point.gradient, weights)[:, None]
+        point.gradient[:] -= (point.gradient * weights).sum(axis=1, keepdims=True)
         return point
 
     def initial_hessians(self, weights: Array) -> Array:
@@ -228,3 +250,6 @@ class _ClusteredObjective(Objective):
     @lazy
     def faster_objective(self) -> None:
         return None
+
+    def _class_gradient(self, weights: Array, residuals: Array, products: Array) -> Array:
+        return residuals @ self.class_coordinates.T

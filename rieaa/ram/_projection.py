@@ -15,7 +15,6 @@ from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 from rieaa.ram._checks import check_samples
 from rieaa.ram._descent import Descent, SolverSettings
 from rieaa.ram._hull import GeodesicHull
-from rieaa.ram._newton import quasi_newton
 from rieaa.ram._objective import Objective, make_objective
 from rieaa.ram._pgd import projected_gradient, relaxed_descent
 from rieaa.ram._starts import Starts
@@ -47,6 +46,8 @@ class Projection:
         ``observed`` has NaN where a value is missing, and the error is measured on the rest. X has
         those values filled in, and only serves to find starts. ``preference`` breaks ties.
         """
+        from rieaa.ram._newton import quasi_newton
+
         X = check_samples(X, self.hull.archetypes)
         max_iter = settings.max_iter
         if settings.name == "pgd":

@@ -9,7 +9,7 @@ from torch import Tensor
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, in_batches
-from rieaa.ram._newton import in_same_basin
+from rieaa.ram._descent import in_same_basin
 from rieaa.ram._objective import Objective
 
 # More landmarks find more basins, but each is decoded once and compared with every sample. These
