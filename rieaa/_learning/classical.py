@@ -130,8 +130,9 @@ def find_archetypes(
     the group, and the winner is polished on the group itself.
     """
     # Threads share the caller's BLAS settings, so n_jobs cannot change the rounding. A mere
-    # preference for them would give way to a back end such as Dask.
-    parallel = Parallel(n_jobs=n_jobs, require="sharedmem")
+    # preference for them would give way to a back end such as Dask. It is stated too,
+    # because joblib refuses to combine the requirement with a user's preference for processes.
+    parallel = Parallel(n_jobs=n_jobs, prefer="threads", require="sharedmem")
     sketches = [samples.sketch(np.random.default_rng(seed)) for samples in groups]
 
     restarts = []
