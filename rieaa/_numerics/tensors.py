@@ -76,7 +76,8 @@ def gradients(enabled: bool = True) -> Iterator[None]:
     """
     with torch.inference_mode(False), torch.set_grad_enabled(enabled), ExitStack() as stack:
         # Overriding the default device slows every operation, so it is only done if needed.
-        if torch.get_default_device().type != "cpu":
+        # Before torch 2.8, get_default_device does not see a ``with torch.device(...)``.
+        if not torch.empty(0).is_cpu:
             stack.enter_context(torch.device("cpu"))
         for device_type in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device_type):
