@@ -36,7 +36,8 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             _set_owner_and_mode(draft, earlier)
         os.replace(draft, path)
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
 
 
 def _check_destination(path: Path) -> None:
@@ -51,4 +52,6 @@ def _set_owner_and_mode(path: Path, like: os.stat_result) -> None:
     # Windows has no chown, and elsewhere not every user may give a file away.
     with suppress(AttributeError, OSError):
         os.chown(path, like.st_uid, like.st_gid)
-    path.chmod(stat.S_IMODE(like.st_mode))
+    # Some mounts refuse chmod. The file then stays private.
+    with suppress(OSError):
+        path.chmod(stat.S_IMODE(like.st_mode))
