@@ -10,6 +10,7 @@ from typing import Any
 from torch import nn
 
 from rieaa._storage import format
+from rieaa._storage.devices import on_cpu
 from rieaa._storage.encoding import Encoder
 
 # Pickles of release 0.1.0 name classes by these modules, which have moved. pickle imports them
@@ -33,16 +34,16 @@ def pack(attributes: dict[str, Any]) -> dict[str, Any]:
     """Return the state to pickle for an estimator's ``__dict__``.
 
     Only the fitted model is encoded. The other attributes and the user's own flow are left to
-    pickle.
+    pickle, once their tensors are on the CPU.
     """
-    others = {name: value for name, value in attributes.items() if name != "_model"}
+    others = {name: on_cpu(value) for name, value in attributes.items() if name != "_model"}
     packed = format.header() | {"attributes": others}
     if "_model" not in attributes:
         return packed
     own_flows: list[nn.Module] = []
 
     def set_aside(module: nn.Module) -> int:
-        own_flows.append(module)
+        own_flows.append(on_cpu(module))
         return len(own_flows) - 1
 
     encoder = Encoder(encode_own_flow=set_aside)
