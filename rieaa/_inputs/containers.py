@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from rieaa._inputs.data_warnings import listed
-from rieaa._inputs.series import flattened_series
+from rieaa._inputs.series import SCENE_REMEDY, flattened_series
 
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 # How the names of some dtypes begin, in pandas and polars.
@@ -163,10 +163,20 @@ def _readable_frame(X: Any) -> Any:
             f"X has dates or times in column {listed(time_columns)}. Drop such columns, or turn "
             "them into numbers, such as days since the first."
         )
+    if _is_sparse_without_zeros(X):
+        return X.sparse.to_dense()
     # Among other objects, pandas' NA does not convert to a float.
     if object_columns and hasattr(X, "notna"):
         return X.astype(object).where(X.notna(), np.nan)
     return X
+
+
+def _is_sparse_without_zeros(X: Any) -> bool:
+    """Recognise a sparse frame that omits another value than 0, which no sparse matrix can."""
+    dtypes = [dtype for _, dtype in _labels_and_dtypes(X)]
+    if not all(hasattr(dtype, "fill_value") for dtype in dtypes):
+        return False
+    return any(is_missing(dtype.fill_value) or dtype.fill_value != 0 for dtype in dtypes)
 
 
 def _is_sequence(value: object) -> bool:
@@ -223,6 +233,7 @@ def _flattened_images(X: Any, image_shape: Sequence[int] | None) -> Any:
         raise ValueError(
             f"X has the shape {X.shape}, but image_shape is {image_shape}. For a stack of images, "
             "set image_shape=X.shape[1:], with the channels last or the channels first; or flatten "
-            "each image with X.reshape(len(X), -1). For a stack of series, set series_shape."
+            "each image with X.reshape(len(X), -1). For a stack of series, set series_shape. "
+            f"{SCENE_REMEDY}"
         )
     return np.reshape(X, (len(X), math.prod(given)))

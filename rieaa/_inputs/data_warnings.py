@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -88,6 +89,14 @@ def warn_outliers(outliers: Outliers, n_samples: int, names: list[Any]) -> None:
         sentences.append(
             f"Took a no-data code or a typo in column {listed_names(names, outliers.features)} "
             f"for a missing value: {_listed_rows(outliers.mended)}."
+        )
+    if outliers.codes is not None:
+        codes = listed(outliers.codes.values.tolist())
+        sentences.append(f"In later calls too, {codes} will be read as missing.")
+    if len(outliers.spiked) > 0:
+        sentences.append(
+            "Where a value is a one-off, later calls will use it as it is: "
+            f"{_listed_rows(outliers.spiked)}."
         )
     if len(outliers.doubtful) > 0:
         sentences.append(
@@ -176,6 +185,24 @@ def warn_far_archetypes(archetypes: Array, table: Table, summary: Summary) -> No
         )
 
 
+def warn_far_samples(name: Any, low: float, high: float) -> None:
+    """Say that new samples lie far from the training samples, most of all in one feature."""
+    # The text does not describe the new samples, so that Python shows it once in a loop of calls.
+    _warn(
+        f"The rows of X lie far outside the training data, most of all in column {name!r}, which "
+        f"ran from {low:.6g} to {high:.6g} in the fit. Give X the same units and the same "
+        "preprocessing, and NaN for any missing values."
+    )
+
+
+def warn_row_numbers(names: list[Any], features: Indices) -> None:
+    """Name the columns that seem only to number the rows."""
+    _warn(
+        f"Column {listed_names(names, features)} seems only to number the rows, but the archetypes "
+        "will describe it like any other. Drop it, unless it is a measurement."
+    )
+
+
 def warn_unmatched_archetypes(labels: list[Any]) -> None:
     """Say that the known archetypes' column ``labels`` cannot be checked against those of X."""
     _warn(
@@ -237,6 +264,44 @@ def warn_regression_target(labels: np.ndarray, table: Table) -> None:
             "is a regression target, set use_labels=False. If they are classes, pass them as "
             "strings to silence this."
         )
+
+
+def warn_similar_labels(labels: np.ndarray) -> None:
+    """Name any of these distinct labels that differ only in case or in spaces."""
+    spellings = defaultdict(list)
+    for label in labels.tolist():
+        if isinstance(label, str | bytes):
+            text = label.decode(errors="surrogateescape") if isinstance(label, bytes) else label
+            spellings["".join(text.casefold().split())].append(label)
+    groups = [group for group in spellings.values() if len(group) > 1]
+    if groups:
+        _warn(
+            f"Some labels differ only in case or spaces, and each is taken for a class of its own: "
+            f"{listed(groups)}. If they mean the same, give them one spelling."
+        )
+
+
+def warn_other_order(X: Any, values: Any, name: str) -> None:
+    """Notice that a pandas object, the argument ``name``, has the index of X in another order."""
+    if not (hasattr(X, "iloc") and hasattr(values, "iloc")) or len(X) != len(values):
+        return
+    if X.index.equals(values.index) or set(X.index) != set(values.index):
+        return
+    # With repeated entries in the index, loc would multiply the rows.
+    remedy = f"pass {name}.loc[X.index]" if X.index.is_unique else "sort both in the same way"
+    _warn(
+        f"{name} has the index of X in another order, but rows are paired by position. To pair "
+        f"them by their index, {remedy}. If the positions are right, pass {name}.to_numpy()."
+    )
+
+
+def warn_labels_ignored() -> None:
+    """Say that ``score`` was given labels, but is not an accuracy."""
+    _warn(
+        "score ignores y and returns the variance explained, because the model was fitted without "
+        "labels. For an accuracy, pass y to fit too. Otherwise leave y out, or set "
+        "use_labels=False."
+    )
 
 
 def warn_images_are_series(image_shape: Sequence[int]) -> None:

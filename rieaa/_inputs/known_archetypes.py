@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_array
 
-from rieaa._inputs.containers import are_positions, column_labels, storable, tensor_to_numpy
+from rieaa._inputs.containers import are_positions, column_labels, readable, storable
 from rieaa._inputs.data_warnings import listed, warn_unmatched_archetypes
+from rieaa._numerics.arrays import Array
 
 
 def with_known_archetypes(params: dict[str, Any], names: list[Any]) -> dict[str, Any]:
@@ -20,12 +21,21 @@ def with_known_archetypes(params: dict[str, Any], names: list[Any]) -> dict[str,
     if given is None:
         return params
     _check_archetype_labels(given, names)
-    archetypes = check_array(
-        tensor_to_numpy(given), dtype=np.float64, copy=True, order="C", input_name="archetypes"
-    )
+    archetypes = archetypes_as_array(params)
     if archetypes.shape[1] != len(names):
         raise ValueError(f"archetypes has {archetypes.shape[1]} features, but X has {len(names)}.")
     return params | {"archetypes": archetypes, "n_archetypes": len(archetypes)}
+
+
+def archetypes_as_array(params: dict[str, Any]) -> Array:
+    """Return the known archetypes as rows of float64. They may come in any dense form of X."""
+    try:
+        rows = readable(params["archetypes"], params["image_shape"], params["series_shape"])
+        return check_array(rows, dtype=np.float64, copy=True, order="C", input_name="archetypes")
+    except ValueError as error:
+        raise ValueError(
+            f"archetypes is read in the same way as X, and was refused: {error}"
+        ) from error
 
 
 def _check_archetype_labels(archetypes: Any, names: list[Any]) -> None:

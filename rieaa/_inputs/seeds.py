@@ -7,10 +7,10 @@ from sklearn.utils import check_random_state
 
 
 def own_random_state(random_state: int | np.random.RandomState | None) -> np.random.RandomState:
-    """Act as ``check_random_state``, but leave NumPy's global generator alone for None."""
-    return np.random.RandomState() if random_state is None else check_random_state(random_state)
+    """Act as ``check_random_state``."""
+    return check_random_state(random_state)
 
 
 def draw_seed(random_state: int | np.random.RandomState | None) -> int:
     """Return the one integer from which all the randomness of a fit is derived."""
-    return int(own_random_state(random_state).randint(np.iinfo(np.int32).max))
+    return int(check_random_state(random_state).randint(np.iinfo(np.int32).max))

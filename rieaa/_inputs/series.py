@@ -12,6 +12,11 @@ from rieaa._inputs.table import Matrix, Table
 from rieaa._numerics.arrays import Indices, Mask
 from rieaa._numerics.grid import Grid
 
+SCENE_REMEDY = (
+    "If X is one scene whose pixels are the samples, with the bands last, pass "
+    "X.reshape(-1, X.shape[-1])."
+)
+
 
 def grid_of(params: Mapping[str, Any], n_features: int) -> Grid | None:
     """Return how the estimator's parameters fold a sample, or None for a table."""
@@ -46,13 +51,17 @@ def flattened_series(X: Any, series_shape: Any) -> Any:
     """Flatten a stack of series of the shape (n_samples, n_channels, n_timepoints)."""
     given = tuple(X.shape[1:])
     n_features = math.prod(given)
-    grid = check_series_shape(series_shape, n_features)
+    try:
+        grid = check_series_shape(series_shape, n_features)
+    except ValueError as error:
+        raise ValueError(f"{error} {SCENE_REMEDY}") from error
     expected = (grid.channels, grid.width)
     if [size for size in given if size > 1] != [size for size in expected if size > 1]:
         raise ValueError(
             f"X has the shape {X.shape}, but series_shape={series_shape!r} means {expected} for "
             "each sample. X must be (n_samples, n_channels, n_timepoints): set "
-            "series_shape=X.shape[1:], after X = X.swapaxes(1, 2) if the channels are last."
+            "series_shape=X.shape[1:], after X = X.swapaxes(1, 2) if the channels are last. "
+            f"{SCENE_REMEDY}"
         )
     return np.reshape(X, (len(X), n_features))
 

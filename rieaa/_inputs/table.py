@@ -26,6 +26,11 @@ def dense(X: ArrayLike | Matrix) -> Array:
     return np.array(X, dtype=np.float64, order="C")
 
 
+def samples_per_read(n_features: int) -> int:
+    """Return the number of samples to make dense at once."""
+    return max(_CHUNK_VALUES // n_features, 1)
+
+
 @dataclass(frozen=True)
 class Summary:
     """Each feature's weighted mean and variance, minimum and maximum, over its observed values."""
@@ -88,7 +93,7 @@ class Table:
     @property
     def chunk_size(self) -> int:
         """The number of samples to read at once."""
-        return max(_CHUNK_VALUES // self.n_features, 1)
+        return samples_per_read(self.n_features)
 
     def without(self, cells: sparse.csr_array) -> Table:
         """Return the table in which exactly these cells of X are masked."""
@@ -118,6 +123,14 @@ class Table:
             masked_rows, _ = self.masked[:, [feature]].nonzero()
             values[masked_rows] = np.nan
         return values[self.positions]
+
+    def columns(self, features: Indices) -> Array:
+        """Return some features of all samples as X holds them, whether they are masked or not."""
+        return dense(self.X[np.ix_(self.positions, features)])
+
+    def cells(self, rows: Indices, features: Indices) -> Array:
+        """Return single cells of X, given by its own rows, whether they are masked or not."""
+        return dense(self.X[rows, features]).ravel()
 
     def has_observed_values(self) -> Mask:
         """Mark the samples in which at least one feature is observed."""

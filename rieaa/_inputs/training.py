@@ -7,15 +7,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from sklearn.utils import compute_class_weight
 
 from rieaa._inputs import data_warnings
 from rieaa._inputs.duplicates import merge_duplicates
 from rieaa._inputs.imputation import with_missing_filled
+from rieaa._inputs.labels import weight_of_each_class
 from rieaa._inputs.outliers.removal import Outliers, distinct_without_outliers
+from rieaa._inputs.row_numbers import find_row_numbers
 from rieaa._inputs.series import grid_of, with_unobserved_points_filled
 from rieaa._inputs.table import Matrix, Summary, Table
 from rieaa._numerics.arrays import Array
+from rieaa._numerics.grid import Grid
 
 # A class that class_weight leaves with less than this many samples' worth of weight would never
 # be predicted, so it is dropped.
@@ -69,7 +71,7 @@ class TrainingSet:
         table, labels = _with_classes(table, y)
 
         summary = table.summary()
-        _refuse_unobserved_features(summary, names)
+        _refuse_unobserved_features(summary, names, grid)
         if summary.has_missing:
             table = with_missing_filled(table, summary, grid)
         return cls(table, summary, labels, outliers)
@@ -81,13 +83,22 @@ class TrainingSet:
         if self.summary.has_missing and params["series_shape"] is None:
             data_warnings.warn_unpaired_features(replace(self.table, imputed=None), names)
         if params["image_shape"] is None and params["series_shape"] is None:
-            data_warnings.warn_scales(self.table, self.summary, names)
+            self._warn_about_columns(names)
         if self.labels is not None:
             data_warnings.warn_regression_target(self.labels, self.table)
+            data_warnings.warn_similar_labels(self.labels)
         if params["archetypes"] is not None:
             data_warnings.warn_far_archetypes(params["archetypes"], self.table, self.summary)
         elif params["n_archetypes"] != "auto":
             data_warnings.warn_few_samples(len(self.table), params["n_archetypes"])
+
+    def _warn_about_columns(self, names: list[Any]) -> None:
+        row_numbers = find_row_numbers(self.table, self.summary)
+        if len(row_numbers) > 0:
+            # Such a column often has the largest scale too, but a scaler is not its remedy.
+            data_warnings.warn_row_numbers(names, row_numbers)
+        else:
+            data_warnings.warn_scales(self.table, self.summary, names)
 
 
 def class_weight_per_sample(
@@ -101,12 +112,12 @@ def class_weight_per_sample(
         return None
     labels, classes = np.unique(y, return_inverse=True)
     priors = np.bincount(classes, sample_weight / sample_weight.sum())
-    if wanted == "balanced":
-        # In scikit-learn 1.6, compute_class_weight cannot take sample weights into account.
+    if isinstance(wanted, str):
+        # This is "balanced". In scikit-learn 1.6, compute_class_weight takes no sample weights.
         factors = np.divide(1, priors, out=np.zeros(len(priors)), where=priors > 0)
         return factors[classes]
 
-    factors = compute_class_weight(wanted, classes=labels, y=y)
+    factors = weight_of_each_class(wanted, labels)
     if not (np.isfinite(factors).all() and factors.min() >= 0 and factors @ priors > 0):
         raise ValueError("class_weight must be finite and not negative, and not all zero.")
     effective_sizes = len(y) * priors * factors / (factors @ priors)
@@ -131,11 +142,17 @@ def _with_classes(table: Table, y: np.ndarray | None) -> tuple[Table, np.ndarray
     return replace(table, classes=classes), labels
 
 
-def _refuse_unobserved_features(summary: Summary, names: list[Any]) -> None:
+def _refuse_unobserved_features(summary: Summary, names: list[Any], grid: Grid | None) -> None:
     unobserved = np.flatnonzero(np.isnan(summary.mean))
-    if len(unobserved) > 0:
-        raise ValueError(
-            f"X has nothing observed in column {data_warnings.listed_names(names, unobserved)}: "
-            "every row that counts is NaN there. Drop such columns, or set series_shape if the "
-            "samples are series."
-        )
+    if len(unobserved) == 0:
+        return
+    if grid is None:
+        remedy = "Drop such columns, or set series_shape if the samples are series."
+    elif grid.is_series:
+        remedy = "Fill such columns with a constant, or drop a channel that is never observed."
+    else:
+        remedy = "Fill such pixels with a constant."
+    raise ValueError(
+        f"X has nothing observed in column {data_warnings.listed_names(names, unobserved)}: "
+        f"every row that counts is NaN there. {remedy}"
+    )

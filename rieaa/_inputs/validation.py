@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
-from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import validate_data
 
 from rieaa import _private_apis
@@ -19,22 +16,32 @@ from rieaa._inputs.containers import (
     are_positions,
     categorical_columns,
     columns_holding,
-    is_missing,
     readable,
     storable,
     tensor_to_numpy,
 )
-from rieaa._inputs.data_warnings import listed, listed_names, warn_categories, warn_other_columns
+from rieaa._inputs.data_warnings import (
+    listed,
+    listed_names,
+    warn_categories,
+    warn_far_samples,
+    warn_other_columns,
+    warn_other_order,
+)
+from rieaa._inputs.far_samples import farthest_feature
+from rieaa._inputs.labels import readable_labels, refuse_other_targets
+from rieaa._inputs.outliers.codes import NoDataCodes
 from rieaa._inputs.series import check_series_shape
 from rieaa._inputs.table import Matrix, Table, dense
 from rieaa._numerics.arrays import Array
 
 # X is not copied if it has one of these dtypes. It is converted to float64 a chunk at a time.
 _KEPT_DTYPES = [np.float64, np.float32, np.int64, np.int32, np.int16, np.uint16, np.uint8]
+# Up to this many values are searched for infinity with a mask, which is quickest for a few.
+_MAX_MASKED_VALUES = 2**16
 # Larger sample weights are scaled down, because their sums could overflow.
 _MAX_SAMPLE_WEIGHT = 1e100
 
-_NOT_LABELS = "y must hold class labels; set use_labels=False to ignore it, as before a regressor."
 _ENCODING_EXAMPLE = """\
     levels = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
     encode = make_column_transformer((levels, {}), remainder=StandardScaler())
@@ -54,38 +61,35 @@ def check_training_data(
 ) -> TrainingData:
     """Validate the arguments of ``fit``, and record the features' number and names."""
     if y is None:
-        X = check_data(estimator, X, reset=True)
+        checked = _check_format(estimator, X, reset=True)
         labels = None
     else:
-        y = tensor_to_numpy(y)
-        _refuse_several_targets(y)
-        _refuse_missing_labels(y)
-        X, labels = check_data(estimator, X, y, reset=True)
-        _refuse_other_targets(labels)
-    weights = check_sample_weight(sample_weight, X)
+        checked, labels = _check_format(estimator, X, readable_labels(y), reset=True)
+        refuse_other_targets(labels)
+    _refuse_infinity(estimator, checked)
+    weights = check_sample_weight(sample_weight, checked)
     if weights.min() < 0 or not weights.any():
         raise ValueError("sample_weight must not be negative, and not every weight may be zero.")
-    return TrainingData(X, labels, weights)
+    warn_categories(categorical_columns(X))
+    warn_other_order(X, y, "y")
+    warn_other_order(X, sample_weight, "sample_weight")
+    return TrainingData(checked, labels, weights)
 
 
-def check_data(estimator: BaseEstimator, X: Any, y: Any = "no_validation", *, reset: bool) -> Any:
-    """Validate as scikit-learn's ``validate_data`` does, and return X, or X and y if y is given.
+def check_data(
+    estimator: BaseEstimator, X: Any, *, reset: bool = False, may_be_far: bool = False
+) -> Matrix:
+    """Validate the samples that a fitted estimator is given, and read its no-data codes as NaN.
 
-    Beyond that it allows NaN, reads tensors and stacks of images or series, checks column labels
-    that are not strings, and adds remedies to the messages.
+    It warns if the samples lie far outside the training data, unless ``may_be_far`` is true.
     """
-    data = readable(X, estimator.image_shape, estimator.series_shape)
-    labels = list(getattr(data, "columns", ()))
-    if reset:
-        _record_column_labels(estimator, labels)
-    else:
-        _check_column_labels(estimator, labels)
-
-    checked = _validate_with_remedies(estimator, data, tensor_to_numpy(y), reset)
-    _refuse_infinity(estimator, checked[0] if isinstance(checked, tuple) else checked)
-    if reset:
-        warn_categories(categorical_columns(X))
-    return checked
+    if not _is_plain_array(estimator, X):
+        X = _check_format(estimator, X, reset=reset)
+    _refuse_infinity(estimator, X)
+    X = _with_codes_missing(estimator, X)
+    if not may_be_far:
+        _check_distance(estimator, X)
+    return X
 
 
 def column_names(estimator: BaseEstimator) -> list[Any]:
@@ -123,9 +127,13 @@ def check_point(estimator: BaseEstimator, point: Any, missing: bool = False) -> 
         raise ValueError(
             f"A point must be one row of {n_features} features; got the shape {values.shape}."
         )
+    values = check_array(values.reshape(1, -1), ensure_all_finite="allow-nan")
+    values = dense(_with_codes_missing(estimator, values))
     if not missing and np.isnan(values).any():
-        raise ValueError("A point must not hold NaN. Fill its missing values with impute first.")
-    return check_array(values.reshape(1, -1), ensure_all_finite="allow-nan")
+        raise ValueError(
+            "A point must not hold NaN or a no-data code. Fill it in with impute first."
+        )
+    return values
 
 
 def check_weights(weights: Any, names: list[str]) -> Any:
@@ -149,6 +157,53 @@ def check_finite(results: Array) -> Array:
     if not np.isfinite(results).all():
         raise ValueError("Some rows are so large that the computation overflows on them.")
     return results
+
+
+def _is_plain_array(estimator: BaseEstimator, X: Any) -> bool:
+    """Tell whether ``_check_format`` would return X as it is, and without a warning.
+
+    scikit-learn's checks take about as long as the prediction of one sample does.
+    """
+    return (
+        type(X) is np.ndarray
+        and X.dtype in _KEPT_DTYPES
+        and X.shape[1:] == (estimator.n_features_in_,)
+        and len(X) > 0
+        and not hasattr(estimator, "feature_names_in_")
+    )
+
+
+def _check_format(
+    estimator: BaseEstimator, X: Any, y: Any = "no_validation", *, reset: bool
+) -> Any:
+    """Validate as scikit-learn's ``validate_data`` does, and return X, or X and y if y is given.
+
+    Beyond that it allows NaN, reads tensors and stacks of images or series, checks column labels
+    that are not strings, and adds remedies to the messages.
+    """
+    data = readable(X, estimator.image_shape, estimator.series_shape)
+    labels = list(getattr(data, "columns", ()))
+    if reset:
+        _record_column_labels(estimator, labels)
+    else:
+        _check_column_labels(estimator, labels)
+    return _validate_with_remedies(estimator, data, y, reset)
+
+
+def _with_codes_missing(estimator: BaseEstimator, X: Matrix) -> Matrix:
+    # Models that were stored before release 0.6.0 lack the attribute.
+    codes = getattr(estimator, "_no_data_codes", None)
+    return X if codes is None else NoDataCodes(**codes).as_missing(X)
+
+
+def _check_distance(estimator: BaseEstimator, X: Matrix) -> None:
+    factors = estimator._model.factors
+    # Models of release 0.1.0 do not know the ranges of their features.
+    if factors is None:
+        return
+    feature = farthest_feature(X, factors.ranges)
+    if feature is not None:
+        warn_far_samples(column_names(estimator)[feature], *factors.ranges[:, feature])
 
 
 def _validate_with_remedies(estimator: BaseEstimator, X: Any, y: Any, reset: bool) -> Any:
@@ -226,13 +281,7 @@ def _check_point_labels(estimator: BaseEstimator, point: Any) -> None:
 
 
 def _refuse_infinity(estimator: BaseEstimator, X: Matrix) -> None:
-    values = X if isinstance(X, np.ndarray) else X.data
-    if values.dtype.kind != "f" or values.size == 0:
-        return
-    # Unlike isinf, these reductions need no array of the size of X.
-    lowest = np.fmin.reduce(values, axis=None)
-    highest = np.fmax.reduce(values, axis=None)
-    if np.isinf(lowest) or np.isinf(highest):
+    if _has_infinity(X if isinstance(X, np.ndarray) else X.data):
         features = np.flatnonzero(np.isinf(Table.whole(X).ranges()).any(axis=0))
         raise ValueError(
             f"X contains infinity in column {listed_names(column_names(estimator), features)}. "
@@ -240,31 +289,12 @@ def _refuse_infinity(estimator: BaseEstimator, X: Matrix) -> None:
         )
 
 
-def _refuse_several_targets(y: Any) -> None:
-    shape = y.shape if sparse.issparse(y) else np.asarray(y).shape
-    if math.prod(shape[1:]) > 1:
-        raise ValueError(f"y should be a 1d array, but has the shape {shape}. {_NOT_LABELS}")
-
-
-def _refuse_missing_labels(y: Any) -> None:
-    labels = np.asarray(y).ravel()
-    if labels.dtype == object:
-        missing = np.flatnonzero([is_missing(label) for label in labels])
-    else:
-        # Only NaN and NaT differ from themselves.
-        missing = np.flatnonzero(labels != labels)
-    if len(missing) > 0:
-        raise ValueError(
-            f"y has missing labels (None, NaN or NA), in row {listed(missing.tolist())}. Drop "
-            "those rows, or give them a class of their own."
-        )
-
-
-def _refuse_other_targets(y: np.ndarray) -> None:
-    """Refuse a target that does not consist of class labels."""
-    try:
-        target_type = type_of_target(y, input_name="y")
-    except TypeError as error:
-        raise ValueError("y has labels of mixed types.") from error
-    if target_type not in ("binary", "multiclass"):
-        raise ValueError(f"Unknown label type: {target_type}. {_NOT_LABELS}")
+def _has_infinity(values: np.ndarray) -> bool:
+    if values.dtype.kind != "f":
+        return False
+    if values.size <= _MAX_MASKED_VALUES:
+        return np.count_nonzero(np.isinf(values)) > 0
+    # Unlike isinf, these reductions need no array of the size of X.
+    lowest = np.fmin.reduce(values, axis=None)
+    highest = np.fmax.reduce(values, axis=None)
+    return bool(np.isinf(lowest) or np.isinf(highest))

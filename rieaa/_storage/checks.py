@@ -42,6 +42,7 @@ _REQUIRED_ATTRIBUTES = {
 _OPTIONAL_ATTRIBUTES = {
     "_channels_last",
     "_column_labels",
+    "_no_data_codes",
     "feature_names_in_",
     SKLEARN_OUTPUT_CONFIG,
 }
@@ -52,6 +53,7 @@ _ATTRIBUTE_SHAPES = {
     "loss_curve_": Shape("n_iter"),
     "outliers_": Shape("n_outliers"),
 }
+_CODE_SHAPES = {"values": Shape("n_codes"), "bounds": Shape(2, "n_features")}
 
 
 def check_contents(params: dict[str, Any], state: dict[str, Any]) -> None:
@@ -66,6 +68,7 @@ def check_contents(params: dict[str, Any], state: dict[str, Any]) -> None:
 
     n_archetypes, n_features = model.archetypes.shape
     _check_attributes(state, n_archetypes, n_features)
+    _check_codes(state.get("_no_data_codes"), n_features)
     _check_classes(state["classes_"], state["archetype_classes_"], n_archetypes)
     _check_sources(state["archetype_sources_"], n_archetypes)
     if isinstance(model.structure, Tree):
@@ -121,6 +124,17 @@ def _check_attributes(state: dict[str, Any], n_archetypes: int, n_features: int)
     for name in (SKLEARN_OUTPUT_CONFIG, "hull_scores_", "count_scores_"):
         if name in state:
             _require(isinstance(state[name], dict), name)
+
+
+def _check_codes(codes: dict[str, np.ndarray] | None, n_features: int) -> None:
+    """Check that any no-data codes are distinct and sorted, and have bounds for each feature."""
+    if codes is None:
+        return
+    _require(codes.keys() == _CODE_SHAPES.keys(), "the no-data codes")
+    for name, shape in _CODE_SHAPES.items():
+        _require(shape.accepts(codes[name], {"n_features": n_features}), "the no-data codes")
+    values = codes["values"]
+    _require(len(values) > 0 and np.array_equal(np.unique(values), values), "the no-data codes")
 
 
 def _check_classes(classes: np.ndarray, archetype_classes: np.ndarray, n_archetypes: int) -> None:

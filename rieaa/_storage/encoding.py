@@ -67,6 +67,8 @@ class Encoder:
             if tensor.dtype == torch.bfloat16:  # NumPy has no such dtype.
                 tensor = tensor.float()
             return "tensor", [tensor.numpy()]
+        if isinstance(value, bytes):
+            return "bytes", [value.hex()]
         if isinstance(value, tuple):
             return "tuple", list(value)
         if isinstance(value, dict):
@@ -112,6 +114,8 @@ class Decoder:
             case "tensor", [array]:
                 # Only an array has ``view``, so nothing else is converted.
                 return torch.from_numpy(np.array(array.view(np.ndarray)))
+            case "bytes", [str(digits)]:
+                return bytes.fromhex(digits)
             case "tuple", [*items]:
                 return tuple(items)
             case "dict", [*pairs]:

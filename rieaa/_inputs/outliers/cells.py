@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, stats
 
+from rieaa._inputs.outliers.codes import is_conventional
 from rieaa._inputs.outliers.jumps import beyond_jumps
 from rieaa._inputs.outliers.survey import MAX_ERROR_SHARE, Survey, n_samples_to_hold
 from rieaa._inputs.table import Table
@@ -14,6 +15,9 @@ from rieaa._numerics.arrays import Array, Indices, Mask, evenly_spaced
 
 # A code that occurs only once must lie this many typical radii beyond its feature's other values.
 _LONE_CODE_RADII = 3
+# A code differs from the other values by at least this share of itself. Otherwise the feature
+# merely has an offset that looks like a code, such as a million.
+_MIN_RELATIVE_DISTANCE = 0.01
 # In a feature with at most this many values, a repeated one is a level, and not a typo.
 _MAX_LEVELS = 12
 # Far values are a compact group if their standard deviation is below this multiple of the rest's.
@@ -23,8 +27,6 @@ _COMPACT_SPREAD = 1.5
 _SIGNIFICANCE_LEVEL = 0.005
 # One group of suspect cells adds at most a subsample's size over this to the rank-sum test.
 _GROUPS_PER_SUBSAMPLE = 4
-# Codes are recognised to the precision of float32.
-_CODE_RTOL = 2e-7
 
 
 class Cells(NamedTuple):
@@ -44,8 +46,9 @@ class Typos(NamedTuple):
 def find_codes(survey: Survey) -> list[Cells]:
     """Find conventional codes that lie further from a feature's other values than those span."""
     table = survey.table
+    ends_in_code = is_conventional(survey.low) | is_conventional(survey.high)
     suspects = []
-    for feature in np.flatnonzero(_is_code(survey.low) | _is_code(survey.high)).tolist():
+    for feature in np.flatnonzero(ends_in_code).tolist():
         samples = _samples_with_a_code(survey, table.column(feature))
         if len(samples) > 0:
             suspects.append(Cells(samples, feature))
@@ -79,47 +82,16 @@ def as_matrix(table: Table, groups: list[Cells]) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), table.X.shape)
 
 
-def _conventional_codes() -> Array:
-    """List the magnitudes that conventionally stand for a missing value, in ascending order."""
-    codes: list[float] = []
-    # 77 and 88, up to five digits.
-    for digit in (7, 8):
-        codes += [digit * (10**n_digits - 1) / 9 for n_digits in range(2, 6)]
-    # 97, 98, 99, 99.9 and 99.99, up to nine digits before the point.
-    for shortfall in (3, 2, 1, 0.1, 0.01):
-        codes += [10**n_digits - shortfall for n_digits in range(2, 10)]
-    # The fill values of rasters, such as 10²⁰, and that of netCDF.
-    for mantissa in (1, 9.99, 9.999):
-        codes += [mantissa * 10.0**exponent for exponent in range(8, 39)]
-    codes += [9.96921e36]
-    # The ends of the integer types.
-    codes += [2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1, 2.0**63]
-    # The ends of float16, of float32 as it is variously printed, and of float64.
-    codes += [65504, 3.4e38, 3.40282e38, 3.4028235e38, float(np.finfo(np.float64).max)]
-    return np.sort(codes)
-
-
-_CODES = _conventional_codes()
-
-
-def _is_code(values: Array) -> Mask:
-    """Mark the values that are conventional codes, with either sign."""
-    magnitudes = np.abs(values)
-    midpoints = (_CODES[1:] + _CODES[:-1]) / 2
-    nearest = _CODES[np.searchsorted(midpoints, magnitudes)]
-    return np.isclose(magnitudes, nearest, rtol=_CODE_RTOL, atol=0)
-
-
 def _samples_with_a_code(survey: Survey, values: Array) -> Indices:
     """Return the samples in which one feature, which has these values, seems to hold a code."""
     none = np.empty(0, dtype=np.intp)
-    is_code = _is_code(values)
+    is_code = is_conventional(values)
     others = values[~is_code & ~np.isnan(values)]
     if len(others) == 0:
         return none
     span = np.ptp(others)
     distances = np.maximum(others.min() - values, values - others.max())
-    is_code &= distances > span
+    is_code &= (distances > span) & (distances > _MIN_RELATIVE_DISTANCE * np.abs(values))
     # A single 99 in a faint pixel is chance, and a feature of 0 and 99 is an indicator.
     is_repeated = survey.n_copies[is_code].sum() > 1 and span > 0
     is_very_far = (distances[is_code] > _LONE_CODE_RADII * survey.typical_radius).any()

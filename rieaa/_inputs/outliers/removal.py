@@ -9,6 +9,7 @@ from scipy import sparse
 
 from rieaa._inputs.duplicates import merge_duplicates
 from rieaa._inputs.outliers.cells import as_matrix, find_codes, find_typos
+from rieaa._inputs.outliers.codes import NoDataCodes
 from rieaa._inputs.outliers.isolation import find_isolated
 from rieaa._inputs.outliers.survey import Survey
 from rieaa._inputs.table import Table
@@ -31,18 +32,24 @@ class Outliers(NamedTuple):
         The samples that are used as they are, although they lie far from the rest.
     features : ndarray
         The features in which the mended samples lost a cell.
+    spiked : ndarray
+        The mended samples whose cell held a one-off value, which later calls use as it is.
+    codes : NoDataCodes or None
+        The values that later calls take for missing too.
     """
 
     left_out: Indices
     mended: Indices
     doubtful: Indices
     features: Indices
+    spiked: Indices
+    codes: NoDataCodes | None
 
     @classmethod
     def none(cls) -> Outliers:
         """Return the report that nothing was found."""
         empty = np.empty(0, dtype=np.intp)
-        return cls(empty, empty, empty, empty)
+        return cls(empty, empty, empty, empty, empty, None)
 
 
 class _Findings(NamedTuple):
@@ -73,11 +80,19 @@ def distinct_without_outliers(given: Table) -> tuple[Table, Outliers]:
     cell_samples, cell_features = findings.cells[distinct.positions[merged_into]].nonzero()
     lost_a_cell = np.zeros(len(given), dtype=bool)
     lost_a_cell[cell_samples] = True
+
+    codes = NoDataCodes.of(cleaned, *findings.cells.nonzero())
+    is_spike = ~left_out[cell_samples]
+    if codes is not None:
+        values = given.cells(given.positions[cell_samples], cell_features)
+        is_spike &= ~codes.are_in(values, cell_features)
     return cleaned, Outliers(
         left_out=given.positions[left_out],
         mended=given.positions[lost_a_cell & ~left_out],
         doubtful=given.positions[findings.doubtful[merged_into] & ~lost_a_cell],
         features=np.unique(cell_features[~left_out[cell_samples]]),
+        spiked=np.unique(given.positions[cell_samples[is_spike]]),
+        codes=codes,
     )
 
 

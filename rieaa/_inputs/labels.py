@@ -1,0 +1,131 @@
+"""Read class labels of any ordinary type, and say why any others are refused."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.multiclass import type_of_target
+
+from rieaa._inputs.containers import is_missing, tensor_to_numpy
+from rieaa._inputs.data_warnings import listed
+from rieaa._numerics.arrays import Array
+
+_NOT_LABELS = "y must hold class labels; set use_labels=False to ignore it, as before a regressor."
+_AS_TEXT = "pass them as text, with [str(label) for label in y]."
+
+
+def readable_labels(y: Any) -> np.ndarray:
+    """Return the labels as an array, in which only text has the dtype object."""
+    y = tensor_to_numpy(y)
+    if sparse.issparse(y):
+        _refuse_several_targets(y.shape)
+        y = y.toarray()
+    is_list = isinstance(y, list | tuple)
+    # In a list of text, NumPy would turn NaN into "nan".
+    labels = np.asarray(y, dtype=object if is_list else None)
+    _refuse_several_targets(labels.shape)
+    _refuse_missing(labels.ravel(), y.mask if np.ma.isMaskedArray(y) else False)
+    if is_list:
+        # A ragged list stays as it is, and is refused below.
+        with suppress(ValueError):
+            labels = np.asarray(y)
+    return _with_plain_dtype(labels) if labels.dtype == object else labels
+
+
+def refuse_other_targets(labels: np.ndarray) -> None:
+    """Refuse readable labels that are not classes, such as the target of a regression."""
+    target_type = type_of_target(without_bytes(labels), input_name="y")
+    if target_type not in ("binary", "multiclass"):
+        raise ValueError(
+            f"Unknown label type: {target_type}. {_NOT_LABELS} If its values are classes, "
+            f"{_AS_TEXT}"
+        )
+
+
+def without_bytes(labels: np.ndarray) -> np.ndarray:
+    """Decode any labels that are bytes, which scikit-learn's functions refuse."""
+    if labels.dtype.kind != "S":
+        return labels
+    return np.char.decode(labels, "utf-8", "surrogateescape")
+
+
+def weight_of_each_class(class_weight: Mapping[Hashable, float], classes: np.ndarray) -> Array:
+    """Look each class up in a dict, and give 1 to one that has no entry.
+
+    scikit-learn's ``compute_class_weight`` can turn the label "0" into 0, and then miss its key.
+    """
+    weights = np.ones(len(classes))
+    unweighted = []
+    unused_keys = dict.fromkeys(class_weight)
+    for index, label in enumerate(classes.tolist()):
+        keys = [key for key in _possible_keys(label) if key in class_weight]
+        if keys:
+            weights[index] = class_weight[keys[0]]
+            unused_keys.pop(keys[0], None)
+        else:
+            unweighted.append(label)
+    # Either is harmless alone, as in a fold that lacks a class. Together they show a wrong key.
+    if unweighted and unused_keys:
+        raise ValueError(
+            f"The classes {listed(unweighted)} are not in class_weight, and its keys "
+            f"{listed(unused_keys)} are not in y. Write the keys as y has its labels."
+        )
+    return weights
+
+
+def _possible_keys(label: Hashable) -> list[Hashable]:
+    """List the keys that stand for a label: itself, the text of bytes, and the number of digits."""
+    keys = [label]
+    if isinstance(label, bytes):
+        keys.append(label.decode(errors="surrogateescape"))
+    if isinstance(label, str | bytes):
+        with suppress(ValueError):
+            keys.append(int(label))
+    return keys
+
+
+def _with_plain_dtype(labels: np.ndarray) -> np.ndarray:
+    """Give objects that are all numbers, all booleans or all bytes the dtype of their kind."""
+    types = set(map(type, labels.flat))
+    if all(issubclass(label_type, str) for label_type in types):
+        return labels
+    for kind in (bytes, Real | np.bool_):
+        if all(issubclass(label_type, kind) for label_type in types):
+            plain = np.array(labels.tolist())
+            if plain.dtype != object:
+                return plain
+    names = " and ".join(sorted(label_type.__name__ for label_type in types))
+    if len(types) > 1:
+        raise ValueError(f"y has labels of mixed types: {names}. Give them one type, or {_AS_TEXT}")
+    raise ValueError(
+        f"Unknown label type: y has the dtype object, and holds values of the type {names} that "
+        f"NumPy has no dtype for. If they are classes, {_AS_TEXT}"
+    )
+
+
+def _refuse_several_targets(shape: tuple[int, ...]) -> None:
+    if math.prod(shape[1:]) > 1:
+        raise ValueError(
+            f"y should be a 1d array, but has the shape {shape}. {_NOT_LABELS} If it has a column "
+            "for each class, pass np.argmax(y, axis=1)."
+        )
+
+
+def _refuse_missing(labels: np.ndarray, is_masked: Any) -> None:
+    if labels.dtype == object:
+        missing = np.array([is_missing(label) for label in labels], dtype=bool)
+    else:
+        # Only NaN and NaT differ from themselves.
+        missing = labels != labels
+    rows = np.flatnonzero(missing | np.ravel(is_masked))
+    if len(rows) > 0:
+        raise ValueError(
+            f"y has missing labels (None, NaN or NA), in row {listed(rows.tolist())}. Drop "
+            "those rows, or give them a class of their own."
+        )
