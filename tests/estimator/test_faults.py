@@ -147,7 +147,7 @@ def test_no_global_state_changes():
         return generators, threads, torch.get_default_dtype(), torch.is_grad_enabled()
 
     before = state()
-    model = quick(random_state=None, weights="iso", hull="star").fit(X, y)
+    model = quick(weights="iso", hull="star").fit(X, y)
     model.transform(X), model.sample(3), model.score_samples(X), model.geodesic(X[0], X[1])
     assert state() == before
 

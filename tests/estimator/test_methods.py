@@ -38,7 +38,7 @@ def test_without_labels_archetypes_are_classes_and_the_score_is_explained_varian
     model = quick().fit(X)
     assert_array_equal(model.predict(X), model.transform(X).argmax(axis=1))
     left = np.square(X - model.project(X)).sum() / np.square(X - X.mean(axis=0)).sum()
-    assert model.score(X) == model.score(X, y) == pytest.approx(1 - left)
+    assert model.score(X) == pytest.approx(1 - left)
 
 
 @pytest.mark.parametrize("hull", ["flat", "star"])

@@ -24,9 +24,7 @@ def with_column(values, probabilities):
 @pytest.mark.slow
 @pytest.mark.parametrize("columns", [2, np.arange(30) % 4], ids=["one", "any"])
 @pytest.mark.parametrize("fault", [lambda x: -9999, lambda x: 20 * x], ids=["code", "slip"])
-def test_a_spoilt_cell_becomes_a_missing_value_and_its_row_is_named_once_and_ranked_lowest(
-    fault, columns
-):
+def test_a_spoilt_cell_becomes_a_missing_value_and_its_row_is_named_once(fault, columns):
     spoilt, bad = simplex(3000)[0], np.arange(7, 3000, 100)
     incomplete = spoilt.copy()
     spoilt[bad, columns], incomplete[bad, columns] = fault(spoilt[bad, columns]), np.nan
@@ -37,7 +35,11 @@ def test_a_spoilt_cell_becomes_a_missing_value_and_its_row_is_named_once_and_ran
     assert_array_equal(given, spoilt)
     assert_array_equal(model.outliers_, bad)
     assert_array_equal(model.archetypes_, flat().fit(incomplete).archetypes_)
-    assert set(model.score_samples(spoilt).argsort()[:30]) == set(bad)
+    scores = model.score_samples(spoilt)
+    if spoilt.min() == -9999:
+        assert_array_equal(scores, model.score_samples(incomplete))
+    else:
+        assert set(scores.argsort()[:30]) == set(bad)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,9 @@
 import copy
 import threading
 from functools import partial
+from pathlib import Path
 from types import ModuleType
+from unittest import mock
 
 import pytest
 import torch
@@ -90,6 +92,40 @@ def test_a_checkpoint_of_another_fit_is_not_resumed(tmp_path):
     other.path.rename(checkpoint.path)
     with pytest.warns(UserWarning, match="belongs to another fit"):
         assert checkpoint.resume() is None
+
+
+def refused(target):
+    return mock.patch(target, side_effect=PermissionError("Access is denied"))
+
+
+@pytest.mark.parametrize("step", ["os.replace", "os.fsync", "pathlib.Path.mkdir"])
+def test_a_checkpoint_that_cannot_be_written_warns_once_and_tries_again(step, tmp_path):
+    checkpoint = Checkpoint(tmp_path, "key")
+    checkpoint.store({"n_steps": 1}, {})
+    with refused(step):
+        with pytest.warns(UserWarning, match="could not be written"):
+            checkpoint.store({"n_steps": 2}, {})
+        checkpoint.store({"n_steps": 3}, {})
+    assert checkpoint.resume()[0] == {"n_steps": 1}
+    checkpoint.store({"n_steps": 4}, {})
+    assert checkpoint.resume()[0] == {"n_steps": 4}
+
+
+def test_a_checkpoint_outlasts_other_errors_on_its_file(tmp_path):
+    checkpoint = Checkpoint(tmp_path / "folder", "key")
+    assert checkpoint.resume() is None
+    with refused("pathlib.Path.chmod"), refused("pathlib.Path.unlink"):
+        checkpoint.store({"n_steps": 1}, {})
+        checkpoint.store({"n_steps": 2}, {})
+        checkpoint.remove()
+    with refused("pathlib.Path.open"), pytest.warns(UserWarning, match="could not be read"):
+        assert checkpoint.resume() is None
+    assert checkpoint.resume()[0] == {"n_steps": 2}
+
+
+def test_a_file_is_no_folder_for_checkpoints():
+    with pytest.raises(FileExistsError, match="must be a folder"):
+        Checkpoint(Path(__file__), "key")
 
 
 def in_a_submodule(value):

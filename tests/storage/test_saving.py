@@ -16,6 +16,7 @@ from rieaa._legacy.formats import OLD_TYPES
 from rieaa._storage.nodes import STORED_TYPES
 from rieaa.flows import mlp_flow
 from tests.helpers import Shear, blobs, quick, shared_fit
+from tests.stand_in_gpu import DEVICE, stand_in
 
 X, y = blobs(n_features=8)
 STORED = Path(__file__).parents[1] / "stored"
@@ -216,6 +217,21 @@ def test_a_pickle_holds_versions_and_no_private_class(saved):
     assert pickle.loads(raw).note == "mine"
     with pytest.raises(ValueError, match="version 99.*Upgrade"):
         quick().__setstate__(model.__getstate__() | {"version": 99})
+
+
+def test_a_pickle_holds_no_tensor_of_a_gpu():
+    with stand_in():
+        flow = Shear()
+        flow.bend = torch.nn.Parameter(torch.tensor(0.5).to(DEVICE))
+        flow.unregistered = [torch.ones(2).to(DEVICE)]
+        model = quick(flow=flow, archetypes=torch.tensor(X[:3]).to(DEVICE))
+        raw = pickle.dumps(model)
+        assert model.flow.bend.is_cuda
+    assert b"OnGPU" not in raw
+    twin = pickle.loads(raw)
+    assert dict(twin.flow.named_parameters()) == {"bend": 0.5, "log_scale": 0}
+    assert_array_equal(twin.flow.unregistered[0], [1, 1])
+    assert_array_equal(twin.archetypes, X[:3])
 
 
 def test_a_model_whose_chart_overflows_is_still_stored(tmp_path):
