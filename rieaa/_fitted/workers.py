@@ -35,7 +35,8 @@ def map_chunks(
         return
 
     batch_size = min(_MAX_CHUNKS_PER_BATCH, math.ceil(len(chunks) / n_workers))
-    with Parallel(n_jobs=n_workers, batch_size=batch_size, pre_dispatch="all") as parallel:
+    # joblib maps large arrays into its workers as read-only by default, which torch warns about.
+    with Parallel(n_workers, batch_size=batch_size, pre_dispatch="all", mmap_mode="c") as parallel:
         # Each round gives every worker one batch.
         for this_round in slices(len(chunks), batch_size * n_workers):
             sent = chunks[this_round]
