@@ -28,7 +28,7 @@ from rieaa._inputs.data_warnings import (
     warn_other_columns,
     warn_other_order,
 )
-from rieaa._inputs.far_samples import farthest_feature
+from rieaa._inputs.far_samples import OVERFLOW_MESSAGE, farthest_feature
 from rieaa._inputs.labels import readable_labels, refuse_other_targets
 from rieaa._inputs.outliers.codes import NoDataCodes
 from rieaa._inputs.series import check_series_shape
@@ -155,14 +155,14 @@ def check_weights(weights: Any, names: list[str]) -> Any:
 def check_finite(results: Array) -> Array:
     """Return the results, unless their computation has overflowed."""
     if not np.isfinite(results).all():
-        raise ValueError("Some rows are so large that the computation overflows on them.")
+        raise ValueError(OVERFLOW_MESSAGE)
     return results
 
 
 def _is_plain_array(estimator: BaseEstimator, X: Any) -> bool:
     """Tell whether ``_check_format`` would return X as it is, and without a warning.
 
-    scikit-learn's checks take about as long as the prediction of one sample does.
+    scikit-learn's checks would take a large part of the time to predict one sample.
     """
     return (
         type(X) is np.ndarray
@@ -293,7 +293,7 @@ def _has_infinity(values: np.ndarray) -> bool:
     if values.dtype.kind != "f":
         return False
     if values.size <= _MAX_MASKED_VALUES:
-        return np.count_nonzero(np.isinf(values)) > 0
+        return bool(np.count_nonzero(np.isinf(values)))
     # Unlike isinf, these reductions need no array of the size of X.
     lowest = np.fmin.reduce(values, axis=None)
     highest = np.fmax.reduce(values, axis=None)

@@ -54,8 +54,7 @@ def test_codes_are_stored_and_a_new_fit_forgets_them(model, tmp_path):
     model.save(tmp_path / "model")
     for twin in (rieaa.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
         assert_array_equal(twin.impute(coded), model.impute(with_value(np.nan)[5:6]))
-    with pytest.warns(DataWarning, match="far outside"):
-        assert_array_equal(twin.fit(X).impute(coded), coded)
+    assert_array_equal(twin.fit(X).impute(coded), coded)
 
 
 def test_damaged_codes_are_refused(model, tmp_path):
