@@ -103,7 +103,7 @@ class ModelView:
 
     def validate(self, X: ArrayLike) -> SampleMatrix:
         """Check X as the estimator's methods do, and return it as an array or a CSR matrix."""
-        return validation.check_data(self._estimator, X, reset=False)
+        return validation.check_data(self._estimator, X)
 
     def validate_sample(self, x: ArrayLike) -> Array:
         """Check one sample, which may hold NaN, and return it in the shape (1, n_features)."""

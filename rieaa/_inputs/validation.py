@@ -76,15 +76,13 @@ def check_training_data(
     return TrainingData(checked, labels, weights)
 
 
-def check_data(
-    estimator: BaseEstimator, X: Any, *, reset: bool = False, may_be_far: bool = False
-) -> Matrix:
+def check_data(estimator: BaseEstimator, X: Any, *, may_be_far: bool = False) -> Matrix:
     """Validate the samples that a fitted estimator is given, and read its no-data codes as NaN.
 
     It warns if the samples lie far outside the training data, unless ``may_be_far`` is true.
     """
     if not _is_plain_array(estimator, X):
-        X = _check_format(estimator, X, reset=reset)
+        X = _check_format(estimator, X, reset=False)
     _refuse_infinity(estimator, X)
     X = _with_codes_missing(estimator, X)
     if not may_be_far:
