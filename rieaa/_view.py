@@ -101,9 +101,9 @@ class ModelView:
         sizes = self._estimator.series_shape
         return None if sizes is None else Grid.of_series(sizes, self._estimator.n_features_in_)
 
-    def validate(self, X: ArrayLike) -> SampleMatrix:
+    def validate(self, X: ArrayLike, may_be_far: bool = False) -> SampleMatrix:
         """Check X as the estimator's methods do, and return it as an array or a CSR matrix."""
-        return validation.check_data(self._estimator, X)
+        return validation.check_data(self._estimator, X, may_be_far=may_be_far)
 
     def validate_sample(self, x: ArrayLike) -> Array:
         """Check one sample, which may hold NaN, and return it in the shape (1, n_features)."""

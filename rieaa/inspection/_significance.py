@@ -87,7 +87,9 @@ def significance(
     located = ModelInPipeline.find(model)
     check_scalar(n_permutations, "n_permutations", Integral, min_val=1)
     n_archetypes = located.estimator.n_archetypes_
-    distinct = located.view.prepare_as_in_fit(located.samples(X), located.feature_names())
+    # The test makes fits of its own, so X need not be near the model's training data.
+    validated = located.view.validate(located.preprocess(X), may_be_far=True)
+    distinct = located.view.prepare_as_in_fit(validated, located.feature_names())
     samples = distinct.read(evenly_spaced(len(distinct), _MAX_SAMPLES))
     scores = _principal_scores(samples, n_components=max(n_archetypes - 1, 1))
     if scores.shape[1] < 2 or len(scores) <= n_archetypes:
