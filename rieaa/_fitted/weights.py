@@ -102,8 +102,9 @@ class IsoWeights(NearestPointWeights):
 
     def correct(self, weights: Array) -> Result:
         """Turn β into β̃."""
-        hull = self.runner.projection.hull
-        return Result(iso_correct(hull, self._checked(weights), default_iso_tol(hull)))
+        objective = self.runner.projection.objective
+        tol = default_iso_tol(objective.hull)
+        return Result(iso_correct(objective, self._checked(weights), tol))
 
     def decode_corrected(self, weights: Array) -> Result:
         """Solve for the β whose correction is β̃, and return its point."""

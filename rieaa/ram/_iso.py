@@ -6,7 +6,10 @@ velocities. The corrected weights β̃ balance them by their Euclidean arc lengt
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
+import torch
 from scipy.special import softmax
 from torch import Tensor
 
@@ -15,6 +18,7 @@ from rieaa._numerics.arrays import Array, Indices, normalise
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 from rieaa.ram._descent import Descent
 from rieaa.ram._hull import GeodesicHull
+from rieaa.ram._objective import Objective
 
 # The default error aimed at in each corrected weight. Halving it makes the arcs slower to measure.
 _TOL_IN_FLOAT64 = 1e-4
@@ -26,12 +30,12 @@ _MIN_WIDE_FEATURES = 64
 # An archetype within this fraction of the hull's radius of a point coincides with it.
 _COINCIDENT_IN_FLOAT64 = 1e-8
 _COINCIDENT_IN_FLOAT32 = 1e-4
-# A tolerance that any measurement of an arc meets.
-_ANY_ACCURACY = 1e3
-# The step of a central difference, over the spread of the latent archetypes. A shorter one would
-# be lost in rounding, and a longer one in the flow's curvature.
-_STEP_IN_FLOAT64 = 1e-5
+# The step of a finite difference, over the spread of the latent archetypes. A shorter one would be
+# lost in rounding, and a longer one in the flow's curvature.
+_STEP_IN_FLOAT64 = 1e-7
 _STEP_IN_FLOAT32 = 2e-3
+# Under a finer tolerance, the rounding of the float32 decoder would show.
+_MIN_DECODER_TOL = 5e-5
 
 _MAX_INVERSE_ITER = 60
 # The inverse aims at the tolerance over this, which stays above the flow's rounding.
@@ -54,68 +58,117 @@ def default_iso_tol(hull: GeodesicHull) -> float:
     return _TOL_IN_FLOAT32
 
 
-def iso_correct(hull: GeodesicHull, weights: Array, tol: float) -> Array:
+def iso_correct(objective: Objective, weights: Array, tol: float) -> Array:
     """Turn β into β̃ (Section 4.3, Eq. 33)."""
-    return normalise(weights * iso_factors(hull, weights, tol))
+    decoder = objective.faster_objective if tol >= _MIN_DECODER_TOL else None
+    return normalise(weights * iso_factors(objective.hull, weights, tol, decoder))
 
 
-def iso_factors(hull: GeodesicHull, weights: Array, tol: float) -> Array:
+def iso_factors(
+    hull: GeodesicHull, weights: Array, tol: float, decoder: Objective | None = None
+) -> Array:
     """Return cⱼ = ‖log_p(aⱼ)‖ / arc length(p, aⱼ), and 1 at zero weights (Section 4.3, Eq. 34).
 
     There is one arc for each pair of a sample and an archetype that it uses. An arc's accuracy
     follows its corrected weight, so the flow is evaluated mostly along the few arcs that matter.
+    A ``decoder`` gives the points along the arcs faster, in float32.
     """
     factors = np.ones_like(weights)
-    sample_of_arc, archetype_of_arc = np.nonzero((weights > 0) & (weights < 1))
-    if not len(sample_of_arc):
+    if not ((weights > 0) & (weights < 1)).any():
         return factors
-    start_weights = weights[sample_of_arc]
-    weight_changes = np.eye(weights.shape[1])[archetype_of_arc] - start_weights
-    starts = hull.decode(weights)[as_tensor(sample_of_arc, hull.archetypes)]
-    ends = hull.archetypes[as_tensor(archetype_of_arc, starts)]
-    speeds = _initial_speeds(hull, start_weights, weight_changes)
-    chords = as_array((starts - ends).norm(dim=1))
+    arcs = _Arcs.of(hull, weights)
+    speeds = _initial_speeds(hull, arcs)
+    chords = as_array((arcs.starts - arcs.ends).norm(dim=1))
 
     # An archetype that coincides with the point has no arc, and keeps the factor 1.
     coincident = _COINCIDENT_IN_FLOAT32 if hull.in_float32 else _COINCIDENT_IN_FLOAT64
     has_length = (chords > np.sqrt(hull.spread) * coincident) & (speeds > 0)
-    entries = sample_of_arc[has_length], archetype_of_arc[has_length]
 
     # Straight chords give a first estimate of how much each arc matters.
-    factors[entries] = speeds[has_length] / chords[has_length]
-    importance = normalise(weights * factors)[sample_of_arc, archetype_of_arc]
-    tolerances = np.where(has_length, tol / np.maximum(importance, tol), _ANY_ACCURACY)
+    factors[arcs.samples, arcs.archetypes] = np.divide(
+        speeds, chords, out=np.ones(len(chords)), where=has_length
+    )
+    importance = normalise(weights * factors)[arcs.samples, arcs.archetypes]
 
-    def points_along(arcs: Indices, times: Array) -> Tensor:
-        return hull.decode(start_weights[arcs] + times[:, None] * weight_changes[arcs])
-
-    vertices = as_array(hull.span_vertices)
-    straight_ends = start_weights @ vertices, vertices[archetype_of_arc]
-    lengths = measure(points_along, starts, ends, straight_ends, tolerances).totals()
-    factors[entries] = speeds[has_length] / lengths[has_length]
+    # No arc is shorter than its chord, so one that matters less than the tolerance can keep that.
+    measured = np.flatnonzero(has_length & (importance > tol))
+    if len(measured):
+        arcs = arcs.take(measured)
+        lengths = _lengths(hull, arcs, tol / importance[measured], decoder)
+        factors[arcs.samples, arcs.archetypes] = speeds[measured] / lengths
     return factors
 
 
-def _initial_speeds(hull: GeodesicHull, weights: Array, weight_changes: Array) -> Array:
-    """Return ‖log_p(aⱼ)‖: exact through the radial maps, by a central difference in the flow."""
+class _Arcs(NamedTuple):
+    """The geodesics from the points of some samples to the archetypes that those use."""
+
+    samples: Indices
+    archetypes: Indices
+    start_weights: Array
+    weight_changes: Array
+    starts: Tensor
+    ends: Tensor
+
+    @classmethod
+    def of(cls, hull: GeodesicHull, weights: Array) -> _Arcs:
+        """List the arcs of samples with these weights."""
+        samples, archetypes = np.nonzero((weights > 0) & (weights < 1))
+        start_weights = weights[samples]
+        weight_changes = -start_weights
+        weight_changes[np.arange(len(samples)), archetypes] += 1
+        starts = hull.decode(weights)[as_tensor(samples, hull.archetypes)]
+        ends = hull.archetypes[as_tensor(archetypes, starts)]
+        return cls(samples, archetypes, start_weights, weight_changes, starts, ends)
+
+    def take(self, chosen: Indices) -> _Arcs:
+        """Return some of the arcs."""
+        on_device = as_tensor(chosen, self.starts)
+        return _Arcs(
+            self.samples[chosen],
+            self.archetypes[chosen],
+            self.start_weights[chosen],
+            self.weight_changes[chosen],
+            self.starts[on_device],
+            self.ends[on_device],
+        )
+
+
+def _lengths(
+    hull: GeodesicHull, arcs: _Arcs, tolerances: Array, decoder: Objective | None
+) -> Array:
+    """Measure each arc to its relative tolerance."""
+    dtype = arcs.starts.dtype if decoder is None else torch.float32
+    decode = hull.decode if decoder is None else decoder.decode
+
+    def points_along(chosen: Indices, times: Array) -> Tensor:
+        weights = arcs.start_weights[chosen] + times[:, None] * arcs.weight_changes[chosen]
+        return decode(weights).to(dtype)
+
+    vertices = as_array(hull.span_vertices)
+    straight_ends = arcs.start_weights @ vertices, vertices[arcs.archetypes]
+    starts = arcs.starts.to(dtype)
+    ends = arcs.ends.to(dtype)
+    return measure(points_along, starts, ends, straight_ends, tolerances).totals()
+
+
+def _initial_speeds(hull: GeodesicHull, arcs: _Arcs) -> Array:
+    """Return ‖log_p(aⱼ)‖: exact through the radial maps, and by a short step through the flow."""
+    weights = arcs.start_weights
+    velocities = arcs.weight_changes
     radial_scale, log_scale_gradient = hull.radial_scale(weights)
-    velocities = weight_changes
     if not hull.radial.is_identity:
-        change_of_log_scale = (log_scale_gradient * weight_changes).sum(axis=1, keepdims=True)
-        velocities = radial_scale * (weight_changes + weights * change_of_log_scale)
+        change_of_log_scale = (log_scale_gradient * velocities).sum(axis=1, keepdims=True)
+        velocities = radial_scale * (velocities + weights * change_of_log_scale)
     latent_speeds = np.linalg.norm(velocities @ as_array(hull.span_vertices), axis=1)
 
     relative_step = _STEP_IN_FLOAT32 if hull.in_float32 else _STEP_IN_FLOAT64
     latent_step = float(hull.latent.std(dim=0).norm()) * relative_step or 1.0
     steps_per_time = np.maximum(latent_speeds / latent_step, 1e-30)
-    half_step = 0.5 * velocities / steps_per_time[:, None]
-    coefficients = radial_scale * weights
-    both_sides = np.vstack([coefficients - half_step, coefficients + half_step])
-    decoded = in_batches(
-        hull.decode_coefficients, as_tensor(both_sides, hull.vertices), hull.batch_size
+    coefficients = radial_scale * weights + velocities / steps_per_time[:, None]
+    after_step = in_batches(
+        hull.decode_coefficients, as_tensor(coefficients, hull.vertices), hull.batch_size
     )
-    before, after = decoded.chunk(2)
-    return as_array((after - before).norm(dim=1)) * steps_per_time
+    return as_array((after_step - arcs.starts).norm(dim=1)) * steps_per_time
 
 
 def undo_iso_correction(hull: GeodesicHull, corrected: Array, tol: float) -> Descent:

@@ -63,8 +63,9 @@ class RiemannianArchetypalMapping:
         The maximum number of iterations for each sample.
     tol : float, optional
         "auto" stops once its quadratic model promises to gain less than this fraction of the
-        sample's error, by default 1e-7. In float32 it also stops if a step fails that promised
-        less than 1e-6. "pgd" stops once no weight moves by more than this, by default 1e-5.
+        sample's error, by default 1e-7. In float32, where rounding hides such a gain, it stops at
+        5e-6 and takes one more step unchecked. "pgd" stops once no weight moves by more than this,
+        by default 1e-5.
 
     Examples
     --------
@@ -177,7 +178,8 @@ class RiemannianArchetypalMapping:
             The corrected weights.
         """
         plain = check_weights(weights, len(self.archetypes))
-        corrected = iso_correct(self._hull, plain, tol or default_iso_tol(self._hull))
+        tol = tol or default_iso_tol(self._hull)
+        corrected = iso_correct(self._projection.objective, plain, tol)
         return as_tensor(corrected, self.archetypes)
 
     @_repeatably

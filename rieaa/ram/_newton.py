@@ -79,14 +79,18 @@ def quasi_newton(
         solver.descend(solver.all_samples, max_iter, basin_tol)
         _try_second_start(solver, second_start, max_iter, basin_tol)
 
-    if float32_objective is None:
+    if float32_objective is not None:
+        solver.descend(solver.all_samples, max_iter, _FLOAT32_TOL_FACTOR * tol)
+        _finish_in_float64(solver, objective, max_iter, tol)
+    elif objective.hull.in_float32 and tol >= DEFAULT_TOL:
+        # Rounding would hide the gain of a last step, so that is not checked.
+        solver.descend(solver.all_samples, max_iter, max(tol, _FLOAT32_TOL_FACTOR * DEFAULT_TOL))
+        solver.jump_to_model_minimum(solver.converged & ~solver.plan.last_step_failed)
+    else:
         solver.descend(solver.all_samples, max_iter, tol)
         # With tightly clustered archetypes, rounding in the errors would reject a good last step.
         if objective.trusts_quadratic_model:
             solver.jump_to_model_minimum(solver.converged)
-    else:
-        solver.descend(solver.all_samples, max_iter, _FLOAT32_TOL_FACTOR * tol)
-        _finish_in_float64(solver, objective, max_iter, tol)
     return Descent(normalise(solver.point.weights), solver.n_iter, solver.converged)
 
 
