@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -79,11 +80,20 @@ def search_archetypes(
 
     It runs in the space where the archetypes will be mixed: after the flow, or on the data.
     """
-    samples = problem.samples
     settings = problem.settings
     if settings.known_archetypes is not None:
         return Archetypes.from_known(settings.known_archetypes)
 
+    search = partial(_search, problem, flow, subsample, n_init)
+    if settings.mixes_in_latent_space:
+        return search()
+    # The result does not depend on the flow, so the candidate fits of all hulls can share it.
+    return problem.cached(("archetypes", np.concatenate(subsample).tobytes(), n_init), search)
+
+
+def _search(problem: Problem, flow: nn.Module, subsample: list[Indices], n_init: int) -> Archetypes:
+    samples = problem.samples
+    settings = problem.settings
     in_latent_space = settings.mixes_in_latent_space
     by_class = []
     for members in subsample:

@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from rieaa._numerics.arrays import Array
+from rieaa._numerics.arrays import Array, evenly_spaced
 
 # With fewer weights, the slopes of all cost too little for a working set to save time.
 _MIN_WEIGHTS_FOR_WORKING_SET = 256
+# A median is slow, and that of this many vertices lies among the bulk of them.
+_MAX_MEDIAN_VERTICES = 31
 
 
 def project_onto_simplex(points: Array) -> Array:
@@ -33,7 +35,7 @@ def convex_weights(points: Array, vertices: Array) -> Array:
     The weights w have the shape (n_points, n_vertices).
     """
     # Centring on the median keeps the digits of close vertices, however far off another one is.
-    centre = np.median(vertices, axis=0)
+    centre = np.median(vertices[evenly_spaced(len(vertices), _MAX_MEDIAN_VERTICES)], axis=0)
     centred = vertices - centre
     return minimise_quadratic(centred @ centred.T, (points - centre) @ centred.T)
 

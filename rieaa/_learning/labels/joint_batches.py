@@ -23,6 +23,21 @@ class ArchetypesInHead(NamedTuple):
     scores: Tensor
 
 
+class NetworkInputs:
+    """What the head's networks read of the samples X. If that is the smaller, it is kept instead."""
+
+    @torch.no_grad()
+    def __init__(self, head: ClassHead, X: Tensor) -> None:
+        self._head = head
+        self._is_read = head.ensemble.layer_sizes[0] < X.shape[1]
+        self._values = in_batches(head.network_inputs, X) if self._is_read else X
+
+    def at(self, positions: Tensor) -> Tensor:
+        """Return the inputs of some samples."""
+        values = self._values.index_select(0, positions)
+        return values if self._is_read else self._head.network_inputs(values)
+
+
 class TrainedFlowBatches:
     """Encodes each batch afresh, because the flow changes from step to step."""
 
@@ -30,13 +45,12 @@ class TrainedFlowBatches:
         self, encoded: EncodedBatches, draft: Draft, head: ClassHead, limits: Array
     ) -> None:
         self._encoded = encoded
-        self._flow = draft.flow
         self._head = head
         self._limits = as_tensor(limits, encoded.X)
         # Linear mixtures of samples do not move with the flow, so the head reads them only once.
         self._fixed_archetypes = None
         if not draft.archetypes.in_latent_space:
-            self._fixed_archetypes = self._read(encoded.linear_archetypes)
+            self._fixed_archetypes = self._read(encoded.span.expand(encoded.linear_archetypes))
 
     def draw(self, rng: np.random.Generator) -> tuple[Batch, ArchetypesInHead]:
         """Return the next batch, and the archetypes as the class head sees them."""
@@ -44,8 +58,8 @@ class TrainedFlowBatches:
         if self._fixed_archetypes is not None:
             return batch, self._fixed_archetypes
         with torch.no_grad():
-            points = self._flow.inverse(batch.vertices).clamp(*self._limits)
-        return batch, self._read(points)
+            points = self._encoded.span.expand(self._encoded.flow.inverse(batch.vertices))
+        return batch, self._read(points.clamp(*self._limits))
 
     @torch.no_grad()
     def _read(self, points: Tensor) -> ArchetypesInHead:
@@ -60,11 +74,11 @@ class FixedFlowBatches:
 
     @torch.no_grad()
     def __init__(
-        self, encoded: EncodedBatches, draft: Draft, vertices: Tensor, archetypes: ArchetypesInHead
+        self, encoded: EncodedBatches, vertices: Tensor, archetypes: ArchetypesInHead
     ) -> None:
         self._X = encoded.X
         self._positions = encoded.positions
-        self._latent = in_batches(draft.flow, encoded.X)
+        self._latent = in_batches(encoded.flow, encoded.X)
         self._vertices = vertices
         self._archetypes = archetypes
 
