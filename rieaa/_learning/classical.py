@@ -193,11 +193,13 @@ def _sketch_basis(X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def _restart(samples: WeightedSamples, n_archetypes: int, rng: np.random.Generator) -> Solution:
     """Start with spare archetypes and drop them one by one, which finds good optima more often."""
-    starts = _spread_samples(samples, n_archetypes + _N_SPARE_ARCHETYPES, rng)
+    # A single archetype has only one optimum, the mean.
+    n_spare = _N_SPARE_ARCHETYPES if n_archetypes > 1 else 0
+    starts = _spread_samples(samples, n_archetypes + n_spare, rng)
     mixtures = Mixtures.of_single(starts)
     weights = None
     stopping = _BEFORE_FIRST_DROP
-    for _ in range(_N_SPARE_ARCHETYPES):
+    for _ in range(n_spare):
         solution = _descend(samples, mixtures, weights, stopping)
         mixtures, weights = _drop_weakest(samples, solution)
         stopping = _BEFORE_LATER_DROPS

@@ -9,7 +9,7 @@ import numba
 
 from rieaa._private_apis import enable_forgiving_cache, njit_without_reference_counts
 
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:

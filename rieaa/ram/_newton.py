@@ -18,6 +18,8 @@ sample is compiled, so this module is imported on first use.
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 from torch import Tensor
 
@@ -237,8 +239,7 @@ class _Solver:
         The samples keep their points, but take over the simulation's Hessians and plans.
         """
         is_large = self.objective.hull.is_large
-        point = self.point.copy()
-        plan = self.plan.copy()
+        point, plan = copy.deepcopy((self.point, self.plan))
         min_gain = _SIMULATED_STEP_TOL * self.plan.predicted_gain
         running = samples
         for step in range(_N_SIMULATED_STEPS_IN_LARGE_HULL if is_large else _N_SIMULATED_STEPS):

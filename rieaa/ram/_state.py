@@ -38,10 +38,6 @@ class Point(NamedTuple):
         for values, new_values in zip(self, other, strict=True):
             values[samples] = new_values
 
-    def copy(self) -> Point:
-        """Return a copy of all entries."""
-        return Point(*(values.copy() for values in self))
-
 
 class Hessians(NamedTuple):
     """Each sample's Hessian in the coefficients: a ``base``, plus what the sample has learnt.
@@ -100,7 +96,3 @@ class Plan(NamedTuple):
         """Replace the plans of some samples by those of others."""
         for values, new_values in zip(self, other, strict=True):
             values[samples] = new_values[others_samples]
-
-    def copy(self) -> Plan:
-        """Return a copy of all entries."""
-        return Plan(*(values.copy() for values in self))

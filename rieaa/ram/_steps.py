@@ -1,7 +1,7 @@
 """The compiled steps of the quasi-Newton solver: propose weights, judge them, and learn from them.
 
-Each function works on the listed ``samples``. A ``proposal`` has one entry for each of those, in the
-same order. ``vectors`` is working space: three vectors with an entry for every archetype.
+Each function works on the listed ``samples``. A ``proposal`` has one entry for each of those, in
+the same order. ``vectors`` is working space: three vectors with an entry for every archetype.
 """
 
 from __future__ import annotations

@@ -20,7 +20,7 @@ from sklearn.utils.class_weight import compute_sample_weight
 import rieaa
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa._fitted.class_head import ClassHead
-from rieaa._learning.training.weights import inner_products, simplex_weights
+from rieaa._learning.training.weights import Mixing, simplex_weights
 from tests.helpers import blobs, quick, shared_fit
 
 SEEDED = {"n_samples": 800, "random_state": 3}
@@ -93,7 +93,7 @@ def test_gradients_pass_through_the_weights_as_finite_differences_say():
     vertices = torch.randn(4, 5, generator=generator).double().requires_grad_()
 
     def weights(points, vertices):
-        return simplex_weights(inner_products(points / 2, vertices)[None])
+        return simplex_weights(Mixing(points / 2, vertices))
 
     assert torch.autograd.gradcheck(weights, (points, vertices), atol=2e-3, rtol=1e-2)
 

@@ -9,6 +9,7 @@ judged by its log loss after calibration, and large data are solved in blocks.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -125,7 +126,7 @@ class _Ridge:
         n_samples, n_features = X.shape
         sample_weight = observations.sample_weight
         decompose = _decompose_wide if n_features > n_samples else _decompose_tall
-        self._eigenvalues, self._components, self._projected = decompose(X, mean, sample_weight)
+        self._eigenvalues, self._to_features, self._projected = decompose(X, mean, sample_weight)
         self._targets = targets
         self._target_products = self._projected.T @ (sample_weight[:, None] * targets)
         self._total_weight = sample_weight.sum()
@@ -133,7 +134,7 @@ class _Ridge:
 
     def weight(self, penalty: float) -> Array:
         """Return the coefficients, of shape (n_features, n_classes)."""
-        return self._components @ (self._inverse_eigenvalues(penalty) * self._target_products)
+        return self._to_features(self._inverse_eigenvalues(penalty) * self._target_products)
 
     def leave_one_out_changes(self, penalty: float, positions: Indices) -> Array:
         """Return how each of some observations' scores change if one of its copies is left out."""
@@ -162,8 +163,8 @@ class _Decomposition(NamedTuple):
     """The eigendecomposition of the samples' weighted scatter matrix."""
 
     eigenvalues: Array
-    # The eigenvectors, of shape (n_features, n_components).
-    components: Array
+    # This multiplies by the eigenvectors, a matrix of shape (n_features, n_components).
+    to_features: Callable[[Array], Array]
     # The centred samples in that basis, of shape (n_samples, n_components).
     projected: Array
 
@@ -179,7 +180,7 @@ def _decompose_tall(X: np.ndarray, mean: np.ndarray, sample_weight: Array) -> _D
         scatter += weighted.T @ weighted
     eigenvalues, components = _nonzero_eigenpairs(scatter)
     projected = np.vstack([(X[batch] - mean) @ components for batch in batches])
-    return _Decomposition(eigenvalues, components, projected)
+    return _Decomposition(eigenvalues, components.dot, projected)
 
 
 def _decompose_wide(X: np.ndarray, mean: np.ndarray, sample_weight: Array) -> _Decomposition:
@@ -189,8 +190,11 @@ def _decompose_wide(X: np.ndarray, mean: np.ndarray, sample_weight: Array) -> _D
     eigenvalues, left_vectors = _nonzero_eigenpairs(weighted @ weighted.T)
     singular_values = np.sqrt(eigenvalues)
     projected = left_vectors * singular_values / root_weights
-    components = weighted.T @ (left_vectors / singular_values)
-    return _Decomposition(eigenvalues, components, projected)
+
+    def to_features(coefficients: Array) -> Array:
+        return weighted.T @ (left_vectors @ (coefficients / singular_values[:, None]))
+
+    return _Decomposition(eigenvalues, to_features, projected)
 
 
 def _nonzero_eigenpairs(matrix: Array) -> tuple[Array, Array]:

@@ -13,12 +13,14 @@ import numpy as np
 from scipy.optimize import minimize
 
 from rieaa._learning.labels.observations import Observations
-from rieaa._numerics.arrays import Array, softmax_and_logsumexp
+from rieaa._numerics.arrays import Array, slices, softmax_and_logsumexp
 
 # Each class is taken to have this fraction of a sample whose label is unknown. It keeps the gains
 # finite if the classes are separable, and more of it makes the probabilities less confident.
 _SMOOTHING = 0.1
 _SOLVER_TOL = 1e-5
+# The scores are worked through in batches of this many values, which stay in the cache.
+_BATCH_VALUES = 2**15
 
 
 class GainPrior(NamedTuple):
@@ -61,24 +63,26 @@ def stack(
     ``model_scores`` has the shape (n_models, n_observations, n_classes). The bias alone can give
     the class frequencies, so a model whose scores are uninformative gets a gain of 0.
     """
-    n_models, _, n_classes = model_scores.shape
+    n_models, n_observations, n_classes = model_scores.shape
     sample_weight = observations.sample_weight
     total_weight = sample_weight.sum()
     weighted_targets = _smoothed_labels(observations, n_classes) * sample_weight[:, None]
     # The parameters are the gains, followed by the bias.
     initial = np.concatenate([initial_gains, initial_bias])
-
-    def combined_scores(parameters: Array) -> Array:
-        return np.tensordot(parameters[:n_models], model_scores, 1) + parameters[n_models:]
+    # The log loss is the log-normalisers' sum, less a part that is linear in the parameters.
+    target_slopes = np.concatenate(
+        [np.tensordot(model_scores, weighted_targets, 2), weighted_targets.sum(axis=0)]
+    )
 
     def loss_and_gradient(parameters: Array) -> tuple[float, Array]:
-        scores = combined_scores(parameters)
-        target_scores = np.vdot(weighted_targets, scores)
-        probabilities, log_normalisers = softmax_and_logsumexp(scores)
-        log_loss = sample_weight @ log_normalisers - target_scores
-
-        residuals = probabilities * sample_weight[:, None] - weighted_targets
-        gradient = np.concatenate([np.tensordot(model_scores, residuals, 2), residuals.sum(axis=0)])
+        log_loss = -target_slopes @ parameters
+        gradient = -target_slopes
+        for batch in slices(n_observations, max(_BATCH_VALUES // n_classes, 1)):
+            total, slopes = _log_normalisers(
+                parameters, model_scores[:, batch], sample_weight[batch]
+            )
+            log_loss += total
+            gradient += slopes
 
         shifts = parameters - initial
         prior_gradient = prior_precision * shifts
@@ -90,7 +94,7 @@ def stack(
         loss_and_gradient, initial, jac=True, method="L-BFGS-B", bounds=bounds, tol=_SOLVER_TOL
     )
     gains, bias = np.split(best.x, [n_models])
-    return Stacking(combined_scores(best.x), gains, bias, float(best.fun))
+    return Stacking(_combined_scores(best.x, model_scores), gains, bias, float(best.fun))
 
 
 def stack_with_linear(
@@ -107,10 +111,28 @@ def stack_with_linear(
     return stack(model_scores, observations, gains, np.zeros(n_classes), prior.precision)
 
 
+def _combined_scores(parameters: Array, model_scores: Array) -> Array:
+    gains, bias = np.split(parameters, [len(model_scores)])
+    scores = np.einsum("m,mnc->nc", gains, model_scores)
+    scores += bias
+    return scores
+
+
+def _log_normalisers(
+    parameters: Array, model_scores: Array, sample_weight: Array
+) -> tuple[float, Array]:
+    """Return the weighted sum of the combined scores' log-sum-exp, and its gradient."""
+    probabilities, logs = softmax_and_logsumexp(_combined_scores(parameters, model_scores))
+    expected_scores = np.einsum("mnc,nc->mn", model_scores, probabilities)
+    gradient = np.concatenate([expected_scores @ sample_weight, sample_weight @ probabilities])
+    return float(sample_weight @ logs), gradient
+
+
 def _smoothed_labels(observations: Observations, n_classes: int) -> Array:
     """Move the one-hot labels a little towards the class frequencies, as in Platt scaling."""
     classes = observations.classes
-    class_sizes = np.bincount(classes, weights=observations.copies)[classes, None]
-    known = class_sizes * np.eye(n_classes)[classes]
-    unknown = _SMOOTHING * observations.class_frequencies(n_classes)
-    return (known + unknown) / (class_sizes + _SMOOTHING)
+    class_sizes = np.bincount(classes, weights=observations.copies)[classes]
+    unknown_shares = _SMOOTHING / (class_sizes + _SMOOTHING)
+    labels = unknown_shares[:, None] * observations.class_frequencies(n_classes)
+    labels[np.arange(len(classes)), classes] += 1 - unknown_shares
+    return labels
