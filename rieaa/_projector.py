@@ -68,8 +68,11 @@ class Projector:
         """Return each sample's log-density."""
         return self._map_samples(partial(operations.log_densities, self.kind), X, 1)[:, 0]
 
-    def distances_from(self, root: int, X: Any) -> tuple[Array, np.ndarray]:
-        """Return each sample's distance from an archetype, and a mask of the archetypes ahead."""
+    def distances_from(self, root: int | Array, X: Any) -> tuple[Array, np.ndarray]:
+        """Return each sample's distance from a root, and a mask of the archetypes ahead.
+
+        The root is the number of an archetype, or a sample of shape (1, n_features).
+        """
         operation = partial(self.hull.distances_from, root, self.kind)
         results = self._map_samples(operation, X, 1 + self._n_archetypes, measures_arcs=True)
         return results[:, 0], results[:, 1:] > 0

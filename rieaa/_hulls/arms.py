@@ -100,10 +100,15 @@ class Arms(Hull):
                 stops = torch.cat([stops[:1], at_forks, stops[1:]])
         return path_through(runner.geometry, stops, n_points, iso)
 
-    def distances_from(self, root: int, kind: WeightKind, chunk: Chunk) -> Result:
+    def distances_from(self, root: int | Array, kind: WeightKind, chunk: Chunk) -> Result:
         """Measure along the tree. A sample is heading for all the tips that lie beyond it."""
         edges, times = _locate_on_tree(kind.runner, chunk)
-        distances, ahead = _tree_of(chunk.model).seen_from(root, edges, times)
+        tree = _tree_of(chunk.model)
+        if isinstance(root, np.ndarray):
+            (edge,), (time,) = _locate_on_tree(kind.runner, kind.runner.chunk(root))
+            distances, ahead = tree.seen_from_point(edge, time, edges, times)
+        else:
+            distances, ahead = tree.seen_from(root, edges, times)
         return Result(np.column_stack([distances, ahead]))
 
 

@@ -127,18 +127,24 @@ class Hull(ABC):
         """Return standardised points along the path between two samples."""
         return path_through(runner.geometry, ends.completed, n_points, iso)
 
-    def distances_from(self, root: int, kind: WeightKind, chunk: Chunk) -> Result:
-        """Say where each sample lies on its way from the archetype ``root``, for ``pseudotime``.
+    def distances_from(self, root: int | Array, kind: WeightKind, chunk: Chunk) -> Result:
+        """Say where each sample lies on its way from ``root``, for ``pseudotime``.
 
-        The first column is the arc length from there to the sample's projection. One more column
-        for each archetype holds 1 if the sample is heading for it. By default it is heading for
-        the archetype of its largest weight, other than the root.
+        The root is the number of an archetype, or a sample, which stands for its projection. The
+        first column is the arc length from there to the sample's projection. One more column for
+        each archetype holds 1 if the sample is heading for it. By default it is heading for the
+        archetype whose weight has risen most since the root.
         """
         runner = kind.runner
         weights, converged = kind.find(chunk)
-        start = runner.projection.hull.archetypes[root]
         projections = runner.chunk(kind.decode(weights)).completed
+        if isinstance(root, np.ndarray):
+            root_weights, _ = kind.find(runner.chunk(root))
+            (start,) = runner.chunk(kind.decode(root_weights)).completed
+            weights -= root_weights
+        else:
+            start = runner.projection.hull.archetypes[root]
+            weights[:, root] = -1
         lengths = runner.geometry.iso_distance(start, projections, tol=_ARC_LENGTH_TOL)
-        weights[:, root] = -1
         ahead = np.eye(weights.shape[1])[weights.argmax(axis=1)]
         return Result(np.column_stack([as_array(lengths), ahead]), converged)

@@ -88,6 +88,25 @@ class Tree:
         distances = (1 - times) * to_nodes[self.parents[edges]] + times * to_nodes[edges]
         return distances, on_path[: self.n_tips, edges].T
 
+    def seen_from_point(
+        self, edge: int, time: float, edges: Indices, times: Array
+    ) -> tuple[Array, Mask]:
+        """Describe points as ``seen_from`` does, but relative to any point of the tree."""
+        # A point is seen as from a tip that lies behind the start, on the side away from it.
+        paths = [self._path_to_root(node) for node in range(len(self.parents))]
+        is_beneath = np.array([edge in path for path in paths])
+        is_outward = np.where(edges == edge, times >= time, is_beneath[edges])
+        outer_tip = int(is_beneath[: self.n_tips].argmax())
+        inner_tip = int(is_beneath[: self.n_tips].argmin())
+
+        distances = np.empty(len(edges))
+        beyond = np.empty((len(edges), self.n_tips), dtype=bool)
+        for tip, side in ((inner_tip, is_outward), (outer_tip, ~is_outward)):
+            to_start, _ = self.seen_from(tip, np.array([edge]), np.array([time]))
+            to_points, beyond[side] = self.seen_from(tip, edges[side], times[side])
+            distances[side] = (to_points - to_start).clip(min=0)
+        return distances, beyond
+
     def reordered(self, order: Indices) -> Tree:
         """Return the same tree, in which tip j is this one's tip ``order[j]``."""
         inner_edges = np.arange(len(order), len(self.parents))
