@@ -21,7 +21,7 @@ from rieaa._fitted.star_density import StarDensity
 from rieaa._hulls.base import NON_LINEAR_PENALTY
 from rieaa._inputs import validation
 from rieaa._inputs.samples import Samples
-from rieaa._inputs.table import Table
+from rieaa._inputs.table import Table, dense
 from rieaa._inputs.training import TrainingSet
 from rieaa._learning.classical import WeightedSamples, find_archetypes
 from rieaa._learning.scoring import HullScorer
@@ -44,15 +44,26 @@ _GAUSSIAN_SHADOW_RADIUS = 2.45
 # One for each degree, with the first repeated at the end.
 _N_SHADOW_ANGLES = 361
 
+# Samples are an archetype's sources if their mixture misses it by less than this share of the
+# squared error that unrelated samples would have. It is not 0, because a step such as NMF gives
+# slightly other features in ``fit_transform`` than in ``transform``.
+_SOURCE_TOLERANCE = 0.01
+# The same for features that carried noise in the fit, over all archetypes together.
+_NOISY_SOURCE_TOLERANCE = 0.5
+# Two means differ if they lie more than this many standard deviations apart.
+_MEAN_TOLERANCE = 0.01
+# The relative error that standardising a sample, and undoing that, can cause.
+_ROUNDING = 1e-12
+
 
 class PathsFromRoot(NamedTuple):
-    """The paths along the hull from one archetype, the root, to the projection of each sample."""
+    """The paths along the hull from one point, the root, to the projection of each sample."""
 
     lengths: Array
     """The arc length of each path, of shape (n_samples,)."""
     is_ahead: NDArray[np.bool_]
     """Of shape (n_samples, n_archetypes). On a principal tree it marks the archetypes beyond the
-    end of each path, and otherwise the sample's strongest archetype other than the root."""
+    end of each path, and otherwise the archetype that the sample is heading for."""
 
 
 class ModelView:
@@ -109,12 +120,64 @@ class ModelView:
         """Check one sample, which may hold NaN, and return it in the shape (1, n_features)."""
         return validation.check_point(self._estimator, x, missing=True)
 
-    def prepare_as_in_fit(self, X: SampleMatrix, feature_names: list[Hashable]) -> Table:
+    def prepare_as_in_fit(
+        self, X: SampleMatrix, feature_names: list[Hashable], sample_weight: Array | None = None
+    ) -> Table:
         """Merge duplicates, deal with outliers and impute missing values, as ``fit`` would.
 
         ``feature_names`` are for the error messages.
         """
-        return self._training_set(X, feature_names).table
+        return self._training_set(X, feature_names, sample_weight).table
+
+    def as_read_in_fit(self, X: SampleMatrix, rows: Indices) -> Array:
+        """Return some training samples, with NaN for the codes and typos that the fit masked."""
+        samples = dense(X[rows])
+        ranges = self.feature_ranges
+        if ranges is not None:
+            was_changed = np.isin(rows, self.outlier_rows(X.shape[0]))
+            is_outside = (samples < ranges[0]) | (samples > ranges[1])
+            samples[was_changed[:, None] & is_outside] = np.nan
+        return samples
+
+    def outlier_rows(self, n_samples: int) -> Indices:
+        """Return ``outliers_``, or no rows if the fit did not have this many samples."""
+        if n_samples != self._estimator.archetype_sources_.shape[1]:
+            return np.empty(0, dtype=np.intp)
+        return np.array(self._estimator.outliers_, dtype=np.intp)
+
+    def holds_sources(self, X: SampleMatrix, was_noisy: bool = False) -> bool:
+        """Tell whether X has the samples that the archetypes were mixed from, in their places.
+
+        ``was_noisy`` says that the fit saw these features with noise of its own.
+        """
+        archetypes = self._estimator.archetypes_
+        sources = self._estimator.archetype_sources_
+        if sources.nnz == 0 or sources.shape[1] != X.shape[0]:
+            return False
+        errors = np.empty(len(archetypes))
+        unrelated_errors = np.empty(len(archetypes))
+        for i, archetype in enumerate(archetypes):
+            own = sources[[i]]
+            samples = self.as_read_in_fit(X, own.indices)
+            errors[i], unrelated_errors[i] = self._mixture_errors(archetype, samples, own.data)
+
+        if was_noisy:
+            # The noise helped to make the sources extreme, so only their direction is left.
+            to_mean = np.square(archetypes - self._estimator._model.mean).sum()
+            allowed = _NOISY_SOURCE_TOLERANCE * (unrelated_errors.sum() + to_mean)
+            return bool(errors.sum() <= allowed)
+        rounding = np.square(_ROUNDING * archetypes).sum(axis=1)
+        return bool((errors <= _SOURCE_TOLERANCE * unrelated_errors + rounding).all())
+
+    def has_training_mean(self, X: SampleMatrix, y: np.ndarray | None) -> bool:
+        """Tell whether a fit of X without sample weights would have the mean that this one has."""
+        has_archetypes = np.ones(X.shape[0])
+        if y is not None:
+            has_archetypes = np.isin(y, self._estimator.archetype_classes_).astype(np.float64)
+        summary = self._training_set(X, self.feature_names, has_archetypes, y).summary
+        squared_distance = np.square(summary.mean - self._estimator._model.mean).sum()
+        rounding = np.square(_ROUNDING * summary.mean).sum()
+        return bool(squared_distance <= _MEAN_TOLERANCE**2 * summary.variances.sum() + rounding)
 
     def weights(self, X: SampleMatrix) -> Array:
         """Return each sample's weights, of shape (n_samples, n_archetypes)."""
@@ -144,8 +207,8 @@ class ModelView:
         """Draw samples from the density."""
         return self._estimator._projector().sample(n_samples, random_state)
 
-    def paths_from_root(self, X: SampleMatrix, root: int) -> PathsFromRoot:
-        """Follow the hull from the archetype with the number ``root`` to each projection."""
+    def paths_from_root(self, X: SampleMatrix, root: int | Array) -> PathsFromRoot:
+        """Follow the hull to each projection, from an archetype's number or from one sample."""
         lengths, is_ahead = self._estimator._projector().distances_from(root, X)
         return PathsFromRoot(lengths, is_ahead)
 
@@ -180,6 +243,27 @@ class ModelView:
         with without_gradients(), threads_for(large_work):
             return self._hull_score(X, archetype_indices)
 
+    def _mixture_errors(
+        self, archetype: Array, samples: Array, shares: Array
+    ) -> tuple[float, float]:
+        """Return the squared error with which a mixture of samples gives an archetype.
+
+        They are mixed as they are or in latent space, whichever is closer. The second result is the
+        least error to expect from samples that have nothing to do with the archetype.
+        """
+        model = self._estimator._model
+        completed = model.complete(samples)
+        latent = torch.from_numpy(shares[None] @ self.latent_coordinates(completed))
+        (decoded,) = model.unstandardise(in_batches(model.chart.flow.inverse, latent))
+        mixtures = model.clip(np.stack([shares @ completed, decoded]))
+        errors = np.square(mixtures - archetype)
+        unrelated_errors = np.square(shares) @ np.square(completed - model.mean)
+
+        # The fit had other guesses at the missing values, so those count for little.
+        is_complete = ~np.isnan(samples).any(axis=0)
+        reliabilities = np.where(is_complete, 1.0, _SOURCE_TOLERANCE)
+        return float((errors @ reliabilities).min()), float(unrelated_errors.sum())
+
     def _hull_score(self, X: SampleMatrix, archetype_indices: Indices) -> float:
         estimator = self._estimator
         model = estimator._model
@@ -199,9 +283,24 @@ class ModelView:
         archetypes = estimator.archetypes_[archetype_indices]
         return hull.score(hull.evaluate(model, archetypes, scorer))
 
-    def _training_set(self, X: SampleMatrix, feature_names: list[Hashable]) -> TrainingSet:
-        sample_weight = np.ones(X.shape[0])
-        return TrainingSet.of(X, None, sample_weight, feature_names, vars(self._estimator))
+    def _training_set(
+        self,
+        X: SampleMatrix,
+        feature_names: list[Hashable],
+        sample_weight: Array | None = None,
+        y: np.ndarray | None = None,
+    ) -> TrainingSet:
+        if sample_weight is None:
+            sample_weight = np.ones(X.shape[0])
+        return TrainingSet.of(X, y, sample_weight, feature_names, vars(self._estimator))
+
+
+def check_sample_weight(sample_weight: ArrayLike, X: SampleMatrix) -> Array:
+    """Check sample weights as ``fit`` does, and return them as an array."""
+    weights = validation.check_sample_weight(sample_weight, X)
+    if weights.min() < 0 or not weights.any():
+        raise ValueError("sample_weight must not be negative, and not every weight may be zero.")
+    return weights
 
 
 def classical_archetypes(X: Array, n_archetypes: int, seed: int) -> Array:

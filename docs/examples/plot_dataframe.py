@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from rieaa import RiemannianArchetypalAnalysis, plot
-from rieaa.inspection import archetype_table, explain
+from rieaa.inspection import archetype_table, explain, segment_table
 
 random = np.random.default_rng(0)
 age, debt = random.uniform(20, 70, 600).round(), random.gamma(2, 4000, 600).round(-2)
@@ -37,6 +37,12 @@ names = ["starting out", "in debt", "well off"]
 plot.archetype_profiles(model, loans, names=names)
 plot.simplex(model, loans, loans.home, names=names)
 plot.stacked_weights(model, loans, names=names)
+
+# %%
+# How many clients does each archetype lead, what are they typically like, and how many default?
+
+defaulted = random.random(600) < (debt / income).clip(max=1) / 2
+print(segment_table(model, loans, {"defaulted": defaulted}, names=names).to_string())
 
 # %%
 # Why this class? Clients are refused for a high debt, or for having paid late.

@@ -8,6 +8,7 @@ from rieaa.inspection._description import Description, archetype_table, describe
 from rieaa.inspection._enrichment import Enrichment, enrichment
 from rieaa.inspection._explanation import Explanation, explain
 from rieaa.inspection._pseudotime import pseudotime
+from rieaa.inspection._segments import segment_table
 from rieaa.inspection._significance import Significance, significance
 from rieaa.inspection._stability import Stability, bootstrap_stability
 
@@ -23,5 +24,6 @@ __all__ = [
     "enrichment",
     "explain",
     "pseudotime",
+    "segment_table",
     "significance",
 ]

@@ -13,9 +13,11 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_scalar
 
-from rieaa.inspection._formatting import format_level, round_shares
+from rieaa.inspection._formatting import IMPUTED, format_level, round_shares, with_note
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
+from rieaa.inspection._results import Result
+from rieaa.inspection._table import unused_name
 
 if TYPE_CHECKING:
     import pandas
@@ -24,7 +26,7 @@ _N_NEAREST_IN_TABLE = 3
 
 
 @dataclass(frozen=True)
-class Description:
+class Description(Result):
     """One archetype in plain terms. Each dictionary lists its strongest entry first."""
 
     label: Any
@@ -43,6 +45,8 @@ class Description:
     level_shares: dict[Any, float] = field(default_factory=dict)
     """For each of those columns that is categorical, the share of the archetype that has that
     level."""
+    # Those of the columns whose values rest mostly on imputed cells.
+    _imputed: tuple[Any, ...] = field(default=(), repr=False)
 
     def __str__(self) -> str:
         parts = []
@@ -50,7 +54,8 @@ class Description:
             if name in self.level_shares:
                 parts.append(f"{name}={format_level(self.values[name], self.level_shares[name])}")
             else:
-                parts.append(f"{name} {z_score:+.1f}")
+                note = IMPUTED if name in self._imputed else None
+                parts.append(with_note(f"{name} {z_score:+.1f}", note))
         return ", ".join(parts)
 
 
@@ -114,6 +119,7 @@ def describe_archetypes(
             features={name: float(profiles.z_scores[i, j]) for name, j in columns.items()},
             values={name: profiles.values[i, j] for name, j in columns.items()},
             level_shares={name: float(profiles.level_shares[i, j]) for name, j in levels.items()},
+            _imputed=tuple(name for name, j in columns.items() if profiles.is_imputed[i, j]),
         )
         descriptions.append(description)
     return descriptions
@@ -135,10 +141,10 @@ def archetype_table(
     the index labels of its three ``nearest rows``. If X has a column with one of those three
     names, the added column gets the prefix "archetype's".
 
-    An archetype is a mixture of samples, so its value in a column is the same mixture of the rows
-    of X. Where the steps before the estimator determine a column, the archetype itself is mapped
-    back to that column instead. A categorical column has the most common level in the mixture,
-    which is printed with its share.
+    Where the steps before the estimator can be inverted, numerically if need be, a value is the
+    archetype itself, mapped back. Every other value is mixed from the archetype's source samples.
+    A categorical column has their most common level, which is printed with its share. A value that
+    rests mostly on imputed cells is printed with the note "imputed".
 
     Parameters
     ----------
@@ -155,6 +161,16 @@ def archetype_table(
     pandas.DataFrame
         One row for each archetype.
 
+    Warns
+    -----
+    DataWarning
+        If a column needs the source samples, and X is not the training samples. Its values are then
+        estimated from the rows of X that are nearest each archetype.
+
+    See Also
+    --------
+    segment_table : The samples that each archetype leads.
+
     Examples
     --------
     >>> from sklearn.datasets import load_iris
@@ -165,26 +181,20 @@ def archetype_table(
     >>> archetype_table(model, X, names=["small", "large"])["petal length (cm)"].round().to_dict()
     {'small': 1.0, 'large': 6.0}
     """
-    import pandas
-
-    from rieaa.inspection._frame import ArchetypeTable
+    from rieaa.inspection import _frame
 
     located = ModelInPipeline.find(model)
     labels = located.archetype_labels(names)
     profiles = Profiles.of(located, X)
     columns = _table_columns(located, X, profiles)
 
-    # The names are set afterwards, as those of X may repeat, or be tuples.
-    frame = ArchetypeTable({position: values for position, (_, values) in enumerate(columns)})
-    frame.columns = pandas.Index([name for name, _ in columns], tupleize_cols=False)
-    frame.index = pandas.Index(labels, name="archetype", tupleize_cols=False)
-
-    level_shares = {}
+    table = _frame.ArchetypeTable(_frame.frame_by_archetype(columns, labels))
+    table.attrs["level_shares"] = {}
     for j in np.flatnonzero(profiles.is_categorical):
-        shares = profiles.level_shares[:, j].tolist()
-        level_shares[profiles.column_names[j]] = dict(zip(labels, shares, strict=True))
-    frame.attrs["level_shares"] = level_shares
-    return frame
+        _frame.add_level_shares(table, profiles.column_names[j], profiles.level_shares[:, j])
+    for j in np.flatnonzero(profiles.is_imputed.any(axis=0)):
+        _frame.add_note(table, profiles.column_names[j], IMPUTED, profiles.is_imputed[:, j])
+    return table
 
 
 def _table_columns(
@@ -192,10 +202,11 @@ def _table_columns(
 ) -> list[tuple[Hashable, np.ndarray | list[Any]]]:
     """Return the name and the values of each column of ``archetype_table``."""
     columns: list[tuple[Hashable, np.ndarray | list[Any]]] = []
+    taken = profiles.column_names
     shares = round_shares(located.weights(X).mean(axis=0))
-    columns.append((profiles.unused_name("share"), shares))
+    columns.append((unused_name("share", taken), shares))
     if located.view.is_labelled:
-        columns.append((profiles.unused_name("class"), located.estimator.archetype_classes_))
+        columns.append((unused_name("class", taken), located.estimator.archetype_classes_))
 
     for j, (name, values) in enumerate(zip(profiles.column_names, profiles.values.T, strict=True)):
         if profiles.is_categorical[j]:
@@ -205,5 +216,5 @@ def _table_columns(
 
     table = located.reporting_table(X).table
     nearest = [table.row_labels(rows) for rows in profiles.nearest_samples(_N_NEAREST_IN_TABLE)]
-    columns.append((profiles.unused_name("nearest rows"), nearest))
+    columns.append((unused_name("nearest rows", taken), nearest))
     return columns

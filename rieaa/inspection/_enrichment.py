@@ -12,7 +12,7 @@ from scipy import stats
 from sklearn.base import BaseEstimator
 
 from rieaa._numerics.arrays import Array
-from rieaa.inspection._annotations import check_aligned, encode_annotations
+from rieaa.inspection._annotations import read_variables
 from rieaa.inspection._pipeline import ModelInPipeline, check_archetype_names
 from rieaa.inspection._table import UserData
 
@@ -124,8 +124,9 @@ def enrichment(
 ) -> Enrichment:
     """Test each external variable against the weight of each archetype.
 
-    A numeric variable is compared by its ranks. Each level of a categorical one is compared with
-    the other levels. A sample for which a variable is missing is left out of that variable's tests.
+    Numbers, dates and durations are compared by their ranks. Each level of a categorical variable
+    is compared with the other levels. A sample for which a variable is missing is left out of that
+    variable's tests.
 
     There are two tests. One correlates the variable with the weight over all samples, which can
     miss what sets a rare extreme apart. The other compares the samples nearest each archetype with
@@ -163,14 +164,13 @@ def enrichment(
     weights = ModelInPipeline.find(model).weights(X)
     n_samples, n_archetypes = weights.shape
     labels = None if names is None else check_archetype_names(names, n_archetypes)
-    check_aligned(X, annotations)
 
     weight_ranks = stats.rankdata(weights, axis=0)
     nearest = _nearest_indicators(weights)
     variables = []
     correlations = []
     contrasts = []
-    for variable, values in encode_annotations(annotations, n_samples):
+    for variable, values, _ in read_variables(annotations, X, n_samples, "annotations"):
         variables.append(variable)
         correlations.append(_spearman_test(weights, weight_ranks, values))
         contrasts.append(_rank_biserial_test(nearest, values))

@@ -21,6 +21,11 @@ _FIRST_WITH_COMMA = 1e4
 # A number below this share of its scale is written as 0.
 _NEGLIGIBLE_SHARE = 5e-4
 _SHARE_DECIMALS = 3
+# A rate that is closer than this to 0 or to 1 would be written as exactly that.
+_SMALLEST_RATE = 5e-4
+
+# The note on a value that rests mostly on imputed cells.
+IMPUTED = "imputed"
 
 
 def format_value(value: object, scale: float = 0.0) -> str:
@@ -42,9 +47,30 @@ def format_value(value: object, scale: float = 0.0) -> str:
     return np.format_float_positional(number, _SIGNIFICANT_DIGITS, fractional=False, trim="-")
 
 
+def format_in_column(number: float, largest: float) -> str:
+    """Write a number as ``format_value`` does, but with a comma if its column's largest has one."""
+    if largest >= _FIRST_WITH_COMMA > abs(number) >= _FIRST_WITH_FOUR_DIGITS:
+        return f"{number:,.0f}"
+    return format_value(number)
+
+
 def format_level(level: object, share: float) -> str:
     """Write a level with its share, as in "owner (82%)". An archetype mixes several levels."""
     return f"{_shorten(str(level))} ({share:.0%})"
+
+
+def format_rate(rate: float) -> str:
+    """Write a rate as a percentage, which is only 0% or 100% if the rate is exactly that."""
+    if 0 < rate < _SMALLEST_RATE:
+        return "<0.1%"
+    if 0 < 1 - rate < _SMALLEST_RATE:
+        return ">99.9%"
+    return f"{rate:.1%}"
+
+
+def with_note(text: str, note: str | None) -> str:
+    """Add a note to a value, as in "386 (imputed)", if there is one."""
+    return f"{text} ({note})" if note else text
 
 
 def round_shares(shares: Array) -> Array:

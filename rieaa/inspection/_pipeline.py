@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,13 +10,16 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
+from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.validation import check_is_fitted
 
 from rieaa._estimator import RiemannianArchetypalAnalysis
 from rieaa._inputs.table import dense
 from rieaa._numerics.arrays import Array
-from rieaa._view import ModelView, SampleMatrix
-from rieaa.inspection._steps import flatten_steps, guess_inverse, transform_through
+from rieaa._view import ModelView, SampleMatrix, check_sample_weight
+from rieaa.inspection._annotations import check_aligned
+from rieaa.inspection._results import warn_user
+from rieaa.inspection._steps import flatten_steps, guess_inverse, silenced, transform_through
 from rieaa.inspection._table import UserData, UserTable, as_batch_of_one, default_names, is_table
 
 # An inverse is trusted if the steps lead back to the same points, within this share of their range.
@@ -82,12 +84,34 @@ class ModelInPipeline:
         """Return the weights of the user's data as an array, whatever ``set_output`` says."""
         return np.asarray(self.estimator.transform(self.preprocess(X)))
 
+    def holds_sources(self, samples: SampleMatrix) -> bool:
+        """Tell whether the archetypes were mixed from these samples, in this order."""
+        return self.view.holds_sources(samples, was_noisy=self._is_cross_fitted)
+
+    def check_fit_weights(
+        self, X: UserData, samples: SampleMatrix, y: np.ndarray | None, sample_weight: UserData
+    ) -> Array | None:
+        """Check the sample weights for a refit, or warn if the model seems to have had some."""
+        if sample_weight is not None:
+            check_aligned(X, sample_weight, "sample_weight")
+            return check_sample_weight(sample_weight, samples)
+        view = self.view
+        # Without the labels, the weight of a class cannot be told from that of its samples.
+        lacks_labels = view.is_labelled and y is None
+        can_tell = not (lacks_labels or self._is_cross_fitted) and self.holds_sources(samples)
+        if can_tell and not view.has_training_mean(samples, y):
+            warn_user(
+                "The model seems to have been fitted with sample weights, as its training mean is "
+                "not that of X. Pass the same ones as sample_weight, or the result will describe "
+                "another model."
+            )
+        return None
+
     def inverse_if_exact(self, points: Array) -> Array:
         """Return points in the user's units, or unchanged if the steps have no exact inverse."""
         inverse = guess_inverse(self.steps_before, points)
         # The steps are free to refuse a wrong guess, or to warn about it.
-        with suppress(Exception), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with suppress(Exception), silenced():
             round_trip = dense(self.preprocess(inverse))
             if np.allclose(round_trip, points, atol=_ROUND_TRIP_TOLERANCE * np.ptp(points)):
                 return inverse
@@ -119,6 +143,15 @@ class ModelInPipeline:
         for step in steps[1:]:
             names = step.get_feature_names_out(names)
         return list(names)
+
+    @property
+    def _is_cross_fitted(self) -> bool:
+        """Whether a step gave the training samples other features in ``fit`` than it does now."""
+        parts = list(self.steps_before)
+        for step in self.steps_before:
+            if hasattr(step, "get_params"):
+                parts.extend(step.get_params(deep=True).values())
+        return any(isinstance(part, TargetEncoder) for part in parts)
 
 
 def check_archetype_names(names: Sequence[Hashable] | None, n_archetypes: int) -> list[Hashable]:

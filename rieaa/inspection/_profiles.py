@@ -1,4 +1,8 @@
-"""The archetypes' values in the user's own columns."""
+"""The archetypes' values in the user's own columns.
+
+Where the steps of a Pipeline can be inverted, a value is the archetype itself, mapped back. Every
+other value is mixed from the archetype's source samples, which only the training samples hold.
+"""
 
 from __future__ import annotations
 
@@ -13,35 +17,39 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import nan_euclidean_distances
 
+from rieaa._inputs.data_warnings import listed_names
 from rieaa._inputs.table import Table, dense
-from rieaa._numerics.arrays import Array, Indices, evenly_spaced
+from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.simplex import convex_weights
 from rieaa._view import ModelView, SampleMatrix
-from rieaa.inspection._formatting import format_level, format_value
+from rieaa.inspection._columns import (
+    ColumnStatistics,
+    ObservedTable,
+    categorical_columns,
+    spread_rows,
+)
+from rieaa.inspection._formatting import IMPUTED, format_level, format_value, with_note
 from rieaa.inspection._pipeline import ModelInPipeline
-from rieaa.inspection._steps import find_categorical
-from rieaa.inspection._table import Cells, Mask, UserData, UserTable, as_level, numeric_part
+from rieaa.inspection._results import warn_user
+from rieaa.inspection._table import Cells, Mask, UserData, as_level, numeric_part
 from rieaa.inspection._undoing import undo_steps
 
-# The columns' statistics come from at most this many cells, which bounds the memory.
-_MAX_CELLS = 2**23
 # If X does not hold an archetype's sources, this many of the nearest samples stand in for them.
 _N_STAND_INS = 200
-# X holds the sources if their mixture matches the archetype to this share of its largest value.
-_SOURCE_TOLERANCE = 1e-5
-# Added to each sample's share, so that the samples without one count where all others have NaN.
-_TINY_SHARE = 1e-9
 # A floor on the variance of a level's indicator. Otherwise the rarest levels would top every list.
 _MIN_LEVEL_VARIANCE = 0.05
-# Tables round a value to about its column's standard deviation divided by this.
+# Tables round a value to about the archetypes' standard deviation in its column, divided by this.
 _STEPS_PER_STD = 200
-# A column of integers, such as years, is rounded to integers from this standard deviation on.
-# Below it, the column has so few values that the fractions matter.
-_MIN_STD_OF_INTEGERS = 10
+# Differences between the archetypes below this share of the samples' standard deviation are noise,
+# and get no digits of their own.
+_NEGLIGIBLE_STD = 0.01
+# A column of integers, such as years, is rounded to integers if its values reach this size. Below
+# it, the column has so few values that the fractions matter.
+_MIN_SIZE_OF_INTEGERS = 20
 # Integers up to here fit into int64.
 _MAX_INTEGER = 1e18
-# In text, a value is written as 0 if it is negligible beside this many standard deviations.
-_TEXT_SCALE_IN_STDS = 10
+# The relative error that a round trip through the steps can cause.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -56,46 +64,76 @@ class Profiles:
     """The same in standard deviations from the mean. A level has the z-score of its share."""
     level_shares: Array
     """The share of each archetype that has that level, with NaN in the numeric columns."""
+    is_imputed: Mask
+    """Which values rest mostly on cells that are missing in the archetype's sources."""
     distances: Array
     """Of shape (n_archetypes, n_samples): Euclidean distances in the estimator's features."""
 
     @classmethod
     def of(cls, located: ModelInPipeline, X: UserData) -> Profiles:
-        """Describe the model's own archetypes in the columns of X."""
+        """Describe the model's own archetypes, and warn if X lacks the sources that this needs."""
         estimator = located.estimator
-        return cls.of_archetypes(located, X, estimator.archetypes_, estimator.archetype_sources_)
+        samples = located.samples(X)
+        sources = estimator.archetype_sources_ if located.holds_sources(samples) else None
+        profiles, is_exact = cls._describe(located, X, samples, estimator.archetypes_, sources)
+        if sources is None:
+            _warn_without_sources(profiles, is_exact, estimator.archetype_sources_.nnz > 0)
+        return profiles
 
     @classmethod
     def of_archetypes(
         cls, located: ModelInPipeline, X: UserData, archetypes: Array, sources: sparse.csr_array
     ) -> Profiles:
-        """Describe any archetypes, given in the forms of ``archetypes_`` and their sources.
+        """Describe other archetypes, whose ``sources`` are known to be rows of X."""
+        known_sources = sources if sources.nnz > 0 else None
+        profiles, _ = cls._describe(located, X, located.samples(X), archetypes, known_sources)
+        return profiles
 
-        Where the steps of the Pipeline determine a column, the archetype itself is mapped back to
-        it. That is exact even if no mixture of the rows of X can make the archetype. Every other
-        column is the same mixture of the rows of X as the archetype is of their features.
-        """
-        samples = located.samples(X)
-        table, column_names, steps = located.reporting_table(X)
+    @classmethod
+    def _describe(
+        cls,
+        located: ModelInPipeline,
+        X: UserData,
+        samples: SampleMatrix,
+        archetypes: Array,
+        sources: sparse.csr_array | None,
+    ) -> tuple[Profiles, Mask]:
+        """Return the profiles, and which of their columns are exact."""
+        reporting = located.reporting_table(X)
+        table, column_names, steps = reporting
+        observed = ObservedTable.as_in_fit(located, X, samples)
+        is_categorical = categorical_columns(reporting)
+        statistics = ColumnStatistics.of(observed.cells(spread_rows(table)), is_categorical)
         distances = _distances_to_samples(archetypes, samples)
-        cells = table.cells(evenly_spaced(len(table), _MAX_CELLS // len(column_names)))
-        is_categorical = find_categorical(steps, table, cells)
-        statistics = ColumnStatistics.of(cells, is_categorical)
-        exact = undo_steps(steps, table, is_categorical, archetypes) if steps else archetypes
+        exact = undo_steps(steps, table, archetypes)
+        is_exact = ~np.isnan(exact).any(axis=0) & ~is_categorical
 
         values = exact.astype(object)
         z_scores = np.zeros(exact.shape)
         level_shares = np.full(exact.shape, np.nan)
-        if steps or is_categorical.any():
-            view = located.view
-            for i, archetype in enumerate(archetypes):
-                mixture = _find_mixture(view, samples, archetype, sources[[i]], distances[i])
-                values[i], z_scores[i], level_shares[i] = _mix(table, mixture, exact[i], statistics)
+        missing_shares = np.zeros(exact.shape)
+        for i, archetype in enumerate(archetypes):
+            if sources is not None:
+                own = sources[[i]]
+                mixed = _mix(observed.cells(own.indices), own.data, statistics)
+                missing_shares[i] = mixed.missing_shares
+            elif is_exact.all():
+                break
+            else:
+                rows, shares = _stand_ins(located.view, samples, archetype, distances[i])
+                mixed = _mix(observed.cells(rows), shares, statistics)
+            values[i, ~is_exact] = mixed.values[~is_exact]
+            z_scores[i] = mixed.z_scores
+            level_shares[i] = mixed.level_shares
 
         varies = statistics.stds > 0
         offsets = values[:, varies] - statistics.means[varies]
         z_scores[:, varies] = offsets / statistics.stds[varies]
-        return cls(column_names, statistics, values, z_scores, level_shares, distances)
+        is_imputed = _find_imputed(values, missing_shares, statistics)
+        profiles = cls(
+            column_names, statistics, values, z_scores, level_shares, is_imputed, distances
+        )
+        return profiles, is_exact
 
     @property
     def is_categorical(self) -> Mask:
@@ -103,30 +141,31 @@ class Profiles:
         return self.statistics.is_categorical
 
     def round(self, column: int, values: ArrayLike) -> np.ndarray:
-        """Round values of a numeric column to a precision that suits its standard deviation."""
+        """Round values of a numeric column to a precision that tells the archetypes apart."""
         numbers = np.asarray(values, np.float64)
-        largest = np.abs(numbers).max()
-        std = self.statistics.stds[column]
-        is_integer = self.statistics.is_integer[column]
-        if is_integer and std >= _MIN_STD_OF_INTEGERS and largest < _MAX_INTEGER:
+        own = self.values[:, column].astype(np.float64)
+        largest = float(np.nan_to_num(np.abs(own).max()))
+        if self.statistics.is_integer[column] and _MIN_SIZE_OF_INTEGERS <= largest < _MAX_INTEGER:
             return numbers.round().astype(np.int64)
 
+        scale = np.fmax(own.std(), _NEGLIGIBLE_STD * self.statistics.stds[column])
         # A constant column has no standard deviation to go by.
-        scale = std or float(np.nan_to_num(largest)) or 1.0
+        if scale <= _ROUNDING * largest:
+            scale = largest or 1.0
         decimals = max(int(np.ceil(np.log10(_STEPS_PER_STD / scale))), 0)
         # Adding zero turns −0 into 0.
         return numbers.round(decimals) + 0.0
 
     def format(self, archetype: int, column: int) -> str:
-        """Write one archetype's value in one column."""
+        """Write one archetype's value in one column, with its share or its note."""
         value = self.values[archetype, column]
         if self.is_categorical[column]:
             return format_level(value, self.level_shares[archetype, column])
-        return format_value(value, _TEXT_SCALE_IN_STDS * self.statistics.stds[column])
+        return self.with_note(archetype, column, format_value(self.round(column, [value])[0]))
 
-    def unused_name(self, name: str) -> str:
-        """Return the name for an added column, with a prefix if the user has such a column."""
-        return f"archetype's {name}" if name in self.column_names else name
+    def with_note(self, archetype: int, column: int, text: str) -> str:
+        """Mark some text about one value, if that value is imputed."""
+        return with_note(text, IMPUTED if self.is_imputed[archetype, column] else None)
 
     def ranked_columns(self) -> Indices:
         """Order the columns for each archetype, from the largest absolute z-score down."""
@@ -137,107 +176,84 @@ class Profiles:
         return self.distances.argsort(axis=1, kind="stable")[:, :n_nearest]
 
 
-@dataclass(frozen=True)
-class ColumnStatistics:
-    """What is usual in each column, over its observed values.
-
-    A categorical or empty column has a standard deviation of 0, and NaN as its mean and its ends.
-    ``level_counts`` has an entry for the position of each categorical column.
-    """
-
-    is_categorical: Mask
-    is_integer: Mask
-    means: Array
-    stds: Array
-    minima: Array
-    maxima: Array
-    level_counts: dict[int, Counter[Hashable]]
-
-    @classmethod
-    def of(cls, cells: Cells, is_categorical: Mask) -> ColumnStatistics:
-        """Summarise some rows of the user's table."""
-        observed = np.ma.masked_invalid(numeric_part(cells, is_categorical))
-        return cls(
-            is_categorical=is_categorical,
-            is_integer=~is_categorical & (observed % 1 == 0).filled(True).all(axis=0),
-            means=observed.mean(axis=0).filled(np.nan),
-            stds=observed.std(axis=0).filled(0),
-            minima=observed.min(axis=0).filled(np.nan),
-            maxima=observed.max(axis=0).filled(np.nan),
-            level_counts={
-                column: Counter(map(as_level, cells[:, column]))
-                for column in np.flatnonzero(is_categorical).tolist()
-            },
-        )
-
-
 class _Mixture(NamedTuple):
-    """The rows of X that make up an archetype, and the share of each."""
-
-    rows: Indices
-    shares: Array
-    are_sources: bool
-    """Whether these are the samples that the fit mixed, and not stand-ins for them."""
-
-
-class _Profile(NamedTuple):
-    """One archetype's row of each array in ``Profiles``. Only levels have their z-scores yet."""
+    """A mixture of rows, with an entry for each column. Only the levels have their z-scores yet."""
 
     values: Cells
     z_scores: Array
     level_shares: Array
+    missing_shares: Array
 
 
-def _find_mixture(
-    view: ModelView,
-    samples: SampleMatrix,
-    archetype: Array,
-    sources: sparse.csr_array,
-    distances: Array,
-) -> _Mixture:
-    """Return an archetype's sources if X holds them, or else the best mixture of near samples."""
-    if sources.nnz > 0 and sources.shape[1] == len(distances):
-        mixed = sources.data @ dense(samples[sources.indices])
-        # Missing values cannot be compared, as the fit has imputed them.
-        residuals = np.nan_to_num(mixed - archetype)
-        if np.abs(residuals).max() <= _SOURCE_TOLERANCE * np.abs(archetype).max():
-            return _Mixture(sources.indices, sources.data, are_sources=True)
+def _warn_without_sources(profiles: Profiles, is_exact: Mask, model_has_sources: bool) -> None:
+    """Say what the profiles lack because the archetypes' sources are not at hand."""
+    names = profiles.column_names
+    consequences = []
+    if not is_exact.all():
+        consequences.append(
+            f"The values in column {listed_names(names, np.flatnonzero(~is_exact))} cannot be read "
+            "off the archetypes, so they are estimated from the nearest rows of X, and change with "
+            "those rows."
+        )
+    may_be_imputed = np.flatnonzero(is_exact & profiles.statistics.has_missing)
+    if model_has_sources and len(may_be_imputed) > 0:
+        consequences.append(
+            f"Column {listed_names(names, may_be_imputed)} has missing cells, but values that rest "
+            "on imputed ones cannot be marked."
+        )
+    if not consequences:
+        return
+    if model_has_sources:
+        warn_user(
+            f"X is not the training samples that the estimator saw. {' '.join(consequences)} Pass "
+            "all the training samples, in their order. After a resampler, those are its output."
+        )
+    else:
+        warn_user(f"Known archetypes are not mixed from samples. {' '.join(consequences)}")
 
+
+def _stand_ins(
+    view: ModelView, samples: SampleMatrix, archetype: Array, distances: Array
+) -> tuple[Indices, Array]:
+    """Return the samples nearest an archetype, and their shares in the mixture nearest to it."""
     nearest = distances.argsort(kind="stable")[:_N_STAND_INS]
-    stand_ins = view.covariance_imputations(dense(samples[nearest]))
-    (shares,) = convex_weights(archetype[None], stand_ins)
-    return _Mixture(nearest, shares, are_sources=False)
+    (shares,) = convex_weights(
+        archetype[None], view.covariance_imputations(dense(samples[nearest]))
+    )
+    return nearest, shares
 
 
-def _mix(
-    table: UserTable, mixture: _Mixture, exact: Array, statistics: ColumnStatistics
-) -> _Profile:
-    """Complete an archetype's ``exact`` values, which hold NaN, by mixing rows of the table."""
-    cells = table.cells(mixture.rows)
+def _mix(cells: Cells, shares: Array, statistics: ColumnStatistics) -> _Mixture:
+    """Mix rows of the user's table. A column that none of them observes gets its usual mean."""
     numbers = numeric_part(cells, statistics.is_categorical)
-    mixed = _mean_of_observed(numbers, mixture.shares, default=statistics.means)
-    use_mixed = np.isnan(exact)
-    if mixture.are_sources:
-        # No mixture of rows lies beyond all of them, whatever an imputer has put in.
-        use_mixed |= (exact < statistics.minima) | (exact > statistics.maxima)
-    values = np.where(use_mixed, mixed, exact).astype(object)
+    observed_shares = shares @ ~np.isnan(numbers)
+    means = statistics.means.copy()
+    np.divide(
+        shares @ np.nan_to_num(numbers), observed_shares, out=means, where=observed_shares > 0
+    )
 
-    z_scores = np.zeros(len(exact))
-    level_shares = np.full(len(exact), np.nan)
+    values = means.astype(object)
+    z_scores = np.zeros(len(values))
+    level_shares = np.full(len(values), np.nan)
     for column, counts in statistics.level_counts.items():
-        level, share = _most_common_level(cells[:, column], mixture.shares)
+        level, share = _most_common_level(cells[:, column], shares)
         values[column] = level
         level_shares[column] = share
         z_scores[column] = _level_z_score(level, share, counts)
-    return _Profile(values, z_scores, level_shares)
+    # In a categorical column, being missing is a level like any other.
+    missing_shares = np.where(statistics.is_categorical, 0.0, shares @ np.isnan(numbers))
+    return _Mixture(values, z_scores, level_shares, missing_shares)
 
 
-def _mean_of_observed(numbers: Array, shares: Array, default: Array) -> Array:
-    """Return each column's weighted mean without its NaN, or the default if it has only NaN."""
-    weights = np.where(np.isnan(numbers), 0.0, shares[:, None] + _TINY_SHARE)
-    totals = weights.sum(axis=0)
-    means = np.nansum(weights * numbers, axis=0) / (totals + 1e-300)
-    return np.where(totals > 0, means, default)
+def _find_imputed(values: Cells, missing_shares: Array, statistics: ColumnStatistics) -> Mask:
+    """Mark the values that rest mostly on imputed cells, by their share or by their size.
+
+    A small share of a constant such as −999 is enough to pull a value beyond all observed ones.
+    """
+    numbers = numeric_part(values, statistics.is_categorical)
+    slack = _NEGLIGIBLE_STD * statistics.stds + _ROUNDING * np.abs(numbers)
+    is_beyond = (numbers < statistics.minima - slack) | (numbers > statistics.maxima + slack)
+    return (missing_shares > 1 / 2) | (is_beyond & (missing_shares > 0))
 
 
 def _most_common_level(cells: Cells, shares: Array) -> tuple[Hashable, float]:

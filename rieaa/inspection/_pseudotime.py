@@ -1,4 +1,4 @@
-"""How far each sample lies from one archetype, along the hull."""
+"""How far each sample lies from a root, along the hull."""
 
 from __future__ import annotations
 
@@ -9,28 +9,37 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from rieaa._inputs.data_warnings import listed
+from rieaa._inputs.table import dense
+from rieaa._numerics.arrays import Array
 from rieaa.inspection._pipeline import ModelInPipeline
-from rieaa.inspection._table import Mask, UserData, is_pandas
+from rieaa.inspection._results import warn_user
+from rieaa.inspection._table import Mask, UserData, UserTable, as_numbers, is_pandas, is_table
 
 if TYPE_CHECKING:
     import pandas
 
+# Archetypes that differ by less than this share of their size are one point, up to rounding.
+_ROUNDING = 1e-12
+
 
 def pseudotime(
-    model: BaseEstimator, X: UserData, root: Hashable, *, names: Sequence[Hashable] | None = None
+    model: BaseEstimator, X: UserData, root: UserData, *, names: Sequence[Hashable] | None = None
 ) -> pandas.DataFrame:
-    """Say how far along its branch each sample is, counted from the archetype ``root``.
+    """Say how far along its branch each sample is, counted from an archetype or a sample.
 
     This is the arc length of the geodesic (Section 3.3, Eq. 19) to the sample's projection.
 
     Parameters
     ----------
     model : estimator
-        A fitted model, Pipeline or search. For data that branch, fit it with ``hull="arms"``.
+        A fitted model, Pipeline or search. Fit it with ``hull="arms"``, even if the data do not
+        branch.
     X : DataFrame or array-like of shape (n_samples, n_features)
         The samples.
-    root : int or name
-        The archetype at which time starts, by its number or by one of ``names``.
+    root : int, name or sample
+        Where time starts. It is an archetype, by its number or by one of ``names``, or the
+        projection of a sample. That is given in the columns of X, as a Series, a dict, an array or
+        a table of one row. A document is given as a list of one.
     names : sequence, optional
         A name for each archetype.
 
@@ -39,8 +48,14 @@ def pseudotime(
     pandas.DataFrame
         It has the index of X, and two columns. ``time`` is 0 at the root, and 1 at the farthest
         archetype. ``branch`` names the archetypes that still lie ahead, as one string with commas
-        between them. On hulls other than arms, it names the sample's strongest archetype apart
-        from the root.
+        between them. On hulls other than arms, it names the archetype whose weight has risen most
+        since the root.
+
+    Warns
+    -----
+    UserWarning
+        If the hull is not arms, and has more than two archetypes. Its geodesics then cut across the
+        path that the samples follow, so the order can be poor.
 
     Examples
     --------
@@ -57,26 +72,58 @@ def pseudotime(
     located = ModelInPipeline.find(model)
     labels = located.archetype_labels(names)
     samples = located.samples(X)
-    root_number = _root_number(root, labels)
+    start = _read_root(located, X, root, labels)
+    archetypes = located.estimator.archetypes_
+    _warn_off_arms(located.estimator.hull_, len(archetypes))
 
-    to_samples = located.view.paths_from_root(samples, root_number)
-    to_archetypes = located.view.paths_from_root(located.estimator.archetypes_, root_number)
-    longest = to_archetypes.lengths.max() or 1.0
-    columns = {
-        "time": to_samples.lengths / longest,
-        "branch": _branch_names(to_samples.is_ahead, labels),
-    }
+    to_samples = located.view.paths_from_root(samples, start)
+    if np.ptp(archetypes, axis=0).max() <= _ROUNDING * np.abs(archetypes).max():
+        # The hull is a single point, and any length is a rounding error.
+        times = np.zeros(len(to_samples.lengths))
+    else:
+        times = to_samples.lengths / located.view.paths_from_root(archetypes, start).lengths.max()
+    columns = {"time": times, "branch": _branch_names(to_samples.is_ahead, labels)}
     return pandas.DataFrame(columns, index=X.index if is_pandas(X) else None)
 
 
-def _root_number(root: Hashable, labels: list[Hashable]) -> int:
-    """Find the root among the archetypes' names, or else among their numbers."""
-    numbers: list[Hashable] = list(range(len(labels)))
-    if root in labels:
-        return labels.index(root)
-    if root in numbers:
-        return numbers.index(root)
-    raise ValueError(f"root must be an archetype: {listed(labels)}; got {root!r}.")
+def _read_root(
+    located: ModelInPipeline, X: UserData, root: UserData, labels: list[Hashable]
+) -> int | Array:
+    """Return the number of the archetype that the root names, or else the root's features."""
+    is_single_value = isinstance(root, str | bytes) or not np.iterable(root)
+    # A tuple may be a name, or the values of a sample.
+    if is_single_value or isinstance(root, tuple):
+        numbers: list[Hashable] = list(range(len(labels)))
+        for candidates in (labels, numbers):
+            if root in candidates:
+                return candidates.index(root)
+    if is_single_value:
+        raise ValueError(
+            f"root must be an archetype ({listed(labels)}) or one row of X; got {root!r}."
+        )
+
+    if is_table(X):
+        table = UserTable.of(X)
+        cells = table.cells_of_sample(root, "root")
+        if table.cells(np.arange(1)).dtype != object:
+            cells = as_numbers(cells)
+        root = table.as_container(cells[None])
+    elif isinstance(root, dict):
+        root = [root]
+    features = dense(located.samples(root))
+    if len(features) != 1:
+        raise ValueError(f"root must be one sample; got {len(features)}.")
+    return features
+
+
+def _warn_off_arms(hull: str, n_archetypes: int) -> None:
+    # The hull of two archetypes is a single path, as a tree of two tips would be.
+    if hull != "arms" and n_archetypes > 2:
+        warn_user(
+            f"The model's hull is {hull!r}, whose geodesics can cut across the path that the rows "
+            'follow, so their order in time can be poor. Fit with hull="arms", and without labels.',
+            UserWarning,
+        )
 
 
 def _branch_names(is_ahead: Mask, labels: list[Hashable]) -> np.ndarray:

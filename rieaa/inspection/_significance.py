@@ -9,16 +9,17 @@ import numpy as np
 from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_scalar
+from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm import tqdm
 
-from rieaa._inputs.seeds import own_random_state
-from rieaa._numerics.arrays import Array, evenly_spaced, slices
+from rieaa._numerics.arrays import Array, Indices, evenly_spaced, slices
 from rieaa._numerics.principal import principal_components
 from rieaa._numerics.simplex import convex_weights
 from rieaa._view import classical_archetypes
+from rieaa.inspection._enrichment import SIGNIFICANCE_LEVEL
 from rieaa.inspection._pipeline import ModelInPipeline
+from rieaa.inspection._results import kept_warning_filters
 
 # Each permutation takes two fits, so the number of samples is bounded.
 _MAX_SAMPLES = 2000
@@ -42,11 +43,23 @@ class Significance:
     shuffled_errors: Array
     """The same for each permutation, of the kind that gave the larger p-value."""
 
+    def __str__(self) -> str:
+        verdict = "better" if self.p_value < SIGNIFICANCE_LEVEL else "no better"
+        return (
+            f"A simplex fits the rows {verdict} than it fits a cloud without corners "
+            f"(p = {self.p_value:.2g}).\n"
+            f"It leaves {self.error:.1%} of the variance unexplained, against a median of "
+            f"{np.median(self.shuffled_errors):.1%} in {len(self.shuffled_errors)} permutations."
+        )
+
+    __repr__ = __str__
+
 
 def significance(
     model: BaseEstimator,
     X: ArrayLike,
     *,
+    sample_weight: ArrayLike | None = None,
     n_permutations: int = 199,
     n_jobs: int | None = None,
     random_state: int | np.random.RandomState | None = None,
@@ -69,6 +82,9 @@ def significance(
         A fitted model, Pipeline or search, with at least three archetypes.
     X : array-like of shape (n_samples, n_features)
         The samples.
+    sample_weight : array-like of shape (n_samples,), optional
+        The weights that the model was fitted with. A permutation needs samples that count alike, so
+        the test draws their effective number, each by its weight and at most once.
     n_permutations : int, default=199
         The number of permutations of each kind. The smallest possible p-value is
         1 / (n_permutations + 1).
@@ -87,16 +103,22 @@ def significance(
     located = ModelInPipeline.find(model)
     check_scalar(n_permutations, "n_permutations", Integral, min_val=1)
     n_archetypes = located.estimator.n_archetypes_
-    distinct = located.view.prepare_as_in_fit(located.samples(X), located.feature_names())
-    samples = distinct.read(evenly_spaced(len(distinct), _MAX_SAMPLES))
-    scores = _principal_scores(samples, n_components=max(n_archetypes - 1, 1))
+    samples = located.samples(X)
+    weights = located.check_fit_weights(X, samples, None, sample_weight)
+    rng = check_random_state(random_state)
+    seeds = rng.randint(np.iinfo(np.int32).max, size=n_permutations + 1)
+
+    distinct = located.view.prepare_as_in_fit(samples, located.feature_names(), weights)
+    if weights is not None:
+        distinct = distinct[_draw_by_weight(weights[distinct.positions], rng)]
+    tested = distinct.read(evenly_spaced(len(distinct), _MAX_SAMPLES))
+    scores = _principal_scores(tested, n_components=max(n_archetypes - 1, 1))
     if scores.shape[1] < 2 or len(scores) <= n_archetypes:
         raise ValueError(
             "The test needs at least three archetypes, more distinct rows than archetypes, and "
             "rows that vary in two directions: a line always has two ends."
         )
 
-    seeds = own_random_state(random_state).randint(np.iinfo(np.int32).max, size=n_permutations + 1)
     errors_by_kind = _run_permutations(scores, n_archetypes, seeds[1:], n_jobs, verbose)
     error = _simplex_error(scores, n_archetypes, seeds[0])
 
@@ -104,6 +126,13 @@ def significance(
     closest_kind = n_as_small.argmax()
     p_value = float(1 + n_as_small[closest_kind]) / (1 + n_permutations)
     return Significance(p_value, error, errors_by_kind[closest_kind])
+
+
+def _draw_by_weight(sample_weight: Array, rng: np.random.RandomState) -> Indices:
+    """Draw Kish's effective number of samples, without replacement. Equal weights give them all."""
+    shares = sample_weight / sample_weight.sum()
+    n_effective = round(1 / np.square(shares).sum())
+    return np.sort(rng.choice(len(shares), n_effective, replace=False, p=shares))
 
 
 def _principal_scores(X: Array, n_components: int) -> Array:
@@ -121,7 +150,7 @@ def _run_permutations(
     """Return the errors after both kinds of permutation, in the shape (2, n_seeds)."""
     errors: list[tuple[float, float]] = []
     progress = tqdm(desc="Permutations", total=len(seeds), disable=not verbose)
-    with progress, Parallel(n_jobs=n_jobs) as parallel:
+    with progress, kept_warning_filters(), Parallel(n_jobs=n_jobs) as parallel:
         for batch in slices(len(seeds), _PERMUTATIONS_PER_UPDATE * effective_n_jobs(n_jobs)):
             errors += parallel(
                 delayed(_permuted_errors)(scores, n_archetypes, seed) for seed in seeds[batch]

@@ -6,9 +6,10 @@ import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from numbers import Integral
 from statistics import fmean
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,20 +17,21 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator, clone
-from sklearn.utils import check_consistent_length, check_scalar
+from sklearn.utils import check_consistent_length, check_random_state, check_scalar
 from sklearn.utils.parallel import Parallel, delayed
 
 from rieaa._estimator import RiemannianArchetypalAnalysis
 from rieaa._inputs.containers import tensor_to_numpy
-from rieaa._inputs.seeds import own_random_state
 from rieaa._inputs.table import Table
 from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.mixtures import Mixtures
 from rieaa._view import ModelView, SampleMatrix
-from rieaa.inspection._formatting import round_shares
+from rieaa.inspection._formatting import IMPUTED, round_shares
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
-from rieaa.inspection._table import Cells, Mask
+from rieaa.inspection._results import Result, kept_warning_filters
+from rieaa.inspection._segments import is_tiny, segment_sizes
+from rieaa.inspection._table import Cells, Mask, unused_name
 
 if TYPE_CHECKING:
     import pandas
@@ -38,11 +40,14 @@ _RANGE_COLUMNS = ["archetype", "column", "value", "low", "high"]
 
 
 @dataclass(frozen=True)
-class Stability:
+class Stability(Result):
     """How well refits on resampled data reproduce the archetypes and the weights.
 
     A ``mean`` of 0.8 or more is good, and so is a ``weight_drift`` of 0.1 or less. With a mean
     under 0.6 or a drift over 0.2, do not interpret single archetypes, and try fewer of them.
+
+    An archetype of a handful of extreme samples can come back every time, and still stand for
+    nothing but those. So the printed summary names each archetype that leads very few samples.
     """
 
     scores: Array
@@ -59,6 +64,10 @@ class Stability:
     (n_samples, n_archetypes)."""
     # The rows of ``ranges``, held as plain tuples so that the rest works without pandas.
     _ranges: list[tuple[Any, ...]] = field(default_factory=list)
+    # The pairs of an archetype and a column whose value there rests mostly on imputed cells.
+    _imputed: list[tuple[Any, Any]] = field(default_factory=list)
+    # The number of samples that each archetype leads, by its name.
+    _sizes: dict[Any, int] = field(default_factory=dict)
 
     @property
     def ranges(self) -> pandas.DataFrame:
@@ -69,7 +78,15 @@ class Stability:
         """
         import pandas
 
-        return pandas.DataFrame(self._ranges, columns=_RANGE_COLUMNS)
+        from rieaa.inspection import _frame
+
+        ranges = pandas.DataFrame(self._ranges, columns=_RANGE_COLUMNS)
+        if not self._imputed:
+            return ranges
+        imputed = set(self._imputed)
+        table = _frame.AnnotatedTable(ranges)
+        _frame.add_note(table, "value", IMPUTED, [row[:2] in imputed for row in self._ranges])
+        return table
 
     @property
     def per_archetype(self) -> Array:
@@ -82,7 +99,9 @@ class Stability:
         return float(self.scores.mean())
 
     def __str__(self) -> str:
-        each = ", ".join(f"{i}: {score:.2f}" for i, score in enumerate(self.per_archetype))
+        labels = list(self._sizes) or range(len(self.per_archetype))
+        scores = zip(labels, self.per_archetype, strict=True)
+        each = ", ".join(f"{label}: {score:.2f}" for label, score in scores)
         lines = [
             f"Over {len(self.scores)} refits on resampled rows:",
             f"- the archetypes come back with a score of {self.mean:.2f}; 0.8 or more is good",
@@ -90,9 +109,19 @@ class Stability:
         ]
         if self.weight_drift is not None:
             lines.append(f"- {self.weight_drift:.0%} of a row's weight moves; 10% or less is good")
-        return "\n".join(lines)
+        return "\n".join(lines + self._remarks_on_tiny_segments())
 
     __repr__ = __str__
+
+    def _remarks_on_tiny_segments(self) -> list[str]:
+        if not self._sizes:
+            return []
+        sizes = np.array(list(self._sizes.values()))
+        return [
+            f"- but archetype {label} leads only {size:,} of {sizes.sum():,} rows, which is too "
+            "few to trust, whatever its score"
+            for label, size in compress(self._sizes.items(), is_tiny(sizes))
+        ]
 
 
 def ranges_as_array(stability: Stability, n_archetypes: int, columns: list[Hashable]) -> Array:
@@ -111,6 +140,7 @@ def bootstrap_stability(
     X: ArrayLike,
     y: ArrayLike | None = None,
     *,
+    sample_weight: ArrayLike | None = None,
     n_resamples: int = 10,
     names: Sequence[Hashable] | None = None,
     n_jobs: int | None = None,
@@ -128,6 +158,9 @@ def bootstrap_stability(
         A fitted model, Pipeline or search.
     X, y : array-like
         The data that it was fitted on.
+    sample_weight : array-like of shape (n_samples,), optional
+        The weights that it was fitted with. Each sample takes its weight into the refits. A model
+        does not keep its weights, so there is a warning if it seems to have had some.
     n_resamples : int, default=10
         The number of refits.
     names : sequence, optional
@@ -148,19 +181,17 @@ def bootstrap_stability(
     is_labelled = located.view.is_labelled
     samples = located.samples(X)
     archetype_labels = located.archetype_labels(names)
-    if is_labelled:
-        labels = _check_labels(estimator, samples, y)
-        classes = np.unique(estimator.archetype_classes_)
-        strata = [np.flatnonzero(labels == label) for label in classes]
-    else:
-        labels = None
-        strata = [np.arange(samples.shape[0])]
+    labels = _check_labels(estimator, samples, y) if is_labelled else None
+    weights = located.check_fit_weights(X, samples, labels, sample_weight)
+    data = _TrainingData(samples, labels, weights)
 
     template = _refit_template(estimator, is_labelled)
-    seeds = own_random_state(random_state).randint(np.iinfo(np.int32).max, size=n_resamples)
-    refits = Parallel(n_jobs=n_jobs)(
-        delayed(_refit)(template, samples, labels, strata, seed) for seed in seeds
-    )
+    strata = data.strata(estimator.archetype_classes_)
+    seeds = check_random_state(random_state).randint(np.iinfo(np.int32).max, size=n_resamples)
+    with kept_warning_filters():
+        refits = Parallel(n_jobs=n_jobs)(
+            delayed(_refit)(template, data, strata, seed) for seed in seeds
+        )
 
     original = _Fit.of(estimator, samples, estimator.archetype_sources_)
     fits = [original]
@@ -181,7 +212,31 @@ def bootstrap_stability(
         weight_drift=fmean(drifts),
         weight_errors=np.std([fit.weights for fit in fits], axis=0),
         _ranges=_table_ranges(profiles, refit_values, fits, archetype_labels),
+        _imputed=[
+            (archetype_labels[i], profiles.column_names[j])
+            for i, j in np.argwhere(profiles.is_imputed)
+        ],
+        _sizes=dict(zip(archetype_labels, segment_sizes(original.weights).tolist(), strict=True)),
     )
+
+
+class _TrainingData(NamedTuple):
+    """The arguments of the estimator's ``fit``."""
+
+    X: SampleMatrix
+    y: np.ndarray | None
+    sample_weight: Array | None
+
+    def strata(self, archetype_classes: np.ndarray) -> list[Indices]:
+        """Return the samples of positive weight, for each class that has archetypes."""
+        counts = np.ones(self.X.shape[0], dtype=bool)
+        if self.sample_weight is not None:
+            counts = self.sample_weight > 0
+        if self.y is None:
+            return [np.flatnonzero(counts)]
+        return [
+            np.flatnonzero(counts & (self.y == label)) for label in np.unique(archetype_classes)
+        ]
 
 
 @dataclass(frozen=True)
@@ -229,23 +284,25 @@ def _refit_template(
 
 
 def _refit(
-    template: RiemannianArchetypalAnalysis,
-    X: SampleMatrix,
-    y: np.ndarray | None,
-    strata: list[Indices],
-    seed: int,
+    template: RiemannianArchetypalAnalysis, data: _TrainingData, strata: list[Indices], seed: int
 ) -> _Fit:
-    """Fit on one stratified resample, and express the result in terms of all samples of X."""
+    """Fit on one stratified resample, and express the result in terms of all samples."""
+    X, y, sample_weight = data
     random_state = np.random.RandomState(seed)
     drawn = np.concatenate([random_state.choice(stratum, len(stratum)) for stratum in strata])
+    # The samples that the model has not learned from stay, so that class_weight finds each class.
+    unused = np.setdiff1d(np.arange(X.shape[0]), np.concatenate(strata))
+    drawn = np.concatenate([drawn, unused])
+
     estimator = clone(template).set_params(random_state=seed)
+    # Repeating samples is the same as weighting them, and a subclass may take no sample_weight.
+    options = {} if sample_weight is None else {"sample_weight": sample_weight[drawn]}
     with warnings.catch_warnings():
         # The model's own fit has already warned about these data.
         warnings.simplefilter("ignore", UserWarning)
-        # Repeating samples is the same as weighting them, and a subclass may take no sample_weight.
-        estimator.fit(_resampled(X, drawn), None if y is None else y[drawn])
-    drawn_to_original = Mixtures.of_single(drawn).as_matrix(X.shape[0])
-    return _Fit.of(estimator, X, estimator.archetype_sources_ @ drawn_to_original)
+        estimator.fit(_resampled(X, drawn), None if y is None else y[drawn], **options)
+        drawn_to_original = Mixtures.of_single(drawn).as_matrix(X.shape[0])
+        return _Fit.of(estimator, X, estimator.archetype_sources_ @ drawn_to_original)
 
 
 def _resampled(X: SampleMatrix, drawn: Indices) -> SampleMatrix:
@@ -314,7 +371,7 @@ def _table_ranges(
     values = np.concatenate([profiles.values[None], refit_values])
     shares = np.stack([round_shares(fit.weights.mean(axis=0)) for fit in fits])
     # Each of these has the shape (n_fits, n_archetypes).
-    columns: dict[Hashable, np.ndarray] = {profiles.unused_name("share"): shares}
+    columns: dict[Hashable, np.ndarray] = {unused_name("share", profiles.column_names): shares}
     for j in np.flatnonzero(~profiles.is_categorical).tolist():
         columns[profiles.column_names[j]] = profiles.round(j, values[:, :, j])
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -54,16 +55,17 @@ def transform_through(steps: list[BaseEstimator], X: UserData) -> UserData:
     return X
 
 
-def values_at_each_stage(steps: list[BaseEstimator], X: UserData) -> list[Array]:
-    """Return the numeric values of X before each step, and after the last one."""
-    # X may hold made-up samples, about which the user should get no warnings.
-    with warnings.catch_warnings():
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hide the warnings about made-up samples, which are none of the user's doing."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        stages = [_numeric_values(X)]
-        for step in steps:
-            X = transform_through([step], X)
-            stages.append(_numeric_values(X))
-    return stages
+        yield
+
+
+def numeric_output(steps: list[BaseEstimator], X: UserData) -> Array:
+    """Return the numbers that the steps make of X, with NaN in any other columns."""
+    return _numeric_values(transform_through(steps, X))
 
 
 def guess_inverse(steps: list[BaseEstimator], points: Array) -> Array:
@@ -72,8 +74,7 @@ def guess_inverse(steps: list[BaseEstimator], points: Array) -> Array:
     The result is only a guess, which the caller must check.
     """
     for step in reversed(steps):
-        with suppress(Exception), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with suppress(Exception), silenced():
             if hasattr(step, "output_indices_"):
                 points = _guess_inverse_by_block(step, points)
             else:
@@ -119,20 +120,27 @@ def _responds_smoothly(steps: list[BaseEstimator], table: UserTable, columns: In
     """
     cells = table.cells(evenly_spaced(len(table), _N_NUDGED_SAMPLES))
 
-    def output_after_scaling(factor: float) -> Array:
+    def outputs_after_scaling(factor: float) -> Array:
         nudged = cells.copy()
         nudged[:, columns] = factor * as_numbers(cells[:, columns])
-        return values_at_each_stage(steps, table.as_container(nudged))[-1]
+        X = table.as_container(nudged)
+        # Each step's output counts, because a later step may drop the features of an encoder.
+        outputs = []
+        for step in steps:
+            X = transform_through([step], X)
+            outputs.append(_numeric_values(X))
+        return np.hstack(outputs)
 
     try:
-        below = output_after_scaling(1 - _NUDGE)
-        middle = output_after_scaling(1)
-        above = output_after_scaling(1 + _NUDGE)
-        first_difference = np.abs(above - below)
-        second_difference = np.abs(above + below - 2 * middle)
-        allowed = _JUMP_FACTOR * first_difference + _JUMP_TOLERANCE * np.abs(middle).max(axis=0)
+        with silenced():
+            below = outputs_after_scaling(1 - _NUDGE)
+            middle = outputs_after_scaling(1)
+            above = outputs_after_scaling(1 + _NUDGE)
+            first_difference = np.abs(above - below)
+            second_difference = np.abs(above + below - 2 * middle)
     except Exception:
         return False
+    allowed = _JUMP_FACTOR * first_difference + _JUMP_TOLERANCE * np.abs(middle).max(axis=0)
     return not (second_difference > allowed).any()
 
 

@@ -5,11 +5,11 @@ A column is either numeric or categorical. The distinct values of a categorical 
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
-from itertools import chain
+from itertools import chain, compress
 from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -57,9 +57,14 @@ class UserTable:
         return self.X.shape[0]
 
     @property
+    def n_columns(self) -> int:
+        """The number of columns. A stack of images has one for each pixel."""
+        return int(np.prod(self.X.shape[1:]))
+
+    @property
     def column_names(self) -> list[Hashable]:
-        """The columns' labels, or "x0", "x1" and so on. A stack of images has one per pixel."""
-        return column_labels(self.X) or default_names(int(np.prod(self.X.shape[1:])))
+        """The columns' labels, or "x0", "x1" and so on."""
+        return column_labels(self.X) or default_names(self.n_columns)
 
     def row_labels(self, rows: Indices) -> list[Hashable]:
         """Return the index labels of some rows, or their positions if there is no index."""
@@ -78,6 +83,39 @@ class UserTable:
             return np.fromiter(chain.from_iterable(selected.rows()), object).reshape(selected.shape)
         dtype = object if selected.dtype == object else np.float64
         return selected.reshape(len(rows), -1).astype(dtype)
+
+    def columns(self) -> Iterator[UserData]:
+        """Yield each whole column, as a pandas Series, a list or an array."""
+        if is_pandas(self.X):
+            yield from (column for _, column in self.X.items())
+        elif _is_frame(self.X):
+            yield from (column.to_list() for column in self.X.get_columns())
+        elif sparse.issparse(self.X):
+            by_column = sparse.csr_matrix(self.X.T)
+            yield from (column.toarray().ravel() for column in by_column)
+        else:
+            yield from self.X.reshape(len(self), -1).T
+
+    def select(self, columns: Indices) -> UserTable:
+        """Return the table of the columns at some positions."""
+        if is_pandas(self.X):
+            return UserTable(self.X.iloc[:, columns])
+        return UserTable(self.X[:, columns.tolist()])
+
+    def in_float64(self, is_numeric: Mask) -> UserTable:
+        """Return the same table with float64 as the dtype of its numeric columns."""
+        if not _is_frame(self.X):
+            return UserTable(self.X.astype(np.float64)) if is_numeric.all() else self
+        if not is_pandas(self.X):
+            names = compress(self.X.columns, is_numeric)
+            return UserTable(self.X.cast(dict.fromkeys(names, float)))
+        cells = self.cells(np.arange(len(self)))
+        if is_numeric.all():
+            return UserTable(type(self.X)(as_numbers(cells), columns=self.X.columns))
+        frame = self.X.copy()
+        for position in np.flatnonzero(is_numeric):
+            frame.isetitem(position, as_numbers(cells[:, position]))
+        return UserTable(frame)
 
     def is_categorical(self, cells: Cells) -> Mask:
         """Mark the categorical columns, going by their dtypes and by some of their cells."""
@@ -99,21 +137,22 @@ class UserTable:
             return _like_polars(cells, self.X)
         return _like_array(cells, self.X)
 
-    def cells_of_sample(self, x: UserData) -> Cells:
+    def cells_of_sample(self, x: UserData, argument: str = "x") -> Cells:
         """Return one sample as objects, in the order of this table's columns.
 
-        It may be given as a sequence, by column name, or as a table of one row.
+        It may be given as a sequence, by column name, or as a table of one row. The error
+        messages call it ``argument``.
         """
         names = self.column_names
         if sparse.issparse(x) and x.ndim == 1:
             x = x.toarray()
         if _is_frame(x) or sparse.issparse(x):
-            x = _only_row(x)
+            x = _only_row(x, argument)
 
         if hasattr(x, "keys") and column_labels(self.X):
             absent = [name for name in names if name not in x]
             if absent:
-                raise ValueError(f"x lacks the columns {absent} of X.")
+                raise ValueError(f"{argument} lacks the columns {absent} of X.")
             x = [x[name] for name in names]
         elif isinstance(x, dict):
             x = list(x.values())
@@ -123,7 +162,9 @@ class UserTable:
             return np.fromiter(x, object)
         row = np.array(tensor_to_numpy(x), dtype=object).ravel()
         if row.size != len(names):
-            raise ValueError(f"x must be one row of {len(names)} columns; got {row.size} values.")
+            raise ValueError(
+                f"{argument} must be one row of {len(names)} columns; got {row.size} values."
+            )
         return row
 
 
@@ -161,13 +202,35 @@ def as_numbers(cells: Cells) -> Array:
     """Return numeric cells as floats, with NaN where they are missing."""
     if cells.dtype != object:
         return cells
-    missing = np.vectorize(is_missing, otypes=[bool])(cells)
-    return np.where(missing, np.nan, cells).astype(np.float64)
+    return np.where(find_missing(cells), np.nan, cells).astype(np.float64)
 
 
 def numeric_part(cells: Cells, is_categorical: Mask) -> Array:
     """Return cells as floats, with NaN where they are missing and in the categorical columns."""
     return as_numbers(np.where(is_categorical, np.nan, cells))
+
+
+def as_objects(column: UserData) -> np.ndarray:
+    """Return a column as an array of objects, in which dates and durations are Python's own."""
+    column = tensor_to_numpy(column)
+    if not is_pandas(column):
+        values = np.asarray(column)
+        # NumPy would turn nanoseconds into integers.
+        if values.dtype.kind in "mM":
+            return values.astype(f"{values.dtype.kind}8[us]").astype(object)
+    return np.asarray(column, dtype=object)
+
+
+def find_missing(cells: Cells) -> Mask:
+    """Mark the cells that are missing, in any of the ways that containers have for that."""
+    if cells.dtype != object:
+        return np.isnan(cells)
+    return np.vectorize(is_missing, otypes=[bool])(cells)
+
+
+def unused_name(name: str, column_names: list[Hashable]) -> str:
+    """Return the name for an added column, with a prefix if the user has such a column."""
+    return f"archetype's {name}" if name in column_names else name
 
 
 def as_level(cell: object) -> Hashable:
@@ -195,10 +258,10 @@ def _infer_dtype_unless_missing(column: pandas.Series) -> pandas.Series:
     return column if column.hasnans else column.infer_objects()
 
 
-def _only_row(x: UserData) -> dict[Hashable, object] | Cells:
+def _only_row(x: UserData, argument: str) -> dict[Hashable, object] | Cells:
     """Return the cells of a table of one row, by column name if it has names."""
     if x.shape[0] != 1:
-        raise ValueError(f"x must be one row; got {x.shape[0]}.")
+        raise ValueError(f"{argument} must be one row; got {x.shape[0]}.")
     (cells,) = UserTable.of(x).cells(np.arange(1))
     if _is_frame(x):
         return dict(zip(x.columns, cells, strict=True))

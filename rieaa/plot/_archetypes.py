@@ -6,22 +6,26 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from rieaa._numerics.arrays import Indices
+from rieaa._numerics.arrays import Indices, Mask
 from rieaa.inspection._formatting import format_value
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
 from rieaa.inspection._stability import Stability, ranges_as_array
 from rieaa.plot._labels import archetype_names
 from rieaa.plot._style import (
+    LINE_HEIGHT,
     MAX_LABELS,
     MAX_TICKS,
     axes_or_new,
     heat_map,
+    slanted_height,
     write_in_cells,
 )
+from rieaa.plot._text import most_lines
 
 # A nearly constant column can have z-scores in the hundreds, which would wash out the others.
 _MAX_Z_SCORE = 3
@@ -42,7 +46,8 @@ def archetype_profiles(
     """Draw the archetypes' values in the columns of X, coloured by their distance from the mean.
 
     If there are more than 20 columns, those that set each archetype apart most are shown. A
-    categorical column shows its most common level, with that level's share.
+    categorical column shows its most common level, with that level's share. A value that rests
+    mostly on imputed cells is hatched, and has the note "imputed".
 
     Parameters
     ----------
@@ -72,20 +77,31 @@ def archetype_profiles(
     column_names = [profiles.column_names[j] for j in shown]
     z_scores = profiles.z_scores[:, shown].clip(-_MAX_Z_SCORE, _MAX_Z_SCORE)
 
-    ax = axes_or_new(ax, _profiles_figsize(len(labels), len(shown), stability is not None))
+    ax = axes_or_new(ax, _profiles_figsize(labels, column_names, stability is not None))
     colour_bar_label = "standard deviations from the average"
     heat_map(ax, z_scores, labels, column_names, colour_bar_label, saturation=_MAX_Z_SCORE)
+    is_imputed = profiles.is_imputed[:, shown]
+    _hatch(ax, is_imputed)
     if len(labels) <= _MAX_ARCHETYPES_WITH_TEXT:
         is_dark = np.abs(z_scores) > _DARK_SHARE * np.abs(z_scores).max()
-        write_in_cells(ax, _cell_texts(profiles, shown, stability), is_dark)
+        write_in_cells(ax, _cell_texts(profiles, shown, stability), is_dark & ~is_imputed)
 
     notes = ["archetype"]
     if stability is not None:
         notes.append("in brackets: the range over refits")
     if profiles.is_categorical[shown].any():
         notes.append("a level has its share, and is red if commoner than usual")
+    if is_imputed.any():
+        notes.append("hatched: mostly imputed, as the source rows lack this value")
     ax.set(xlabel="\n".join(notes), ylabel="column")
     return ax
+
+
+def _hatch(ax: Axes, is_hatched: Mask) -> None:
+    """Cover cells of the heat map, so that they no longer look high or low."""
+    for x, y in np.argwhere(is_hatched):
+        corner = (x - 0.5, y - 0.5)
+        ax.add_patch(Rectangle(corner, 1, 1, facecolor="white", edgecolor="0.8", hatch="///", lw=0))
 
 
 def _pick_columns_in_turns(rankings: Indices, n_picks: int) -> list[int]:
@@ -101,13 +117,20 @@ def _pick_columns_in_turns(rankings: Indices, n_picks: int) -> list[int]:
     return sorted(picked_by, key=picked_by.__getitem__)
 
 
-def _profiles_figsize(n_archetypes: int, n_columns: int, has_ranges: bool) -> tuple[float, float]:
+def _profiles_figsize(
+    labels: list[str], column_names: list[Hashable], has_ranges: bool
+) -> tuple[float, float]:
     """Return a size in inches that has room for each cell's text, and margins for the labels."""
+    n_lines = most_lines(column_names)
     cell_width = 1.25 if has_ranges else 0.95
     cell_height = 0.38 if has_ranges else 0.24
-    width = 3.5 + cell_width * n_archetypes
-    height = 1.8 + cell_height * n_columns
-    return float(np.clip(width, 7, 16)), max(height, 4.4)
+    margin = 3.5
+    if n_lines > 1:
+        cell_height = max(cell_height, LINE_HEIGHT * (n_lines + 0.5))
+        margin = 4.5
+    width = margin + cell_width * len(labels)
+    height = 1.8 + cell_height * len(column_names)
+    return float(np.clip(width, 7, 16)), max(height, 4.4) + slanted_height(labels)
 
 
 def _cell_texts(
@@ -125,5 +148,6 @@ def _cell_texts(
     for i in range(n_archetypes):
         for position, (value, low, high) in zip(numeric_positions, ranges[i], strict=True):
             span = f"{format_value(low)} to {format_value(high)}".replace(" million", "M")
-            texts[i][position] = f"{format_value(value)}\n({span})"
+            text = profiles.with_note(i, shown[position], format_value(value))
+            texts[i][position] = f"{text}\n({span})"
     return texts

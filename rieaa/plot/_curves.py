@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from rieaa._numerics.arrays import Array
+from rieaa._numerics.arrays import Array, Mask
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
 from rieaa.inspection._stability import Stability, ranges_as_array
@@ -21,6 +21,7 @@ from rieaa.plot._style import (
     group_colours,
     label_ticks,
     side_legend,
+    slanted_height,
 )
 
 # The fraction of its share of the height that a channel's panel fills.
@@ -41,7 +42,8 @@ def archetype_curves(
 
     Columns whose names are rising or falling numbers, such as wavelengths or hours, are placed at
     those numbers. Otherwise they keep their order. Categorical columns are left out. If
-    ``series_shape`` has several channels, each gets a panel inside the axes.
+    ``series_shape`` has several channels, each gets a panel inside the axes. A value that rests
+    mostly on imputed cells is circled.
 
     Parameters
     ----------
@@ -69,21 +71,27 @@ def archetype_curves(
         raise ValueError("X has no column of numbers to draw; see archetype_profiles.")
     column_names = [profiles.column_names[j] for j in shown]
     curves = profiles.values[:, shown].astype(np.float64)
+    is_imputed = profiles.is_imputed[:, shown]
     ranges = None if stability is None else ranges_as_array(stability, len(labels), column_names)
 
     grid = located.view.series_shape
     # The steps of a Pipeline may have made the series out of other columns.
     is_series = grid is not None and grid.channels * grid.width == len(shown)
     n_channels = grid.channels if grid is not None and is_series else 1
-    ax = axes_or_new(ax, figsize=(8, min(3 + 1.2 * n_channels, _MAX_HEIGHT)))
+    height = min(3 + 1.2 * n_channels, _MAX_HEIGHT)
+    if not is_series and _as_coordinates(column_names) is None:
+        height += slanted_height(column_names)
+    ax = axes_or_new(ax, figsize=(8, height))
     panels = [ax] if n_channels == 1 else _channel_panels(ax, n_channels)
     for panel, columns in zip(panels, np.split(np.arange(len(shown)), n_channels), strict=True):
         own_names = [column_names[j] for j in columns]
         positions = _place_columns(panel, own_names, is_series)
         own_ranges = None if ranges is None else ranges[:, columns]
         lines = _draw_curves(panel, positions, curves[:, columns], own_ranges)
+        _circle(panel, positions, curves[:, columns], is_imputed[:, columns])
 
-    panels[-1].set_xlabel("point of the series" if is_series else "column")
+    x_label = "point of the series" if is_series else "column"
+    panels[-1].set_xlabel(f"{x_label} (circles: mostly imputed)" if is_imputed.any() else x_label)
     if n_channels == 1:
         ax.set_ylabel("value" if ranges is None else "value (bands: range over refits)")
     side_legend(ax, lines, labels, "archetype")
@@ -126,6 +134,15 @@ def _draw_curves(ax: Axes, positions: Array, curves: Array, ranges: Array | None
             _, lows, highs = ranges[i].T
             ax.fill_between(positions, lows, highs, color=colour, alpha=0.2, lw=0)
     return lines
+
+
+def _circle(ax: Axes, positions: Array, curves: Array, is_circled: Mask) -> None:
+    """Draw a hollow circle on some points of the curves."""
+    archetypes, columns = np.nonzero(is_circled)
+    if len(columns) > 0:
+        colours = group_colours(len(curves))[archetypes]
+        heights = curves[archetypes, columns]
+        ax.scatter(positions[columns], heights, facecolor="white", edgecolor=colours, zorder=3)
 
 
 def _as_coordinates(column_names: list[Hashable]) -> Array | None:

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 
 from rieaa.inspection._enrichment import SIGNIFICANCE_LEVEL, Enrichment, results_by_test
 from rieaa.inspection._pipeline import check_archetype_names
-from rieaa.plot._style import MAX_LABELS, axes_or_new, heat_map
+from rieaa.plot._style import LINE_HEIGHT, MAX_LABELS, axes_or_new, heat_map, slanted_height
+from rieaa.plot._text import most_lines
 
 
 def enrichment(
@@ -43,7 +44,7 @@ def enrichment(
     # One heat map holds the tests side by side, each as a block with a cell for each archetype.
     effects = np.vstack([test.effects[:, shown] for test in tests.values()])
     variables = [result.variables[j] for j in shown]
-    ax = axes_or_new(ax, _figsize(len(effects), len(shown)))
+    ax = axes_or_new(ax, _figsize(labels * len(tests), variables))
     heat_map(ax, effects, labels * len(tests), variables, "blue is lower, and red is higher")
 
     for block, (title, test) in reversed(list(enumerate(tests.items()))):
@@ -58,8 +59,10 @@ def enrichment(
     return ax
 
 
-def _figsize(n_across: int, n_down: int) -> tuple[float, float]:
-    """Return a size in inches for so many cells. The least height fits the colour bar's label."""
-    width = 5 + 0.45 * n_across
-    height = 1.8 + 0.24 * n_down
-    return min(width, 13), max(height, 4)
+def _figsize(across: list[Hashable], down: list[str]) -> tuple[float, float]:
+    """Return a size in inches for cells with these names. The least height fits the colour bar."""
+    n_lines = most_lines(down)
+    cell_height = 0.24 if n_lines == 1 else LINE_HEIGHT * (n_lines + 0.5)
+    width = 5 + 0.45 * len(across)
+    height = 1.8 + cell_height * len(down)
+    return min(width, 13), max(height, 4) + slanted_height(across)

@@ -11,13 +11,25 @@ from rieaa._numerics.arrays import Array
 from rieaa.inspection._explanation import Explanation
 from rieaa.inspection._formatting import format_value
 from rieaa.plot._labels import archetype_title, class_title
-from rieaa.plot._style import BLUE, LITERAL_TEXT, ORANGE, axes_or_new
+from rieaa.plot._style import (
+    BLUE,
+    LINE_HEIGHT,
+    ORANGE,
+    axes_or_new,
+    label_margin,
+    set_literal_ticks,
+)
+from rieaa.plot._text import LINE_WIDTH, LITERAL_TEXT, wrap
 
 _MAX_ARCHETYPES = 5
 _MAX_COLUMNS = 8
 # The axis is this much longer than the longest bar, which leaves room for the bar's label.
 _AXIS_STRETCH = 1.2
 _MAX_DECIMALS = 3
+# The class is named twice under the axis, which has room for so many characters each time.
+_MAX_VERDICT_LENGTH = 20
+# A bar's label has at most this many lines.
+_MAX_LABEL_LINES = 2
 
 
 def explanation(result: Explanation, *, ax: Axes | None = None) -> Axes:
@@ -40,7 +52,7 @@ def explanation(result: Explanation, *, ax: Axes | None = None) -> Axes:
     n_bars = len(columns) + len(archetypes)
     percentage_points = 100 * np.array([result.columns[column] for column in columns])
     title = class_title(result.label) if result.classes else archetype_title(result.label)
-    verdict = f"“{title}”"
+    verdict = f"“{wrap(title, _MAX_VERDICT_LENGTH, max_lines=1)}”"
 
     # The y axis points down, in units of one bar. The columns' bars lie at 0, 1 and so on, under a
     # heading at −1. Above that is an inset with the archetypes' bars, under a heading of its own.
@@ -49,13 +61,15 @@ def explanation(result: Explanation, *, ax: Axes | None = None) -> Axes:
     bottom = len(columns) - 0.4
     x_limit = _AXIS_STRETCH * (np.abs(percentage_points).max() or 1.0)
 
-    ax = axes_or_new(ax, figsize=(8, 2 + 0.32 * n_bars))
-    reasons = [f"{column} = {format_value(result.values[column])}" for column in columns]
+    reasons = [_reason(column, result.values[column]) for column in columns]
+    n_lines = max(_MAX_LABEL_LINES, *(reason.count("\n") + 1 for reason in reasons))
+    ax = axes_or_new(ax, figsize=(7 + label_margin(reasons), 2 + LINE_HEIGHT * n_lines * n_bars))
     _draw_effects(ax, percentage_points, reasons)
     # The line at zero ends just above the first column's bar.
     ax.axvline(0, ymax=(len(columns) + 0.2) / (n_bars + 1.8), color="black", linewidth=0.8)
     ax.set(xlim=(-x_limit, x_limit), ylim=(bottom, top))
-    ax.set_xlabel(f"← against {verdict}     percentage points     for {verdict} →", **LITERAL_TEXT)
+    directions = f"← against {verdict}     percentage points     for {verdict} →"
+    ax.set_xlabel(directions, wrap=True, **LITERAL_TEXT)
 
     heading = {"weight": "bold", "va": "center", **LITERAL_TEXT}
     ax.text(-x_limit, -1, f"How its values lead to the {result.probability:.0%}", **heading)
@@ -64,6 +78,7 @@ def explanation(result: Explanation, *, ax: Axes | None = None) -> Axes:
         f"The model gives this row {result.probability:.0%} for {verdict}, "
         f"and an average row {result.baseline:.0%}",
         pad=14,
+        wrap=True,
         **LITERAL_TEXT,
     )
 
@@ -72,12 +87,20 @@ def explanation(result: Explanation, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _reason(column: Hashable, value: object) -> str:
+    """Write a column with its value, which is never the part that a long label loses."""
+    name = wrap(column, max_lines=_MAX_LABEL_LINES)
+    text = format_value(value)
+    fits_beside = len(name.split("\n")[-1]) + len(text) <= LINE_WIDTH
+    return f"{name} = {text}" if fits_beside else f"{name}\n= {text}"
+
+
 def _draw_effects(ax: Axes, effects: Array, labels: list[str]) -> None:
     """Draw a bar for each effect: blue if it speaks for the class, and orange if against."""
     positions = np.arange(len(effects))
     bars = ax.barh(positions, effects, color=np.where(effects > 0, BLUE, ORANGE))
     ax.bar_label(bars, _format_effects(effects), padding=3)
-    ax.set_yticks(positions, labels, **LITERAL_TEXT)
+    set_literal_ticks(ax.yaxis, positions, labels)
     ax.spines[["top", "right", "left"]].set_visible(False)
     ax.tick_params(axis="y", length=0)
 
@@ -101,12 +124,12 @@ def _draw_weights(ax: Axes, result: Explanation, archetypes: list[Hashable]) -> 
         title = archetype_title(archetype)
         if result.classes:
             title += f": {class_title(label)}"
-        titles.append(title)
+        titles.append(wrap(title, max_lines=_MAX_LABEL_LINES))
 
     positions = range(len(archetypes))
     weights = [result.weights[archetype] for archetype in archetypes]
     bars = ax.barh(positions, weights, color=colours)
     ax.bar_label(bars, [f"{weight:.0%}" for weight in weights], padding=3)
-    ax.set_yticks(positions, titles, **LITERAL_TEXT)
+    set_literal_ticks(ax.yaxis, positions, titles)
     ax.set(xlim=(0, 1.1), ylim=(len(archetypes) - 0.5, -0.5), xticks=[], frame_on=False)
     ax.tick_params(length=0)

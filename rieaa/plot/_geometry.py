@@ -19,7 +19,6 @@ from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.plot._style import (
     BLUE,
     LEGEND_BESIDE,
-    LITERAL_TEXT,
     MAX_LABELS,
     ORANGE,
     RED,
@@ -27,11 +26,14 @@ from rieaa.plot._style import (
     scatter,
     thinned,
 )
+from rieaa.plot._text import LITERAL_TEXT, wrap
 
 _FIGSIZE = (7, 4.6)
 # More samples would hide each other, and take longer to project.
 _MAX_SAMPLES = 2000
 _N_GEODESIC_POINTS = 100
+# An archetype's name is written among the samples, in lines of at most this many characters.
+_NAME_WIDTH = 20
 # Up to this many archetypes are all joined to each other. Of more, each is joined to a few.
 _MAX_FULLY_JOINED = 6
 _N_JOINED_NEIGHBOURS = 2
@@ -215,13 +217,18 @@ def _draw_archetypes(ax: Axes, points: Array, labels: list[Hashable]) -> None:
         return
     for label, point in zip(labels, points, strict=True):
         ax.annotate(
-            str(label), point, (6, 6), textcoords="offset points", weight="bold", **LITERAL_TEXT
+            wrap(label, _NAME_WIDTH),
+            point,
+            (6, 6),
+            textcoords="offset points",
+            weight="bold",
+            **LITERAL_TEXT,
         )
 
 
 def _label_axes(ax: Axes, axis_names: Sequence[Hashable]) -> None:
     """Name both axes, and add the legend."""
     x_name, y_name = axis_names
-    ax.set_xlabel(str(x_name), **LITERAL_TEXT)
-    ax.set_ylabel(str(y_name), **LITERAL_TEXT)
+    ax.set_xlabel(wrap(x_name), **LITERAL_TEXT)
+    ax.set_ylabel(wrap(y_name), **LITERAL_TEXT)
     ax.legend(**LEGEND_BESIDE)

@@ -15,7 +15,8 @@ from rieaa._numerics.grid import Grid
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.plot._labels import archetype_names
 from rieaa.plot._series import draw_series
-from rieaa.plot._style import LITERAL_TEXT, axes_or_new, label_ticks
+from rieaa.plot._style import axes_or_new, label_margin, label_ticks
+from rieaa.plot._text import LITERAL_TEXT, wrap
 
 # These quantiles become black and white if the range of the data is not known. Decoded images
 # overshoot a little, which must not wash out the picture.
@@ -24,6 +25,8 @@ _BLACK_AND_WHITE_QUANTILES = [0.05, 0.99]
 _PIXELS_PER_BORDER_PIXEL = 12
 # An image is an inch wide, unless the grid would then be larger than this many inches.
 _MAX_GRID_INCHES = 7
+# A name on an image has lines of at most this many characters.
+_NAME_WIDTH = 14
 
 
 def archetype_images(
@@ -85,7 +88,7 @@ def _write_on_images(ax: Axes, names: list[str], row_lengths: list[int]) -> None
     box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
     style = {"ha": "center", "va": "bottom", "fontsize": 7, "bbox": box, **LITERAL_TEXT}
     for (row, column), name in zip(cells, names, strict=True):
-        ax.text(column + 0.5, row + 0.95, name, **style)
+        ax.text(column + 0.5, row + 0.95, wrap(name, _NAME_WIDTH), **style)
 
 
 def geodesic_strip(
@@ -187,7 +190,7 @@ def draw_images(
     tiles = _tile(grid, shape, black, white)
     n_rows, tile_height, n_columns, tile_width, _ = tiles.shape
 
-    ax = axes_or_new(ax, _figsize(n_rows, n_columns, shape))
+    ax = axes_or_new(ax, _figsize(list(rows), n_columns, shape))
     canvas = tiles.reshape(n_rows * tile_height, n_columns * tile_width, 3)
     ax.imshow(canvas, extent=(0, n_columns, n_rows, 0), aspect=tile_height / tile_width)
     label_ticks(ax.yaxis, list(rows), offset=0.5)
@@ -218,10 +221,11 @@ def _as_rgb(channels: Array) -> Array:
     return channels.mean(axis=0)[:, :, None]
 
 
-def _figsize(n_rows: int, n_columns: int, shape: Grid) -> tuple[float, float]:
+def _figsize(row_names: list[Hashable], n_columns: int, shape: Grid) -> tuple[float, float]:
     """Return a size in inches for a grid of images, with margins for its labels."""
+    n_rows = len(row_names)
     image_width = min(_MAX_GRID_INCHES / max(n_columns, n_rows), 1.0)
-    width = 1 + image_width * n_columns
+    width = label_margin(row_names) + image_width * n_columns
     height = 0.7 + image_width * n_rows * shape.height / shape.width
     return width, height
 

@@ -14,7 +14,12 @@ from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._score_curve import ScoreCurve
 from rieaa.model_selection import elbow, hull_likelihood
 from rieaa.plot._labels import class_title
-from rieaa.plot._style import BLUE, LITERAL_TEXT, RED, axes_or_new, group_colours
+from rieaa.plot._style import BLUE, RED, axes_or_new, group_colours, literal_legend
+from rieaa.plot._text import LITERAL_TEXT, wrap
+
+# matplotlib leaves out of the legend any label that starts with an underscore, as a class may. This
+# invisible character stands before the class until the legend is made.
+_LABEL_GUARD = "\N{ZERO WIDTH SPACE}"
 
 
 def search(fitted_search: BaseEstimator, *, scorer: str = "score", ax: Axes | None = None) -> Axes:
@@ -48,9 +53,9 @@ def search(fitted_search: BaseEstimator, *, scorer: str = "score", ax: Axes | No
         ax = _draw_automatic_choice(ModelInPipeline.find(fitted_search), ax)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_xlabel("number of archetypes")
-    ax.set_ylabel(f"held-out {scorer}", **LITERAL_TEXT)
-    for text in ax.legend().get_texts():
-        text.set(**LITERAL_TEXT)
+    ax.set_ylabel(wrap(f"held-out {scorer}"), **LITERAL_TEXT)
+    handles, labels = ax.get_legend_handles_labels()
+    literal_legend(ax, handles, [label.removeprefix(_LABEL_GUARD) for label in labels])
     return ax
 
 
@@ -103,7 +108,7 @@ def _draw_automatic_choice(located: ModelInPipeline, ax: Axes | None) -> Axes:
     for (label, tried), colour in zip(scores_by_class.items(), colours, strict=True):
         n_archetypes = np.array(list(tried))
         scores = np.array(list(tried.values()))
-        prefix = "" if label is None else f"{class_title(label)}: "
+        prefix = "" if label is None else f"{_LABEL_GUARD}{wrap(class_title(label), max_lines=1)}: "
         best = n_archetypes[scores.argmax()]
         ax.plot(n_archetypes, scores, "o-", color=colour, label=f"{prefix}best at {best}")
         _circle_near_ties(ax, n_archetypes, scores, HULL_MARGIN, prefix)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.grid import Grid
-from rieaa.plot._style import axes_or_new, group_colours, label_ticks
+from rieaa.plot._style import axes_or_new, group_colours, label_margin, label_ticks
 
 # The empty space on each side of a series, as a fraction of its cell.
 _MARGIN = 0.06
@@ -26,8 +26,9 @@ def draw_series(rows: Mapping[Hashable, Array], grid: Grid, ax: Axes | None) -> 
     """
     by_channel = [row.reshape(-1, grid.channels, grid.width) for row in rows.values()]
     n_columns = max(map(len, by_channel))
-    size = (1 + _CELL_WIDTH * n_columns, 1 + _CHANNEL_HEIGHT * grid.channels * len(rows))
-    width, height = np.minimum(size, _MAX_FIGURE_SIZE)
+    width = label_margin(list(rows)) + _CELL_WIDTH * n_columns
+    height = 1 + _CHANNEL_HEIGHT * grid.channels * len(rows)
+    width, height = np.minimum((width, height), _MAX_FIGURE_SIZE)
     ax = axes_or_new(ax, figsize=(width, height))
 
     everything = np.concatenate(by_channel)

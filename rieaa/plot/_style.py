@@ -15,7 +15,9 @@ from matplotlib.collections import PathCollection
 from matplotlib.colors import to_rgba_array
 from numpy.typing import ArrayLike, NDArray
 
-from rieaa._numerics.arrays import Array
+from rieaa._numerics.arrays import Array, Indices
+from rieaa.inspection._table import MISSING, as_objects, find_missing
+from rieaa.plot._text import LINE_WIDTH, LITERAL_TEXT, MAX_LINES, wrap
 
 # The Okabe–Ito colours.
 BLUE = "#0072B2"
@@ -31,8 +33,6 @@ _WHITE_SHARE = 0.65
 _BLACK_SHARE = 0.5
 _MARKERS = "os^Dv"
 
-# Text properties that keep `$` and `_` in the user's names from being read as mathematics.
-LITERAL_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 LEGEND_BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
 
 # A picture picks about this many columns or variables to show, and names this many points.
@@ -43,8 +43,15 @@ MAX_TICKS = 30
 _MAX_UPRIGHT_CHARACTERS = 30
 # A longer legend gets a second column.
 _MAX_LEGEND_ROWS = 12
-# A single line in a cell of a heat map gets a smaller font from this many characters on.
+# The names in a legend share this many lines in each of its columns.
+_MAX_LEGEND_LINES = 18
+# A single line in a cell of a heat map gets a smaller font from this many characters on. It is
+# wrapped into two lines of the second length.
 _LONG_CELL_TEXT = 15
+_CELL_WIDTH = 18
+# The inches that a line of a label takes, and those that one of its characters takes.
+LINE_HEIGHT = 0.17
+_CHARACTER_WIDTH = 0.08
 
 
 def axes_or_new(ax: Axes | None, figsize: tuple[float, float] = (6, 4.2)) -> Axes:
@@ -70,13 +77,52 @@ def thinned(n_items: int, max_items: int) -> range:
 
 
 def label_ticks(axis: Axis, names: Sequence[object], offset: float = 0) -> None:
-    """Put names at ``offset``, ``offset + 1`` and so on, thinned and slanted if they are many."""
+    """Put names at ``offset``, ``offset + 1`` and so on, thinned and slanted if they are many.
+
+    Long names are wrapped into as many lines as there is room for.
+    """
     shown = thinned(len(names), MAX_TICKS)
-    labels = [str(names[i]) for i in shown]
-    style = dict(LITERAL_TEXT)
-    if axis is axis.axes.xaxis and sum(map(len, labels)) > _MAX_UPRIGHT_CHARACTERS:
+    is_horizontal = axis is axis.axes.xaxis
+    pixels = axis.axes.bbox.width if is_horizontal else axis.axes.bbox.height
+    room = pixels / axis.axes.figure.dpi / len(shown)
+    style: dict[str, Any] = {}
+    if is_horizontal and _are_slanted([names[i] for i in shown]):
         style.update(rotation=45, ha="right", rotation_mode="anchor")
-    axis.set_ticks([offset + i for i in shown], labels, **style)
+        # Slanted lines need more room along the axis, and their length takes some of it too.
+        room /= 2
+    max_lines = int(np.clip(room / LINE_HEIGHT, 1, MAX_LINES))
+    labels = [wrap(names[i], max_lines=max_lines) for i in shown]
+    set_literal_ticks(axis, [offset + i for i in shown], labels, **style)
+
+
+def set_literal_ticks(axis: Axis, positions: ArrayLike, labels: list[str], **style: Any) -> None:
+    """Set tick labels that are drawn as they are typed, also by the axes that share this axis."""
+    ax = axis.axes
+    if axis is ax.xaxis:
+        sharing = [other.xaxis for other in ax.get_shared_x_axes().get_siblings(ax)]
+    else:
+        sharing = [other.yaxis for other in ax.get_shared_y_axes().get_siblings(ax)]
+    for each in sharing:
+        each.set_ticks(positions, labels, **LITERAL_TEXT, **style)
+
+
+def slanted_height(names: Sequence[object]) -> float:
+    """Return the inches that a figure needs in addition if its horizontal axis has these names."""
+    return _longest_line(names) * math.sin(math.pi / 4) if _are_slanted(names) else 0.0
+
+
+def label_margin(names: Sequence[object]) -> float:
+    """Return the inches to leave beside a vertical axis with these names and a title."""
+    return max(_longest_line(names) + 2 * LINE_HEIGHT, 1.0)
+
+
+def _longest_line(names: Sequence[object]) -> float:
+    """Return about how many inches the longest line of some wrapped names takes."""
+    return _CHARACTER_WIDTH * min(max(len(str(name)) for name in names), LINE_WIDTH)
+
+
+def _are_slanted(names: Sequence[object]) -> bool:
+    return sum(len(str(name)) for name in names) > _MAX_UPRIGHT_CHARACTERS
 
 
 def heat_map(
@@ -108,7 +154,7 @@ def write_in_cells(
         ax.text(
             x + offset,
             y + offset,
-            text,
+            wrap(text, _CELL_WIDTH, max_lines=2) if is_long else text,
             color="white" if is_dark[x, y] else "black",
             size=6 if is_long else 8,
             ha="center",
@@ -121,13 +167,20 @@ def side_legend(ax: Axes, handles: Sequence[Artist], names: Sequence[object], ti
     """Put a legend beside the axes, thinned if it is long."""
     shown = thinned(len(names), MAX_TICKS)
     n_columns = 2 if len(shown) > _MAX_LEGEND_ROWS else 1
-    # A legend drops labels that start with an underscore, so the names are set afterwards.
-    placeholders = ["-"] * len(shown)
-    legend = ax.legend(
-        [handles[i] for i in shown], placeholders, title=title, ncols=n_columns, **LEGEND_BESIDE
-    )
-    for text, i in zip(legend.get_texts(), shown, strict=True):
-        text.set(text=str(names[i]), **LITERAL_TEXT)
+    max_lines = int(np.clip(_MAX_LEGEND_LINES * n_columns // len(shown), 1, MAX_LINES + 1))
+    # Two columns of the full width would leave no room for the axes.
+    width = LINE_WIDTH if n_columns == 1 else _CELL_WIDTH
+    labels = [wrap(names[i], width, max(max_lines, str(names[i]).count("\n") + 1)) for i in shown]
+    options = {"title": title, "ncols": n_columns, **LEGEND_BESIDE}
+    literal_legend(ax, [handles[i] for i in shown], labels, **options)
+
+
+def literal_legend(ax: Axes, handles: Sequence[Artist], labels: list[str], **options: Any) -> None:
+    """Add a legend whose labels are drawn as they are typed."""
+    # A legend drops labels that start with an underscore, so the real ones are set afterwards.
+    legend = ax.legend(handles, ["-"] * len(labels), **options)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **LITERAL_TEXT)
 
 
 def scatter(ax: Axes, points: Array, **style: Any) -> PathCollection:
@@ -137,7 +190,7 @@ def scatter(ax: Axes, points: Array, **style: Any) -> PathCollection:
 
 def scatter_groups(ax: Axes, points: Array, groups: ArrayLike, title: str) -> None:
     """Scatter points with a colour and a marker for each group, and add a legend."""
-    names, group_numbers = np.unique(np.asarray(groups), return_inverse=True)
+    names, group_numbers = _number_groups(groups)
     if len(group_numbers) != len(points):
         raise ValueError(f"There are {len(points)} rows, but {len(group_numbers)} labels.")
     handles = []
@@ -145,4 +198,20 @@ def scatter_groups(ax: Axes, points: Array, groups: ArrayLike, title: str) -> No
         marker = _MARKERS[number % len(_MARKERS)]
         members = points[group_numbers == number]
         handles.append(scatter(ax, members, s=12, color=colour, marker=marker, lw=0))
-    side_legend(ax, handles, names.tolist(), title)
+    side_legend(ax, handles, names, title)
+
+
+def _number_groups(groups: ArrayLike) -> tuple[list[object], Indices]:
+    """Return the sorted names of the groups and each sample's number. Missing ones come last."""
+    labels = as_objects(groups).ravel()
+    is_missing = find_missing(labels)
+    names = list(set(labels[~is_missing]))
+    try:
+        names.sort()
+    except TypeError:
+        # Numbers and text have no order among each other.
+        names.sort(key=str)
+    number_of = {name: number for number, name in enumerate(names)}
+    numbers = np.full(len(labels), len(names))
+    numbers[~is_missing] = [number_of[label] for label in labels[~is_missing]]
+    return [*names, MISSING] if is_missing.any() else names, numbers

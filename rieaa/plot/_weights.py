@@ -12,23 +12,30 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 from sklearn.base import BaseEstimator
 
 from rieaa._numerics.arrays import Array, Indices
+from rieaa.inspection._annotations import is_in_other_order
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
+from rieaa.inspection._results import warn_user
+from rieaa.inspection._table import as_objects
 from rieaa.plot._images import is_on_grid
 from rieaa.plot._labels import archetype_names
 from rieaa.plot._style import (
-    LITERAL_TEXT,
     axes_or_new,
     group_colours,
+    label_margin,
     scatter,
     scatter_groups,
     side_legend,
     thinned,
 )
+from rieaa.plot._text import LITERAL_TEXT, wrap
 
 # Up to this many archetypes are captioned with the columns that set them apart, so many each.
 _MAX_CAPTIONS = 12
 _N_CAPTION_COLUMNS = 2
+# A caption beside a vertex has at most so many lines, of so many characters.
+_MAX_CAPTION_LINES = 4
+_CAPTION_WIDTH = 28
 # A polygon with more vertices than this names only some of them.
 _MAX_VERTEX_LABELS = 24
 # The vertices lie on the unit circle. Stretched by these factors in x and y, they give the
@@ -71,7 +78,7 @@ def simplex(
         The samples, in the form that ``model`` accepts.
     y : array-like of shape (n_samples,), optional
         A group for each sample, which sets its colour. By default a sample has the colour of its
-        strongest archetype.
+        strongest archetype. Samples whose group is missing form one of their own.
     names : sequence, optional
         A name for each archetype.
     ax : matplotlib.axes.Axes, optional
@@ -96,7 +103,8 @@ def simplex(
     if is_line:
         points[:, 1] = np.random.default_rng(0).uniform(-_JITTER, _JITTER, n_samples)
 
-    ax = axes_or_new(ax, figsize=(8, 3) if is_line else (8, 5.6))
+    width = 8 if y is None else 7 + label_margin(as_objects(y).ravel().tolist())
+    ax = axes_or_new(ax, figsize=(width, 3 if is_line else 5.6))
     outline = vertices[angles.argsort()]
     ax.fill(outline[:, 0], outline[:, 1], facecolor="none", edgecolor="0.6")
     explanation = "each dot is a row, pulled towards the archetypes by its weights"
@@ -107,6 +115,10 @@ def simplex(
         _draw_vertices(ax, vertices, captions, colours)
         explanation += ", in the colour of the strongest"
     else:
+        if is_in_other_order(X, y):
+            warn_user(
+                "y has X's rows in another order, but is read by position. Pass y.loc[X.index]."
+            )
         scatter_groups(ax, points, y, "group")
         _draw_vertices(ax, vertices, captions, "black")
 
@@ -132,7 +144,8 @@ def _draw_vertices(ax: Axes, vertices: Array, captions: list[str], colours: Arra
     for i in thinned(len(vertices), _MAX_VERTEX_LABELS):
         x, y = vertices[i] * _LABEL_STRETCH
         alignment = _outward_alignment(vertices[i, 0])
-        ax.text(x, y, captions[i], ha=alignment, va="center", size=9, **LITERAL_TEXT)
+        caption = wrap(captions[i], _CAPTION_WIDTH, _MAX_CAPTION_LINES)
+        ax.text(x, y, caption, ha=alignment, va="center", size=9, **LITERAL_TEXT)
 
 
 def _outward_alignment(x: float) -> str:
@@ -224,8 +237,8 @@ def _captions(
 
 def _trait(profiles: Profiles, archetype: int, column: int) -> str:
     """Say how an archetype stands out in one column, as in "high age" or "home owner (82%)"."""
-    name = profiles.column_names[column]
+    name = wrap(profiles.column_names[column], _CAPTION_WIDTH, max_lines=1)
     if profiles.is_categorical[column]:
         return f"{name} {profiles.format(archetype, column)}"
     direction = "high" if profiles.z_scores[archetype, column] > 0 else "low"
-    return f"{direction} {name}"
+    return profiles.with_note(archetype, column, f"{direction} {name}")

@@ -1,5 +1,6 @@
 """The tools give right answers whatever steps and wrappers surround the model."""
 
+from contextlib import nullcontext
 from decimal import Decimal
 
 import numpy as np
@@ -27,6 +28,7 @@ from sklearn.model_selection import FixedThresholdClassifier, GridSearchCV
 from sklearn.pipeline import make_pipeline, make_union
 from sklearn.svm import SVC
 
+from rieaa import DataWarning
 from rieaa.inspection import archetype_table, describe_archetypes, explain
 from tests.helpers import quick
 
@@ -99,7 +101,10 @@ def test_values_are_exact_even_where_the_rows_cannot_make_the_archetype(step, n_
     model = make_pipeline(encode, pre.MinMaxScaler(), flat(3)).fit(X)
     encoded = model[1].inverse_transform(model[2].archetypes_)[:, 3:]
     expected = model[0].named_transformers_["pipeline"][1].inverse_transform(encoded)
-    found = describe_archetypes(model, X[:n_rows])
+    # Only the levels need the training samples.
+    warns = pytest.warns(DataWarning, match="column 'zip', 'member' cannot be read off")
+    with nullcontext() if n_rows == len(X) else warns:
+        found = describe_archetypes(model, X[:n_rows])
     assert_allclose([[own.values[name] for name in NUMBERS] for own in found], expected, rtol=1e-6)
 
 

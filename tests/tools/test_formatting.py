@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from rieaa.inspection import Explanation
-from rieaa.inspection._formatting import format_value, round_shares
+from rieaa.inspection._formatting import format_in_column, format_rate, format_value, round_shares
 
 
 @pytest.mark.parametrize(
@@ -31,6 +31,16 @@ def test_a_value_is_written_as_a_person_would_write_it(value, expected):
 def test_a_value_that_is_negligible_beside_its_scale_is_zero():
     assert format_value(0.004, scale=10) == "0"
     assert format_value(0.006, scale=10) == "0.006"
+
+
+def test_the_numbers_of_a_column_have_commas_alike():
+    assert format_in_column(6500, largest=19550) == "6,500"
+    assert format_in_column(1987, largest=2020) == "1987"
+
+
+def test_a_rate_is_only_written_as_none_or_all_if_it_is():
+    rates = [0, 1e-4, 0.1234, 0.9999, 1]
+    assert list(map(format_rate, rates)) == ["0.0%", "<0.1%", "12.3%", ">99.9%", "100.0%"]
 
 
 def test_rounded_shares_still_sum_to_one():

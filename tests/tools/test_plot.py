@@ -7,8 +7,9 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 
-from rieaa import plot
-from rieaa.inspection import enrichment
+from rieaa import DataWarning, plot
+from rieaa.inspection import Explanation, enrichment
+from rieaa.plot._text import wrap
 from tests.helpers import blobs, quick, shared_fit
 
 # Read as mathematics, the first name would fail to parse; legends would hide the second.
@@ -188,3 +189,74 @@ def test_pictures_refuse_data_that_they_cannot_draw():
         plot.hull(model, X[:1])
     with pytest.raises(ValueError, match="90 rows, but 5 labels"):
         plot.simplex(model, X, y[:5])
+
+
+LONG = [f"how satisfied are you with {'the service and ' * 5}{end}" for end in ("A", "B", "C", "D")]
+
+
+def test_a_long_name_is_wrapped_and_keeps_both_ends():
+    assert wrap("petal length (cm)") == "petal length (cm)"
+    assert wrap("one two three", width=8) == "one two\nthree"
+    assert wrap("one two three four five six", 8, max_lines=2) == "one two\n…ive six"
+    assert wrap("one two three four five six", 8, max_lines=1) == "one… six"
+
+
+def long_explanation(model, frame):
+    columns = dict.fromkeys(LONG, 0.1)
+    return plot.explanation(Explanation(LONG[0], 0.9, 0.2, {LONG[1]: 1.0}, {}, columns, columns))
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda model, frame: plot.archetype_profiles(model, frame, names=LONG[:3]),
+        lambda model, frame: plot.archetype_curves(model, frame, names=LONG[:3]),
+        lambda model, frame: plot.simplex(model, frame, np.take(LONG, y)),
+        lambda model, frame: plot.class_weights(model, frame.iloc[0], names=LONG[:3]),
+        lambda model, frame: plot.enrichment(enrichment(model, frame, frame, names=LONG[:3])),
+        long_explanation,
+    ],
+    ids=["profiles", "curves", "simplex", "class_weights", "enrichment", "explanation"],
+)
+def test_long_names_leave_room_for_the_picture_and_stay_inside_it(draw):
+    frame = pd.DataFrame(X, columns=LONG)
+    ax = draw(shared_fit(quick(hull="flat"), frame), frame)
+    ax.figure.draw_without_rendering()
+    assert min(ax.get_position().size) > 0.35
+    corners = ax.get_tightbbox().get_points()
+    assert ax.figure.bbox.padded(1).count_contains(corners) == 2
+
+
+def test_names_stay_text_on_axes_that_share_them():
+    model = shared_fit(quick(hull="flat"), FRAME)
+    first, second = plt.subplots(1, 2, sharex=True, sharey=True)[1]
+    second.tick_params(labelleft=True)
+    plot.archetype_profiles(model, FRAME, names=NAMES, ax=first)
+    assert texts(second).count(NAMES[0]) >= 2
+
+
+def test_a_search_names_a_class_that_starts_with_an_underscore():
+    model = shared_fit(quick(2, image_shape=(2, 2)), FRAME, LABELS)
+    model.count_scores_ = {name: {1: -3.0, 2: -1.0} for name in NAMES}
+    legend = plot.search(model).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == [f"{n}: best at 2" for n in NAMES]
+
+
+@pytest.mark.parametrize(
+    ("groups", "expected"),
+    [
+        (pd.array(["b", None, "a"], dtype="string"), ["a", "b", "(missing)"]),
+        (pd.array([10, None, 9], dtype="Int64"), ["9", "10", "(missing)"]),
+        (pd.Categorical(["b", None, "a"]), ["a", "b", "(missing)"]),
+        (np.array(["b", 1, np.nan], dtype=object), ["1", "b", "(missing)"]),
+    ],
+)
+def test_missing_groups_form_one_of_their_own(groups, expected):
+    ax = plot.simplex(shared_fit(quick(hull="flat"), X), X, pd.Series(groups[y]), names=NAMES)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == expected
+    assert [len(dots.get_offsets()) for dots in ax.collections[:3]] == [30, 30, 30]
+
+
+def test_groups_in_another_order_get_a_warning():
+    with pytest.warns(DataWarning, match="another order"):
+        plot.simplex(shared_fit(quick(hull="flat"), FRAME), FRAME, pd.Series(y)[::-1], names=NAMES)

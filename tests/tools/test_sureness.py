@@ -1,4 +1,4 @@
-"""Ranges over refits, near ties, rare extremes, curves, and time along a tree."""
+"""Ranges over refits, near ties, rare extremes, and curves."""
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,10 @@ from scipy import stats
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from rieaa import RiemannianArchetypalAnalysis, plot
-from rieaa.inspection import archetype_table, bootstrap_stability, enrichment, pseudotime
+from rieaa import plot
+from rieaa.inspection import archetype_table, bootstrap_stability, enrichment
 from rieaa.inspection._enrichment import _rank_biserial_test
-from tests.helpers import TIPS, quick, shared_fit, simplex, two_forks
+from tests.helpers import quick, simplex
 from tests.tools.test_plot import texts
 
 NAMES = ["a", "b", "c"]
@@ -90,30 +90,3 @@ def test_the_contrast_is_mann_and_whitneys_and_its_p_value_bounds_fishers(n_mark
     assert effect == pytest.approx(2 * wins / (8 * 192) - 1)
     exact = stats.hypergeom.sf(n_marked - 1, 200, n_marked + 4, 8)
     assert exact <= bound <= 100 * exact
-
-
-@pytest.mark.slow
-def test_pseudotime_is_the_depth_along_a_forked_tree():
-    X, edges = two_forks()
-    model = shared_fit(RiemannianArchetypalAnalysis(4, random_state=0), X)
-    names = ["root", "side", "left", "right"]
-    names = [names[j] for j in np.linalg.norm(model.archetypes_[:, None] - TIPS, axis=2).argmin(1)]
-    found = pseudotime(model, X, "root", names=names)
-    depth = np.choose(edges, [2 - X[:, 1], 2 + X[:, 2], 5 + X[:, 3], 5 + X[:, 4], 2 + X[:, 0]])
-    assert np.abs(found.time - depth / 6.5).mean() < 0.03
-    ahead = [set(found.branch[edges == edge].mode()[0].split(", ")) for edge in range(5)]
-    assert ahead == [{"side", "left", "right"}, {"side"}, {"left"}, {"right"}, {"left", "right"}]
-
-
-def test_pseudotime_on_a_flat_hull_is_the_distance_to_the_projection():
-    rows = FRAME[::-1]
-    model = quick(hull="flat").fit(FRAME)
-    found = pseudotime(model, rows, 1)
-    root = model.archetypes_[1]
-    longest = np.linalg.norm(model.archetypes_ - root, axis=1).max()
-    assert found.index.equals(rows.index)
-    assert_allclose(found.time, np.linalg.norm(model.project(rows) - root, axis=1) / longest)
-    weights = model.transform(rows)
-    assert (found.branch == np.where(weights[:, 0] >= weights[:, 2], "0", "2")).all()
-    with pytest.raises(ValueError, match="root must be an archetype"):
-        pseudotime(model, rows, 3)
