@@ -112,9 +112,10 @@ def test_old_models_serve_the_kinds_of_weights_that_they_were_not_stored_with():
 
 def test_a_root_is_found_by_number_beside_names():
     model = shared_fit(quick(hull="flat"), X)
-    by_number, by_name = (
-        inspection.pseudotime(model, X, root, names=list("abc")) for root in (1, "b")
-    )
+    with pytest.warns(UserWarning, match='hull="arms"'):
+        by_number, by_name = (
+            inspection.pseudotime(model, X, root, names=list("abc")) for root in (1, "b")
+        )
     pd.testing.assert_frame_equal(by_number, by_name)
 
 

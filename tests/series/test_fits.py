@@ -146,7 +146,8 @@ def test_the_tools_take_a_stack_of_series():
     stack = X.reshape(-1, 2, 21)
     assert inspection.archetype_table(model, stack).equals(inspection.archetype_table(model, X))
     assert inspection.explain(model, stack[0], stack).label == model.predict(stack[:1])[0]
-    assert len(inspection.pseudotime(model, stack[:5], 0)) == 5
+    with pytest.warns(UserWarning, match='hull="arms"'):
+        assert len(inspection.pseudotime(model, stack[:5], stack[0])) == 5
     (inset,) = plot.class_weights(model, stack[0]).child_axes
     assert all(len(line.get_xdata()) == 21 for line in inset.lines)
     assert inset.lines
