@@ -276,8 +276,18 @@ def _pandas_cells(frame: pandas.DataFrame) -> Cells:
 
 def _like_pandas(cells: Cells, template: pandas.DataFrame) -> pandas.DataFrame:
     """Build a pandas DataFrame with the template's dtypes, wherever that changes no cell."""
+    dtypes = template.dtypes.to_numpy()
+    stays_float = np.zeros(len(dtypes), dtype=bool)
+    # Converting a wide table of numbers column by column would take seconds.
+    if cells.dtype != object and len(set(dtypes)) == 1:
+        with np.errstate(invalid="ignore"):
+            converted = cells.astype(dtypes[0])
+        stays_float = (converted != cells).any(axis=0)
+        if dtypes[0].kind == "f" or not stays_float.any():
+            return type(template)(converted, columns=template.columns)
+
     frame = type(template)(cells, columns=template.columns, copy=True)
-    for position in np.flatnonzero(frame.dtypes.to_numpy() != template.dtypes.to_numpy()):
+    for position in np.flatnonzero(~stays_float & (frame.dtypes.to_numpy() != dtypes)):
         column = frame.iloc[:, position].infer_objects()
         dtype = template.dtypes.iloc[position]
         with suppress(TypeError, ValueError):

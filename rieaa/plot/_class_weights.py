@@ -28,8 +28,15 @@ from rieaa.inspection._table import (
 from rieaa.inspection._undoing import undo_steps
 from rieaa.plot._images import draw_samples, is_on_grid
 from rieaa.plot._labels import archetype_names, archetype_title, class_title
-from rieaa.plot._style import BLUE, axes_or_new, label_ticks, set_literal_ticks, write_in_cells
-from rieaa.plot._text import LITERAL_TEXT, wrap
+from rieaa.plot._style import (
+    BLUE,
+    axes_or_new,
+    label_margin,
+    label_ticks,
+    set_literal_ticks,
+    write_in_cells,
+)
+from rieaa.plot._text import LITERAL_TEXT, TITLE_WIDTH, wrap
 
 _MAX_ARCHETYPES = 5
 _MAX_FEATURES = 8
@@ -87,7 +94,7 @@ def class_weights(
     (weights,) = view.weights(sample)
     predicted = int(class_sums.argmax())
 
-    ax = axes_or_new(ax, figsize=(8, 6))
+    ax = axes_or_new(ax, figsize=(7 + label_margin(located.feature_names()), 6))
     _draw_sums(ax, class_sums, predicted)
     if view.is_labelled:
         class_titles = [class_title(label) for label in located.estimator.classes_]
@@ -98,9 +105,8 @@ def class_weights(
         _name_bars(ax, labels)
         ax.set_xlabel("the summed weight of each archetype")
         winner = archetype_title(labels[predicted])
-    ax.set_title(
-        f"“{wrap(winner, max_lines=1)}” has the most weight in this row", wrap=True, **LITERAL_TEXT
-    )
+    summary = f"“{wrap(winner, max_lines=1)}” has the most weight in this row"
+    ax.set_title(wrap(summary, TITLE_WIDTH), **LITERAL_TEXT)
 
     shown = [i for i in np.argsort(-weights)[:_MAX_ARCHETYPES] if weights[i] >= MIN_SHOWN_WEIGHT]
     points = np.vstack(

@@ -19,7 +19,7 @@ from rieaa.plot._style import (
     label_margin,
     set_literal_ticks,
 )
-from rieaa.plot._text import LINE_WIDTH, LITERAL_TEXT, wrap
+from rieaa.plot._text import LINE_WIDTH, LITERAL_TEXT, TITLE_WIDTH, wrap
 
 _MAX_ARCHETYPES = 5
 _MAX_COLUMNS = 8
@@ -62,25 +62,26 @@ def explanation(result: Explanation, *, ax: Axes | None = None) -> Axes:
     x_limit = _AXIS_STRETCH * (np.abs(percentage_points).max() or 1.0)
 
     reasons = [_reason(column, result.values[column]) for column in columns]
-    n_lines = max(_MAX_LABEL_LINES, *(reason.count("\n") + 1 for reason in reasons))
+    # Half a line separates the labels, and a bar is at least as high as two lines.
+    n_lines = max(_MAX_LABEL_LINES, *(reason.count("\n") + 1.5 for reason in reasons))
     ax = axes_or_new(ax, figsize=(7 + label_margin(reasons), 2 + LINE_HEIGHT * n_lines * n_bars))
     _draw_effects(ax, percentage_points, reasons)
     # The line at zero ends just above the first column's bar.
     ax.axvline(0, ymax=(len(columns) + 0.2) / (n_bars + 1.8), color="black", linewidth=0.8)
     ax.set(xlim=(-x_limit, x_limit), ylim=(bottom, top))
     directions = f"← against {verdict}     percentage points     for {verdict} →"
-    ax.set_xlabel(directions, wrap=True, **LITERAL_TEXT)
+    if len(directions) > TITLE_WIDTH:
+        directions = f"← against {verdict}     for {verdict} →\npercentage points"
+    ax.set_xlabel(directions, **LITERAL_TEXT)
 
     heading = {"weight": "bold", "va": "center", **LITERAL_TEXT}
     ax.text(-x_limit, -1, f"How its values lead to the {result.probability:.0%}", **heading)
     ax.text(-x_limit, inset_top - 0.5, "The extreme examples that it is a mixture of", **heading)
-    ax.set_title(
+    summary = (
         f"The model gives this row {result.probability:.0%} for {verdict}, "
-        f"and an average row {result.baseline:.0%}",
-        pad=14,
-        wrap=True,
-        **LITERAL_TEXT,
+        f"and an average row {result.baseline:.0%}"
     )
+    ax.set_title(wrap(summary, TITLE_WIDTH), pad=14, **LITERAL_TEXT)
 
     bounds = (-x_limit, inset_top, 2 * x_limit, len(archetypes))
     _draw_weights(ax.inset_axes(bounds, transform=ax.transData), result, archetypes)

@@ -88,7 +88,7 @@ def _write_on_images(ax: Axes, names: list[str], row_lengths: list[int]) -> None
     box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
     style = {"ha": "center", "va": "bottom", "fontsize": 7, "bbox": box, **LITERAL_TEXT}
     for (row, column), name in zip(cells, names, strict=True):
-        ax.text(column + 0.5, row + 0.95, wrap(name, _NAME_WIDTH), **style)
+        ax.text(column + 0.5, row + 0.95, wrap(name, _NAME_WIDTH, 2), **style)
 
 
 def geodesic_strip(

@@ -89,7 +89,7 @@ def label_ticks(axis: Axis, names: Sequence[object], offset: float = 0) -> None:
     if is_horizontal and _are_slanted([names[i] for i in shown]):
         style.update(rotation=45, ha="right", rotation_mode="anchor")
         # Slanted lines need more room along the axis, and their length takes some of it too.
-        room /= 2
+        room /= 3
     max_lines = int(np.clip(room / LINE_HEIGHT, 1, MAX_LINES))
     labels = [wrap(names[i], max_lines=max_lines) for i in shown]
     set_literal_ticks(axis, [offset + i for i in shown], labels, **style)
@@ -167,7 +167,7 @@ def side_legend(ax: Axes, handles: Sequence[Artist], names: Sequence[object], ti
     """Put a legend beside the axes, thinned if it is long."""
     shown = thinned(len(names), MAX_TICKS)
     n_columns = 2 if len(shown) > _MAX_LEGEND_ROWS else 1
-    max_lines = int(np.clip(_MAX_LEGEND_LINES * n_columns // len(shown), 1, MAX_LINES + 1))
+    max_lines = int(np.clip(_MAX_LEGEND_LINES * n_columns // len(shown), 1, MAX_LINES))
     # Two columns of the full width would leave no room for the axes.
     width = LINE_WIDTH if n_columns == 1 else _CELL_WIDTH
     labels = [wrap(names[i], width, max(max_lines, str(names[i]).count("\n") + 1)) for i in shown]

@@ -11,7 +11,9 @@ LITERAL_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 # A name is wrapped at this many characters, which take about a third of a figure's width.
 LINE_WIDTH = 32
 # Beyond this many lines, its middle is left out.
-MAX_LINES = 3
+MAX_LINES = 4
+# A title that holds a name is wrapped here. matplotlib's own wrapping would read it as mathematics.
+TITLE_WIDTH = 66
 
 
 def wrap(name: object, width: int = LINE_WIDTH, max_lines: int = MAX_LINES) -> str:
@@ -28,7 +30,9 @@ def wrap(name: object, width: int = LINE_WIDTH, max_lines: int = MAX_LINES) -> s
 
     text = " ".join(text.split())
     if max_lines > 1:
-        return "\n".join([*lines[: max_lines - 1], f"…{text[1 - width :]}"])
+        # Wrapping the text backwards gives its last whole words.
+        end = textwrap.wrap(text[::-1], width - 1)[0][::-1]
+        return "\n".join([*lines[: max_lines - 1], f"…{end}"])
     if len(text) <= width:
         return text
     n_at_end = width // 2

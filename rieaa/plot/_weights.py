@@ -33,14 +33,13 @@ from rieaa.plot._text import LITERAL_TEXT, wrap
 # Up to this many archetypes are captioned with the columns that set them apart, so many each.
 _MAX_CAPTIONS = 12
 _N_CAPTION_COLUMNS = 2
-# A caption beside a vertex has at most so many lines, of so many characters.
-_MAX_CAPTION_LINES = 4
+# A caption beside a vertex has lines of at most this many characters.
 _CAPTION_WIDTH = 28
 # A polygon with more vertices than this names only some of them.
 _MAX_VERTEX_LABELS = 24
 # The vertices lie on the unit circle. Stretched by these factors in x and y, they give the
 # positions of their labels, and the extent of the axes.
-_LABEL_STRETCH = (1.1, 1.16)
+_LABEL_STRETCH = (1.1, 1.1)
 _AXES_STRETCH = (1.9, 1.25)
 # A label is centred if its vertex lies this close to the vertical axis.
 _CENTRED_WITHIN = 0.1
@@ -144,8 +143,12 @@ def _draw_vertices(ax: Axes, vertices: Array, captions: list[str], colours: Arra
     for i in thinned(len(vertices), _MAX_VERTEX_LABELS):
         x, y = vertices[i] * _LABEL_STRETCH
         alignment = _outward_alignment(vertices[i, 0])
-        caption = wrap(captions[i], _CAPTION_WIDTH, _MAX_CAPTION_LINES)
-        ax.text(x, y, caption, ha=alignment, va="center", size=9, **LITERAL_TEXT)
+        caption = wrap(captions[i], _CAPTION_WIDTH)
+        # A caption above or below the polygon grows away from it too.
+        vertical = "center"
+        if alignment == "center":
+            vertical = "bottom" if y > 0 else "top"
+        ax.text(x, y, caption, ha=alignment, va=vertical, size=9, **LITERAL_TEXT)
 
 
 def _outward_alignment(x: float) -> str:

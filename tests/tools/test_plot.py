@@ -191,13 +191,13 @@ def test_pictures_refuse_data_that_they_cannot_draw():
         plot.simplex(model, X, y[:5])
 
 
-LONG = [f"how satisfied are you with {'the service and ' * 5}{end}" for end in ("A", "B", "C", "D")]
+LONG = [f"$^^$ how satisfied are you with {'the service and ' * 5}{end}" for end in "ABCD"]
 
 
 def test_a_long_name_is_wrapped_and_keeps_both_ends():
     assert wrap("petal length (cm)") == "petal length (cm)"
     assert wrap("one two three", width=8) == "one two\nthree"
-    assert wrap("one two three four five six", 8, max_lines=2) == "one two\n…ive six"
+    assert wrap("one two three four five six", 8, max_lines=2) == "one two\n…six"
     assert wrap("one two three four five six", 8, max_lines=1) == "one… six"
 
 
