@@ -103,7 +103,8 @@ def significance(
     located = ModelInPipeline.find(model)
     check_scalar(n_permutations, "n_permutations", Integral, min_val=1)
     n_archetypes = located.estimator.n_archetypes_
-    samples = located.samples(X)
+    # The test makes fits of its own, so X need not be near the model's training data.
+    samples = located.view.validate(located.preprocess(X), may_be_far=True)
     weights = located.check_fit_weights(X, samples, None, sample_weight)
     rng = check_random_state(random_state)
     seeds = rng.randint(np.iinfo(np.int32).max, size=n_permutations + 1)
