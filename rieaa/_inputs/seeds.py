@@ -6,11 +6,6 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 
-def own_random_state(random_state: int | np.random.RandomState | None) -> np.random.RandomState:
-    """Act as ``check_random_state``."""
-    return check_random_state(random_state)
-
-
 def draw_seed(random_state: int | np.random.RandomState | None) -> int:
     """Return the one integer from which all the randomness of a fit is derived."""
     return int(check_random_state(random_state).randint(np.iinfo(np.int32).max))
