@@ -163,7 +163,8 @@ class ModelView:
 
         if was_noisy:
             # The noise helped to make the sources extreme, so only their direction is left.
-            to_mean = np.square(archetypes - self._estimator._model.mean).sum()
+            training_mean = self._estimator._model.mean
+            to_mean = np.square(archetypes - training_mean).sum()
             allowed = _NOISY_SOURCE_TOLERANCE * (unrelated_errors.sum() + to_mean)
             return bool(errors.sum() <= allowed)
         rounding = np.square(_ROUNDING * archetypes).sum(axis=1)
@@ -173,9 +174,11 @@ class ModelView:
         """Tell whether a fit of X without sample weights would have the mean that this one has."""
         has_archetypes = np.ones(X.shape[0])
         if y is not None:
-            has_archetypes = np.isin(y, self._estimator.archetype_classes_).astype(np.float64)
+            classes = self._estimator.archetype_classes_
+            has_archetypes = np.isin(y, classes).astype(np.float64)
         summary = self._training_set(X, self.feature_names, has_archetypes, y).summary
-        squared_distance = np.square(summary.mean - self._estimator._model.mean).sum()
+        training_mean = self._estimator._model.mean
+        squared_distance = np.square(summary.mean - training_mean).sum()
         rounding = np.square(_ROUNDING * summary.mean).sum()
         return bool(squared_distance <= _MEAN_TOLERANCE**2 * summary.variances.sum() + rounding)
 

@@ -102,7 +102,9 @@ def simplex(
     if is_line:
         points[:, 1] = np.random.default_rng(0).uniform(-_JITTER, _JITTER, n_samples)
 
-    width = 8 if y is None else 7 + label_margin(as_objects(y).ravel().tolist())
+    width = 8.0
+    if y is not None:
+        width += label_margin(as_objects(y).ravel().tolist())
     ax = axes_or_new(ax, figsize=(width, 3 if is_line else 5.6))
     outline = vertices[angles.argsort()]
     ax.fill(outline[:, 0], outline[:, 1], facecolor="none", edgecolor="0.6")

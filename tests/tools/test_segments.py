@@ -105,13 +105,12 @@ def test_arrays_have_numbered_columns(bare, container):
     assert_allclose(table.outcome, members[0].mean())
 
 
-def test_what_the_estimator_reads_as_missing_is_left_out():
+def test_no_data_codes_are_left_out():
     coded = NUMBERS.copy()
     coded[::20, 2] = -9999
     with pytest.warns(DataWarning, match="no-data code"):
         model = quick(hull="flat").fit(coded)
-    as_read = np.where(model.impute(coded) == coded, coded, np.nan)
-    expected = pd.Series(as_read[:, 2]).groupby(model.predict(coded)).median()
+    expected = pd.Series(coded[:, 2]).replace(-9999, np.nan).groupby(model.predict(coded)).median()
     assert_allclose(segment_table(model, coded).x2, expected)
 
 
