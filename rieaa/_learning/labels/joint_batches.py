@@ -24,7 +24,7 @@ class ArchetypesInHead(NamedTuple):
 
 
 class NetworkInputs:
-    """What the head's networks read of the samples X. If that is the smaller, it is kept instead."""
+    """What the head's networks read of the samples X. It is computed ahead if it is the smaller."""
 
     @torch.no_grad()
     def __init__(self, head: ClassHead, X: Tensor) -> None:
