@@ -80,9 +80,10 @@ def caller():
 
 
 class Rules(TorchDispatchMode):
-    def __init__(self, log):
+    def __init__(self, log, max_bytes=None):
         super().__init__()
         self.log = log
+        self.max_bytes = max_bytes
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         there, here = {}, []
@@ -139,6 +140,10 @@ class Rules(TorchDispatchMode):
             log["kernels"] += 1
         out = func(*args, **kwargs)
         mutates = func._schema.is_mutable
+        is_new_tensor = stays and isinstance(out, torch.Tensor) and not func.is_view
+        if is_new_tensor and self.max_bytes is not None and out.nbytes > self.max_bytes:
+            log["out of memory"] += 1
+            raise torch.cuda.OutOfMemoryError("CUDA out of memory.")
 
         def dressed(value):
             if isinstance(value, torch.Tensor):
@@ -176,7 +181,8 @@ class Literals(TorchFunctionMode):
 
 
 @contextmanager
-def stand_in():
+def stand_in(max_bytes=None):
+    """Run on the stand-in, which is out of memory for any tensor larger than ``max_bytes``."""
     log = Counter()
-    with Literals(), Rules(log):
+    with Literals(), Rules(log, max_bytes):
         yield log

@@ -12,6 +12,7 @@ from rieaa._fitted.chunk import Chunk
 from rieaa._fitted.model import Model
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.devices import repeatably_on
+from rieaa._numerics.gpu_memory import explaining_full_gpu
 from rieaa._numerics.tensors import as_tensor, in_batches, without_gradients
 from rieaa._numerics.threads import threads_for
 from rieaa.geometry import PullbackGeometry
@@ -37,7 +38,12 @@ class ModelRunner:
     def running(self, n_samples: int) -> Iterator[None]:
         """Set torch and BLAS up for applying the model to this many samples at once."""
         large_work = self.model.is_large_work(n_samples)
-        with without_gradients(), repeatably_on(self.device), threads_for(large_work):
+        with (
+            without_gradients(),
+            repeatably_on(self.device),
+            threads_for(large_work),
+            explaining_full_gpu("the model and a single sample", "or use device='cpu'"),
+        ):
             yield
 
     def chunk(self, X: Array) -> Chunk:

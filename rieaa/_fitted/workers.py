@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 from joblib import effective_n_jobs
 from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
@@ -14,6 +15,7 @@ from rieaa._fitted.chunk import Result
 from rieaa._fitted.runner import ModelRunner
 from rieaa._inputs.table import dense
 from rieaa._numerics.arrays import Array, slices
+from rieaa._numerics.gpu_memory import map_halving
 
 # What to compute for some dense samples.
 Task = Callable[[Array], Result]
@@ -63,4 +65,9 @@ def _even_chunks(n_samples: int, max_chunk_size: int, n_workers: int) -> list[sl
 
 def _run(task: Task, X: Any, runner: ModelRunner) -> Result:
     with runner.running(X.shape[0]):
-        return task(dense(X))
+        if runner.device == "cpu":
+            return task(dense(X))
+        results = map_halving(lambda part: task(dense(X[part])), X.shape[0], X.shape[0])
+    values = [result.values for result in results]
+    converged = [np.broadcast_to(result.converged, len(result.values)) for result in results]
+    return Result(np.concatenate(values), np.concatenate(converged))

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -135,16 +136,18 @@ def find_archetypes(
     parallel = Parallel(n_jobs=n_jobs, prefer="threads", require="sharedmem")
     sketches = [samples.sketch(np.random.default_rng(seed)) for samples in groups]
 
+    # A single archetype has only one optimum, the mean.
+    n_restarts = [n_init if n_wanted > 1 else 1 for n_wanted in n_archetypes]
     restarts = []
-    for (_, sketch), n_wanted in zip(sketches, n_archetypes, strict=True):
-        for restart in range(n_init):
+    for (_, sketch), n_wanted, n_own in zip(sketches, n_archetypes, n_restarts, strict=True):
+        for restart in range(n_own):
             rng = np.random.default_rng([seed, restart])
             restarts.append(delayed(_restart)(sketch, min(n_wanted, len(sketch)), rng))
-    solutions = parallel(restarts)
+    solutions = iter(parallel(restarts))
 
     finishes = []
     for group, (sketch_indices, sketch) in enumerate(sketches):
-        candidates = solutions[group * n_init : (group + 1) * n_init]
+        candidates = list(islice(solutions, n_restarts[group]))
         finishes.append(delayed(_finish)(groups[group], sketch_indices, sketch, candidates))
     return parallel(finishes)
 
@@ -193,7 +196,6 @@ def _sketch_basis(X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def _restart(samples: WeightedSamples, n_archetypes: int, rng: np.random.Generator) -> Solution:
     """Start with spare archetypes and drop them one by one, which finds good optima more often."""
-    # A single archetype has only one optimum, the mean.
     n_spare = _N_SPARE_ARCHETYPES if n_archetypes > 1 else 0
     starts = _spread_samples(samples, n_archetypes + n_spare, rng)
     mixtures = Mixtures.of_single(starts)

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from rieaa._numerics.arrays import Array, slices
+from rieaa._numerics.arrays import Array
+from rieaa._numerics.gpu_memory import map_halving
 
 # The values in one batch. On a CPU they should stay in the cache, whereas a GPU is only fast on
 # many at once.
@@ -45,13 +46,14 @@ def samples_per_batch(width: int, device: str | torch.device) -> int:
 def in_batches(function: Callable[[Tensor], Tensor], rows: Tensor, size: int = 0) -> Tensor:
     """Apply a function to samples, ``size`` at a time, and concatenate the results.
 
-    The default, 0, stands for ``samples_per_batch``.
+    The default, 0, stands for ``samples_per_batch``. A GPU that runs out gets smaller batches.
     """
     if size == 0:
         size = samples_per_batch(rows.shape[-1], rows.device)
-    if len(rows) <= size:
+    if len(rows) <= 1 or (len(rows) <= size and rows.is_cpu):
         return function(rows)
-    return torch.cat([function(rows[batch]) for batch in slices(len(rows), size)])
+    results = map_halving(lambda batch: function(rows[batch]), len(rows), size)
+    return results[0] if len(results) == 1 else torch.cat(results)
 
 
 def sliding_windows(series: Tensor, size: int, dilation: int = 1) -> Tensor:

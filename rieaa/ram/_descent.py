@@ -40,6 +40,17 @@ class Descent:
     n_iter: np.ndarray
     converged: np.ndarray
 
+    @classmethod
+    def joined(cls, parts: list[Descent]) -> Descent:
+        """Return the descent of all the parts' samples."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            np.concatenate([part.weights for part in parts]),
+            np.concatenate([part.n_iter for part in parts]),
+            np.concatenate([part.converged for part in parts]),
+        )
+
 
 def in_same_basin(first: Array, second: Array) -> np.ndarray:
     """Tell for each sample whether two sets of weights would lead to the same local minimum."""

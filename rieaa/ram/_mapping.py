@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from rieaa._numerics.devices import repeatably_on
+from rieaa._numerics.gpu_memory import explaining_full_gpu
 from rieaa._numerics.tensors import as_tensor, without_gradients
 from rieaa.geometry import PullbackGeometry
 from rieaa.ram._checks import check_matrix, check_samples, check_weights, warn_unconverged
@@ -39,7 +40,11 @@ def _repeatably(method: Method) -> Method:
 
     @wraps(method)
     def run(self: RiemannianArchetypalMapping, *args: Any, **kwargs: Any) -> Any:
-        with without_gradients(), repeatably_on(self.archetypes.device):
+        with (
+            without_gradients(),
+            repeatably_on(self.archetypes.device),
+            explaining_full_gpu("these samples", "pass fewer at once, or use the CPU"),
+        ):
             return method(self, *args, **kwargs)
 
     return cast(Method, run)

@@ -23,14 +23,14 @@ import copy
 import numpy as np
 from torch import Tensor
 
-from rieaa._numerics.arrays import Array, Indices, normalise
+from rieaa._numerics.arrays import Array, Indices, normalise, slices
 from rieaa._numerics.tensors import as_tensor
 from rieaa._numerics.working_set import WorkingSet
 from rieaa.ram import _steps
 from rieaa.ram._descent import DEFAULT_TOL, Descent, in_same_basin
 from rieaa.ram._model_minimum import minimise_models
 from rieaa.ram._objective import Objective
-from rieaa.ram._state import Hessians, Plan, Point
+from rieaa.ram._state import MAX_HESSIAN_TERMS, Hessians, Plan, Point
 
 # A sample whose step size has fallen to this gives up.
 _MIN_STEP_SIZE = 1e-9
@@ -74,6 +74,26 @@ def quasi_newton(
     With a second start, each sample first descends roughly from both, and goes on from the lower.
     The descent uses the float32 decoder if there is one and ``tol`` is coarse enough.
     """
+    n_samples, n_archetypes = start.shape
+    batch_size = n_samples
+    if objective.has_hessian_for_each_sample:
+        # The caller has only allowed for the memory of the terms, and not for whole matrices.
+        batch_size = max(n_samples * MAX_HESSIAN_TERMS // n_archetypes, 1)
+    descents = []
+    for batch in slices(n_samples, batch_size):
+        second = None if second_start is None else second_start[batch]
+        descents.append(_solve(objective, targets[batch], start[batch], second, max_iter, tol))
+    return Descent.joined(descents)
+
+
+def _solve(
+    objective: Objective,
+    targets: Tensor,
+    start: Array,
+    second_start: Array | None,
+    max_iter: int,
+    tol: float,
+) -> Descent:
     float32_objective = objective.faster_objective if tol >= DEFAULT_TOL else None
     solver = _Solver(float32_objective or objective, targets, start)
     if second_start is not None:

@@ -9,7 +9,8 @@ import torch
 from scipy.spatial.distance import pdist
 from torch import Tensor
 
-from rieaa._numerics.arrays import Array, slices
+from rieaa._numerics import gpu_memory
+from rieaa._numerics.arrays import Array
 from rieaa._numerics.lazy import lazy
 from rieaa._numerics.simplex import as_compiled_type, mix
 from rieaa._numerics.tensors import as_array, as_tensor, gradients
@@ -66,6 +67,8 @@ class Objective:
 
     # Whether a solver should end by jumping to the minimum of its last quadratic model.
     trusts_quadratic_model = False
+    # Whether ``initial_hessians`` returns a stack of matrices.
+    has_hessian_for_each_sample = False
 
     def __init__(self, hull: GeodesicHull, limits: Tensor, class_coordinates: Array) -> None:
         self.hull = hull
@@ -172,19 +175,44 @@ class Objective:
         return self.class_coordinates @ self.class_coordinates.T
 
     def _feature_errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
-        errors = np.empty(len(weights))
-        gradient = np.empty(weights.shape)
-        for batch in slices(len(weights), self.hull.batch_size):
-            errors[batch], gradient[batch] = self._by_autograd(targets[batch], weights[batch])
+        def of_batch(batch: slice) -> tuple[Array, Array]:
+            return self._by_autograd(targets[batch], weights[batch])
+
+        results = gpu_memory.map_halving(of_batch, len(weights), self._autograd_batch_size())
+        errors, gradient = map(np.concatenate, zip(*results, strict=True))
         return errors, gradient
 
     @gradients()
     def _by_autograd(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
         mixtures = as_tensor(weights, targets).requires_grad_()
-        points = self.hull.decode_coefficients(self.hull.coefficients(mixtures))
-        errors = self.feature_errors(targets, points)
+        errors = self._differentiable_errors(targets, mixtures)
         (gradient,) = torch.autograd.grad(errors.sum(), mixtures)
         return as_array(errors), as_array(gradient)
+
+    def _differentiable_errors(self, targets: Tensor, mixtures: Tensor) -> Tensor:
+        points = self.hull.decode_coefficients(self.hull.coefficients(mixtures))
+        return self.feature_errors(targets, points)
+
+    def _autograd_batch_size(self) -> int:
+        """Return how many samples to differentiate at once. On a GPU, their tape has to fit."""
+        hull = self.hull
+        if hull.archetypes.is_cpu:
+            return hull.batch_size
+        fitting = gpu_memory.samples_that_fit(self._tape_bytes_per_sample, hull.archetypes.device)
+        return min(hull.batch_size, fitting)
+
+    @lazy
+    def _tape_bytes_per_sample(self) -> int:
+        # The difference leaves out the flow's own arrays, which all samples share.
+        return self._tape_bytes(n_samples=2) - self._tape_bytes(n_samples=1)
+
+    @gradients()
+    def _tape_bytes(self, n_samples: int) -> int:
+        archetypes = self.hull.archetypes
+        targets = archetypes[:1].repeat(n_samples, 1)
+        uniform = np.full((n_samples, len(archetypes)), 1 / len(archetypes))
+        mixtures = as_tensor(uniform, archetypes).requires_grad_()
+        return gpu_memory.tape_bytes(lambda: self._differentiable_errors(targets, mixtures))
 
 
 class _DecoderObjective(Objective):
@@ -218,6 +246,7 @@ class _ClusteredObjective(Objective):
 
     # Rounding in the errors decides when a sample stops, but hardly where its model leads.
     trusts_quadratic_model = True
+    has_hessian_for_each_sample = True
 
     def __init__(
         self,

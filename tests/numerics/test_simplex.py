@@ -19,6 +19,7 @@ from rieaa._numerics.compiling import compiled
 from rieaa._numerics.simplex import (
     convex_weights,
     minimise_quadratic,
+    mix,
     project_onto_simplex,
     response,
 )
@@ -49,6 +50,30 @@ def test_least_squares_equals_brute_force(n_vertices, width, n_points, seed):
     assert_allclose(
         errors[:3], [error_by_trying_every_face(p, vertices) for p in points[:3]], atol=1e-9
     )
+
+
+@pytest.mark.parametrize("width", [3, 40, 400])
+def test_a_working_set_finds_the_minimum_that_scipy_finds_among_many_vertices(width):
+    random = np.random.default_rng(0)
+    vertices = random.normal(size=(300, width))
+    points = np.vstack([random.normal(size=(4, width)), vertices[7]])
+    summing = np.vstack([vertices.T, np.full(300, 1e4)])
+    expected = np.array([nnls(summing, np.r_[point, 1e4])[0] for point in points])
+    weights = convex_weights(points, vertices)
+    assert_on_simplex(weights)
+    assert_allclose(weights @ vertices, expected @ vertices, atol=1e-5)
+
+    dense_start = random.dirichlet([1] * 300, 5)
+    weights = minimise_quadratic(vertices @ vertices.T, points @ vertices.T, dense_start)
+    assert_allclose(weights @ vertices, expected @ vertices, atol=1e-5)
+
+
+def test_mixing_is_a_matrix_product():
+    random = np.random.default_rng(0)
+    weights, rows = random.normal(size=(5, 9)).clip(min=0), random.normal(size=(9, 4))
+    assert_allclose(mix(weights, rows), weights @ rows)
+    with pytest.raises(ValueError, match="shapes"):
+        mix(weights, rows.T)
 
 
 def test_each_row_can_have_its_own_hessian():

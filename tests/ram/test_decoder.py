@@ -8,7 +8,9 @@ from torch.testing import assert_close
 
 from rieaa.datasets import make_curved_tree
 from rieaa.ram import RiemannianArchetypalMapping
-from tests.helpers import quick
+from rieaa.ram._decoder_kernel import tanh
+from rieaa.ram._objective import make_objective
+from tests.helpers import quick, with_missing
 
 CURVED = [("curved", 6), ("curved", 140)]
 ARMS = ("arms", 6)
@@ -36,6 +38,28 @@ def test_the_decoder_and_its_gradient_are_the_flows(fitted):
     _, expected = exact.errors_and_gradients(targets, weights)
     # Weights sum to 1, so only the differences between their slopes mean anything.
     assert_allclose(np.diff(found), np.diff(expected), atol=1e-4 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("fitted", CURVED, indirect=True, ids=str)
+def test_the_decoder_treats_limits_and_missing_values_as_autograd_does(fitted):
+    hull = projection_of(fitted[0]).hull
+    rng = np.random.default_rng(0)
+    weights = rng.dirichlet([0.3] * 3, 37)
+    quartiles = torch.tensor([0.25, 0.75], dtype=torch.float64)
+    limits = hull.decode(rng.dirichlet([0.3] * 3, 20)).quantile(quartiles, dim=0)
+    exact = make_objective(hull, limits)
+    targets = torch.tensor(with_missing(rng.normal(size=(37, hull.archetypes.shape[1]))))
+    errors, gradient = exact.faster_objective.errors_and_gradients(targets, weights)
+    expected_errors, expected = exact.errors_and_gradients(targets, weights)
+    assert_allclose(errors, expected_errors, rtol=1e-4)
+    # Rounding may put a point on the other side of a limit, where the gradient differs.
+    misses = np.abs(np.diff(gradient) - np.diff(expected)).max(axis=1)
+    assert np.median(misses) < 1e-4 * np.abs(expected).max()
+
+
+def test_the_compiled_tanh_is_numpys():
+    values = np.r_[np.linspace(-12, 12, 2001), 1e-20, 1e30].astype(np.float32)
+    assert_allclose([tanh(value) for value in values], np.tanh(values), rtol=1e-6)
 
 
 @pytest.mark.parametrize("fitted", [ARMS], indirect=True, ids=str)

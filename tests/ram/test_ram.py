@@ -148,6 +148,24 @@ def test_without_curvature_all_weights_are_the_classical_ones():
         assert_allclose(found, classical, atol=1e-6)
 
 
+@pytest.mark.parametrize("has_twins", [False, True])
+def test_many_archetypes_give_the_weights_of_whole_hessians(has_twins, monkeypatch):
+    generator = torch.Generator().manual_seed(0)
+    archetypes, X = torch.randn(146, 30, generator=generator).double().split([140, 6])
+    flow = shaken(mlp_flow(archetypes, generator, width=8, noise=1.0), 0.1).double()
+    if has_twins:
+        archetypes[1] = archetypes[0] + 1e-4
+
+    def solve():
+        return RiemannianArchetypalMapping(PullbackGeometry(flow), archetypes).solve(X)
+
+    from_terms = solve()
+    monkeypatch.setattr("rieaa.ram._state.MAX_HESSIAN_TERMS", 1000)
+    monkeypatch.setattr("rieaa.ram._newton.MAX_HESSIAN_TERMS", 1000)
+    assert from_terms.n_iter.min() > 2
+    assert_close(from_terms.weights, solve().weights, atol=1e-7, rtol=0)
+
+
 def test_float32_tensors_are_solved_in_float32():
     mapping = RiemannianArchetypalMapping(PullbackGeometry(Identity()), torch.eye(3))
     assert_close(mapping.solve(torch.tensor([[1.0, 1, 0]])).weights, torch.tensor([[0.5, 0.5, 0]]))

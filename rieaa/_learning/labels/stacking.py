@@ -20,7 +20,7 @@ from rieaa._numerics.arrays import Array, slices, softmax_and_logsumexp
 _SMOOTHING = 0.1
 _SOLVER_TOL = 1e-5
 # The scores are worked through in batches of this many values, which stay in the cache.
-_BATCH_VALUES = 2**15
+_BATCH_VALUES = 2**16
 
 
 class GainPrior(NamedTuple):
@@ -67,6 +67,8 @@ def stack(
     sample_weight = observations.sample_weight
     total_weight = sample_weight.sum()
     weighted_targets = _smoothed_labels(observations, n_classes) * sample_weight[:, None]
+    # The exponentials take most of the time, and are several times as fast in float32.
+    rounded_scores = model_scores.astype(np.float32)
     # The parameters are the gains, followed by the bias.
     initial = np.concatenate([initial_gains, initial_bias])
     # The log loss is the log-normalisers' sum, less a part that is linear in the parameters.
@@ -74,12 +76,17 @@ def stack(
         [np.tensordot(model_scores, weighted_targets, 2), weighted_targets.sum(axis=0)]
     )
 
-    def loss_and_gradient(parameters: Array) -> tuple[float, Array]:
+    # A class's bias only affects its share of the samples. In these units all parameters have a
+    # similar curvature, which saves most iterations if there are many classes.
+    units = np.repeat([1, n_classes**0.5], [n_models, n_classes])
+
+    def loss_and_gradient(in_units: Array) -> tuple[float, Array]:
+        parameters = units * in_units
         log_loss = -target_slopes @ parameters
         gradient = -target_slopes
         for batch in slices(n_observations, max(_BATCH_VALUES // n_classes, 1)):
             total, slopes = _log_normalisers(
-                parameters, model_scores[:, batch], sample_weight[batch]
+                parameters, rounded_scores[:, batch], sample_weight[batch]
             )
             log_loss += total
             gradient += slopes
@@ -87,14 +94,17 @@ def stack(
         shifts = parameters - initial
         prior_gradient = prior_precision * shifts
         prior_loss = prior_gradient @ shifts / 2
-        return (log_loss + prior_loss) / total_weight, (gradient + prior_gradient) / total_weight
+        loss = (log_loss + prior_loss) / total_weight
+        return loss, units * (gradient + prior_gradient) / total_weight
 
     bounds = [(0, None)] * n_models + [(None, None)] * n_classes
+    start = initial / units
     best = minimize(
-        loss_and_gradient, initial, jac=True, method="L-BFGS-B", bounds=bounds, tol=_SOLVER_TOL
+        loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=_SOLVER_TOL
     )
-    gains, bias = np.split(best.x, [n_models])
-    return Stacking(_combined_scores(best.x, model_scores), gains, bias, float(best.fun))
+    parameters = units * best.x
+    gains, bias = np.split(parameters, [n_models])
+    return Stacking(_combined_scores(parameters, model_scores), gains, bias, float(best.fun))
 
 
 def stack_with_linear(
@@ -111,20 +121,22 @@ def stack_with_linear(
     return stack(model_scores, observations, gains, np.zeros(n_classes), prior.precision)
 
 
-def _combined_scores(parameters: Array, model_scores: Array) -> Array:
-    gains, bias = np.split(parameters, [len(model_scores)])
-    scores = np.einsum("m,mnc->nc", gains, model_scores)
-    scores += bias
+def _combined_scores(parameters: np.ndarray, model_scores: np.ndarray) -> np.ndarray:
+    n_models = len(model_scores)
+    scores = np.einsum("m,mnc->nc", parameters[:n_models], model_scores)
+    scores += parameters[n_models:]
     return scores
 
 
 def _log_normalisers(
-    parameters: Array, model_scores: Array, sample_weight: Array
+    parameters: Array, model_scores: np.ndarray, sample_weight: Array
 ) -> tuple[float, Array]:
     """Return the weighted sum of the combined scores' log-sum-exp, and its gradient."""
-    probabilities, logs = softmax_and_logsumexp(_combined_scores(parameters, model_scores))
+    scores = _combined_scores(parameters.astype(model_scores.dtype), model_scores)
+    probabilities, logs = softmax_and_logsumexp(scores)
     expected_scores = np.einsum("mnc,nc->mn", model_scores, probabilities)
-    gradient = np.concatenate([expected_scores @ sample_weight, sample_weight @ probabilities])
+    class_totals = np.einsum("n,nc->c", sample_weight.astype(scores.dtype), probabilities)
+    gradient = np.concatenate([expected_scores @ sample_weight, class_totals])
     return float(sample_weight @ logs), gradient
 
 

@@ -1,0 +1,79 @@
+"""How many samples fit on a GPU under autograd, and what to do if they do not."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+Value = TypeVar("Value")
+
+# What autograd keeps for one batch. More would be no faster, and would crowd out other programs.
+MAX_TAPE_BYTES = 2**31
+# It may take this share of the free memory, since the backward pass needs buffers of its own.
+_SHARE_OF_FREE_MEMORY = 1 / 3
+
+
+def tape_bytes(forward: Callable[[], object]) -> int:
+    """Return the memory that autograd keeps for the backward pass of a function."""
+    storages = {}
+
+    def record(tensor: Tensor) -> Tensor:
+        # Holding on to the storage keeps another from getting its identity.
+        storage = tensor.untyped_storage()
+        storages[id(storage)] = storage
+        return tensor.detach()
+
+    with torch.autograd.graph.saved_tensors_hooks(record, lambda tensor: tensor):
+        forward()
+    return sum(storage.nbytes() for storage in storages.values())
+
+
+def samples_that_fit(bytes_per_sample: int, device: torch.device) -> int:
+    """Return how many samples a batch may have now, if autograd keeps this much for each."""
+    budget = min(MAX_TAPE_BYTES, int(_SHARE_OF_FREE_MEMORY * free_bytes(device)))
+    return max(budget // max(bytes_per_sample, 1), 1)
+
+
+def free_bytes(device: torch.device) -> int:
+    """Return the memory that torch could use on a GPU, including what it holds in reserve."""
+    if device.type != "cuda":
+        # Other devices do not tell, so a batch that is too large is only found by trying it.
+        return round(MAX_TAPE_BYTES / _SHARE_OF_FREE_MEMORY)
+    unclaimed, _ = torch.cuda.mem_get_info(device)
+    return unclaimed + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+
+
+def map_halving(compute: Callable[[slice], Value], n_samples: int, batch_size: int) -> list[Value]:
+    """Compute something for consecutive batches, and halve their size whenever the GPU runs out.
+
+    torch's error is raised again if a single sample does not fit.
+    """
+    results: list[Value] = []
+    start = 0
+    while start < n_samples:
+        batch_size = min(batch_size, n_samples - start)
+        try:
+            results.append(compute(slice(start, start + batch_size)))
+        except torch.cuda.OutOfMemoryError:
+            if batch_size == 1:
+                raise
+            # The failed batch's tensors are only freed once this block has ended.
+            batch_size //= 2
+        else:
+            start += batch_size
+    return results
+
+
+@contextmanager
+def explaining_full_gpu(task: str, remedy: str) -> Iterator[None]:
+    """Turn torch's error for a GPU that is out of memory into a ``MemoryError``."""
+    try:
+        yield
+    except torch.cuda.OutOfMemoryError as error:
+        raise MemoryError(
+            f"The GPU has too little free memory for {task}. Free some of it, {remedy}."
+        ) from error
