@@ -22,6 +22,11 @@ class Chunk:
     device: str
 
     @lazy
+    def is_complete(self) -> bool:
+        """Whether no value is missing."""
+        return not np.isnan(self.X).any()
+
+    @lazy
     def observed(self) -> Tensor:
         """The standardised samples on the device, still with their NaN."""
         return self.model.standardise(self.X).to(self.device)
@@ -29,6 +34,8 @@ class Chunk:
     @lazy
     def completed(self) -> Tensor:
         """The same with a first guess at each missing value, so that a network can read them."""
+        if self.is_complete:
+            return self.observed
         return self.completed_on_cpu.to(self.device)
 
     @lazy

@@ -71,6 +71,9 @@ class Model:
         Whatever else the hull needs.
     short_gaps : ShortGaps or None
         For series, the gaps that are filled by interpolation.
+    n_draws : int
+        The even number of imputations over which a sample's class coordinates are averaged. The
+        default is that of models from before version 0.6.0.
     """
 
     units: Standardise
@@ -85,6 +88,7 @@ class Model:
     constraints: Constraints | None = None
     structure: HullStructure | None = None
     short_gaps: ShortGaps | None = None
+    n_draws: int = 12
 
     # True in the subclasses of ``_legacy``, which hold the models of early releases.
     is_legacy: ClassVar[bool] = False

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import numpy as np
 from torch import Tensor
 
 from rieaa._fitted.chunk import Chunk
@@ -76,14 +77,20 @@ class ModelRunner:
 
     def class_coordinates(self, chunk: Chunk) -> Tensor:
         """Return each sample's class coordinates, averaged over draws of its missing values."""
-        assert self.model.factors is not None
-        head = self.model.head_on(self.device)
-        coordinates = in_batches(head, chunk.completed)
-        known = self.model.interpolate(chunk.X)
-        for incomplete, draws in self.model.factors.draws(known, self.model.mean):
-            n_incomplete, n_draws, n_features = draws.shape
-            all_draws = self.chunk(draws.reshape(-1, n_features))
-            of_draws = in_batches(head, all_draws.completed).unflatten(0, (n_incomplete, n_draws))
+        model = self.model
+        head = model.head_on(self.device)
+        if chunk.is_complete:
+            return in_batches(head, chunk.completed)
+
+        assert model.factors is not None
+        known = model.interpolate(chunk.X)
+        coordinates = chunk.completed.new_empty((len(known), len(head.bias)))
+        whole = as_tensor(np.flatnonzero(~np.isnan(known).any(axis=1)), coordinates)
+        if len(whole):
+            coordinates[whole] = in_batches(head, chunk.completed[whole])
+        for incomplete, draws in model.factors.draws(known, model.mean, model.n_draws):
+            all_draws = self.chunk(draws.reshape(-1, known.shape[1]))
+            of_draws = in_batches(head, all_draws.completed).unflatten(0, draws.shape[:2])
             coordinates[as_tensor(incomplete, coordinates)] = of_draws.mean(dim=1)
         return coordinates
 

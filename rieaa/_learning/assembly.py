@@ -23,6 +23,9 @@ from rieaa._numerics.principal import principal_components
 from rieaa._numerics.tensors import as_array
 from rieaa.radial import RadialMaps, StarChart
 
+# The imputations over which a sample's class coordinates are averaged. Each costs a pass through
+# the class head, and more than this hardly lower the log loss.
+_N_DRAWS = 8
 # The rank of the covariance that imputes pixels. It is higher than a table's, because a sharp
 # projection misses more of its image, which leaves more for the covariance to correct.
 _IMAGE_COVARIANCE_RANK = 96
@@ -70,6 +73,7 @@ def assemble(
         constraints=Constraints.of(observed, problem.settings.ranges),
         structure=structure,
         short_gaps=ShortGaps.of(observed, problem.settings.flow.grid),
+        n_draws=_N_DRAWS,
     )
     if draft.head is None and samples.n_classes > 1:
         calibration = calibrate_without_head(model, archetypes.classes, samples)

@@ -12,7 +12,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.special import ndtri
+from torch import Tensor
 
 from rieaa._numerics.arrays import UNLIMITED, Array, Indices, Mask, matmul, slices
 
@@ -24,8 +26,6 @@ _COMMON_NOISE_SHARE = 1e-4
 _FEATURES_PER_SAMPLE_AT_HALF_SHRINKAGE = 10
 # The share of the explained variance that ``cautious`` adds to the noise.
 _CAUTIOUS_NOISE_SHARE = 0.25
-# Imputations of each sample in ``draws``. More describe its uncertainty better, and cost more.
-_N_DRAWS = 12
 # Each incomplete sample needs a copy of the loadings. A batch holds about this many values.
 _BATCH_VALUES = 2**19
 
@@ -34,17 +34,18 @@ class _Posterior(NamedTuple):
     """The Gaussian law of the factors, given the observed features of each sample."""
 
     observed: Mask  # (n_samples, n_features)
-    precision: Array  # (n_samples, n_factors, n_factors)
-    precision_times_mean: Array  # (n_samples, n_factors, 1)
+    # The Cholesky factor of the precision. Unlike NumPy, torch can solve with a stack of those.
+    root: Tensor  # (n_samples, n_factors, n_factors)
+    precision_times_mean: Tensor  # (n_samples, n_factors, 1)
 
     def mean(self) -> np.ndarray:
         """Return the expected factors, of shape (n_samples, n_factors, 1)."""
-        return np.linalg.solve(self.precision, self.precision_times_mean)
+        return torch.cholesky_solve(self.precision_times_mean, self.root).numpy()
 
     def draw(self, standard_normal: Array) -> np.ndarray:
         """Turn standard normal draws into factors, of shape (n_samples, n_factors, n_draws)."""
-        perturbation = np.linalg.cholesky(self.precision) @ standard_normal
-        return np.linalg.solve(self.precision, self.precision_times_mean + perturbation)
+        perturbation = torch.from_numpy(self.root.numpy() @ standard_normal)
+        return torch.cholesky_solve(self.precision_times_mean + perturbation, self.root).numpy()
 
 
 @dataclass(frozen=True)
@@ -127,13 +128,13 @@ class Factors:
             filled[batch] = np.where(posterior.observed, X[batch], predicted.clip(*self.ranges))
         return filled
 
-    def draws(self, X: Array, mean: Array) -> Iterator[tuple[Indices, Array]]:
+    def draws(self, X: Array, mean: Array, n_draws: int) -> Iterator[tuple[Indices, Array]]:
         """Yield the indices of a batch of incomplete samples, and several imputations of each.
 
         The imputations have the shape (batch_size, n_draws, n_features). Every sample gets the same
         standard normal draws, so that its imputations do not depend on its batch.
         """
-        standard_normal = _balanced_normal_draws(self._n_factors + len(self.noise))
+        standard_normal = _balanced_normal_draws(self._n_factors + len(self.noise), n_draws)
         for_factors, for_noise = np.split(standard_normal, [self._n_factors])
         for batch in self._incomplete_batches(X):
             posterior = self._posterior(X[batch], mean)
@@ -156,19 +157,20 @@ class Factors:
         whitened = self.loadings / self.noise
         residuals = np.where(observed, X - mean, 0) / self.noise
         precision = (whitened * observed[:, None, :]) @ whitened.T + np.eye(self._n_factors)
-        return _Posterior(observed, precision, (residuals @ whitened.T)[:, :, None])
+        root = torch.from_numpy(np.linalg.cholesky(precision))
+        return _Posterior(observed, root, torch.from_numpy(residuals @ whitened.T)[:, :, None])
 
 
 @lru_cache(maxsize=4)
-def _balanced_normal_draws(n_variables: int) -> Array:
-    """Return fixed draws of standard normal variables, of shape (n_variables, _N_DRAWS).
+def _balanced_normal_draws(n_variables: int, n_draws: int) -> Array:
+    """Return fixed draws of standard normal variables, of shape (n_variables, n_draws).
 
     Each variable takes evenly spaced quantiles in a random order, as in a Latin hypercube. The
     draws come in opposite pairs, so their mean is exactly zero.
     """
     rng = np.random.default_rng(0)
-    n_pairs = _N_DRAWS // 2
-    lower_quantiles = ndtri((np.arange(n_pairs) + 0.5) / _N_DRAWS)
+    n_pairs = n_draws // 2
+    lower_quantiles = ndtri((np.arange(n_pairs) + 0.5) / n_draws)
     half = rng.permuted(np.tile(lower_quantiles, (n_variables, 1)), axis=1)
     half *= rng.choice([-1, 1], (n_variables, n_pairs))
     return np.hstack([half, -half])

@@ -69,7 +69,11 @@ class _Limits:
             if not self._blas_is_limited:
                 self._blas_is_limited = True
                 undo.callback(setattr, self, "_blas_is_limited", False)
-                undo.enter_context(_blas().limit(limits=1))
+                for library in _blas().lib_controllers:
+                    blas_threads = library.get_num_threads()
+                    if blas_threads not in (1, None):
+                        library.set_num_threads(1)
+                        undo.callback(library.set_num_threads, blas_threads)
         return undo
 
     def leave(self, undo: ExitStack) -> None:

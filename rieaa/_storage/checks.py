@@ -54,6 +54,8 @@ _ATTRIBUTE_SHAPES = {
     "outliers_": Shape("n_outliers"),
 }
 _CODE_SHAPES = {"values": Shape("n_codes"), "bounds": Shape(2, "n_features")}
+# No release draws this many imputations of a sample.
+_MAX_DRAWS = 1000
 
 
 def check_contents(params: dict[str, Any], state: dict[str, Any]) -> None:
@@ -74,6 +76,7 @@ def check_contents(params: dict[str, Any], state: dict[str, Any]) -> None:
     if isinstance(model.structure, Tree):
         _check_tree(model.structure.parents, n_tips=n_archetypes)
     _require(isinstance(model.density, Gaussians | StarDensity), "the density")
+    _require(model.n_draws in range(2, _MAX_DRAWS + 1, 2), "the number of draws")
     if model.short_gaps is not None:
         _require(n_features % model.short_gaps.n_timepoints == 0, "the length of the series")
     _check_networks_run(model)

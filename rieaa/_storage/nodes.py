@@ -57,6 +57,7 @@ STORED_TYPES = {
         constraints=None,
         structure=None,
         short_gaps=None,
+        n_draws=_POSITIVE_NUMBER,
     ),
     "short_gaps": Layout(ShortGaps, n_timepoints=_POSITIVE_NUMBER, max_length=Shape()),
     "tree": Layout(

@@ -6,7 +6,7 @@ velocities. The corrected weights β̃ balance them by their Euclidean arc lengt
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -18,7 +18,9 @@ from rieaa._numerics.arrays import Array, Indices, normalise
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 from rieaa.ram._descent import Descent
 from rieaa.ram._hull import GeodesicHull
-from rieaa.ram._objective import Objective
+
+if TYPE_CHECKING:
+    from rieaa.ram._objective import Objective
 
 # The default error aimed at in each corrected weight. Halving it makes the arcs slower to measure.
 _TOL_IN_FLOAT64 = 1e-4

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
+import numpy as np
 from torch import Tensor
 
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.lazy import lazy
 from rieaa._numerics.simplex import minimise_quadratic
 from rieaa._numerics.tensors import as_array
-from rieaa.ram._descent import Descent, SolverSettings
-from rieaa.ram._objective import Objective, make_objective
+from rieaa.ram._descent import DEFAULT_TOL, Descent, SolverSettings
 from rieaa.ram._pgd import projected_gradient
 from rieaa.ram._projection import Projection
 from rieaa.ram._ties import Preference
+
+if TYPE_CHECKING:
+    from rieaa.ram._decoder import Encoder
+    from rieaa.ram._objective import Objective
 
 
 def spread_ratio(archetypes: Tensor, vertices: Tensor) -> Tensor:
@@ -61,7 +67,9 @@ class LabelledProjection:
         from rieaa.ram._newton import quasi_newton
 
         centred, products = self._centre_and_multiply(class_coordinates)
-        start = self._relaxed_weights(X, products)
+        is_approximate = settings.name != "pgd" and settings.tol >= DEFAULT_TOL
+        latent_products = self._rough_products(X) if is_approximate else self._latent_products(X)
+        start = minimise_quadratic(self._gram, latent_products + products)
         targets = self._objective.labelled_targets(observed, centred, products)
         max_iter = settings.max_iter
         if settings.name == "pgd":
@@ -71,7 +79,7 @@ class LabelledProjection:
     def relaxed_weights(self, X: Tensor, class_coordinates: Tensor) -> Array:
         """Measure the first term after φ instead, which makes the problem convex, and solve it."""
         _, products = self._centre_and_multiply(class_coordinates)
-        return self._relaxed_weights(X, products)
+        return minimise_quadratic(self._gram, self._latent_products(X) + products)
 
     def preference(self, class_coordinates: Tensor) -> Preference:
         """Return the error in the class coordinates alone, as a quadratic in the weights.
@@ -85,6 +93,8 @@ class LabelledProjection:
 
     @lazy
     def _objective(self) -> Objective:
+        from rieaa.ram._objective import make_objective
+
         projection = self._projection
         return make_objective(projection.hull, projection.limits, self._class_vertices)
 
@@ -93,6 +103,24 @@ class LabelledProjection:
         centred = as_array(class_coordinates) - self._class_centre
         return centred, centred @ self._class_vertices.T
 
-    def _relaxed_weights(self, X: Tensor, class_products: Array) -> Array:
-        centred = as_array(self._projection.encode(X)) - self._centre
-        return minimise_quadratic(self._gram, centred @ self._scaled_vertices.T + class_products)
+    def _latent_products(self, X: Tensor) -> Array:
+        """Return the products of the samples and the vertices, centred and scaled, after φ."""
+        return (as_array(self._projection.encode(X)) - self._centre) @ self._scaled_vertices.T
+
+    def _rough_products(self, X: Tensor) -> Array:
+        """Return the same in float32 if that is faster. It is exact enough to find a start."""
+        if self._encoder is None:
+            return self._latent_products(X)
+        products = self._encoder.products(X.numpy())
+        overflowed = np.flatnonzero(~np.isfinite(products).all(axis=1))
+        if len(overflowed):
+            products[overflowed] = self._latent_products(X[torch.from_numpy(overflowed)])
+        return products
+
+    @lazy
+    def _encoder(self) -> Encoder | None:
+        from rieaa.ram._decoder import Encoder
+
+        if self._objective.faster_objective is None:
+            return None
+        return Encoder(self._projection.hull.flow, self._centre, self._scaled_vertices)

@@ -1,8 +1,9 @@
-"""The error that a projection minimises, with its gradient and how exactly it can be computed."""
+"""The error that a projection minimises, with its gradient and how exactly it can be computed.
+
+This module loads numba, so it is imported on first use.
+"""
 
 from __future__ import annotations
-
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,13 +13,12 @@ from torch import Tensor
 from rieaa._numerics import gpu_memory
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.lazy import lazy
-from rieaa._numerics.simplex import as_compiled_type, mix
+from rieaa._numerics.simplex import as_compiled_type
 from rieaa._numerics.tensors import as_array, as_tensor, gradients
+from rieaa.ram import _class_error
+from rieaa.ram._decoder import Decoder
 from rieaa.ram._hull import GeodesicHull
 from rieaa.ram._state import Point
-
-if TYPE_CHECKING:
-    from rieaa.ram._decoder import Decoder
 
 # An error below this fraction of the hull's spread counts as none.
 _NEGLIGIBLE_IN_FLOAT64 = 1e-14
@@ -85,16 +85,16 @@ class Objective:
         """Return each sample's error."""
         errors = as_array(self.feature_errors(targets, self.decode(weights)))
         if self._has_classes:
-            errors += self._class_errors_and_gradients(targets, weights)[0]
+            self._add_class_errors(as_array(targets), weights, errors)
         return errors
 
     def errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
         """Return each sample's error, and its gradient in the weights."""
         errors, gradient = self._feature_errors_and_gradients(targets, weights)
         if self._has_classes:
-            class_errors, class_gradient = self._class_errors_and_gradients(targets, weights)
-            errors += class_errors
-            gradient += class_gradient
+            on_cpu = as_array(targets)
+            self._add_class_errors(on_cpu, weights, errors)
+            self._add_class_gradients(on_cpu, weights, gradient)
         return errors, gradient
 
     def evaluate(self, targets: Tensor, weights: Array) -> Point:
@@ -139,8 +139,6 @@ class Objective:
     @lazy
     def faster_objective(self) -> Objective | None:
         """The same error through the float32 decoder, if the hull can have one."""
-        from rieaa.ram._decoder import Decoder
-
         if not self.hull.radial.is_identity:
             return None
         decoder = Decoder.of(self.hull.flow, self.hull.vertices)
@@ -156,19 +154,12 @@ class Objective:
         of_classes = class_vertices @ class_vertices.swapaxes(-1, -2)
         return of_features + of_classes
 
-    def _class_errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
-        n_features = self.hull.archetypes.shape[1]
-        n_coordinates = self.class_coordinates.shape[1]
-        class_targets = as_array(targets)[:, n_features:]
-        residuals = mix(weights, self.class_coordinates) - class_targets[:, :n_coordinates]
-        gradient = self._class_gradient(weights, residuals, class_targets[:, n_coordinates:])
-        return np.einsum("nc,nc->n", residuals, residuals) / 2, gradient
+    def _add_class_errors(self, targets: Array, weights: Array, errors: Array) -> None:
+        residual = np.empty(self.class_coordinates.shape[1])
+        _class_error.add_errors(weights, self.class_coordinates, targets, errors, residual)
 
-    def _class_gradient(self, weights: Array, residuals: Array, products: Array) -> Array:
-        """Return ``residuals @ class_coordinates.T``, without paying for the zero weights."""
-        gradient = mix(weights, self._class_gram)
-        gradient -= products
-        return gradient
+    def _add_class_gradients(self, targets: Array, weights: Array, gradient: Array) -> None:
+        _class_error.add_gradients(weights, self._class_gram, targets, gradient)
 
     @lazy
     def _class_gram(self) -> Array:
@@ -280,5 +271,8 @@ class _ClusteredObjective(Objective):
     def faster_objective(self) -> None:
         return None
 
-    def _class_gradient(self, weights: Array, residuals: Array, products: Array) -> Array:
-        return residuals @ self.class_coordinates.T
+    def _add_class_gradients(self, targets: Array, weights: Array, gradient: Array) -> None:
+        # The Gram matrix rounds at the size of the whole hull, and the residuals do not.
+        n_features = self.hull.archetypes.shape[1]
+        coordinates = targets[:, n_features : -len(self.class_coordinates)]
+        gradient += (weights @ self.class_coordinates - coordinates) @ self.class_coordinates.T

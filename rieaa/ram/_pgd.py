@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from torch import Tensor
 
@@ -10,7 +12,9 @@ from rieaa._numerics.simplex import project_onto_simplex
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 from rieaa.ram._descent import Descent
 from rieaa.ram._hull import GeodesicHull
-from rieaa.ram._objective import Objective
+
+if TYPE_CHECKING:
+    from rieaa.ram._objective import Objective
 
 # A step is kept if it gains this fraction of what its slope predicts (Armijo's condition).
 _SUFFICIENT_DECREASE = 1e-4

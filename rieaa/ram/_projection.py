@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
@@ -15,10 +16,12 @@ from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 from rieaa.ram._checks import check_samples
 from rieaa.ram._descent import Descent, SolverSettings
 from rieaa.ram._hull import GeodesicHull
-from rieaa.ram._objective import Objective, make_objective
 from rieaa.ram._pgd import projected_gradient, relaxed_descent
 from rieaa.ram._starts import Starts
 from rieaa.ram._ties import Preference, break_ties
+
+if TYPE_CHECKING:
+    from rieaa.ram._objective import Objective
 
 
 class Projection:
@@ -74,6 +77,8 @@ class Projection:
     @lazy
     def objective(self) -> Objective:
         """The error that ``nearest`` minimises."""
+        from rieaa.ram._objective import make_objective
+
         return make_objective(self.hull, self.limits)
 
     @lazy

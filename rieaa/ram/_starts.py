@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,7 +12,9 @@ from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.ram._descent import in_same_basin
-from rieaa.ram._objective import Objective
+
+if TYPE_CHECKING:
+    from rieaa.ram._objective import Objective
 
 # More landmarks find more basins, but each is decoded once and compared with every sample. These
 # bound their number, and the number of values that they hold.

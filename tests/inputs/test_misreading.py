@@ -182,7 +182,7 @@ def test_draws_for_a_missing_value_follow_the_conditional_gaussian():
     loadings, noise = random.normal(size=(20, 200)), random.uniform(1, 4, 200)
     cov, row = loadings.T @ loadings + np.diag(noise**2), np.r_[np.full(190, np.nan), np.ones(10)]
     factors = Factors(loadings, noise, np.array([[-np.inf], [np.inf]]))
-    ((_, (draws,)),) = factors.draws(row[None], np.zeros(200))
+    ((_, (draws,)),) = factors.draws(row[None], np.zeros(200), n_draws=12)
     slopes = np.linalg.solve(cov[190:, 190:], cov[190:, :190])
     assert_allclose(draws.mean(axis=0), np.r_[slopes.sum(axis=0), row[190:]])
     left = np.trace(cov[:190, :190] - cov[:190, 190:] @ slopes)
