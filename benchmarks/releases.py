@@ -1,6 +1,11 @@
-"""The time of default fits beside version 0.4.0's, which comes from this clone's history."""
+"""Time, peak memory and quality beside version 0.5.0, which comes from this clone's history.
+
+Each version does each piece of work in a process of its own, after a warm-up that loads the
+compiled code. The score is the accuracy with labels, and the explained variance without.
+"""
 
 import io
+import json
 import subprocess
 import sys
 import tarfile
@@ -8,43 +13,89 @@ import tempfile
 from pathlib import Path
 
 import joblib
+import numpy as np
 
 from benchmarks import data
 from benchmarks.common import header, options, row
 from benchmarks.images import threes
+from benchmarks.scale import gaussian_classes, rna_mixtures
 
-RELEASE = "66b7e5d"
-# Prints the seconds of some fits, after one that loads the compiled solvers.
+RELEASE = "3975411"
 SCRIPT = """
-import sys, time, joblib, numpy
+import json, resource, sys, time, joblib, numpy
 from rieaa import RiemannianArchetypalAnalysis
-RiemannianArchetypalAnalysis().fit(numpy.random.default_rng(0).random((60, 5)))
-fits, start = joblib.load(sys.argv[1]), time.perf_counter()
-for count, shape, X, y in fits:
-    RiemannianArchetypalAnalysis(count, image_shape=shape, random_state=0).fit(X, y)
-print((time.perf_counter() - start) / len(fits))
+
+X = numpy.random.default_rng(0).random((60, 5))
+RiemannianArchetypalAnalysis().fit(X, numpy.arange(60) % 2).predict(X)
+fitting = scoring = 0
+scores = []
+for path in sys.argv[1:]:
+    params, X, X_test, y, y_test = joblib.load(path)
+    start = time.perf_counter()
+    model = RiemannianArchetypalAnalysis(random_state=0, **params).fit(X, y)
+    fitted = time.perf_counter()
+    scores.append(model.score(X_test, y_test))
+    fitting += fitted - start
+    scoring += time.perf_counter() - fitted
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(json.dumps([fitting, scoring, peak, numpy.mean(scores)]))
 """
-FITS = {
-    "threes": lambda args: [(10, data.MNIST_SHAPE, threes(args)[0], None)],
-    "labelled_mnist": lambda args: [(10, data.MNIST_SHAPE, *data.mnist(args.data)[::2])],
-    "ordinary_tables": lambda args: [
-        (6, None, data.ordinary_table(args.data, name)[0], None) for name in data.ORDINARY_TABLES
-    ],
-}
+
+
+def classes(args):
+    yield {"n_archetypes": 1}, *gaussian_classes(1000)
+
+
+def rna(args):
+    X = rna_mixtures(args.data)
+    yield {"n_archetypes": 3}, X, X, None, None
+
+
+def wide_tables(args):
+    for _, folds in data.wide_tables(args.data):
+        yield {}, *next(iter(folds))
+
+
+def few_wide_samples(args):
+    """The wide tables that have at least ten times as many features as samples."""
+    for params, X, *rest in wide_tables(args):
+        if X.shape[1] >= 10 * len(X):
+            yield params, X, *rest
+
+
+def ordinary_tables(args):
+    for name in data.ORDINARY_TABLES:
+        yield {"n_archetypes": 6}, *data.ordinary_table(args.data, name)[:2], None, None
+
+
+def images(args):
+    X, X_test = threes(args)[:2]
+    yield {"n_archetypes": 10, "image_shape": data.MNIST_SHAPE}, X, X_test[:400], None, None
+
+
+def measure(problems, release):
+    """Return what the script prints for the release, and then for this clone."""
+    paths = []
+    for number, problem in enumerate(problems):
+        paths.append(f"{release}/{number}.joblib")
+        joblib.dump(problem, paths[-1])
+    command = [sys.executable, "-W", "ignore", "-c", SCRIPT, *paths]
+    return [json.loads(subprocess.check_output(command, cwd=at)) for at in (release, Path())]
 
 
 def main():
-    args = options(__doc__, FITS).parse_args()
-    header("data", "seconds a fit", "over 0.4.0's")
-    with tempfile.TemporaryDirectory() as folder:
+    parts = classes, rna, wide_tables, few_wide_samples, ordinary_tables, images
+    parts = {part.__name__: part for part in parts}
+    args = options(__doc__, parts).parse_args()
+    ratios = "fit over 0.5.0's", "score's time over it", "peak memory over it"
+    header("data", "all fits, s", *ratios, "score", "0.5.0's")
+    with tempfile.TemporaryDirectory() as release:
         source = subprocess.check_output(["git", "archive", RELEASE, "rieaa"])
         with tarfile.open(fileobj=io.BytesIO(source)) as archive:
-            archive.extractall(folder)
+            archive.extractall(release)
         for name in args.only:
-            joblib.dump(FITS[name](args), path := f"{folder}/fits.joblib")
-            command = [sys.executable, "-W", "ignore", "-c", SCRIPT, path]
-            old, new = (float(subprocess.check_output(command, cwd=at)) for at in (folder, Path()))
-            row(name, new, new / old)
+            old, new = measure(parts[name](args), release)
+            row(name, new[0], *np.divide(new[:3], old[:3]), new[3], old[3])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Times as ratios beside a peer in the same run. Set OMP_NUM_THREADS=1 and run nothing else."""
+"""Times as ratios beside a peer in the same run. ``conditions`` sets the threads and the load."""
 
 import copy
 import warnings
@@ -14,6 +14,7 @@ from benchmarks import data
 from benchmarks.common import header, options, row, timed
 from benchmarks.scale import noisy_simplex
 from rieaa import RiemannianArchetypalAnalysis
+from rieaa.inspection import explain
 
 
 def model(count=3, **params):
@@ -77,6 +78,14 @@ def linear(args):
         row(f"default fit ({default.hull_}) over flat, {name}", ours, flat, ours / flat)
 
 
+def explanations(args):
+    calls = []
+    for width in (10_000, 1000):
+        X = noisy_simplex(300, width, bend=3.0)
+        calls.append(partial(explain, model().fit(X), X[0], X))
+    compare("explain, 10,000 features over 1,000", *calls, 3)
+
+
 def workers(args):
     X, y = load_digits(return_X_y=True)
     grid = {"n_archetypes": [2, 3, 4, 5]}
@@ -90,7 +99,7 @@ def workers(args):
 
 
 def main():
-    parts = {part.__name__: part for part in (predictions, mnist, linear, workers)}
+    parts = {part.__name__: part for part in (predictions, mnist, linear, explanations, workers)}
     args = options(__doc__, parts).parse_args()
     warnings.simplefilter("ignore")
     model().fit(*load_digits(n_class=3, return_X_y=True)).predict(np.zeros((1, 64)))

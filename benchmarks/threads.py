@@ -3,12 +3,13 @@
 Each fit runs in a process of its own. The machine is made busy with one spinning process a core.
 """
 
-import os
 import subprocess
 import sys
-from contextlib import contextmanager
+
+import numpy as np
 
 from benchmarks.common import header, options, row
+from benchmarks.conditions import busy_machine, default_threads, one_thread
 
 TIMED = """
 import time
@@ -29,27 +30,16 @@ IMAGE_FIT = (
 )
 
 
-def seconds(work, **variables):
-    environment = {k: v for k, v in os.environ.items() if not k.endswith("_NUM_THREADS")}
+def seconds(work, environment):
     command = [sys.executable, "-c", TIMED.format(work)]
-    return float(subprocess.check_output(command, env=environment | variables))
-
-
-@contextmanager
-def busy_machine():
-    command = [sys.executable, "-c", "while True: pass"]
-    processes = [subprocess.Popen(command) for _ in range(os.cpu_count())]
-    try:
-        yield
-    finally:
-        for process in processes:
-            process.kill()
+    return float(subprocess.check_output(command, env=environment))
 
 
 def compare(name, work):
-    default = seconds(work)
-    one_thread = seconds(work, OMP_NUM_THREADS="1")
-    row(name, default, one_thread, default / one_thread)
+    """Take three turns, and print the medians."""
+    turns = [(seconds(work, default_threads()), seconds(work, one_thread())) for _ in range(3)]
+    default, single = np.median(turns, axis=0)
+    row(name, default, single, default / single)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ _FEATURES_PER_SAMPLE_AT_HALF_SHRINKAGE = 10
 # The share of the explained variance that ``cautious`` adds to the noise.
 _CAUTIOUS_NOISE_SHARE = 0.25
 # Each incomplete sample needs a copy of the loadings. A batch holds about this many values.
-_BATCH_VALUES = 2**19
+_BATCH_VALUES = 2**17
 
 
 class _Posterior(NamedTuple):
