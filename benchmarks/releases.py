@@ -57,7 +57,7 @@ def wide_tables(args):
 
 
 def few_wide_samples(args):
-    """The wide tables that have at least ten times as many features as samples."""
+    """Yield the wide tables that have at least ten times as many features as samples."""
     for params, X, *rest in wide_tables(args):
         if X.shape[1] >= 10 * len(X):
             yield params, X, *rest

@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rieaa._numerics.arrays import Array, Indices, Mask, slices
+from rieaa._numerics.simplex import as_compiled_type
 from rieaa._numerics.tree import Tree
 
 # With this many segments between its knots, the cubics follow an edge to about six digits.
@@ -21,24 +22,14 @@ _SEGMENTS_PER_CHORD = 2
 # Chords cut corners, so they may prefer the wrong one of two edges that part slowly. So this many
 # of the nearest edges are refined.
 _N_REFINED_EDGES = 2
-# Newton's method starts within a chord of the solution, and so needs few iterations.
-_N_NEWTON_ITERATIONS = 4
-# The second derivative is at least this fraction of the squared speed. That keeps a step downhill
-# and bounded for a sample on the inside of a bend.
-_MIN_CURVATURE_FRACTION = 1 / 4
 # The guess at a missing value only settles what the observed values leave open.
 _GUESS_WEIGHT = 1e-9
 # A batch's arrays have about this many entries, to stay in the cache. But batches of fewer samples
-# than this would spend their time in Python.
+# than this would spend their time in Python, or on reading the chords.
 _VALUES_PER_BATCH = 2**16
-_MIN_BATCH_SIZE = 16
+_MIN_BATCH_SIZE = 64
 # Keeps a division defined where an edge has no length, or is clipped in every feature.
 _TINY = 1e-100
-
-# These map a cubic's values at 0, 1, 2 and 3 to its coefficients, and the powers of a position to
-# their derivatives.
-_TO_CUBIC = np.linalg.inv(np.vander(np.arange(4.0), increasing=True))
-_DERIVATIVE = np.diag([1.0, 2.0, 3.0], 1)
 
 
 class TreeProjection:
@@ -60,8 +51,8 @@ class TreeProjection:
         knots = np.stack([decode(tree.weights(np.array(edge), times)) for edge in range(n_edges)])
         # Squared distances lose digits far from the origin, so everything is centred.
         self._centre = knots[:, 0].mean(axis=0)
-        self._knots = knots - self._centre
-        self._limits = limits - self._centre
+        self._knots = as_compiled_type(knots - self._centre)
+        self._limits = as_compiled_type(limits - self._centre)
 
         chord_ends = self._knots[:, ::_SEGMENTS_PER_CHORD].clip(*self._limits)
         starts = np.concatenate(chord_ends[:, :-1])
@@ -70,6 +61,7 @@ class TreeProjection:
         # These are stacked so that two matrix products give every term of the squared distances.
         self._linear_terms = np.vstack([starts, chords]).T
         self._quadratic_terms = np.vstack([starts * starts, starts * chords, chords * chords]).T
+        self._complete_quadratic = self._quadratic_terms.sum(axis=0)
 
     def __call__(self, X: Array, missing: Mask) -> tuple[Indices, Array]:
         """Return each sample's edge, and its time on that edge, from 0 to 1.
@@ -86,7 +78,8 @@ class TreeProjection:
 
     def _project(self, X: Array, missing: Mask) -> tuple[Indices, Array]:
         """Project one batch of centred samples."""
-        value_weights = np.where(missing, _GUESS_WEIGHT, 1.0)
+        X = as_compiled_type(X)
+        value_weights = as_compiled_type(np.where(missing, _GUESS_WEIGHT, 1.0))
         rough_errors, rough_positions = self._search_chords(X, value_weights)
         candidates = rough_errors.argsort(axis=1, kind="stable")[:, :_N_REFINED_EDGES].T
 
@@ -105,7 +98,9 @@ class TreeProjection:
         Also return the positions of those errors. Both have the shape (n_samples, n_edges).
         """
         linear = (value_weights * X) @ self._linear_terms
-        quadratic = value_weights @ self._quadratic_terms
+        quadratic = np.tile(self._complete_quadratic, (len(X), 1))
+        is_incomplete = (value_weights < 1).any(axis=1)
+        quadratic[is_incomplete] = value_weights[is_incomplete] @ self._quadratic_terms
         sample_dot_start, sample_dot_chord = np.split(linear, 2, axis=1)
         start_dot_start, start_dot_chord, chord_dot_chord = np.split(quadratic, 3, axis=1)
 
@@ -129,39 +124,12 @@ class TreeProjection:
 
         Return each sample's least squared error, and its position.
         """
+        from rieaa._numerics.cubics import nearest_positions
+
         first_knots = (positions.astype(np.intp) - 1).clip(0, _N_SEGMENTS - 3)
-        cubics = _TO_CUBIC @ self._knots[edges[:, None], first_knots[:, None] + np.arange(4)]
-        # These are positions on the cubics, from 0 to 3.
-        current = positions - first_knots
-        best = current
-        best_errors = np.full(len(X), np.inf)
-        for _ in range(_N_NEWTON_ITERATIONS):
-            points, velocities, accelerations = _evaluate_cubics(cubics, current)
-            clipped = points.clip(*self._limits)
-            residuals = clipped - X
-            errors = _dot(value_weights * residuals, residuals)
-            best = np.where(errors < best_errors, current, best)
-            best_errors = np.minimum(errors, best_errors)
-
-            # A clipped feature does not change with the position.
-            moving_weights = value_weights * (clipped == points)
-            weighted_residuals = moving_weights * residuals
-            slopes = _dot(weighted_residuals, velocities)
-            squared_speeds = _dot(moving_weights * velocities, velocities)
-            curvatures = squared_speeds + _dot(weighted_residuals, accelerations)
-            curvatures = np.maximum(curvatures, _MIN_CURVATURE_FRACTION * squared_speeds)
-            current = (current - slopes / (curvatures + _TINY)).clip(0, 3)
-        return best_errors, first_knots + best
-
-
-def _evaluate_cubics(cubics: Array, positions: Array) -> Array:
-    """Return the values and the first two derivatives, of shape (3, n_samples, n_features)."""
-    powers = np.vander(positions, 4, increasing=True)
-    first_derivatives = powers @ _DERIVATIVE
-    second_derivatives = first_derivatives @ _DERIVATIVE
-    values = np.stack([powers, first_derivatives, second_derivatives], axis=1) @ cubics
-    return values.transpose(1, 0, 2)
-
-
-def _dot(first: Array, second: Array) -> Array:
-    return np.einsum("nd,nd->n", first, second)
+        on_cubics = positions - first_knots
+        errors = np.empty(len(X))
+        all_knots = self._knots.reshape(-1, X.shape[1])
+        first_rows = edges * (_N_SEGMENTS + 1) + first_knots
+        nearest_positions(all_knots, self._limits, X, value_weights, first_rows, on_cubics, errors)
+        return errors, first_knots + on_cubics

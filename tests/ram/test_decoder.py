@@ -11,7 +11,7 @@ from rieaa.ram import RiemannianArchetypalMapping
 from rieaa.ram._decoder import Encoder
 from rieaa.ram._decoder_kernel import tanh
 from rieaa.ram._objective import make_objective
-from tests.helpers import quick, with_missing
+from tests.helpers import blobs, quick, shared_fit, with_missing
 
 CURVED = [("curved", 6), ("curved", 140)]
 ARMS = ("arms", 6)
@@ -67,6 +67,16 @@ def test_the_encoder_is_the_flow(fitted):
     expected = (hull.flow(X).numpy() - centre) @ np.transpose(vectors)
     found = Encoder(hull.flow, centre, np.array(vectors)).products(X.numpy())
     assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+
+
+def test_a_sample_that_overflows_float32_starts_from_its_exact_relaxed_weights():
+    X, y = blobs()
+    runner = shared_fit(quick(), X, y)._projector().kind.runner
+    samples = torch.tensor(X[:2] * [[1], [1e40]])
+    projection = runner.labelled_projection
+    with runner.running(2):
+        rough, exact = projection._rough_products(samples), projection._latent_products(samples)
+    assert_allclose(rough, exact, rtol=1e-3, atol=1e-3)
 
 
 def test_the_compiled_tanh_is_numpys():
