@@ -7,7 +7,7 @@ over the whole simplex, and the slopes of all weights are needed only once for e
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from rieaa._numerics.vectors import add_multiple, dot, mix
 # This many weights join at once, or half the size of the set if that is more. More would save
 # rounds, but enlarge the set in vain.
 _MIN_JOINING = 6
+# For a plain 0, numba would compile every function that takes it a second time.
+NONE_SOLVED: Any = np.intp(0)
 
 
 class WorkingSet(NamedTuple):
@@ -52,7 +54,7 @@ def minimise(hessian: Array, linears: Array, solutions: Array, work: WorkingSet)
         if size == 0:
             work.members[0] = active_set.best_vertex(hessian, linear)
             size = 1
-        n_solved = 0
+        n_solved = NONE_SOLVED
         while size > n_solved:
             for slot in range(n_solved, size):
                 member = work.members[slot]

@@ -34,7 +34,7 @@ _COINCIDENT_IN_FLOAT64 = 1e-8
 _COINCIDENT_IN_FLOAT32 = 1e-4
 # The step of a finite difference, over the spread of the latent archetypes. A shorter one would be
 # lost in rounding, and a longer one in the flow's curvature.
-_STEP_IN_FLOAT64 = 1e-7
+_STEP_IN_FLOAT64 = 3e-6
 _STEP_IN_FLOAT32 = 2e-3
 # Under a finer tolerance, the rounding of the float32 decoder would show.
 _MIN_DECODER_TOL = 5e-5

@@ -33,7 +33,7 @@ def minimise_models(
         if has_radial_maps(point):
             _set_radial_column(point, hessians, sample, radial_column)
 
-        n_solved = 0
+        n_solved = working_set.NONE_SOLVED
         size = working_set.start_with_supports(work, weights, minimum)
         while size > n_solved:
             for slot in range(n_solved, size):
