@@ -48,6 +48,8 @@ def short_training(monkeypatch):
     """Keep a page's many fits of tables quick. Other tests show what the full training gives."""
     monkeypatch.setattr("rieaa._recipes.defaults._MAX_REFINEMENT_STEPS", 10)
     monkeypatch.setattr("rieaa._recipes.defaults._STRAIGHTENING_STEPS", 100)
+    monkeypatch.setattr("rieaa._recipes.hull_selection._MAX_FOLDS", 1)
+    monkeypatch.setattr("rieaa._recipes.n_archetypes._MAX_FOLDS", 1)
     monkeypatch.setattr("rieaa._recipes.defaults._FINAL_RESTART_FACTOR", 1)
 
 
@@ -187,7 +189,8 @@ def test_the_search_runs_on_dask(run_page, monkeypatch):
     from distributed import Client
 
     # A worker in this process starts at once. The tests of the back ends use real processes.
-    local = partial(Client, n_workers=1, processes=False, dashboard_address=None, host="127.0.0.1")
+    address = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    local = partial(Client, n_workers=1, processes=False, **address)
     monkeypatch.setattr("distributed.Client", local)
     variables, _ = run_page("docs/large_data.md")
     assert variables["weights"].shape == (400, 4)
