@@ -39,8 +39,9 @@ def opened(path, way):
 def test_a_stored_model_opens_whole_and_can_be_stored_again(path, way, tmp_path):
     model, flow = opened(path, way)
     assert clone(model).get_params().keys() == type(model)().get_params().keys()
-    model.save(tmp_path / "again")
-    twins = model, rieaa.load(tmp_path / "again", flow=flow), pickle.loads(pickle.dumps(model))
+    # Whatever either way of storing loses is missing after both.
+    pickle.loads(pickle.dumps(model)).save(tmp_path / "again")
+    twins = model, rieaa.load(tmp_path / "again", flow=flow)
     expected = dict(np.load(path.with_suffix(".npz")))
     X = expected.pop("X")
     if hasattr(model, "feature_names_in_"):

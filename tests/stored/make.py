@@ -28,6 +28,7 @@ MODULES = [
     "ram",
 ]
 IMAGE = {"image_shape": (2, 2, 2), "flow_steps": 1, "n_scales": 2}
+SMALL_SERIES_FLOW = {"flow_steps": 1, "n_scales": 2}
 KINDS = {
     "flat": {"hull": "flat", "use_labels": False},
     "curved": {"hull": "curved", "use_labels": False},
@@ -45,8 +46,11 @@ KINDS = {
     "own_flow": {"flow": Shear()},
     "deformed": {"image_shape": (13, 12), "use_labels": False},
     "class_weight": {"class_weight": {0: 1, 1: 5, 2: 0.5}},
+    "series": {"series_shape": (2, -1), "use_labels": False, **SMALL_SERIES_FLOW},
+    "labelled_series": {"series_shape": 16, **SMALL_SERIES_FLOW},
 }
 WIDTHS = {"convolutions": 25, "wide": 310, "channels_last": 75, "deformed": 156}
+WIDTHS |= {"series": 26, "labelled_series": 16}
 COUNTS = {"arms": 3, "forks": 4}
 
 
