@@ -12,7 +12,7 @@ $(INSTALLED): setup.cfg requirements-dev.txt
 	touch $@
 
 demo: $(INSTALLED)
-	MPLBACKEND=Agg $(BIN)/python docs/examples/plot_digits.py demo.png
+	MPLBACKEND=Agg $(BIN)/python docs/examples/images_and_series/demo_digits.py
 
 quick: $(INSTALLED)
 	$(MAKE) -j2 lint pytest SELECTION='-m "not slow"'
