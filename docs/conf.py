@@ -47,7 +47,7 @@ sphinx_gallery_conf = {
         "examples/images_and_series",
         "examples/paper",
     ],
-    # Each topic's simplest example comes first. "*" stands for any that is not listed.
+    # The example to read first in each topic. "*" stands for the others.
     "within_subsection_order": ExplicitOrder(
         ["plot_segmentation.py", "plot_n_archetypes.py", "plot_paper_model.py", "*"]
     ),

@@ -1,4 +1,4 @@
-"""Synthetic data whose true structure is known."""
+"""Generate synthetic data whose true structure is known."""
 
 from __future__ import annotations
 
@@ -46,7 +46,9 @@ class _River(Flow):
 
 
 def make_river_cross(n_samples: int = 1000, *, random_state: _RandomStateLike = None) -> Bunch:
-    """Draw from the paper's two-dimensional deformed star (Section 3.1, Eq. 10).
+    """Generate two winding bands that cross in the plane, with their true geometry.
+
+    This is the "river cross" of Diepeveen and Needell, arXiv:2605.24113 (Section 3.1, Eq. 10).
 
     Parameters
     ----------
@@ -58,8 +60,11 @@ def make_river_cross(n_samples: int = 1000, *, random_state: _RandomStateLike = 
     Returns
     -------
     Bunch
-        ``data`` of shape (n_samples, 2), the four ``archetypes``, and the true
-        ``geometry``, a :class:`~rieaa.geometry.PullbackGeometry` in float64.
+        An object with these attributes:
+
+        - ``data``, the samples, of shape (n_samples, 2).
+        - ``archetypes``, one point far out on each of the four arms.
+        - ``geometry``, the true :class:`~rieaa.geometry.PullbackGeometry`, in float64.
     """
     check_scalar(n_samples, "n_samples", Integral, min_val=1)
     rng = check_random_state(random_state)
@@ -101,7 +106,9 @@ def _draw_on_boundary(star: Star, n_samples: int, rng: np.random.RandomState) ->
 def make_tree(
     n_samples: int = 2000, *, noise: float = 0.05, random_state: _RandomStateLike = None
 ) -> Bunch:
-    """Draw the paper's tree: four straight arms in three dimensions.
+    """Generate samples along four straight arms that meet at the origin, in three dimensions.
+
+    This is the tree of Diepeveen and Needell, arXiv:2605.24113.
 
     Parameters
     ----------
@@ -115,8 +122,17 @@ def make_tree(
     Returns
     -------
     Bunch
-        ``data``, the ``clean`` samples before noise, each sample's arm as ``target``, the arms'
-        tips as ``archetypes``, and a ``skeleton`` of 500 noise-free points per arm.
+        An object with these attributes:
+
+        - ``data``, the samples, of shape (n_samples, 3).
+        - ``clean``, the same samples before the noise was added.
+        - ``target``, the number of each sample's arm.
+        - ``archetypes``, the tips of the arms.
+        - ``skeleton``, 500 noise-free points along each arm.
+
+    See Also
+    --------
+    make_curved_tree : Any number of bent arms, in any number of dimensions.
     """
     tips = np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
     bows = np.zeros_like(tips)
@@ -132,9 +148,9 @@ def make_curved_tree(
     noise: float = 0.05,
     random_state: _RandomStateLike = None,
 ) -> Bunch:
-    """Draw a tree whose arms bend, in any number of dimensions.
+    """Generate samples along bent arms that meet at a root, in any number of dimensions.
 
-    The tips are the vertices of a regular simplex, at distance 2 from the root. Each arm is
+    The tips are equally far from each other, and lie at a distance of 2 from the root. Each arm is
     a parabola that bows out in its own random direction.
 
     Parameters
@@ -156,7 +172,17 @@ def make_curved_tree(
     Returns
     -------
     Bunch
-        The same fields as :func:`make_tree`.
+        An object with these attributes:
+
+        - ``data``, the samples, of shape (n_samples, n_features).
+        - ``clean``, the same samples before the noise was added.
+        - ``target``, the number of each sample's arm.
+        - ``archetypes``, the tips of the arms.
+        - ``skeleton``, 500 noise-free points along each arm.
+
+    See Also
+    --------
+    make_tree : Four straight arms in three dimensions.
     """
     check_scalar(n_arms, "n_arms", Integral, min_val=2)
     check_scalar(n_features, "n_features", Integral, min_val=n_arms)
@@ -208,7 +234,7 @@ def make_moving_peaks(
     noise: float = 0.01,
     random_state: _RandomStateLike = None,
 ) -> Bunch:
-    """Draw series of Gaussian peaks that differ in place and height.
+    """Generate series of Gaussian peaks that differ in place and height.
 
     The time from 0 to 1 is cut into one part for each peak. A peak lies anywhere in the middle half
     of its part, and has a height between 0.5 and 1.5.
@@ -231,8 +257,12 @@ def make_moving_peaks(
     Returns
     -------
     Bunch
-        ``data`` of shape (n_samples, n_timepoints), the ``times`` of its points, the ``places`` and
-        the ``heights`` of the peaks, each of shape (n_samples, n_peaks), and their ``width``.
+        An object with these attributes:
+
+        - ``data``, the series, of shape (n_samples, n_timepoints).
+        - ``times``, the time of each point, from 0 to 1.
+        - ``places`` and ``heights``, those of the peaks, each of shape (n_samples, n_peaks).
+        - ``width``, as it was given.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""Euclidean geometry, pulled back through a diffeomorphism (Sections 2 and 3.3).
+"""Distances, shortest paths and means in a curved space (Sections 2 and 3.3).
 
 Sections and equations are those of Diepeveen and Needell, arXiv:2605.24113.
 """
@@ -25,16 +25,27 @@ _MIN_PIECES = 64
 
 
 class PullbackGeometry(nn.Module):
-    """The geometry in which a diffeomorphism φ is an isometry onto Euclidean space (Section 2).
+    """The geometry in which distances are measured after an invertible map φ.
 
-    Points and tangent vectors are tensors of shape (..., n_features), and leading axes
-    broadcast. The iso variants follow the same curves, but measure them by their Euclidean arc
-    length. Gradients do not pass through those lengths.
+    A smooth map with a smooth inverse is called a diffeomorphism. Measuring Euclidean distances
+    after it defines its *pullback metric*. The shortest paths of that metric, its *geodesics*, are
+    the curves that φ makes straight. A fitted estimator's ``geometry_`` is an object of this class.
+
+    Points and tangent vectors are tensors of shape (..., n_features), and leading axes broadcast.
+    The methods whose names start with ``iso`` follow the same curves, but measure them by their
+    Euclidean length in the space of the data. Gradients do not pass through those lengths.
+
+    Sections and equations are those of Diepeveen and Needell, arXiv:2605.24113.
 
     Parameters
     ----------
     diffeomorphism : torch.nn.Module
-        φ, with ``forward`` and ``inverse`` on tensors of shape (n_samples, n_features).
+        The map φ. It needs ``forward`` and ``inverse`` methods, on tensors of shape
+        (n_samples, n_features).
+
+    See Also
+    --------
+    rieaa.ram.RiemannianArchetypalMapping : Mix archetypes under this geometry.
 
     Examples
     --------
@@ -53,7 +64,7 @@ class PullbackGeometry(nn.Module):
         self.diffeomorphism: Any = diffeomorphism
 
     def distance(self, x: Tensor, y: Tensor) -> Tensor:
-        """Return ‖φ(x) − φ(y)‖ (Section 2, Eq. 2).
+        """Return the distance after the map, ‖φ(x) − φ(y)‖ (Section 2, Eq. 2).
 
         Parameters
         ----------
@@ -143,7 +154,9 @@ class PullbackGeometry(nn.Module):
         return _differential(self._from_chart, self._to_chart(end_point), pushed)
 
     def barycentre(self, points: Tensor, weights: Tensor | None = None) -> Tensor:
-        """Minimise the weighted sum of squared distances to some points (Section 2, Eq. 7).
+        """Return the weighted mean of some points under this geometry (Section 2, Eq. 7).
+
+        It is the point with the least weighted sum of squared distances to them.
 
         Parameters
         ----------
@@ -155,7 +168,7 @@ class PullbackGeometry(nn.Module):
         Returns
         -------
         Tensor of shape (..., n_features)
-            The minimiser.
+            The mean.
         """
         if weights is None:
             weights = points.new_ones(len(points))
@@ -184,7 +197,7 @@ class PullbackGeometry(nn.Module):
         return as_tensor(lengths, x).reshape(x.shape[:-1])
 
     def iso_log(self, base_point: Tensor, point: Tensor, *, tol: float = 1e-4) -> Tensor:
-        """Return the log, rescaled to the Euclidean length of its geodesic (Section 4.3, Eq. 32).
+        """Return :meth:`log`, scaled to its geodesic's Euclidean length (Section 4.3, Eq. 32).
 
         Parameters
         ----------
@@ -212,7 +225,7 @@ class PullbackGeometry(nn.Module):
         x, y : Tensor of shape (..., n_features)
             The two ends.
         t : float or Tensor of shape (n_times,)
-            Shares of the length, in [0, 1].
+            Fractions of the geodesic's Euclidean length, from 0 at x to 1 at y.
         tol : float, default=1e-4
             The relative error aimed at in the length.
 

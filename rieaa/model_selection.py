@@ -1,4 +1,4 @@
-"""Choose the number of archetypes."""
+"""Choose the number of archetypes with ``GridSearchCV``, or with another search."""
 
 from __future__ import annotations
 
@@ -30,13 +30,16 @@ _MIN_BEND = 1e-9
 
 
 def hull_likelihood(estimator: BaseEstimator, X: ArrayLike, y: ArrayLike | None = None) -> float:
-    """Score a fit by the likelihood of the samples under its hull. Pass it as ``scoring``.
+    """Score how well the hull describes held-out samples. Pass it as ``scoring`` in a search.
 
-    A sample is modelled as a random point of the hull plus Gaussian noise. There is a penalty for
-    a non-linear hull, and one for each archetype that is not separated from the others by more
-    than the noise. So unlike ``score``, this stops rising once the true archetypes are found. It
-    can compare numbers of archetypes and hulls on the same samples, but not different
-    preprocessing.
+    The hull is the set of all mixtures of the archetypes. Each sample is modelled as a random point
+    of it plus Gaussian noise, so the score falls if the hull misses samples, and also if it spreads
+    over empty space. There is a penalty for a non-linear hull, and one for each archetype that is
+    not separated from the others by more than the noise. So unlike the estimator's ``score``, this
+    stops rising once there are enough archetypes.
+
+    It can compare numbers of archetypes, and hulls. It cannot compare different preprocessing,
+    because that changes the samples that are scored.
 
     Parameters
     ----------
@@ -51,7 +54,12 @@ def hull_likelihood(estimator: BaseEstimator, X: ArrayLike, y: ArrayLike | None 
     Returns
     -------
     float
-        The mean log-likelihood per sample, in nats, minus the penalties.
+        The mean log-likelihood per sample, minus the penalties. Higher is better.
+
+    See Also
+    --------
+    elbow : Choose from a score that keeps rising instead.
+    rieaa.plot.search : Draw the scores of a search.
 
     Examples
     --------
@@ -93,14 +101,14 @@ def hull_likelihood(estimator: BaseEstimator, X: ArrayLike, y: ArrayLike | None 
 def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:
     """Pick the ``n_archetypes`` beyond which the score hardly improves. Pass it as ``refit``.
 
-    Prefer :func:`hull_likelihood`, which finds the true number more often. This rule is for a
-    score that keeps rising as archetypes are added, as explained variance does. It plots the
-    logarithm of the error against the number of archetypes, and picks the point that lies furthest
-    below the straight line from the first point to the last. The grid should therefore reach past
-    the number that you expect on both sides.
+    This rule is for a score that keeps rising as archetypes are added, as explained variance does.
+    Prefer :func:`hull_likelihood`, which finds the true number more often.
 
-    A curved hull can come near all samples of a tree with too few archetypes. So if the error
-    levels off further on, and is about as low there, the number at which it levels off is taken.
+    The rule looks at the logarithm of the error against the number of archetypes, and picks the
+    point that lies furthest below the straight line from the first point to the last. So the grid
+    should reach past the number that you expect on both sides. If the error levels off at a larger
+    number, and is not clearly higher there, that number is taken instead. This is because a curved
+    hull can come near all samples of a tree with too few archetypes.
 
     Parameters
     ----------
@@ -114,7 +122,12 @@ def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:
     Returns
     -------
     int
-        The index of the chosen candidate.
+        The index of the chosen candidate in ``cv_results``.
+
+    See Also
+    --------
+    hull_likelihood : A scorer that peaks at the right number.
+    rieaa.plot.search : Draw the scores of a search.
 
     Examples
     --------

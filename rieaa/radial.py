@@ -54,24 +54,33 @@ def polar(z: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Star(nn.Module):
-    """The soft union of branches, each the soft intersection of two ellipsoids (Section 5).
+    """A star-shaped region around the origin, made of ellipsoids.
 
-    A branch's ellipsoids share a main axis and everything across it. Across the axis
-    their inverse matrix is ``I / floor − SᵀS``, where S has one row for each eigenvalue
-    above the floor. So no matrix of shape (n_features, n_features) is held.
+    Calling it on directions returns how far it reaches in each. The star is a smoothed union of
+    branches. Each branch is the smoothed intersection of two ellipsoids, of which one is centred on
+    the origin and the other is off-centre. See Section 5 of Diepeveen and Needell,
+    arXiv:2605.24113. After a fit with a star, it is ``geometry_.diffeomorphism.radial.star``.
+
+    A branch's two ellipsoids have the same main axis, and the same shape across it. Across the axis
+    their inverse matrix is ``I / floor − SᵀS``, where S has one row for each eigenvalue above the
+    floor. So no matrix of shape (n_features, n_features) is stored.
 
     Parameters
     ----------
     axes : Tensor of shape (n_branches, n_features)
         Unit vectors along the branches.
     offsets : Tensor of shape (n_branches,)
-        How far along its axis each off-centre ellipsoid sits.
+        The distance of each off-centre ellipsoid's centre from the origin, along its axis.
     off_centre_lengths, centred_lengths : Tensor of shape (n_branches,)
-        The eigenvalue of each ellipsoid along the axis.
+        The eigenvalue of each ellipsoid along the axis, which is its squared half-length.
     across : Tensor of shape (n_branches, rank, n_features)
         The matrices S.
     floors : Tensor of shape (n_branches,)
         The eigenvalue of all remaining directions.
+
+    See Also
+    --------
+    RadialMaps : The maps that a star defines.
     """
 
     axes: Tensor
@@ -169,14 +178,23 @@ class Star(nn.Module):
 
 
 class RadialMaps(nn.Module):
-    """C∘B, which moves each point along its ray from the origin (Section 3.2).
+    """The maps B and C, which move each latent point along its ray from the origin.
+
+    B(z) = z / ρ(z/‖z‖) turns the star into a ball, where ρ says how far the star reaches in each
+    direction. C then shrinks each distance s from the origin to ν(s) = log(a·s + 1). See Section
+    3.2 of Diepeveen and Needell, arXiv:2605.24113.
 
     Parameters
     ----------
     star : Star or None
-        The radial function of B(z) = z / ρ(z/‖z‖). None is the round star, ρ = 1.
+        The radial function ρ. None stands for ρ = 1, which switches B off.
     contraction : float
-        The a of ν(s) = log(a·s + 1). Zero stands for ν(s) = s, which switches C off.
+        The number a. A larger one draws geodesics further towards the origin, and 0 switches C off.
+
+    See Also
+    --------
+    Star : The radial function.
+    StarChart : These maps after a normalising flow.
     """
 
     def __init__(self, star: Star | None, contraction: float) -> None:
@@ -269,7 +287,11 @@ class RadialMaps(nn.Module):
 
 
 class StarChart(nn.Module):
-    """The diffeomorphism φ: a normalising flow followed by the radial maps (Section 3.2).
+    """The paper's whole map φ = C∘B∘A: a normalising flow, and then the radial maps.
+
+    A fitted estimator's ``geometry_.diffeomorphism`` is an object of this class, and its arguments
+    are kept as the attributes ``flow`` and ``radial``. See Section 3.2 of Diepeveen and Needell,
+    arXiv:2605.24113.
 
     Parameters
     ----------
@@ -277,6 +299,10 @@ class StarChart(nn.Module):
         The flow A, with ``forward`` and ``inverse``.
     radial : RadialMaps
         The maps B and C.
+
+    See Also
+    --------
+    rieaa.geometry.PullbackGeometry : The distances and paths that this map defines.
     """
 
     def __init__(self, flow: nn.Module, radial: RadialMaps) -> None:

@@ -57,7 +57,10 @@ _MAX_DEPTH_RATIO = 3
 
 
 class DataWarning(UserWarning):
-    """A warning about the data. One filter on this class silences them all."""
+    """A warning that the data may not be what you meant, such as unscaled features or outliers.
+
+    To silence all of them, call ``warnings.simplefilter("ignore", rieaa.DataWarning)``.
+    """
 
 
 class _FewRowsWarning(DataWarning, ConvergenceWarning):

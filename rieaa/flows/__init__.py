@@ -1,8 +1,8 @@
-"""Normalising flows whose Jacobian determinant is the same at every point.
+"""Normalising flows: invertible networks whose Jacobian determinant is the same at every point.
 
-A flow is any :class:`torch.nn.Module` with ``forward`` and ``inverse`` methods on
-tensors of shape (n_samples, n_features). It may offer ``log_abs_det()``, the constant
-log-determinant. Without that method, autograd supplies it.
+The estimator's ``flow`` may be any :class:`torch.nn.Module` of that kind. It needs ``forward`` and
+``inverse`` methods on tensors of shape (n_samples, n_features). It may also have a method
+``log_abs_det()`` that returns the log-determinant, which autograd computes otherwise.
 """
 
 from rieaa.flows._base import Flow

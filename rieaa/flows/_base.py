@@ -20,7 +20,16 @@ _MAX_UNDAMPED_CHANNELS = 16
 
 
 class Flow(nn.Module):
-    """Base class of normalising flows: invertible maps with a constant Jacobian determinant."""
+    """Base class of normalising flows: invertible maps with a constant Jacobian determinant.
+
+    A subclass defines ``forward``, which maps samples to latent space, and ``inverse``. If it
+    changes volumes, it must also define ``log_abs_det``.
+
+    See Also
+    --------
+    mlp_flow : The built-in flow for tables.
+    multiscale_flow : The paper's flow for images.
+    """
 
     def inverse(self, z: Tensor) -> Tensor:
         """Undo ``forward``.

@@ -127,13 +127,16 @@ def multiscale_flow(
     width: int = 64,
     noise: float = 0.0,
 ) -> Flow:
-    """Build the paper's normalising flow for images (Appendix D.1).
+    """Build the paper's convolutional normalising flow for images, untrained.
+
+    See Appendix D.1 of Diepeveen and Needell, arXiv:2605.24113.
 
     Parameters
     ----------
     X : Tensor of shape (n_samples, n_features)
-        Flattened images in float32, on the CPU. A random batch of them sets the ActNorm layers.
-        Do not subtract their mean image: a convolution could then not tell ink from background.
+        Flattened images in float32, on the CPU. A random batch of them initialises the scales and
+        offsets (ActNorm). Do not subtract their mean image, because a convolution could then not
+        tell ink from background.
     image_shape : (H, W), (C, H, W) or (H, W, C)
         How to fold the features into an image.
     generator : torch.Generator
@@ -151,6 +154,10 @@ def multiscale_flow(
     -------
     Flow
         The untrained flow.
+
+    See Also
+    --------
+    mlp_flow : A flow for tables.
     """
     image = image_shape if isinstance(image_shape, Grid) else Grid.of_images(image_shape)
 

@@ -131,7 +131,10 @@ def mlp_flow(
     width: int = 64,
     noise: float = 0.0,
 ) -> Flow:
-    """Build a normalising flow for tables, which starts by whitening the samples.
+    """Build an untrained normalising flow for tables, as ``flow="mlp"`` does.
+
+    The flow whitens the leading principal components of X, and then applies additive couplings.
+    Each coupling shifts half of the coordinates by a small neural network of the other half.
 
     Parameters
     ----------
@@ -150,6 +153,10 @@ def mlp_flow(
     -------
     Flow
         The untrained flow.
+
+    See Also
+    --------
+    multiscale_flow : A convolutional flow for images.
     """
     principal = principal_components(as_array(X), _MAX_DIRECTIONS)
     directions = torch.from_numpy(principal.components)

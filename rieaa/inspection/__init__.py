@@ -1,7 +1,8 @@
-"""What the archetypes are, why a sample got its class, and how far to trust the answers.
+"""Describe the archetypes, explain predictions, and check how far to trust them.
 
-Each function takes a fitted model, a Pipeline that holds one, or a fitted search over either,
-together with the data in the form that this object accepts.
+Each function takes a fitted model, a Pipeline that holds one, or a fitted search over either. Pass
+the data as you would pass them to that object, before any preprocessing. The answers are then in
+your own columns and units.
 """
 
 from rieaa.inspection._description import Description, archetype_table, describe_archetypes

@@ -27,7 +27,10 @@ _N_NEAREST_IN_TABLE = 3
 
 @dataclass(frozen=True)
 class Description(Result):
-    """One archetype in plain terms. Each dictionary lists its strongest entry first."""
+    """One archetype in plain terms, as :func:`describe_archetypes` returns it.
+
+    Each dictionary lists its strongest entry first.
+    """
 
     label: Any
     """The archetype's name if it was given one, and otherwise its class or its number."""
@@ -67,7 +70,10 @@ def describe_archetypes(
     n_features: int = 5,
     names: Sequence[Hashable] | None = None,
 ) -> list[Description]:
-    """Describe each archetype by its sources, its nearest samples and its most unusual features.
+    """List the features that set each archetype apart, and the samples that are most like it.
+
+    This suits data with too many features for :func:`archetype_table`. It also lists each
+    archetype's sources, which are the training samples that it is a mixture of.
 
     Parameters
     ----------
@@ -85,6 +91,11 @@ def describe_archetypes(
     -------
     list of Description
         One for each archetype.
+
+    See Also
+    --------
+    archetype_table : All features of all archetypes, in one table.
+    rieaa.plot.archetype_profiles : The most unusual features, as a picture.
 
     Examples
     --------
@@ -134,17 +145,7 @@ def _largest_first(row: sparse.csr_array) -> dict[int, float]:
 def archetype_table(
     model: BaseEstimator, X: ArrayLike, *, names: Sequence[Hashable] | None = None
 ) -> pandas.DataFrame:
-    """Describe each archetype in the columns of X, as a row of a pandas DataFrame.
-
-    ``share`` is the archetype's mean weight over the samples of X, and ``class`` is its class if
-    the fit had labels. The columns of X follow in their own units, rounded for reading. Last come
-    the index labels of its three ``nearest rows``. If X has a column with one of those three
-    names, the added column gets the prefix "archetype's".
-
-    Where the steps before the estimator can be inverted, numerically if need be, a value is the
-    archetype itself, mapped back. Every other value is mixed from the archetype's source samples.
-    A categorical column has their most common level, which is printed with its share. A value that
-    rests mostly on imputed cells is printed with the note "imputed".
+    """Return a table of the archetypes, in the columns and units of X.
 
     Parameters
     ----------
@@ -159,7 +160,16 @@ def archetype_table(
     Returns
     -------
     pandas.DataFrame
-        One row for each archetype.
+        One row for each archetype, with these columns:
+
+        - ``share``, its mean weight over the samples of X.
+        - ``class``, if the model was fitted with labels.
+        - Each column of X, rounded for reading. A categorical column holds the archetype's most
+          common level, which is printed with its share.
+        - ``nearest rows``, the index labels of the three samples that are nearest to it.
+
+        If X already has a column with one of these names, the added one gets the prefix
+        "archetype's".
 
     Warns
     -----
@@ -169,7 +179,17 @@ def archetype_table(
 
     See Also
     --------
-    segment_table : The samples that each archetype leads.
+    segment_table : The typical samples around each archetype.
+    describe_archetypes : Only the features that set each archetype apart.
+    rieaa.plot.archetype_profiles : The same values, as a picture.
+
+    Notes
+    -----
+    If the steps before the estimator can be inverted, numerically if need be, a value is the
+    archetype itself, mapped back. Otherwise it is mixed from the archetype's sources, which are the
+    training samples that it is a mixture of. That applies to categories, to dropped columns, and
+    behind steps that lose information. A value is printed with the note "imputed" if it comes
+    mostly from missing values that were filled in.
 
     Examples
     --------

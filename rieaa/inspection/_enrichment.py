@@ -37,13 +37,16 @@ _TILTS = np.concatenate([[0], _POSITIVE_TILTS, -_POSITIVE_TILTS])
 
 @dataclass(frozen=True)
 class Enrichment:
-    """How each external variable is associated with the weight of each archetype."""
+    """How each variable goes with each archetype, as :func:`enrichment` returns it.
+
+    Printing it lists the variables that are significantly higher towards each archetype.
+    """
 
     variables: list[str]
     """The names of the variables. A categorical one has an entry "name=level" for each level."""
     effects: Array
-    """Spearman's correlations, of shape (n_archetypes, n_variables). A variable with a positive
-    one rises towards the archetype."""
+    """Spearman's correlation of each variable with the weight on each archetype, of shape
+    (n_archetypes, n_variables). If it is positive, the variable rises towards the archetype."""
     p_values: Array
     """Their two-sided p-values, adjusted for all the tests by the method of Benjamini and
     Yekutieli."""
@@ -122,16 +125,18 @@ def enrichment(
     *,
     names: Sequence[Hashable] | None = None,
 ) -> Enrichment:
-    """Test each external variable against the weight of each archetype.
+    """Test which other variables, such as an outcome or an age, go with each archetype.
+
+    Each variable is tested against each archetype in two ways:
+
+    - The samples nearest the archetype are compared with all others. They are those with over half
+      of their weight on it, but at least five samples, and at most a tenth of all. This finds what
+      sets even a rare extreme apart.
+    - The variable is correlated with the weight on the archetype, over all samples.
 
     Numbers, dates and durations are compared by their ranks. Each level of a categorical variable
-    is compared with the other levels. A sample for which a variable is missing is left out of that
-    variable's tests.
-
-    There are two tests. One correlates the variable with the weight over all samples, which can
-    miss what sets a rare extreme apart. The other compares the samples nearest each archetype with
-    the rest. They are those that give it over half of their weight, but at least five, and at most
-    a tenth of all samples.
+    is compared with the other levels. A sample is left out of the tests of a variable that it
+    lacks. The p-values are adjusted for the number of tests.
 
     Parameters
     ----------
@@ -149,6 +154,11 @@ def enrichment(
     -------
     Enrichment
         The effects and their p-values.
+
+    See Also
+    --------
+    segment_table : The mean of each variable in each segment.
+    rieaa.plot.enrichment : Draw the result.
 
     Examples
     --------

@@ -29,7 +29,10 @@ _N_PRINTED_COLUMNS = 5
 
 @dataclass(frozen=True)
 class Explanation:
-    """One sample's class, with its reasons. Each dictionary lists its strongest entry first."""
+    """The reasons for one sample's class, as :func:`explain` returns them.
+
+    Each dictionary lists its strongest entry first.
+    """
 
     label: Any
     """The class that is explained. Without labels it is an archetype."""
@@ -75,12 +78,14 @@ def explain(
 ) -> Explanation:
     """Say which archetypes make up one sample, and which of its columns decide its class.
 
-    A column's effect is an estimate of its Shapley value. That is the change in the probability
-    when the sample's own value replaces that of another sample, averaged over samples of X and
-    over mixtures of the two in the other columns. So the effects add up to about
-    ``probability - baseline``. They are measured through the whole Pipeline, and a categorical
-    column counts as one. If there are more than 80 columns, a quick screening picks the 80 that
-    matter most, and only those are measured and listed.
+    A column's effect says how far the sample's value there moves the probability of the class,
+    compared with the values that the samples of X have. The effects are estimates of Shapley
+    values, so they add up to about the difference between this sample's probability and the
+    average one. They describe the model, and not causes in the world.
+
+    The effects are measured through the whole Pipeline, and a categorical column counts as one. If
+    there are more than 80 columns, a quick screening picks the 80 that matter most, and only those
+    are measured and listed.
 
     Parameters
     ----------
@@ -99,6 +104,12 @@ def explain(
     -------
     Explanation
         The class, the archetypes and the effects.
+
+    See Also
+    --------
+    rieaa.plot.explanation : Draw the result.
+    rieaa.plot.class_weights : Draw the sample beside the archetypes that it is mixed from.
+    sklearn.inspection.permutation_importance : The importance of each column over all samples.
 
     Examples
     --------

@@ -25,9 +25,10 @@ _ROUNDING = 1e-12
 def pseudotime(
     model: BaseEstimator, X: UserData, root: UserData, *, names: Sequence[Hashable] | None = None
 ) -> pandas.DataFrame:
-    """Say how far along its branch each sample is, counted from an archetype or a sample.
+    """Order the samples along the branches of the data, starting from a root.
 
-    This is the arc length of the geodesic (Section 3.3, Eq. 19) to the sample's projection.
+    A sample's pseudotime is the length of the model's path from the root to the sample's
+    projection onto the hull. It is often used to order cells by how far they have developed.
 
     Parameters
     ----------
@@ -37,9 +38,9 @@ def pseudotime(
     X : DataFrame or array-like of shape (n_samples, n_features)
         The samples.
     root : int, name or sample
-        Where time starts. It is an archetype, by its number or by one of ``names``, or the
-        projection of a sample. That is given in the columns of X, as a Series, a dict, an array or
-        a table of one row. A document is given as a list of one.
+        Where time starts. Give an archetype by its number, or by one of ``names``. Or give a sample
+        in the columns of X, as a Series, a dict, an array or a table of one row. If X is a list of
+        texts, give a list of one text.
     names : sequence, optional
         A name for each archetype.
 
@@ -56,6 +57,10 @@ def pseudotime(
     UserWarning
         If the hull is not arms, and has more than two archetypes. Its geodesics then cut across the
         path that the samples follow, so the order can be poor.
+
+    See Also
+    --------
+    rieaa.plot.hull : Draw the paths along which it is measured.
 
     Examples
     --------

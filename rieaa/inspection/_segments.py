@@ -32,14 +32,10 @@ def segment_table(
     *,
     names: Sequence[Hashable] | None = None,
 ) -> pandas.DataFrame:
-    """Say how many samples each archetype leads, what they are like, and how they fare.
+    """Group the samples by their strongest archetype, and summarise each group.
 
-    A sample belongs to the segment of the archetype that has its largest weight. While
-    :func:`archetype_table` describes the extremes, this describes their typical members.
-
-    The cells hold unrounded values. Printing rounds them, writes rates as percentages, and adds
-    each level's share. It marks a segment as "very few" if it has at most five samples, or under a
-    twentieth of an equal share. It marks a value as "mostly missing" if most members lack it.
+    A sample belongs to the *segment* of the archetype on which it has the largest weight. While
+    :func:`archetype_table` describes the extremes, this describes the segments' typical members.
 
     Parameters
     ----------
@@ -48,18 +44,23 @@ def segment_table(
     X : DataFrame or array-like of shape (n_samples, n_features)
         The samples to divide into segments. They need not be the training samples.
     outcomes : DataFrame, dict, Series or array, optional
-        One or more variables, with a value for each sample of X, in the same order.
+        Variables to average in each segment, such as whether a customer left. Each has a value for
+        every sample of X, in the same order.
     names : sequence, optional
         A name for each archetype.
 
     Returns
     -------
     pandas.DataFrame
-        One row for each archetype. ``size`` is the number of its members, and ``fraction`` is their
-        share of X. Each column of X follows with their median, or with their most common level if
-        it is categorical or boolean. Last comes the mean of each outcome, which for a boolean is a
-        rate. A categorical outcome has the rate of each level, in a column "name=level". Missing
-        values are left out, and a segment without any observed one has NaN.
+        One row for each archetype's segment, with these columns:
+
+        - ``size``, the number of its members, and ``fraction``, their share of all samples.
+        - Each column of X, with the members' median. A categorical or boolean column has their most
+          common level.
+        - Each outcome, with the members' mean, which for a boolean is a rate. A categorical outcome
+          has the rate of each level, in a column "name=level".
+
+        Missing values are left out, and a cell is NaN if no member has a value.
 
         If X has a column "size" or "fraction", the added one gets the prefix "archetype's". An
         outcome whose name is taken gets the prefix "mean".
@@ -68,6 +69,13 @@ def segment_table(
     --------
     archetype_table : The archetypes themselves, in the same columns.
     enrichment : Whether an outcome differs between the archetypes by more than chance.
+    rieaa.plot.stacked_weights : How clearly the samples belong to their segments.
+
+    Notes
+    -----
+    The cells hold unrounded values. Printing rounds them, writes rates as percentages, and adds
+    each level's share. It marks a value as "mostly missing" if most members lack it. It marks a
+    segment as "very few" if it has at most five samples, or under a twentieth of the mean size.
 
     Examples
     --------

@@ -34,14 +34,14 @@ _PERMUTATIONS_PER_UPDATE = 20
 
 @dataclass(frozen=True)
 class Significance:
-    """How well a simplex fits the samples, compared with how well it fits permuted ones."""
+    """The test of whether the data have corners, as :func:`significance` returns it."""
 
     p_value: float
-    """The probability of so small an error in a cloud without corners."""
+    """The probability that a cloud without corners would be fitted this well."""
     error: float
     """The share of the principal components' variance that lies outside the best simplex."""
     shuffled_errors: Array
-    """The same for each permutation, of the kind that gave the larger p-value."""
+    """The same share for each randomised copy, of the kind that gave the larger p-value."""
 
     def __str__(self) -> str:
         verdict = "better" if self.p_value < SIGNIFICANCE_LEVEL else "no better"
@@ -65,16 +65,11 @@ def significance(
     random_state: int | np.random.RandomState | None = None,
     verbose: bool = True,
 ) -> Significance:
-    """Test whether a simplex fits the samples better than it fits a cloud without corners.
+    """Test whether the data have corners, as mixtures of a few archetypes would.
 
-    For k archetypes, the test takes the leading k − 1 principal components of up to 2,000 distinct
-    samples, and scales them to equal variance. It fits a flat hull to them, whatever the model's
-    hull is. The error is compared with those after two kinds of permutation, and the larger
-    p-value is returned:
-
-    - Shuffling each component on its own keeps its skew and its tails.
-    - Rotating each sample about the mean, to a random direction, keeps tails that the components
-      share, as in an elliptical cloud.
+    A fit returns archetypes even for a round cloud of samples. A small p-value says that a simplex,
+    such as a triangle for three archetypes, fits the samples better than it fits such a cloud. With
+    a large p-value the archetypes can still summarise the data, but they are not distinct types.
 
     Parameters
     ----------
@@ -83,8 +78,8 @@ def significance(
     X : array-like of shape (n_samples, n_features)
         The samples.
     sample_weight : array-like of shape (n_samples,), optional
-        The weights that the model was fitted with. A permutation needs samples that count alike, so
-        the test draws their effective number, each by its weight and at most once.
+        The sample weights that the model was fitted with. The test then runs on a random subset of
+        the effective sample size, in which heavier samples are likelier to be included.
     n_permutations : int, default=199
         The number of permutations of each kind. The smallest possible p-value is
         1 / (n_permutations + 1).
@@ -99,6 +94,23 @@ def significance(
     -------
     Significance
         The p-value, and the errors behind it.
+
+    See Also
+    --------
+    bootstrap_stability : Whether the same archetypes come back in other fits.
+
+    Notes
+    -----
+    For k archetypes, the test takes the leading k − 1 principal components of up to 2,000 distinct
+    samples, and scales them to equal variance. It fits a flat hull to them, whatever the model's
+    hull is. The error is compared with the errors after two kinds of randomisation, and the larger
+    p-value is returned:
+
+    - Shuffling each component on its own keeps its skew and its tails.
+    - Rotating each sample about the mean, to a random direction, keeps tails that the components
+      share, as in an elliptical cloud.
+
+    The test assumes that the samples are independent.
     """
     located = ModelInPipeline.find(model)
     check_scalar(n_permutations, "n_permutations", Integral, min_val=1)

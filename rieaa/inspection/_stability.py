@@ -41,21 +41,23 @@ _RANGE_COLUMNS = ["archetype", "column", "value", "low", "high"]
 
 @dataclass(frozen=True)
 class Stability(Result):
-    """How well refits on resampled data reproduce the archetypes and the weights.
+    """How well refits reproduce a model, as :func:`bootstrap_stability` returns it.
 
     A ``mean`` of 0.8 or more is good, and so is a ``weight_drift`` of 0.1 or less. With a mean
     under 0.6 or a drift over 0.2, do not interpret single archetypes, and try fewer of them.
 
-    An archetype of a handful of extreme samples can come back every time, and still stand for
-    nothing but those. So the printed summary names each archetype that leads very few samples.
+    An archetype that only describes a handful of extreme samples can still come back every time. So
+    the printed summary also names any archetype that is the strongest for very few samples.
     """
 
     scores: Array
-    """Of shape (n_resamples, n_archetypes). A score is 1 if the refit has exactly that archetype,
-    and 0 if its match is as far from it as the model's nearest other archetype."""
+    """How well each refit reproduces each archetype, of shape (n_resamples, n_archetypes). A score
+    is 1 if the refit has exactly that archetype. It is 0 if the refit's version is as far from it
+    as the model's nearest other archetype is."""
     archetypes: Array
-    """The refits' archetypes in the model's order and in the user's units, of shape
-    (n_resamples, n_archetypes, n_features)."""
+    """The refits' archetypes in the model's order, of shape (n_resamples, n_archetypes,
+    n_features). They are in the columns and units of X, unless X has categorical columns. Then they
+    are in the features that the estimator sees."""
     weight_drift: float | None = None
     """The share of a sample's weight that a refit gives to other archetypes, as a mean over samples
     and refits. It is 0 if no weight moves, and 1 if all of it does."""
@@ -146,11 +148,13 @@ def bootstrap_stability(
     n_jobs: int | None = None,
     random_state: int | np.random.RandomState | None = None,
 ) -> Stability:
-    """Refit on bootstrap resamples with fresh seeds, and compare the results with the model's.
+    """Check whether the same archetypes and weights come back when the model is refitted.
 
-    Samples are drawn, and archetypes matched, within each class. The refits keep the model's
-    ``hull_``, and the fitted steps of a Pipeline. Without labels they also keep the number of
-    archetypes that ``n_archetypes="auto"`` chose.
+    Each refit uses a bootstrap resample and another seed, and its archetypes are matched to the
+    model's. With labels, both the resampling and the matching stay within each class.
+
+    The refits keep the model's ``hull_``, and the other steps of a Pipeline are not refitted.
+    Without labels they also keep the number of archetypes that ``n_archetypes="auto"`` chose.
 
     Parameters
     ----------
@@ -159,8 +163,8 @@ def bootstrap_stability(
     X, y : array-like
         The data that it was fitted on.
     sample_weight : array-like of shape (n_samples,), optional
-        The weights that it was fitted with. Each sample takes its weight into the refits. A model
-        does not keep its weights, so there is a warning if it seems to have had some.
+        The sample weights that it was fitted with, which the refits use too. A model does not store
+        them, so there is a warning if it seems to have had some and you pass none.
     n_resamples : int, default=10
         The number of refits.
     names : sequence, optional
@@ -174,6 +178,11 @@ def bootstrap_stability(
     -------
     Stability
         How far the refits differ from the model.
+
+    See Also
+    --------
+    significance : Whether the data have corners at all.
+    rieaa.plot.archetype_profiles : Draw the archetypes with their ranges over the refits.
     """
     located = ModelInPipeline.find(model)
     check_scalar(n_resamples, "n_resamples", Integral, min_val=1)

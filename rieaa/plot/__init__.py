@@ -1,7 +1,7 @@
-"""Pictures of a fitted model. They need matplotlib, which the ``plot`` extra installs.
+"""Pictures of a fitted model. Import them with ``from rieaa import plot``.
 
-Each function draws on ``ax``, or on a new figure, and returns the axes. A model may be inside
-a Pipeline or a fitted search, and ``names`` gives each archetype a name. Groups take the
+They need matplotlib, which the ``plot`` extra installs. Each function draws on ``ax``, or on a new
+figure, and returns the axes. The model may be inside a Pipeline or a fitted search. Groups take the
 Okabe–Ito colours, which suit colour-blind readers. Beyond seven groups, those colours come again in
 dark and light shades.
 """

@@ -43,11 +43,12 @@ def archetype_profiles(
     stability: Stability | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the archetypes' values in the columns of X, coloured by their distance from the mean.
+    """Draw a heat map of the archetypes' values, in the columns and units of X.
 
-    If there are more than 20 columns, those that set each archetype apart most are shown. A
-    categorical column shows its most common level, with that level's share. A value that rests
-    mostly on imputed cells is hatched, and has the note "imputed".
+    Red values lie above the mean of X, and blue ones below. If there are more than 20 columns,
+    those that set each archetype apart most are shown. A categorical column shows its most common
+    level, with that level's share. A value is hatched, and has the note "imputed", if it comes
+    mostly from missing values that were filled in.
 
     Parameters
     ----------
@@ -67,6 +68,12 @@ def archetype_profiles(
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    See Also
+    --------
+    rieaa.inspection.archetype_table : The same values, as a DataFrame.
+    archetype_curves : The archetypes as lines, for spectra and series.
+    archetype_images : The archetypes as images.
     """
     located = ModelInPipeline.find(model)
     labels = archetype_names(located, names)

@@ -85,6 +85,10 @@ def class_weights(
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    See Also
+    --------
+    explanation : The effect of each column on the class.
     """
     located = ModelInPipeline.find(model)
     view = located.view

@@ -42,8 +42,8 @@ def archetype_curves(
 
     Columns whose names are rising or falling numbers, such as wavelengths or hours, are placed at
     those numbers. Otherwise they keep their order. Categorical columns are left out. If
-    ``series_shape`` has several channels, each gets a panel inside the axes. A value that rests
-    mostly on imputed cells is circled.
+    ``series_shape`` has several channels, each gets a panel inside the axes. A value is circled if
+    it comes mostly from missing values that were filled in.
 
     Parameters
     ----------
@@ -62,6 +62,11 @@ def archetype_curves(
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    See Also
+    --------
+    archetype_profiles : The archetypes as a heat map, for tables.
+    geodesic_strip : The path between two series.
     """
     located = ModelInPipeline.find(model)
     labels = archetype_names(located, names)

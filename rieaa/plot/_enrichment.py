@@ -16,9 +16,12 @@ from rieaa.plot._text import most_lines
 def enrichment(
     result: Enrichment, *, names: Sequence[Hashable] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw how each archetype's nearest samples differ, and beside that the trend over all samples.
+    """Draw a heat map of how other variables go with each archetype.
 
-    The 20 variables that differ most significantly are shown. A dot marks p < 0.05.
+    The left block compares the samples nearest each archetype with all others. The right block
+    shows the correlation with the archetype's weight over all samples. Red is higher and blue is
+    lower, and a dot marks an adjusted p-value under 0.05. The 20 most significant variables are
+    shown.
 
     Parameters
     ----------
@@ -33,6 +36,10 @@ def enrichment(
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    See Also
+    --------
+    rieaa.inspection.enrichment : Run the tests.
     """
     n_archetypes = len(result.effects)
     labels = check_archetype_names(result.names if names is None else names, n_archetypes)

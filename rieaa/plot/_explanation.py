@@ -33,7 +33,10 @@ _MAX_LABEL_LINES = 2
 
 
 def explanation(result: Explanation, *, ax: Axes | None = None) -> Axes:
-    """Draw the columns that decided a sample's class, and the archetypes that make up the sample.
+    """Draw the archetypes that make up a sample, and the columns that decided its class.
+
+    The upper bars are the sample's weights. The lower bars show how far each of its values raises
+    or lowers the probability of the class, in percentage points.
 
     Parameters
     ----------
@@ -46,6 +49,11 @@ def explanation(result: Explanation, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    See Also
+    --------
+    rieaa.inspection.explain : Compute the explanation.
+    class_weights : The sample beside the archetypes that it is mixed from.
     """
     columns = list(result.columns)[:_MAX_COLUMNS]
     archetypes = list(result.weights)[:_MAX_ARCHETYPES]

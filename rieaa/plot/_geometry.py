@@ -52,10 +52,13 @@ def hull(
     names: Sequence[Hashable] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw up to 2,000 samples, their projections, and geodesics between the archetypes.
+    """Draw the samples, the archetypes, and the model's paths between the archetypes.
+
+    The paths are called geodesics, and outline the hull, which is the set of all mixtures. A
+    sample's projection is its reconstruction on the hull. Up to 2,000 samples are drawn.
 
     With two features, contours of the density enclose 50, 80 and 95% of the samples. Data with more
-    features are shown along their first two principal directions, without contours.
+    features are shown along their first two principal components, without contours.
 
     Parameters
     ----------
@@ -74,6 +77,11 @@ def hull(
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    See Also
+    --------
+    simplex : The samples, placed by their weights.
+    latent_star : The samples after the normalising flow.
     """
     located = ModelInPipeline.find(model)
     estimator = located.estimator
@@ -114,10 +122,12 @@ def latent_star(
     names: Sequence[Hashable] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw up to 2,000 samples in latent space, with the star of the density.
+    """Draw the samples and the archetypes in latent space, which is after the normalising flow.
 
-    The samples are mapped through the normalising flow, and shown in their leading plane. The grey
-    shape is the shadow of the density on that plane, at the size that holds 95% of the samples.
+    Up to 2,000 samples are shown, in the plane along which they spread most. The grey shape is the
+    region of the fitted density that holds 95% of the samples, projected onto that plane. With
+    ``hull="star"`` or ``recipe="paper"`` it is the paper's star, and otherwise it is made of
+    Gaussians.
 
     Parameters
     ----------
@@ -134,6 +144,10 @@ def latent_star(
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    See Also
+    --------
+    hull : The samples in the space of the data.
     """
     located = ModelInPipeline.find(model)
     view = located.view

@@ -41,7 +41,7 @@ def archetype_images(
     Parameters
     ----------
     model : estimator
-        A fitted model, Pipeline or search.
+        A fitted model, Pipeline or search. The model needs ``image_shape``.
     n_columns : int, default=10
         The number of images in a row of the grid. Only used without labels.
     names : sequence, optional
@@ -53,6 +53,11 @@ def archetype_images(
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    See Also
+    --------
+    image_rows : Any images, in named rows.
+    geodesic_strip : The path between two images.
     """
     located = ModelInPipeline.find(model)
     shape = require_image_shape(located)
@@ -99,12 +104,15 @@ def geodesic_strip(
     n_points: int = 10,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the iso-geodesic between two images or series, beneath their cross-fade.
+    """Draw the model's path between two images or series, beneath their linear mixtures.
+
+    The upper row fades one into the other. The lower row shows evenly spaced points of the model's
+    path, which is called a geodesic.
 
     Parameters
     ----------
     model : estimator
-        A fitted model, Pipeline or search.
+        A fitted model, Pipeline or search. The model needs ``image_shape`` or ``series_shape``.
     x, y : array-like
         The two images or series.
     n_points : int, default=10
@@ -116,6 +124,10 @@ def geodesic_strip(
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    See Also
+    --------
+    rieaa.RiemannianArchetypalAnalysis.geodesic : The points of the path, as an array.
     """
     located = ModelInPipeline.find(model)
     if not is_on_grid(located):
@@ -157,9 +169,9 @@ def image_rows(
     Parameters
     ----------
     rows : mapping
-        For the name of each row of the grid, the images in that row.
-    image_shape : (H, W), (H, W, C) or (C, H, W)
-        The shape of one image before it was flattened.
+        Maps the name of each row to its images, of shape (n_images, n_features).
+    image_shape : tuple of int
+        The shape of one image before it was flattened, as for the estimator.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default a new figure is made.
 
@@ -167,6 +179,10 @@ def image_rows(
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    See Also
+    --------
+    archetype_images : The archetypes of a model, as a grid.
     """
     return draw_images(rows, Grid.of_images(image_shape), value_range=None, ax=ax)
 

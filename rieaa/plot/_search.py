@@ -23,14 +23,15 @@ _LABEL_GUARD = "\N{ZERO WIDTH SPACE}"
 
 
 def search(fitted_search: BaseEstimator, *, scorer: str = "score", ax: Axes | None = None) -> Axes:
-    """Draw the validation score against the number of archetypes, and circle the near ties.
+    """Draw the validation score against the number of archetypes, and mark the number to choose.
 
-    For a search, the best number is marked if the model has labels or the scoring is
-    ``hull_likelihood``, and otherwise the elbow is. A near tie is a score that lies within one
-    standard deviation, over the folds, of the best score.
+    For a search, the number with the best score is marked if the model has labels or the scoring is
+    :func:`~rieaa.model_selection.hull_likelihood`. Scores within one standard deviation of the
+    best, over the folds, are circled as near ties. Other scores keep rising with the number of
+    archetypes, so their :func:`~rieaa.model_selection.elbow` is marked instead.
 
-    For ``n_archetypes="auto"``, each class has a line of its own. A near tie then lies within the
-    margin by which a non-linear hull must beat the flat one.
+    For ``n_archetypes="auto"``, the model's ``count_scores_`` are drawn, with a line for each
+    class. Scores within 0.3 of the best are circled.
 
     Parameters
     ----------

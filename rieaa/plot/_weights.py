@@ -63,11 +63,12 @@ def simplex(
     names: Sequence[Hashable] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw each sample at the weighted mean of a polygon's vertices, one for each archetype.
+    """Draw the weights as dots in a polygon that has one corner for each archetype.
 
-    Archetypes that have weight in the same samples are made neighbours. Those without a name are
-    labelled by what sets them apart. With more than three archetypes, different weights can land
-    on the same spot.
+    The more weight a sample has on an archetype, the nearer it lies to that corner. With three
+    archetypes this is a ternary plot. With more, different weights can land on the same spot.
+    Archetypes that often mix are made neighbours, and those without a name are labelled by the
+    features that set them apart.
 
     Parameters
     ----------
@@ -87,6 +88,10 @@ def simplex(
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    See Also
+    --------
+    stacked_weights : The weights as bars, which stay unambiguous with many archetypes.
     """
     located = ModelInPipeline.find(model)
     captions = _captions(located, X, names)
@@ -187,6 +192,11 @@ def stacked_weights(
     -------
     matplotlib.axes.Axes
         The axes that were drawn on.
+
+    See Also
+    --------
+    simplex : The weights as dots in a polygon.
+    rieaa.inspection.segment_table : A summary of each block.
     """
     located = ModelInPipeline.find(model)
     captions = _captions(located, X, names)

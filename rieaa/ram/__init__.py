@@ -1,4 +1,4 @@
-"""The Riemannian archetypal mapping: projection onto the geodesic hull of archetypes."""
+"""The Riemannian archetypal mapping (RAM), which finds the nearest mixture of archetypes."""
 
 from rieaa.ram._mapping import RiemannianArchetypalMapping, Solution
 

@@ -22,14 +22,14 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Solution(NamedTuple):
-    """The result of a projection, with one entry for each sample."""
+    """The result of :class:`RiemannianArchetypalMapping`, with one entry for each sample."""
 
     weights: Tensor
-    """Weights on the simplex, of shape (n_samples, n_archetypes)."""
+    """Non-negative weights that sum to 1, of shape (n_samples, n_archetypes)."""
     projections: Tensor
     """The points that have these weights, of shape (n_samples, n_features)."""
     n_iter: Tensor
-    """The number of iterations spent."""
+    """The number of the solver's iterations."""
     converged: Tensor
     """Whether the stopping rule was met."""
 
@@ -46,10 +46,13 @@ def _repeatably(method: Method) -> Method:
 
 
 class RiemannianArchetypalMapping:
-    """Project samples onto the geodesic hull of archetypes (Section 4.1, Eqs. 20 and 24).
+    """Find the mixture of given archetypes that is nearest to each sample, in a given geometry.
 
-    For each sample x, the weights β minimise ``‖x − φ⁻¹(Σ βⱼ φ(aⱼ))‖²`` over the simplex.
-    The problem is not convex, so the result is a local optimum.
+    This is the solver behind the estimator's ``transform``, without any fitting. For each sample x,
+    it finds non-negative weights β that sum to 1 and minimise ``‖x − φ⁻¹(Σ βⱼ φ(aⱼ))‖²``. The
+    problem is not convex, so the result is a local optimum.
+
+    Sections and equations are those of Diepeveen and Needell, arXiv:2605.24113.
 
     Parameters
     ----------
@@ -66,6 +69,10 @@ class RiemannianArchetypalMapping:
         sample's error, by default 1e-7. In float32, where rounding hides such a gain, it stops at
         5e-6 and takes one more step unchecked. "pgd" stops once no weight moves by more than this,
         by default 1e-5.
+
+    See Also
+    --------
+    rieaa.RiemannianArchetypalAnalysis : Learn the archetypes and the geometry from data.
 
     Examples
     --------
@@ -104,7 +111,7 @@ class RiemannianArchetypalMapping:
 
     @_repeatably
     def solve(self, X: Tensor, *, warn: bool = True) -> Solution:
-        """Project samples onto the hull (Section 4.1, Eq. 24).
+        """Find each sample's nearest mixture of the archetypes (Section 4.1, Eqs. 20 and 24).
 
         Parameters
         ----------
@@ -162,7 +169,10 @@ class RiemannianArchetypalMapping:
 
     @_repeatably
     def iso_correct(self, weights: Tensor, *, tol: float | None = None) -> Tensor:
-        """Turn β into β̃, the weights that balance the iso-logs (Section 4.3, Eqs. 33 and 34).
+        """Turn the weights β into the corrected weights β̃ (Section 4.3, Eqs. 33 and 34).
+
+        Both describe the same point. β reflects its distances from the archetypes after φ, and β̃
+        reflects the Euclidean lengths of the geodesics to them.
 
         Parameters
         ----------
@@ -184,7 +194,7 @@ class RiemannianArchetypalMapping:
 
     @_repeatably
     def undo_iso_correction(self, weights: Tensor, *, warn: bool = True) -> Solution:
-        """Find the β, and its point, whose correction is the given β̃.
+        """Undo :meth:`iso_correct`: find the weights β, and their point, from the corrected β̃.
 
         Parameters
         ----------
