@@ -30,7 +30,9 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Pages that were generated for a renamed example or object would fail the build.
 docs: $(INSTALLED)
+	rm -rf docs/gallery docs/generated
 	OMP_NUM_THREADS=1 CUDA_VISIBLE_DEVICES= $(BIN)/sphinx-build -q -W --keep-going docs docs/_build
 
 # aeon's own requirements would downgrade numba.

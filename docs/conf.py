@@ -1,13 +1,20 @@
 """Sphinx settings. Neither the build nor the built site needs the internet."""
 
+import gc
+
 from sphinx_gallery.sorting import ExplicitOrder
 
 import rieaa
+
+# The gallery collects garbage after each example. This spares it a walk through all of torch.
+gc.freeze()
 
 project = "rieaa"
 release = rieaa.__version__
 copyright = "the rieaa developers"
 html_theme = "furo"
+# Curly quotes would misspell values such as "auto".
+smartquotes = False
 extensions = [
     "myst_parser",
     "sphinx.ext.autodoc",
@@ -31,12 +38,11 @@ autosummary_filename_map = {
     "rieaa.inspection.Enrichment": "rieaa.inspection.Enrichment-class",
     "rieaa.inspection.Significance": "rieaa.inspection.Significance-class",
 }
-napoleon_use_ivar = True
-# The estimator's docstring groups its other parameters under these headings.
-napoleon_custom_sections = [
-    (f"Other Parameters ({topic})", "params_style")
-    for topic in ["flow", "training", "archetype search", "star", "solver", "resources"]
-]
+# The estimator's docstring groups its other parameters by topic. Attributes are set in the same
+# style, because napoleon's own style drops their trailing underscores.
+topics = ["flow", "training", "archetype search", "star", "solver", "resources"]
+sections = ["Attributes", *(f"Other Parameters ({topic})" for topic in topics)]
+napoleon_custom_sections = [(section, "params_style") for section in sections]
 
 sphinx_gallery_conf = {
     "examples_dirs": "examples",
@@ -47,9 +53,18 @@ sphinx_gallery_conf = {
         "examples/images_and_series",
         "examples/paper",
     ],
-    # The example to read first in each topic. "*" stands for the others.
+    # Within a topic, the examples come in this order. "*" stands for any other.
     "within_subsection_order": ExplicitOrder(
-        ["plot_segmentation.py", "plot_n_archetypes.py", "plot_paper_model.py", "*"]
+        [
+            "plot_segmentation.py",
+            "plot_n_archetypes.py",
+            "plot_branching.py",
+            "plot_moving_peaks.py",
+            "demo_digits.py",
+            "plot_paper_model.py",
+            "plot_tree.py",
+            "*",
+        ]
     ),
     "doc_module": ("rieaa",),
     "backreferences_dir": "generated/backreferences",

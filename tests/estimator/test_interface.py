@@ -4,6 +4,7 @@ import ast
 import importlib
 import inspect
 import re
+from pathlib import Path
 
 import pytest
 from numpy.testing import assert_array_equal
@@ -37,6 +38,16 @@ def test_a_public_function_documents_its_parameters_and_its_result(function):
     signature = inspect.signature(function)
     assert documented_parameters(function).keys() == signature.parameters.keys() - {"self"}
     assert ("Returns\n" in function.__doc__) == (signature.return_annotation != "None")
+
+
+def test_the_reference_lists_each_public_object():
+    text = (Path(__file__).parents[2] / "docs" / "reference.md").read_text("utf-8")
+    _, *parts = re.split(r"^\.\. (?:auto|current)module:: (\S+)$", text, flags=re.MULTILINE)
+    sections = dict(zip(parts[::2], parts[1::2], strict=True))
+    for name in ["rieaa", *(f"rieaa.{m}" for m in MODULES)]:
+        module = importlib.import_module(name)
+        public = {n for n in module.__all__ if not inspect.ismodule(getattr(module, n))}
+        assert set(re.findall(r"^   (\w+)$", sections[name], re.MULTILINE)) == public
 
 
 def test_the_estimator_documents_each_parameter_with_its_default():

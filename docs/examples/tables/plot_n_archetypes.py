@@ -18,8 +18,8 @@ see whether the number three is found.
 # :func:`~rieaa.model_selection.hull_likelihood` falls if the hull misses samples, and also if it
 # spreads over empty space. We record the explained variance too, for comparison.
 #
-# ``hull="flat"`` is classical, linear archetypal analysis. The default would choose it for these
-# data too, and saying so saves time.
+# ``hull="flat"`` is classical, linear archetypal analysis. It suits so small a table, and is much
+# quicker than the default, which compares three hulls in every fit.
 
 import matplotlib.pyplot as plt
 from sklearn.datasets import load_wine

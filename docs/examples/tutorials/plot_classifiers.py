@@ -88,6 +88,7 @@ plot.archetype_profiles(model, X_train)
 # its share of each archetype. The lower bars estimate how far each of its values moves the
 # probability, compared with the values of other tumours.
 
+# sphinx_gallery_thumbnail_number = 2
 malignant = model.predict_proba(X_test)[:, list(model.classes_).index("malignant")]
 tumour = X_test.iloc[abs(malignant - 0.8).argmin()]
 plot.explanation(explain(model, tumour, X_train))

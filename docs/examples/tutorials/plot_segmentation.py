@@ -126,5 +126,6 @@ print(significance(model, patients, n_permutations=19, random_state=0, verbose=F
 # gaps. So these segments are a repeatable way to divide a continuum, and not three distinct kinds
 # of patient. The weights keep that information, where a cluster label would hide it.
 
+# sphinx_gallery_thumbnail_number = 3
 plot.simplex(model, patients, names=names)
 plt.show()
