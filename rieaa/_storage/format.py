@@ -1,4 +1,4 @@
-"""Write and read the files of saved models. ``docs/saving.md`` describes their format."""
+"""Write and read the files of saved models. ``docs/details_format.md`` describes their format."""
 
 from __future__ import annotations
 

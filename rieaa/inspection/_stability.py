@@ -120,8 +120,8 @@ class Stability(Result):
             return []
         sizes = np.array(list(self._sizes.values()))
         return [
-            f"- but archetype {label} leads only {size:,} of {sizes.sum():,} rows, which is too "
-            "few to trust, whatever its score"
+            f"- but the segment of archetype {label} has only {size:,} of {sizes.sum():,} rows, "
+            "which is too few to trust, whatever its score"
             for label, size in compress(self._sizes.items(), is_tiny(sizes))
         ]
 

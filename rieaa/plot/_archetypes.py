@@ -97,7 +97,7 @@ def archetype_profiles(
     if stability is not None:
         notes.append("in brackets: the range over refits")
     if profiles.is_categorical[shown].any():
-        notes.append("a level has its share, and is red if commoner than usual")
+        notes.append("categories: the most common level, red if more common than overall")
     if is_imputed.any():
         notes.append("hatched: mostly imputed, as the source rows lack this value")
     ax.set(xlabel="\n".join(notes), ylabel="column")

@@ -74,8 +74,8 @@ def test_a_good_score_comes_with_the_archetype_that_leads_a_handful():
     names = ["far" if archetype.min() > 10 else i for i, archetype in enumerate(model.archetypes_)]
     found = bootstrap_stability(model, rows, n_resamples=2, names=names, random_state=0)
     assert found.mean > 0.8
-    assert str(found).count("leads only") == 1
-    assert "archetype far leads only 4 of 124 rows" in str(found)
+    assert str(found).count("has only") == 1
+    assert "archetype far has only 4 of 124 rows" in str(found)
 
 
 class Meddler(RiemannianArchetypalAnalysis):

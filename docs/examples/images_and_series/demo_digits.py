@@ -7,15 +7,15 @@ Handwritten digits
 A linear mixture of two images is a cross-fade, which lays one over the other. With ``image_shape``,
 the estimator learns to move the strokes instead.
 
-This is the script that ``make demo`` runs. It takes about a minute, so the manual shows a stored
-copy of its picture.
+This is the script that ``make demo`` runs, in a clone of the repository. It takes about a minute,
+so the manual shows a stored copy of its picture.
 
 .. image:: /_static/digits.png
    :alt: Cross-fades and geodesics between digits, ten archetypes, and projections onto them
 
 The upper part joins pairs of held-out digits, by a cross-fade and by the model's path, which is
 called a *geodesic*. Compare their middles: the cross-fade shows both digits in grey, while the
-geodesic is nearer to one set of solid strokes.
+geodesic looks more like a single sharp digit.
 
 The lower part shows the ten archetypes, which were found without labels. Beneath them are held-out
 digits and their *projections*, the nearest mixtures of those archetypes. Ten archetypes capture

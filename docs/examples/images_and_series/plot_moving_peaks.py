@@ -12,8 +12,8 @@ Do not use this for spectra that mix physically, where two low peaks are the rig
 """
 
 # %%
-# Each of these series has one peak, of a random place and height. So simple a family needs only
-# part of the default training, which ``max_iter`` and ``refine_steps`` shorten here.
+# Each of these series has one peak, of a random place and height. These data are simple, so we
+# shorten the training with ``max_iter`` and ``refine_steps``.
 
 import matplotlib.pyplot as plt
 
@@ -33,7 +33,7 @@ model = RiemannianArchetypalAnalysis(
 plot.archetype_curves(model, X)
 
 # %%
-# Here are two ways from a series with an early peak to one with a late peak. In the upper row,
+# Here are two paths from a series with an early peak to one with a late peak. In the upper row,
 # their linear mixtures fade one peak out and the other in. In the lower row, the model's path,
 # which is called a *geodesic*, moves the peak.
 

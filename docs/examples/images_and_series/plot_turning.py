@@ -41,7 +41,8 @@ views = np.stack([duck(angle) for angle in np.linspace(0, np.pi, 120)])
 # %%
 # The default for images learns small deformations, and a half turn is not one. So we set
 # ``flow="mlp"``, which treats the pixels as the features of a table, and bends the path between the
-# archetypes until it passes through the views.
+# archetypes until it passes through the views. That suits images that lie densely along one curve,
+# as these do. ``image_shape`` then only tells the plots to draw images.
 #
 # Half-way along the linear mixture of the two archetypes, in the upper row, the duck has two faint
 # heads. Along the model's path, the *geodesic* in the lower row, it has one head, and turns.

@@ -10,16 +10,16 @@ it to three classes in the plane, where every step can be drawn.
 The fit has three steps: it trains a normalising flow, finds archetypes after that flow, and
 encloses the classes in ellipsoids. The model then gives each sample its weights :math:`\beta` on
 the archetypes, corrects them to :math:`\tilde\beta`, and sums them by class. The default fit
-departs from several of these steps, which the Notes of :class:`~rieaa.RiemannianArchetypalAnalysis`
-list.
+departs from several of these steps, as :doc:`/paper_and_default` explains.
 """
 
 # %%
 # The data and the fit
 # --------------------
-# Each class is one bent arm, and gets two archetypes. The paper's settings were made for images,
-# so we change two things. The flow is smaller, because the paper's would press these few samples
-# into a round cloud with no arms left to see. And ``star_floor`` allows thinner ellipsoids.
+# Each class is one bent branch, and gets two archetypes. The paper's settings were made for images,
+# so we change two things. The flow is smaller. Training aims at a round Gaussian cloud, and in two
+# dimensions a large flow would reach that aim and erase the branches. A limited flow only
+# straightens them, which the later steps rely on. And ``star_floor`` allows thinner ellipsoids.
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -79,8 +79,9 @@ draw(right, "Latent space, after the flow", flow(X_train), flow(model.archetypes
 # Step 3: the ellipsoids
 # ----------------------
 # In latent space, each class gets two ellipsoids: one around its mean (solid), and one around the
-# origin (dotted). Their smoothed intersection is that class's branch, and the smoothed union of the
-# branches is the *star* (black). It has the shape of the density's contours.
+# origin (dotted). The region inside both is that class's branch, and all the branches together are
+# the *star* (black), with its corners smoothed. The model's probability density is constant along
+# the star's outline.
 #
 # The star defines two more maps. :math:`B` turns the star into a ball, and :math:`C` shrinks long
 # distances from the origin. The whole diffeomorphism is :math:`\varphi = C \circ B \circ A`, and a
@@ -113,14 +114,15 @@ for start, end in zip(outer, np.roll(outer, 1, axis=0), strict=True):
 #
 # .. math:: \min_\beta \Big\| x - \varphi^{-1}\Big(\sum_j \beta_j \, \varphi(a_j)\Big) \Big\|^2 .
 #
-# These are ``weights="ram"``. They reflect distances after :math:`\varphi`, which stretches some
-# regions and shrinks others. The corrected weights :math:`\tilde\beta`, ``weights="iso"``, describe
-# the same point by the lengths that the geodesics have in the data. The kind of weights can be
-# changed without another fit.
+# These are ``weights="ram"``. A weight of 0.5 means halfway after :math:`\varphi`, which need not
+# be halfway in the data, because :math:`\varphi` stretches some regions and shrinks others. The
+# weights :math:`\tilde\beta`, ``weights="iso"``, describe the same point, but correct for that. The
+# kind of weights can be changed without another fit.
 #
 # Either kind classifies in the same way. The weights of each class's archetypes are summed, and the
-# largest sum wins. ``predict_proba`` returns these sums. The bars show all this for one held-out
-# sample from the middle of the blue arm, which is class 0.
+# largest sum wins. With either of these two kinds, ``predict_proba`` returns the sums as they are.
+# The bars show all this for one held-out sample from the middle of the blue branch, which is class
+# 0.
 
 sample = X_test[[np.linalg.norm(X_test - [1.5, 0.8], axis=1).argmin()]]
 symbols = {"ram": r"$\beta$", "iso": r"$\tilde\beta$"}

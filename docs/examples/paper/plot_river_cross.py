@@ -4,12 +4,13 @@
 Projecting under a known geometry
 =================================
 
-The paper's two-dimensional example, the river cross, comes with its true geometry. So nothing
-needs to be learned, and we can use the torch classes that lie beneath the estimator.
+The paper's two-dimensional example, the river cross, was generated from a known map that
+straightens it. So nothing needs to be learned, and we can use the torch classes that lie beneath
+the estimator.
 
-A :class:`~rieaa.geometry.PullbackGeometry` says which curves count as straight lines, or
-*geodesics*. A :class:`~rieaa.ram.RiemannianArchetypalMapping` mixes archetypes along them, and
-finds the mixture that is nearest to a sample, its *projection*.
+A :class:`~rieaa.geometry.PullbackGeometry` holds that map, and computes the curved paths between
+points, the *geodesics*. A :class:`~rieaa.ram.RiemannianArchetypalMapping` mixes archetypes along
+them, and finds the mixture that is nearest to a sample, its *projection*.
 """
 
 import itertools
@@ -37,6 +38,7 @@ solutions = {"solve": mapping.solve(X), "solve_relaxed": mapping.solve_relaxed(X
 # projections lie further from their samples.
 
 times = torch.linspace(0, 1, 100)
+# An iso-geodesic is the same curve as the geodesic, with evenly spaced points.
 geodesics = [
     river.geometry.iso_geodesic(start, end, times)
     for start, end in itertools.combinations(archetypes, 2)

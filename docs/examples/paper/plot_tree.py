@@ -4,12 +4,13 @@
 A star without a flow
 =====================
 
-The paper's tree has four straight arms in three dimensions. They need no straightening, so this
+The paper's tree has four straight branches in three dimensions. They need no straightening, so this
 example switches the normalising flow off, and shows what the paper's other part does alone.
 
-That part is the *star*, a union of ellipsoids with one branch for each archetype. The model
-measures distances relative to the star, so that a path through the empty space between branches
-counts as long. The shortest paths, or *geodesics*, then run in along one arm and out along another.
+That part is the *star*, a shape built from ellipsoids, with one branch for each archetype. It is
+``hull="star"``, and not ``hull="arms"``. The model divides each point's distance from the centre by
+the star's reach in that direction, so that a path through the empty space between branches counts
+as long. The shortest paths, or *geodesics*, then run in along one branch and out along another.
 """
 
 import matplotlib.pyplot as plt

@@ -4,11 +4,12 @@
 Branching data and pseudotime
 =============================
 
-When samples lie along branches, straight lines between the extremes cross empty space. This
-example fits a tree to simulated cells, and then orders the cells along it.
+When samples lie along branches, straight lines between the extremes cross empty space. This example
+fits a tree to simulated biological cells, and then orders the cells along it.
 
-The cells start in one state and develop into one of three fates, A, B or C, of which C is rare.
-They have ten features. The first two hold the tree, and the others only noise.
+The cells start in one state and develop into one of three types, or *fates*: A, B or C, of which C
+is rare. So we need four archetypes, one for each fate and one for the start. They have ten
+features. The first two hold the tree, and the others only noise.
 """
 
 import matplotlib.pyplot as plt
@@ -39,8 +40,8 @@ for name, route in routes.items():
 # between two points. With ``hull="flat"``, which is classical archetypal analysis, the geodesics
 # are straight. With ``hull="arms"`` they follow the branches, and pass through the forks.
 #
-# The default, ``hull="auto"``, compares the hulls on held-out samples, but it is cautious. If you
-# know that your data branch, say so.
+# The default, ``hull="auto"``, compares the hulls on held-out samples, but it favours the flat one.
+# If you know that your data branch, set ``hull="arms"``.
 
 flat = RiemannianArchetypalAnalysis(n_archetypes=4, hull="flat", random_state=0).fit(X)
 model = RiemannianArchetypalAnalysis(n_archetypes=4, hull="arms", random_state=0).fit(X)
@@ -65,20 +66,20 @@ for number, ax in enumerate(axes):
 colour_bar = figure.colorbar(dots, ax=axes, label="weight")
 
 # %%
-# :func:`~rieaa.inspection.enrichment` relates the archetypes to what else is known about the
-# cells. In the left block, which looks at the cells nearest each archetype, one archetype has the
-# young cells, and each of the others has one fate. The right block shows the correlation with the
-# weights of all cells, in which the rare fate C shows far less clearly.
+# :func:`~rieaa.inspection.enrichment` relates the archetypes to what else is known about the cells.
+# The left block looks at the cells nearest each archetype. Those nearest one archetype are young,
+# and those nearest each of the others share a fate. The right block correlates age and fate with
+# each weight, over all cells. The rare fate C shows far less clearly there.
 
 plot.enrichment(enrichment(model, X, {"age": age, "fate": fate}))
 
 # %%
 # Pseudotime
 # ----------
-# :func:`~rieaa.inspection.pseudotime` is each cell's distance along the tree from a root, for
-# which we take the archetype of the youngest cell. It also names each cell's branch, by the
-# archetypes that still lie ahead. A feature can then be plotted against pseudotime, with one trend
-# for each branch.
+# :func:`~rieaa.inspection.pseudotime` is each cell's distance along the tree from a root, for which
+# we take the archetype of the youngest cell. It also labels each cell with the archetypes that it
+# can still reach, moving away from the root. A feature can then be plotted against pseudotime, with
+# one trend for each branch.
 
 root = weights[age.argmin()].argmax()
 cells = pseudotime(model, X, root=root)

@@ -58,10 +58,11 @@ axes[0].set_title("Held-out explained variance")
 axes[1].set_title("Held-out hull_likelihood")
 
 # %%
-# The explained variance keeps rising, while the likelihood peaks at three. The tools accept a
-# fitted search, and use its best model. Here each wine is placed between the three archetypes by
-# its weights, and coloured by the cultivar that the fit never saw. Each cultivar gathers at one
-# corner, which is labelled by the features that set its archetype apart.
+# The explained variance keeps rising, while the likelihood peaks at three. The functions in
+# ``rieaa.plot`` and ``rieaa.inspection`` accept a fitted search, and use its best model. Here each
+# wine is placed between the three archetypes by its weights, and coloured by the cultivar that the
+# fit never saw. Each cultivar gathers at one corner, which is labelled by the features that set its
+# archetype apart.
 
 plot.simplex(search, X, [f"cultivar {number}" for number in cultivar])
 
@@ -69,8 +70,8 @@ plot.simplex(search, X, [f"cultivar {number}" for number in cultivar])
 # Automatically
 # -------------
 # ``n_archetypes="auto"`` tries 2 to 10 within one fit, by a score of the same kind.
-# :func:`rieaa.plot.search` draws the scores, and circles the numbers that are nearly as good as
-# the best. Another seed may choose one of those, so prefer the smallest that you can interpret.
+# :func:`rieaa.plot.search` draws the scores, and circles the numbers that are nearly as good as the
+# best. Those are practically tied, so choose the smallest of them whose archetypes make sense.
 
 model.set_params(archetypes__n_archetypes="auto").fit(X)
 print("chosen:", estimator.n_archetypes_)

@@ -8,8 +8,9 @@ The estimator bends its mixtures with a normalising flow: an invertible map unde
 become straight. If you know the form of the bend, you can pass a flow of your own.
 
 Any torch module will do that has ``forward`` and ``inverse`` methods, and whose Jacobian
-determinant is the same at every point. This one subtracts a parabola from the second feature, and
-then scales both features.
+determinant is the same at every point. Shifting a feature by any function of the others meets that
+condition, and so does scaling by a constant. Applying ``log`` or ``tanh`` to a feature does not.
+This flow subtracts a parabola from the second feature, and then scales both features.
 """
 
 import matplotlib.pyplot as plt
@@ -43,9 +44,10 @@ class Parabola(torch.nn.Module):
 
 
 # %%
-# The samples lie along a parabola. The fit trains a copy of the module by likelihood, for up to
-# ``max_iter`` epochs. The default learning rate suits a neural network, and is too small for four
-# parameters that have far to go.
+# The samples lie along a parabola. The fit trains a copy of the module by maximum likelihood, so
+# that its outputs look like a standard Gaussian, for up to ``max_iter`` epochs. ``noise_floor=0``
+# keeps training from adding noise, which would hide so thin a curve. The default learning rate
+# suits a neural network, and is too small for four parameters that have far to go.
 
 rng = np.random.default_rng(0)
 position = rng.uniform(-0.5, 2, 400)

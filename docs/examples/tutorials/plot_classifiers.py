@@ -9,7 +9,8 @@ looks at the reasons for one prediction.
 
 With labels, the estimator finds a few extreme examples of each class, the *archetypes*, and
 describes every sample as a mixture of them. The predicted class is the one whose archetypes have
-the largest share of that mixture.
+the largest share of that mixture. A small classifier inside the estimator mostly decides those
+shares, and the mixture shows which archetypes the sample resembles.
 """
 
 # %%
@@ -63,10 +64,10 @@ summary = {
 print(pd.DataFrame(summary).T.round(3).to_string())
 
 # %%
-# The mean accuracies lie within about two percentage points of each other, and one tumour is half
-# a point of a fold. So these data cannot rank the classifiers; :doc:`/benchmarks` compares them on
-# many more. The difference in time is clear, though. If you only need predictions, logistic
-# regression is as accurate here, and far quicker.
+# The mean accuracies lie within about two percentage points of each other, and one misclassified
+# tumour changes a fold's accuracy by half a point. So these data cannot rank the classifiers;
+# :doc:`/benchmarks` compares them on many more. The difference in time is clear, though. If you
+# only need predictions, logistic regression is as accurate here, and far quicker.
 #
 # What you get for the time
 # -------------------------
@@ -85,8 +86,8 @@ plot.archetype_profiles(model, X_train)
 # ----------------------------------
 # We pick a held-out tumour that the model takes for malignant, but not with certainty.
 # :func:`~rieaa.inspection.explain` gives two answers. The upper bars are the tumour's *weights*:
-# its share of each archetype. The lower bars estimate how far each of its values moves the
-# probability, compared with the values of other tumours.
+# its share of each archetype. The lower bars estimate how much the probability would change if one
+# of its values were replaced by those of other tumours.
 
 # sphinx_gallery_thumbnail_number = 2
 malignant = model.predict_proba(X_test)[:, list(model.classes_).index("malignant")]
@@ -102,9 +103,8 @@ plot.class_weights(model, tumour)
 plt.show()
 
 # %%
-# The accuracy does not come from the archetypes alone, however. The estimator holds a small
-# supervised model, the *class head*, which steers the weights towards the right class, and does
-# nearly all the work of separating the classes. This has two consequences:
+# The weights are chosen to agree with the classifier inside the estimator, the *class head*, which
+# does nearly all the work of separating the classes. This has two consequences:
 #
 # - Read the weights as "which examples does this sample resemble?", and the columns' effects as
 #   "what decided its class?".

@@ -97,15 +97,15 @@ print(segment_table(model, patients, outcomes, names=names).to_string())
 # %%
 # The disease progressed furthest in the segment with a high BMI.
 # :func:`~rieaa.inspection.enrichment` confirms that this is more than chance. For each archetype,
-# it lists the variables that are significantly higher in the samples near it, with a rank
-# correlation as the size of the effect.
+# it lists the variables that are significantly higher in the samples near it. Each number is a rank
+# correlation, such as that between the variable and the archetype's weight.
 
 print(enrichment(model, patients, outcomes, names=names))
 
 # %%
 # Without labels, ``predict`` returns the number of each sample's segment, also for new samples.
-# That hides how clearly a sample belongs there. The picture has a block for each segment, which
-# runs from its purest members to those that nearly belong to another.
+# Such a label hides how mixed a patient is. The picture stacks the weights of the patients side by
+# side, grouped by segment, and sorted by their largest weight.
 
 print([names[segment] for segment in model.predict(patients[:3])])
 plot.stacked_weights(model, patients, names=names)
@@ -115,16 +115,18 @@ plot.stacked_weights(model, patients, names=names)
 # ------------------------------------
 # A fit returns archetypes for any data, so two checks are worth their time. The first refits the
 # model on bootstrap resamples, to see whether the same archetypes come back. The second tests
-# whether the cloud of samples has corners at all. Both run fewer repeats here than by default.
+# whether the data taper towards distinct extremes, or *corners*, or form a round cloud. Both run
+# fewer repeats here than by default.
 
 print(bootstrap_stability(model, patients, n_resamples=5, names=names, random_state=0))
 print(significance(model, patients, n_permutations=19, random_state=0, verbose=False))
 
 # %%
-# The archetypes are stable, but the test finds no corners. The picture shows why. Each dot is a
-# patient, placed between the archetypes by its weights, and the dots fill the triangle without
-# gaps. So these segments are a repeatable way to divide a continuum, and not three distinct kinds
-# of patient. The weights keep that information, where a cluster label would hide it.
+# The archetypes are stable, but the test finds the data no more triangular than shuffled data. In
+# the picture, each dot is a patient, placed between the archetypes by its weights. Few patients lie
+# near a corner, and no gap separates the segments. So these segments are a repeatable way to divide
+# a continuum, and not three distinct kinds of patient. The weights keep that information, where a
+# cluster label would hide it.
 
 # sphinx_gallery_thumbnail_number = 3
 plot.simplex(model, patients, names=names)
