@@ -4,7 +4,7 @@ That flow bends space along its principal directions, and only rescales the rest
 in the span of those directions and the archetypes, however the flow changes. The part of a sample
 outside that span is equally far from every point of the hull, and only adds a constant to a loss.
 Training can therefore work in an orthonormal basis of the span, where it has the same gradients
-and its steps do not depend on the number of features.
+and the cost of a step does not depend on the number of features.
 """
 
 from __future__ import annotations
@@ -56,7 +56,7 @@ class Span:
         return InSubspace(self.reduce(flow.directions), flow.inner, flow.rest_scale)
 
     def with_threads_to_suit(self, stage: Stage, batch_size: int) -> Stage:
-        """Return the stage for steps in these coordinates, which may be too small for threads."""
+        """Return the stage, marked for one thread if its batches are small in these coordinates."""
         if self.basis is None:
             return stage
         return replace(stage, has_large_steps=is_large(batch_size, len(self.basis)))

@@ -11,9 +11,9 @@ from torch import Tensor
 
 Value = TypeVar("Value")
 
-# What autograd keeps for one batch. More would be no faster, and would crowd out other programs.
+# The most that autograd may keep for one batch. More would crowd out other programs, for no gain.
 MAX_TAPE_BYTES = 2**31
-# It may take this share of the free memory, since the backward pass needs buffers of its own.
+# Autograd may use at most this share of the free memory, as the backward pass needs buffers too.
 _SHARE_OF_FREE_MEMORY = 1 / 3
 
 
@@ -41,7 +41,7 @@ def samples_that_fit(bytes_per_sample: int, device: torch.device) -> int:
 def free_bytes(device: torch.device) -> int:
     """Return the memory that torch could use on a GPU, including what it holds in reserve."""
     if device.type != "cuda":
-        # Other devices do not tell, so a batch that is too large is only found by trying it.
+        # Other devices do not report it, so they are taken to have room for the full budget.
         return round(MAX_TAPE_BYTES / _SHARE_OF_FREE_MEMORY)
     unclaimed, _ = torch.cuda.mem_get_info(device)
     return unclaimed + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
@@ -61,7 +61,7 @@ def map_halving(compute: Callable[[slice], Value], n_samples: int, batch_size: i
         except torch.cuda.OutOfMemoryError:
             if batch_size == 1:
                 raise
-            # The failed batch's tensors are only freed once this block has ended.
+            # The next try comes after this block, whose traceback keeps the batch's tensors alive.
             batch_size //= 2
         else:
             start += batch_size

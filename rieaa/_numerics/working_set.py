@@ -19,7 +19,7 @@ from rieaa._numerics.vectors import add_multiple, dot, mix
 # This many weights join at once, or half the size of the set if that is more. More would save
 # rounds, but enlarge the set in vain.
 _MIN_JOINING = 6
-# For a plain 0, numba would compile every function that takes it a second time.
+# numba gives a literal 0 a type of its own, and would compile each function that gets it twice.
 NONE_SOLVED: Any = np.intp(0)
 
 
@@ -53,6 +53,7 @@ def minimise(hessian: Array, linears: Array, solutions: Array, work: WorkingSet)
         size = start_with_supports(work, weights, weights)
         if size == 0:
             work.members[0] = active_set.best_vertex(hessian, linear)
+            weights[work.members[0]] = 1.0
             size = 1
         n_solved = NONE_SOLVED
         while size > n_solved:
@@ -99,12 +100,16 @@ def solve(work: WorkingSet, n_solved: int, size: int, weights: Array) -> None:
 
 @compiled
 def grow(work: WorkingSet, n_solved: int, size: int, weights: Array) -> int:
-    """Add the weights whose ``slopes`` fall furthest below the used ones'. Return the new size."""
+    """Add the weights with the lowest slopes, and return the set's new size.
+
+    Only a slope below the weighted mean slope lowers the quadratic. ``work.slopes`` is overwritten.
+    """
     uses_a_newcomer = False
     for slot in range(n_solved, size):
         uses_a_newcomer |= work.solution[slot] > 0
     if not uses_a_newcomer:
-        return size  # Only rounding made them look useful, and the others looked less so.
+        # The best candidates got no weight, so no other would get any.
+        return size
 
     slopes = work.slopes
     threshold = dot(slopes, weights)

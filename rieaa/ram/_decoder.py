@@ -29,7 +29,8 @@ class Decoder:
         in_subspace = latent @ directions.T
         outside = (latent - in_subspace @ directions) / subspace_flow.rest_scale
         unwhiten = whitening.inverse_matrix @ directions
-        # What passes the couplings by. As the weights sum to 1, it can include a constant.
+        # The linear part that skips the couplings. The weights sum to 1, so a constant offset can
+        # be added to every row.
         bypass = outside - whitening.shift @ unwhiten
 
         couplings = []
@@ -101,7 +102,7 @@ class Encoder:
 
 
 class _Coupling(NamedTuple):
-    """One coupling's entries of the last fields of ``Layers``."""
+    """One coupling's arrays, in the order of the fields of ``Layers``, from ``order`` on."""
 
     order: np.ndarray
     n_inputs: int
@@ -132,7 +133,7 @@ class _Coupling(NamedTuple):
 
 
 def _layers(first: Tensor, couplings: list[_Coupling], last: Tensor) -> kernel.Layers:
-    """Gather the couplings and the two matrices, by which rows are multiplied before and after."""
+    """Pack the layers that compute ``x @ first``, the couplings, and then ``[x, result] @ last``."""
     stacked = (np.stack(values) for values in zip(*couplings, strict=True))
     return kernel.Layers(_float32(first.T), _float32(last.T), *stacked)
 

@@ -31,9 +31,8 @@ class Layers(NamedTuple):
     """The flow's inverse: two linear maps, with additive couplings between them.
 
     A coupling subtracts a perceptron's outputs from some coordinates of the subspace, and reads the
-    others. The perceptron has two hidden layers with SiLU. That equals h (1 + tanh h) for half its
-    argument h, so the hidden layers' weights and biases are halved. Biases are repeated across a
-    block.
+    others. The perceptron has two hidden layers with SiLU. SiLU(x) equals h (1 + tanh h) for h = x
+    / 2, so the hidden layers' weights and biases are halved. Biases are repeated across a block.
     """
 
     to_subspace: Floats  # (rank, n_archetypes)
@@ -42,7 +41,7 @@ class Layers(NamedTuple):
     # Each coupling's coordinates: first those that it reads, and then those that it changes.
     order: Indices  # (n_couplings, rank)
     n_inputs: Indices  # (n_couplings,)
-    # The weights between each coordinate, in that order, and the first or the second hidden layer.
+    # The first ``n_inputs`` rows are the perceptron's input matrix, and the rest its output matrix.
     outer_weights: Floats  # (n_couplings, rank, width)
     inner_weights: Floats  # (n_couplings, width, width)
     hidden_biases: Floats  # (n_couplings, 2, width, BLOCK_SIZE)
@@ -155,7 +154,7 @@ def _backward(layers: Layers, blocks: Blocks) -> None:
         np.dot(outer_weights[:cut], first, inputs)
         _subtract_from_rows(subspace, order[:cut], inputs)
     np.dot(layers.to_subspace.T, subspace, blocks.through_subspace)
-    _add(blocks.weights_and_subspace, blocks.through_subspace)
+    _add(blocks.weights_and_subspace[:n_archetypes], blocks.through_subspace)
 
 
 @compiled
@@ -166,7 +165,7 @@ def _to_residuals(points: Floats, targets: Array, limits: Array, errors: Array) 
         for feature in range(len(points)):
             point = np.float64(points[feature, sample])
             target = targets[sample, feature]
-            # A sample beyond a limit moves that limit.
+            # For this sample only, the range is widened to include its own value.
             low = min(target, limits[0, feature])
             high = max(target, limits[1, feature])
             clipped = min(max(point, low), high)
@@ -192,7 +191,7 @@ _TANH_NUMERATOR, _TANH_DENOMINATOR = _tanh_as_fraction()
 
 @compiled
 def tanh(x: np.float32) -> np.float32:
-    """Return tanh x. Unlike the C library's, this is computed for many values at once."""
+    """Return tanh x. Unlike the C library's, this lets the compiler vectorise a loop."""
     x = min(max(x, -_TANH_SATURATION), _TANH_SATURATION)
     return x * _polynomial(_TANH_NUMERATOR, x * x) / _polynomial(_TANH_DENOMINATOR, x * x)
 

@@ -52,7 +52,11 @@ def minimise_models(
 
 @compiled
 def _set_radial_column(point: Point, hessians: Hessians, sample: int, column: Array) -> None:
-    """Write the vector p for which the Hessian in the weights is r² (H + p sᵀ + s pᵀ)."""
+    """Write the vector p for which the Hessian in the weights is r² (H + p sᵀ + s pᵀ).
+
+    H is the Hessian in the coefficients, r the radial scale, and s the gradient of log r. At the
+    weights w, the vector is p = H w + ½ (wᵀ H w) s.
+    """
     weights = point.weights[sample]
     multiply(hessians, sample, weights, column)
     add_multiple(column, dot(column, weights) / 2, point.log_scale_gradient[sample])
@@ -71,7 +75,10 @@ def _row_to_weights(point: Point, sample: int, p: Array, members: Indices, row: 
 
 @compiled
 def _set_linear_term(point: Point, sample: int, work: WorkingSet, start: int, size: int) -> None:
-    """Write b = H w − gradient for the members from ``start`` on, from the lower triangle of H."""
+    """Write ``work.hessian @ weights - gradient`` for the members from ``start`` on.
+
+    Only the lower triangle of that Hessian is filled in yet.
+    """
     for slot in range(start, size):
         total = -point.gradient[sample, work.members[slot]]
         for other in range(size):

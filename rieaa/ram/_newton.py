@@ -51,8 +51,8 @@ _MAX_FIRST_START_FRACTION = 0.25
 
 # Rounding in a float32 flow can hide a gain below this fraction of the error.
 _FLOAT32_TOL = 1e-6
-# A descent in float32 stops at this multiple of ``tol``. One more step then gains nearly all the
-# rest.
+# A descent in float32 stops at this multiple of the tolerance. One more step then gains nearly all
+# the rest.
 _FLOAT32_TOL_FACTOR = 50
 # A sample whose error is below this fraction of the spread lies on the hull, as float32 sees it.
 _ON_THE_HULL = 1e-6
@@ -77,7 +77,8 @@ def quasi_newton(
     n_samples, n_archetypes = start.shape
     batch_size = n_samples
     if objective.has_hessian_for_each_sample:
-        # The caller has only allowed for the memory of the terms, and not for whole matrices.
+        # The caller has budgeted at most MAX_HESSIAN_TERMS vectors for a sample's Hessian. A whole
+        # matrix takes n_archetypes of them, so the batches have to be smaller.
         batch_size = max(n_samples * MAX_HESSIAN_TERMS // n_archetypes, 1)
     descents = []
     for batch in slices(n_samples, batch_size):
@@ -94,18 +95,20 @@ def _solve(
     max_iter: int,
     tol: float,
 ) -> Descent:
-    float32_objective = objective.faster_objective if tol >= DEFAULT_TOL else None
-    solver = _Solver(float32_objective or objective, targets, start)
+    decoder_objective = objective.faster_objective if tol >= DEFAULT_TOL else None
+    solver = _Solver(decoder_objective or objective, targets, start)
     if second_start is not None:
         basin_tol = max(tol, _BASIN_TOL)
         solver.descend(solver.all_samples, max_iter, basin_tol)
         _try_second_start(solver, second_start, max_iter, basin_tol)
 
-    if float32_objective is not None:
+    if decoder_objective is not None:
         solver.descend(solver.all_samples, max_iter, _FLOAT32_TOL_FACTOR * tol)
         _finish_in_float64(solver, objective, max_iter, tol)
     elif objective.hull.in_float32 and tol >= DEFAULT_TOL:
-        # Rounding would hide the gain of a last step, so that is not checked.
+        # The flow itself is in float32, so no exact finish is possible. Its rounding would hide the
+        # gain of a last step, which is therefore not checked. Unlike the decoder, such a flow may
+        # have radial maps, under which a model that has just failed can lead far astray.
         solver.descend(solver.all_samples, max_iter, max(tol, _FLOAT32_TOL_FACTOR * DEFAULT_TOL))
         solver.jump_to_model_minimum(solver.converged & ~solver.plan.last_step_failed)
     else:
@@ -256,7 +259,8 @@ class _Solver:
     def _simulate_steps(self, samples: Indices) -> Array:
         """Return the weights after a few steps that evaluate the radial maps, but not the flow.
 
-        The samples keep their points, but take over the simulation's Hessians and plans.
+        The samples keep their points, but their Hessians learn from the simulation. Those whose
+        last step succeeded also adopt the simulation's model minimum and step size.
         """
         is_large = self.objective.hull.is_large
         point, plan = copy.deepcopy((self.point, self.plan))

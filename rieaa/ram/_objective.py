@@ -110,7 +110,8 @@ class Objective:
     def feature_errors(self, targets: Tensor, points: Tensor) -> Tensor:
         """Return the features' part of the error, for points that are already decoded."""
         X = targets[:, : points.shape[1]]
-        # A sample beyond a limit moves that limit, or the error would have a kink at its minimum.
+        # For each sample, the range is widened to include its own value. Otherwise the error would
+        # have a kink at its minimum.
         clipped = points.clamp(X.fmin(self.limits[0]), X.fmax(self.limits[1]))
         residuals = (clipped - X).masked_fill(X.isnan(), 0)
         return residuals.square().sum(dim=1) / 2

@@ -18,9 +18,10 @@ MAX_HESSIAN_TERMS = 128
 
 
 class Point(NamedTuple):
-    """Some weights, with the error and the radial scale there, and the gradients of both.
+    """Some weights, with the error and the radial scale there.
 
-    Without radial maps, ``log_scale_gradient`` has no columns.
+    It also holds the gradients of the error and of the scale's logarithm. Without radial maps, the
+    second has no columns.
     """
 
     weights: Array
@@ -43,8 +44,9 @@ class Hessians(NamedTuple):
     """Each sample's Hessian in the coefficients: a ``base``, plus what the sample has learnt.
 
     With few archetypes, each sample has a base of its own, which learns in place, and there is no
-    room for ``terms``. With many, all samples share one base. A sample's Hessian is then
-    base + u₀u₀ᵀ − u₁u₁ᵀ + u₂u₂ᵀ − …, for the first ``n_terms`` of its terms u.
+    room for ``terms``. With many archetypes and one common starting matrix, all samples share one
+    base. A sample's Hessian is then base + u₀u₀ᵀ − u₁u₁ᵀ + u₂u₂ᵀ − …, for the first ``n_terms`` of
+    its terms u.
     """
 
     base: Array  # (n_samples or 1, n_archetypes, n_archetypes)

@@ -23,8 +23,8 @@ from rieaa.ram._state import Hessians, Plan, Point
 
 # A step is kept if it gains this fraction of what its slope predicts (Armijo's condition).
 _SUFFICIENT_DECREASE = 1e-4
-# A step that loses over this many times its predicted gain has left the model's range, and would
-# teach it the wrong curvature.
+# A step that raises the error by over this many times the gain that its slope predicts has left the
+# model's range, and would teach it the wrong curvature.
 _WILD_STEP_LOSS = 10
 # Factors on a sample's step size after a kept step, a rejected one and a wild one.
 _STEP_GROWTH = 1.4
@@ -55,13 +55,13 @@ def accept_or_reject(
         subtract(proposal.weights[position], point.weights[sample], step)
         subtract(proposal.gradient[position], point.gradient[sample], gradient_change)
         linear_gain = max(-dot(point.gradient[sample], step), 0.0)
-        loss = proposal.errors[position] - point.errors[sample]
+        increase = proposal.errors[position] - point.errors[sample]
 
         plan.last_step_failed[sample] = True
-        if not (_is_finite(proposal, position) and loss < _WILD_STEP_LOSS * linear_gain):
+        if not (_is_finite(proposal, position) and increase < _WILD_STEP_LOSS * linear_gain):
             plan.step_size[sample] *= _WILD_STEP_SHRINKAGE
             continue
-        if loss < -_SUFFICIENT_DECREASE * linear_gain:
+        if increase < -_SUFFICIENT_DECREASE * linear_gain:
             _move(point, sample, proposal, position)
             plan.last_step_failed[sample] = False
             plan.step_size[sample] = min(_STEP_GROWTH * plan.step_size[sample], 1.0)
@@ -112,7 +112,8 @@ def learn_flow_curvature(
         _gradient_in_coefficients(point, sample, gradient_here)
         _gradient_in_coefficients(proposal, position, gradient_change)
         add_multiple(gradient_change, -1.0, gradient_here)
-        bfgs_update(hessians, sample, step, gradient_change, vectors[2])
+        # The gradient here is no longer needed, so its vector can serve as working space.
+        bfgs_update(hessians, sample, step, gradient_change, gradient_here)
 
 
 @compiled
@@ -131,8 +132,9 @@ def _gradient_in_coefficients(point: Point, sample: int, out: Array) -> None:
 @compiled
 def _is_finite(point: Point, sample: int) -> bool:
     """Tell whether a sample's error and gradient could be computed."""
-    mean_slope = dot(point.gradient[sample], point.weights[sample])
-    return math.isfinite(point.errors[sample] + mean_slope)
+    # Any NaN or infinity in the gradient spreads to this product.
+    product = dot(point.gradient[sample], point.weights[sample])
+    return math.isfinite(point.errors[sample]) and math.isfinite(product)
 
 
 @compiled
