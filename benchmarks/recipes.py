@@ -8,6 +8,7 @@ import itertools
 import warnings
 
 import numpy as np
+from scipy.stats import sem
 
 from benchmarks import data, images, measures
 from benchmarks.common import header, options, row, timed
@@ -75,13 +76,17 @@ def classification(params, args):
 
 
 def threes(params, args):
-    """Fit the threes with one seed, as the paper's recipe takes many minutes."""
+    """Yield each seed's figures apart, because the paper's training depends much on the seed."""
     X, held_out, shape = images.threes(args)
-    model = RiemannianArchetypalAnalysis(10, image_shape=shape, random_state=0, **params)
-    seconds = timed(model.fit, X)[1]
     name = "_".join(params.values()) or "default"
-    images.draw(model, held_out, args.output / f"threes_{name}.png")
-    yield images.sharpness(model, X, held_out) | {"fit, s": seconds}
+    if name == "paper":
+        # As in the paper, the flow is trained on all images.
+        params = params | {"validation_fraction": 0}
+    for seed in range(args.seeds):
+        model = RiemannianArchetypalAnalysis(10, image_shape=shape, random_state=seed, **params)
+        seconds = timed(model.fit, X)[1]
+        images.draw(model, held_out, args.output / f"threes_{name}_{seed}.png")
+        yield images.sharpness(model, X, held_out) | {"fit, s": seconds}
 
 
 def report(suite, args):
@@ -89,12 +94,12 @@ def report(suite, args):
     header(suite.__name__, *SETTINGS)
     for measure in results[0][0]:
         by_set = np.array([[np.mean(found[measure]) for found in own] for own in results])
-        cells = [f"{mean:.3f}" for mean in by_set.mean(axis=1)]
-        n_sets = by_set.shape[1]
-        if n_sets > 1:
-            errors = (by_set - by_set[0]).std(axis=1, ddof=1) / n_sets**0.5
-            cells[1:] = [f"{a} ± {b:.3f}" for a, b in zip(cells[1:], errors[1:], strict=True)]
-        row(measure, *cells)
+        if suite is threes:
+            row(measure, *(" and ".join(f"{value:.3f}" for value in own) for own in by_set))
+            continue
+        default, *others = by_set
+        cells = [f"{own.mean():.3f} ± {sem(own - default):.3f}" for own in others]
+        row(measure, f"{default.mean():.3f}", *cells)
 
 
 def main():

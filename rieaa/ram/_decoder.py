@@ -133,7 +133,7 @@ class _Coupling(NamedTuple):
 
 
 def _layers(first: Tensor, couplings: list[_Coupling], last: Tensor) -> kernel.Layers:
-    """Pack the layers that compute ``x @ first``, the couplings, and then ``[x, result] @ last``."""
+    """Pack the layers that compute ``x @ first``, the couplings, and ``[x, result] @ last``."""
     stacked = (np.stack(values) for values in zip(*couplings, strict=True))
     return kernel.Layers(_float32(first.T), _float32(last.T), *stacked)
 
