@@ -4,7 +4,7 @@ INSTALLED := .venv/installed
 # Most installed modules are never imported, so Python compiles those that are, and keeps them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test pytest lint docs benchmark-tools
+.PHONY: demo quick test compiled pytest lint docs benchmark-tools
 
 $(INSTALLED): setup.cfg requirements-dev.txt
 	$(PYTHON) -m venv .venv
@@ -20,9 +20,13 @@ quick: $(INSTALLED)
 test: $(INSTALLED)
 	$(MAKE) -j3 lint docs pytest
 
+# This fills numba's cache once. Otherwise each process of the tests would compile for itself.
+compiled: $(INSTALLED)
+	OMP_NUM_THREADS=1 $(BIN)/python -m tests.warm_up
+
 # Two single-threaded workers beat one with two threads on problems this small.
 # SCIPY_ARRAY_API keeps scikit-learn from skipping one of its estimator checks.
-pytest: $(INSTALLED)
+pytest: compiled
 	OMP_NUM_THREADS=1 SCIPY_ARRAY_API=1 $(BIN)/pytest -q -n 2 --dist worksteal $(SELECTION)
 
 lint: $(INSTALLED)
@@ -31,7 +35,7 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 
 # Pages that were generated for a renamed example or object would fail the build.
-docs: $(INSTALLED)
+docs: compiled
 	rm -rf docs/gallery docs/generated
 	OMP_NUM_THREADS=1 CUDA_VISIBLE_DEVICES= $(BIN)/sphinx-build -q -W --keep-going docs docs/_build
 

@@ -48,7 +48,7 @@ model = RiemannianArchetypalAnalysis(
 #
 # Classical archetypal analysis then runs on the latent samples of each class. It finds the *latent
 # archetypes*, the numbered diamonds on the right. The inverse of the flow maps them back to the
-# archetypes on the left, which lie near the two ends of each arm.
+# archetypes on the left, which lie near the two ends of each branch.
 
 diffeomorphism = model.geometry_.diffeomorphism
 colours = np.array(["#0072B2", "#E69F00", "#009E73"])
@@ -87,7 +87,8 @@ draw(right, "Latent space, after the flow", flow(X_train), flow(model.archetypes
 # distances from the origin. The whole diffeomorphism is :math:`\varphi = C \circ B \circ A`, and a
 # *geodesic* is a path that is straight after it. On the right, the geodesics between the outer
 # archetypes are drawn in towards the centre, where straight lines would cut across the gaps. They
-# follow the arms only roughly, because the flow has not made the arms point straight at the origin.
+# follow the branches only roughly, because the flow has not made those point straight at the
+# origin.
 
 star = diffeomorphism.radial.star
 angles = np.linspace(0, 2 * np.pi, 200)
