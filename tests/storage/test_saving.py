@@ -274,5 +274,5 @@ def test_version_1_holds_a_random_state_in_five_parts(tmp_path):
 
 
 def test_the_manual_describes_every_stored_type():
-    page = (Path(rieaa.__file__).parents[1] / "docs" / "details_format.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "details_format.md").read_text("utf-8")
     assert [name for name in STORED_TYPES | OLD_TYPES if f"| `{name}` |" not in page] == []
