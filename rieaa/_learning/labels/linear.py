@@ -146,12 +146,14 @@ class _Ridge:
         # The usual formula for leaving one out. The term 1 / total_weight is the intercept's.
         leverages = left_out_weight * (np.square(projected) @ inverses + 1 / self._total_weight)
         leverages = leverages.clip(max=1 - _EPSILON)
-        changes = projected @ (inverses * self._target_products) - targets
-        changes *= leverages / (1 - leverages)
+        factors = leverages / (1 - leverages)
+        # The change is factors × (the fitted scores − the targets).
+        changes = (factors * projected) @ (inverses * self._target_products)
 
         # Leaving a sample out also lowers its class's frequency, which says nothing about X.
         remaining_weight = np.maximum(self._total_weight - left_out_weight, left_out_weight)
-        return changes + targets * (left_out_weight / remaining_weight)
+        changes += targets * (left_out_weight / remaining_weight - factors)
+        return changes
 
     def _inverse_eigenvalues(self, penalty: float) -> Array:
         """Return the inverse eigenvalues of the penalised scatter matrix, as a column."""
