@@ -17,11 +17,12 @@ from functools import cache
 import torch
 from threadpoolctl import ThreadpoolController
 
-# Work on this many values, or more, is large. With fewer, threads gain little on an idle machine
-# and lose much on a busy one.
-_MIN_LARGE_VALUES = 2**18
-# A convolution does about this many times as much work for each value of an image.
-_CONVOLUTION_FACTOR = 256
+# Work on this many values, or more, is large. With fewer, the threads of torch and of BLAS take
+# turns so quickly that they slow each other down, even on an idle machine.
+_MIN_LARGE_VALUES = 2**23
+# Convolutions do far more work for each value, and all of it in torch. So a value of an image
+# counts this many times.
+_CONVOLUTION_FACTOR = 2**13
 
 
 def is_large(n_samples: int, n_features: int, convolves_images: bool = False) -> bool:
