@@ -3,6 +3,8 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 # Most installed modules are never imported, so Python compiles those that are, and keeps them.
 unexport PYTHONDONTWRITEBYTECODE
+# These make glibc keep freed memory, and not ask the system for it again at every step of a fit.
+KEEP_MEMORY := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456
 
 .PHONY: demo quick test compiled pytest lint docs benchmark-tools
 
@@ -27,7 +29,7 @@ compiled: $(INSTALLED)
 # Two single-threaded workers beat one with two threads on problems this small.
 # SCIPY_ARRAY_API keeps scikit-learn from skipping one of its estimator checks.
 pytest: compiled
-	OMP_NUM_THREADS=1 SCIPY_ARRAY_API=1 $(BIN)/pytest -q -n 2 --dist worksteal $(SELECTION)
+	$(KEEP_MEMORY) OMP_NUM_THREADS=1 SCIPY_ARRAY_API=1 $(BIN)/pytest -q -n 2 --dist worksteal $(SELECTION)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -37,7 +39,7 @@ lint: $(INSTALLED)
 # Pages that were generated for a renamed example or object would fail the build.
 docs: compiled
 	rm -rf docs/gallery docs/generated
-	OMP_NUM_THREADS=1 CUDA_VISIBLE_DEVICES= $(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+	$(KEEP_MEMORY) OMP_NUM_THREADS=1 CUDA_VISIBLE_DEVICES= $(BIN)/sphinx-build -q -W --keep-going docs docs/_build
 
 # aeon's own requirements would downgrade numba.
 benchmark-tools: $(INSTALLED)

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib
@@ -32,6 +33,12 @@ def pytest_configure(config):
     offset = config.getoption("--seed-offset")
     if offset:
         seeds.draw_seed = lambda random_state: draw_seed(random_state) + offset
+
+
+def pytest_collection_finish():
+    # The collector would otherwise walk through all objects of torch again and again.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

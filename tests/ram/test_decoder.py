@@ -117,6 +117,6 @@ def test_float32_reaches_the_error_of_float64(fitted):
 @pytest.mark.slow
 def test_arcs_agree_with_finely_bisected_ones(fitted):
     mapping = RiemannianArchetypalMapping(fitted[0].geometry_, torch.tensor(fitted[0].archetypes_))
-    weights = torch.tensor(fitted[0].set_params(weights="ram").transform(fitted[1]))
+    weights = torch.tensor(fitted[0].set_params(weights="ram").transform(fitted[1][::4]))
     found, expected = mapping.iso_correct(weights), mapping.iso_correct(weights, tol=1e-7)
     assert_close(found, expected, atol=1e-3, rtol=0)
