@@ -300,10 +300,7 @@ class ModelView:
 
 def check_sample_weight(sample_weight: ArrayLike, X: SampleMatrix) -> Array:
     """Check sample weights as ``fit`` does, and return them as an array."""
-    weights = validation.check_sample_weight(sample_weight, X)
-    if weights.min() < 0 or not weights.any():
-        raise ValueError("sample_weight must not be negative, and not every weight may be zero.")
-    return weights
+    return validation.check_training_weights(sample_weight, X)
 
 
 def classical_archetypes(X: Array, n_archetypes: int, seed: int) -> Array:

@@ -67,13 +67,19 @@ def check_training_data(
         checked, labels = _check_format(estimator, X, readable_labels(y), reset=True)
         refuse_other_targets(labels)
     _refuse_infinity(estimator, checked)
-    weights = check_sample_weight(sample_weight, checked)
-    if weights.min() < 0 or not weights.any():
-        raise ValueError("sample_weight must not be negative, and not every weight may be zero.")
+    weights = check_training_weights(sample_weight, checked)
     warn_categories(categorical_columns(X))
     warn_other_order(X, y, "y")
     warn_other_order(X, sample_weight, "sample_weight")
     return TrainingData(checked, labels, weights)
+
+
+def check_training_weights(sample_weight: Any, X: Matrix) -> Array:
+    """Return the sample weights of a fit, which must be non-negative and not all zero."""
+    weights = check_sample_weight(sample_weight, X)
+    if weights.min() < 0 or not weights.any():
+        raise ValueError("sample_weight must not be negative, and not every weight may be zero.")
+    return weights
 
 
 def check_data(estimator: BaseEstimator, X: Any, *, may_be_far: bool = False) -> Matrix:
