@@ -85,9 +85,9 @@ class ModelRunner:
         assert model.factors is not None
         known = model.interpolate(chunk.X)
         coordinates = chunk.completed.new_empty((len(known), len(head.bias)))
-        whole = as_tensor(np.flatnonzero(~np.isnan(known).any(axis=1)), coordinates)
-        if len(whole):
-            coordinates[whole] = in_batches(head, chunk.completed[whole])
+        complete = as_tensor(np.flatnonzero(~np.isnan(known).any(axis=1)), coordinates)
+        if len(complete):
+            coordinates[complete] = in_batches(head, chunk.completed[complete])
         for incomplete, draws in model.factors.draws(known, model.mean, model.n_draws):
             all_draws = self.chunk(draws.reshape(-1, known.shape[1]))
             of_draws = in_batches(head, all_draws.completed).unflatten(0, draws.shape[:2])

@@ -11,8 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rieaa._numerics.arrays import Array, Indices, Mask, slices
-from rieaa._numerics.simplex import as_compiled_type
+from rieaa._numerics.arrays import Array, Indices, Mask, as_compiled_type, slices
 from rieaa._numerics.tree import Tree
 
 # With this many segments between its knots, the cubics follow an edge to about six digits.

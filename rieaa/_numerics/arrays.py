@@ -22,6 +22,12 @@ def normalise(weights: Array) -> Array:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
+def as_compiled_type(values: Array) -> Array:
+    """Return a writeable C-ordered float64 array. Any other kind would need a new compilation."""
+    values = np.ascontiguousarray(values, np.float64)
+    return values if values.flags.writeable else values.copy()
+
+
 def slices(total: int, size: int) -> list[slice]:
     """Cut ``range(total)`` into slices of length ``size``, of which the last may be shorter.
 

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from rieaa._numerics.arrays import Array, evenly_spaced
+from rieaa._numerics.arrays import Array, as_compiled_type, evenly_spaced
 
-# With fewer weights, the slopes of all cost too little for a working set to save time.
+# A working set only saves time from this many weights on.
 _MIN_WEIGHTS_FOR_WORKING_SET = 256
-# A median is slow, and that of this many vertices lies among the bulk of them.
+# A median is slow to compute, so it is taken over at most this many of the vertices.
 _MAX_MEDIAN_VERTICES = 31
 
 
@@ -109,9 +109,3 @@ def _as_stack(hessian: Array) -> Array:
     """Give a Hessian that all problems share a leading axis of length 1."""
     n_weights = hessian.shape[-1]
     return as_compiled_type(hessian).reshape(-1, n_weights, n_weights)
-
-
-def as_compiled_type(values: Array) -> Array:
-    """Return a writeable C-ordered float64 array. Any other kind would need a new compilation."""
-    values = np.ascontiguousarray(values, np.float64)
-    return values if values.flags.writeable else values.copy()

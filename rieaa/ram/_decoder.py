@@ -12,8 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rieaa._numerics.arrays import Array
-from rieaa._numerics.simplex import as_compiled_type
+from rieaa._numerics.arrays import Array, as_compiled_type
 from rieaa.flows._base import Affine, Chain, Standardise, layers_of
 from rieaa.flows._table import CouplingPair, InSubspace
 from rieaa.ram import _decoder_kernel as kernel

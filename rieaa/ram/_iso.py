@@ -92,7 +92,8 @@ def iso_factors(
     )
     importance = normalise(weights * factors)[arcs.samples, arcs.archetypes]
 
-    # No arc is shorter than its chord, so one that matters less than the tolerance can keep that.
+    # Measuring an arc can only lower its corrected weight, because no arc is shorter than its
+    # chord. So the chord is exact enough where that weight is already below the tolerance.
     measured = np.flatnonzero(has_length & (importance > tol))
     if len(measured):
         arcs = arcs.take(measured)

@@ -68,8 +68,8 @@ class LabelledProjection:
         from rieaa.ram._newton import quasi_newton
 
         centred, products = self._centre_and_multiply(class_coordinates)
-        is_approximate = settings.name != "pgd" and settings.tol >= DEFAULT_TOL
-        latent_products = self._rough_products(X) if is_approximate else self._latent_products(X)
+        allows_float32 = settings.name != "pgd" and settings.tol >= DEFAULT_TOL
+        latent_products = self._rough_products(X) if allows_float32 else self._latent_products(X)
         start = minimise_quadratic(self._gram, latent_products + products)
         targets = self._objective.labelled_targets(observed, centred, products)
         max_iter = settings.max_iter
@@ -109,7 +109,7 @@ class LabelledProjection:
         return (as_array(self._projection.encode(X)) - self._centre) @ self._scaled_vertices.T
 
     def _rough_products(self, X: Tensor) -> Array:
-        """Return the same in float32 if that is faster. It is exact enough to find a start."""
+        """Return ``_latent_products`` in float32 if that is faster. This is enough for a start."""
         if self._encoder is None:
             return self._latent_products(X)
         products = self._encoder.products(X.numpy())

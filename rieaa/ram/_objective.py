@@ -11,9 +11,8 @@ from scipy.spatial.distance import pdist
 from torch import Tensor
 
 from rieaa._numerics import gpu_memory
-from rieaa._numerics.arrays import Array
+from rieaa._numerics.arrays import Array, as_compiled_type
 from rieaa._numerics.lazy import lazy
-from rieaa._numerics.simplex import as_compiled_type
 from rieaa._numerics.tensors import as_array, as_tensor, gradients
 from rieaa.ram import _class_error
 from rieaa.ram._decoder import Decoder
@@ -26,7 +25,7 @@ _NEGLIGIBLE_IN_FLOAT32 = 1e-9
 # Rounding changes an error by up to this fraction of (the residual's length × the hull's radius).
 _FLOAT64_ROUNDING = 4e-15
 _DECODER_ROUNDING = 1e-8
-# Rounding in float32 can reach this. That is only allowed for once a step has failed.
+# In float32 the fraction can be this large. The solver only assumes so after a step has failed.
 _WORST_FLOAT32_ROUNDING = 3e-7
 # Archetypes are clustered if two have a squared distance below this fraction of the spread.
 _CLUSTERED_DISTANCE = 1e-5

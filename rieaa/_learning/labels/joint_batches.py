@@ -24,18 +24,21 @@ class ArchetypesInHead(NamedTuple):
 
 
 class NetworkInputs:
-    """What the head's networks read of the samples X. It is computed ahead if it is the smaller."""
+    """The inputs that the class head's networks get for the samples X.
+
+    They are computed once if they take less memory than X, and otherwise for each batch.
+    """
 
     @torch.no_grad()
     def __init__(self, head: ClassHead, X: Tensor) -> None:
         self._head = head
-        self._is_read = head.ensemble.layer_sizes[0] < X.shape[1]
-        self._values = in_batches(head.network_inputs, X) if self._is_read else X
+        self._is_precomputed = head.ensemble.layer_sizes[0] < X.shape[1]
+        self._values = in_batches(head.network_inputs, X) if self._is_precomputed else X
 
     def at(self, positions: Tensor) -> Tensor:
         """Return the inputs of some samples."""
         values = self._values.index_select(0, positions)
-        return values if self._is_read else self._head.network_inputs(values)
+        return values if self._is_precomputed else self._head.network_inputs(values)
 
 
 class TrainedFlowBatches:
