@@ -150,20 +150,20 @@ def draw_class_weights(model, shown, args):
         sums = model.set_params(weights=kind).predict_proba(shown)
         for digit, ax in enumerate(axes.flat):
             ax.bar(np.arange(10) + shift, sums[digit], 0.4, color=colour, label=name)
-            ax.set(title=f"A test {digit}", xticks=range(10))
+            ax.set(title=f"A held-out {digit}", xticks=range(10))
     axes[0, 0].legend()
     save(figure, args, "class_weights")
 
 
 def digits_of(args, kept):
     """Return some digits' training images, test images, training labels and test labels."""
-    X, held_out, y, truth = data.mnist(args.data, whole=True)
-    train, test = np.isin(y, kept), np.isin(truth, kept)
-    return X[train], held_out[test], y[train], truth[test]
+    X, X_test, y, y_test = data.mnist(args.data, whole=True)
+    train, test = np.isin(y, kept), np.isin(y_test, kept)
+    return X[train], X_test[test], y[train], y_test[test]
 
 
 def published_fit(args, name, X, y):
-    """Fit the paper's recipe to all of X. It takes hours, so it resumes, and is saved."""
+    """Fit the paper's recipe to all of X. On a CPU it takes hours, so it resumes, and is saved."""
     path = args.output / f"{name}_{args.epochs}_epochs_seed_{args.seed}.rieaa"
     if path.exists():
         return load(path)
@@ -183,8 +183,13 @@ def published_fit(args, name, X, y):
 
 
 def mnist(args, kept):
-    """Fit both recipes to the same images, and draw the paper's figures from its own."""
-    images, held_out, labels, truth = digits_of(args, kept)
+    """Fit both recipes to the same images, and draw the paper's figures from its own.
+
+    As in the paper, the last fifth of the training images is held out. The accuracies are those of
+    the test images, and all else is measured on that fifth.
+    """
+    images, X_test, labels, y_test = digits_of(args, kept)
+    tested = X_test[: args.test_rows], y_test[: args.test_rows]
     labelled, name = len(kept) > 1, "digits" if len(kept) > 1 else "threes"
     X, held_out = np.split(images, [len(images) * 4 // 5])
     y = labels[: len(X)] if labelled else None
@@ -208,9 +213,8 @@ def mnist(args, kept):
     for recipe, model in {"paper": paper, "default": default.fit(X, y)}.items():
         grey = measures.grey(partial(measures.midpoint, model), held_out, ends)
         strayness = measures.over_the_line(measures.geodesics(model, 11, most=40), X)
-        trained = held_out[: args.rows], truth[: args.rows]
-        error = 1 - model.set_params(weights="ram").score(trained[0])
-        accuracies = [model.set_params(weights=kind).score(*trained) for kind in kinds]
+        error = 1 - model.set_params(weights="ram").score(held_out[: args.rows])
+        accuracies = [model.set_params(weights=kind).score(*tested) for kind in kinds]
         row(recipe, grey, strayness, error, *accuracies)
 
 
@@ -224,7 +228,8 @@ def main():
     parser = options(__doc__, parts)
     parser.add_argument("--epochs", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--rows", type=int, default=200, help="test rows to score")
+    parser.add_argument("--rows", type=int, default=200, help="held-out images to project")
+    parser.add_argument("--test-rows", type=int, default=2000, help="test images to classify")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     for name in args.only:

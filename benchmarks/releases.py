@@ -1,4 +1,4 @@
-"""Time, peak memory and quality beside version 0.5.0, which comes from this clone's history.
+"""Time, peak memory and quality beside version 0.6.0, which comes from this clone's history.
 
 Each version does each piece of work in a process of its own, after a warm-up that loads the
 compiled code. The score is the accuracy with labels, and the explained variance without.
@@ -14,16 +14,21 @@ from pathlib import Path
 
 import joblib
 import numpy as np
+from sklearn.datasets import load_iris, load_wine
+from sklearn.preprocessing import scale
 
 from benchmarks import data
 from benchmarks.common import header, options, row
 from benchmarks.images import threes
 from benchmarks.scale import gaussian_classes, rna_mixtures
+from rieaa.datasets import make_moving_peaks
 
-RELEASE = "3975411"
+RELEASE = "89de88d"
 SCRIPT = """
-import json, resource, sys, time, joblib, numpy
+import contextlib, json, resource, sys, time, joblib, numpy
+from torch.utils._python_dispatch import TorchDispatchMode
 from rieaa import RiemannianArchetypalAnalysis
+from rieaa._learning.training.adam import Adam
 
 X = numpy.random.default_rng(0).random((60, 5))
 RiemannianArchetypalAnalysis().fit(X, numpy.arange(60) % 2).predict(X)
@@ -38,7 +43,28 @@ for path in sys.argv[1:]:
     fitting += fitted - start
     scoring += time.perf_counter() - fitted
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(json.dumps([fitting, scoring, peak, numpy.mean(scores)]))
+
+
+class Counting(TorchDispatchMode):
+    n_operations = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.n_operations += not function.is_view
+        return function(*args, **kwargs or {})
+
+
+def counted_step(*args, step=Adam.step):
+    step(*args)
+    totals.append(counting.n_operations)
+    if len(totals) == 2:
+        raise KeyboardInterrupt
+
+
+totals = []
+Adam.step = counted_step
+with contextlib.suppress(KeyboardInterrupt), Counting() as counting:
+    model.fit(X, y)
+print(json.dumps([fitting, scoring, peak, totals[1] - totals[0], numpy.mean(scores)]))
 """
 
 
@@ -73,6 +99,19 @@ def images(args):
     yield {"n_archetypes": 10, "image_shape": data.MNIST_SHAPE}, X, X_test[:400], None, None
 
 
+def series(args):
+    trace = data.arrays(args.data, "series/Trace")
+    yield {"n_archetypes": 6, "series_shape": -1}, trace.X_train, trace.X_test, None, None
+    peaks = make_moving_peaks(400, random_state=0).data
+    yield {"n_archetypes": 6, "series_shape": -1}, peaks[:300], peaks[300:], None, None
+
+
+def small_tables(args):
+    for X, y in (load_iris(return_X_y=True), load_wine(return_X_y=True)) * 3:
+        yield {}, scale(X), scale(X), y, y
+        yield {"hull": "curved"}, scale(X), scale(X), None, None
+
+
 def measure(problems, release):
     """Return what the script prints for the release, and then for this clone."""
     paths = []
@@ -85,17 +124,23 @@ def measure(problems, release):
 
 def main():
     parts = classes, rna, wide_tables, few_wide_samples, ordinary_tables, images
+    parts += series, small_tables
     parts = {part.__name__: part for part in parts}
     args = options(__doc__, parts).parse_args()
-    ratios = "fit over 0.5.0's", "score's time over it", "peak memory over it"
-    header("data", "all fits, s", *ratios, "score", "0.5.0's")
+    ratios = (
+        "fit over 0.6.0's",
+        "score's time over it",
+        "peak memory over it",
+        "operations in a step over it",
+    )
+    header("data", "all fits, s", *ratios, "score", "0.6.0's")
     with tempfile.TemporaryDirectory() as release:
         source = subprocess.check_output(["git", "archive", RELEASE, "rieaa"])
         with tarfile.open(fileobj=io.BytesIO(source)) as archive:
             archive.extractall(release)
         for name in args.only:
             old, new = measure(parts[name](args), release)
-            row(name, new[0], *np.divide(new[:3], old[:3]), new[3], old[3])
+            row(name, new[0], *np.divide(new[:4], old[:4]), new[4], old[4])
 
 
 if __name__ == "__main__":

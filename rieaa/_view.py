@@ -184,19 +184,19 @@ class ModelView:
 
     def weights(self, X: SampleMatrix) -> Array:
         """Return each sample's weights, of shape (n_samples, n_archetypes)."""
-        return self._estimator._projector().weights(X)
+        return self._estimator._projector(X.shape[0]).weights(X)
 
     def class_weights(self, X: SampleMatrix) -> Array:
         """Return the weights summed by class, uncalibrated, of shape (n_samples, n_classes)."""
-        return self._estimator._projector().class_weights(X)
+        return self._estimator._projector(X.shape[0]).class_weights(X)
 
     def projections(self, X: SampleMatrix) -> Array:
         """Return each sample's projection onto the hull."""
-        return self._estimator._projector().projections(X)
+        return self._estimator._projector(X.shape[0]).projections(X)
 
     def imputations(self, X: SampleMatrix) -> Array:
         """Return the samples with their missing values filled in, as ``impute`` does."""
-        return self._estimator._projector().imputations(X)
+        return self._estimator._projector(X.shape[0]).imputations(X)
 
     def covariance_imputations(self, X: Array) -> Array:
         """Fill in missing values from the training covariance alone, without projecting."""
@@ -204,15 +204,15 @@ class ModelView:
 
     def log_densities(self, X: SampleMatrix) -> Array:
         """Return each sample's log-density."""
-        return self._estimator._projector().log_densities(X)
+        return self._estimator._projector(X.shape[0]).log_densities(X)
 
     def sample(self, n_samples: int, random_state: np.random.RandomState) -> Array:
         """Draw samples from the density."""
-        return self._estimator._projector().sample(n_samples, random_state)
+        return self._estimator._projector(n_samples).sample(n_samples, random_state)
 
     def paths_from_root(self, X: SampleMatrix, root: int | Array) -> PathsFromRoot:
         """Follow the hull to each projection, from an archetype's number or from one sample."""
-        lengths, is_ahead = self._estimator._projector().distances_from(root, X)
+        lengths, is_ahead = self._estimator._projector(X.shape[0]).distances_from(root, X)
         return PathsFromRoot(lengths, is_ahead)
 
     def latent_coordinates(self, X: Array) -> Array:
@@ -282,7 +282,7 @@ class ModelView:
         everything = np.arange(len(samples))
         scorer = HullScorer(samples, Split(train=everything, validation=everything))
 
-        hull = estimator._projector().hull
+        hull = estimator._projector(n_samples=0).hull
         archetypes = estimator.archetypes_[archetype_indices]
         return hull.score(hull.evaluate(model, archetypes, scorer))
 

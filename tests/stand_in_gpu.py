@@ -4,6 +4,7 @@ Use ``with stand_in() as log: model.set_params(device=DEVICE).fit(X)``. Its tens
 ``is_cuda``, refuse ``.numpy()``, and refuse CPU operands except where CUDA takes them (0-d
 operands of pointwise operations, indices, copies). Backward passes are checked too. ``log`` counts
 operations and transfers, and lists operations that CUDA lacks or does not repeat exactly.
+Training steps are recorded and replayed as on CUDA, by ``stand_in_graphs``.
 """
 
 import sys
@@ -14,6 +15,8 @@ import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.stand_in_graphs import cuda_graphs
 
 DEVICE = "meta"
 META, CPU, aten = torch.device(DEVICE), torch.device("cpu"), torch.ops.aten
@@ -84,6 +87,8 @@ class Rules(TorchDispatchMode):
         super().__init__()
         self.log = log
         self.max_bytes = max_bytes
+        # The graph that is being captured, if any.
+        self.graph = None
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         there, here = {}, []
@@ -130,15 +135,21 @@ class Rules(TorchDispatchMode):
         stays = target == META or (
             target is None and there and not (name == "copy_" and type(first) is not OnGPU)
         )
-        if (
+        is_transfer = (
             name in ("_local_scalar_dense", "nonzero", "equal")
             or not stays
             or (here and name in ("_to_copy", "copy_"))
-        ):
+        )
+        if is_transfer:
             log["transfers"] += 1
         elif not func.is_view:
             log["kernels"] += 1
-        out = func(*args, **kwargs)
+        if self.graph is None:
+            out = func(*args, **kwargs)
+        else:
+            # A CPU operand of a single number is passed by value, and any other is uploaded.
+            is_transfer = is_transfer or any(tensor.ndim for tensor in here)
+            out = self.graph.capture(func, args, kwargs, is_transfer)
         mutates = func._schema.is_mutable
         is_new_tensor = stays and isinstance(out, torch.Tensor) and not func.is_view
         if is_new_tensor and self.max_bytes is not None and out.nbytes > self.max_bytes:
@@ -158,6 +169,8 @@ class Literals(TorchFunctionMode):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        if kwargs.get("device") == "cuda":
+            kwargs["device"] = DEVICE
         if name in ("tensor", "as_tensor") and str(kwargs.get("device")) == DEVICE:
             if type(args[0]) is not OnGPU:
                 return func(*args, **kwargs | {"device": CPU}).to(META)
@@ -184,5 +197,5 @@ class Literals(TorchFunctionMode):
 def stand_in(max_bytes=None):
     """Run on the stand-in, which is out of memory for any tensor larger than ``max_bytes``."""
     log = Counter()
-    with Literals(), Rules(log, max_bytes):
+    with Literals(), Rules(log, max_bytes) as rules, cuda_graphs(rules):
         yield log

@@ -30,6 +30,11 @@ Value = TypeVar("Value")
 # A sample counts as beyond the training range if lying outside it accounts for over this fraction
 # of its squared error. Its projection is then a poor guess at its missing values.
 _BEYOND_RANGE_FRACTION = 0.25
+# Below this many values, launching a GPU's kernels takes longer than the CPU's whole work. On an
+# H100, the two tie at 60,000 to 160,000 values of a table, and at 30,000 to 60,000 under
+# convolutions, whose values therefore count for more.
+_MIN_GPU_VALUES = 100_000
+_CONVOLUTION_WORK = 2.5
 
 
 class HullStructure(Protocol):
@@ -114,6 +119,11 @@ class Model:
     def is_large_work(self, n_samples: int) -> bool:
         """Tell whether passing this many samples through the flow gains from several threads."""
         return is_large(n_samples, len(self.mean), self._convolves_images)
+
+    def gains_from_gpu(self, n_samples: int) -> bool:
+        """Tell whether a GPU projects this many samples faster than the CPU does."""
+        work_per_value = _CONVOLUTION_WORK if self._convolves_images else 1
+        return n_samples * len(self.mean) * work_per_value >= _MIN_GPU_VALUES
 
     def geometry(self) -> PullbackGeometry:
         """Return the geometry of samples in the user's units."""

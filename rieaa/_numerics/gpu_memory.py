@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -15,6 +16,8 @@ Value = TypeVar("Value")
 MAX_TAPE_BYTES = 2**31
 # Autograd may use at most this share of the free memory, as the backward pass needs buffers too.
 _SHARE_OF_FREE_MEMORY = 1 / 3
+# Only torch's own allocator has a class of error. CUDA, cuBLAS and cuDNN raise a RuntimeError.
+_FULL_GPU = re.compile("CUDA error: out of memory|_STATUS_ALLOC_FAILED|DEVICE_ALLOCATION_FAILED")
 
 
 def tape_bytes(forward: Callable[[], object]) -> int:
@@ -47,6 +50,11 @@ def free_bytes(device: torch.device) -> int:
     return unclaimed + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """Tell whether an error means that the GPU is full."""
+    return isinstance(error, torch.cuda.OutOfMemoryError) or bool(_FULL_GPU.search(str(error)))
+
+
 def map_halving(compute: Callable[[slice], Value], n_samples: int, batch_size: int) -> list[Value]:
     """Compute something for consecutive batches, and halve their size whenever the GPU runs out.
 
@@ -58,8 +66,8 @@ def map_halving(compute: Callable[[slice], Value], n_samples: int, batch_size: i
         batch_size = min(batch_size, n_samples - start)
         try:
             results.append(compute(slice(start, start + batch_size)))
-        except torch.cuda.OutOfMemoryError:
-            if batch_size == 1:
+        except RuntimeError as error:
+            if batch_size == 1 or not is_out_of_memory(error):
                 raise
             # The next try comes after this block, whose traceback keeps the batch's tensors alive.
             batch_size //= 2
@@ -70,10 +78,12 @@ def map_halving(compute: Callable[[slice], Value], n_samples: int, batch_size: i
 
 @contextmanager
 def explaining_full_gpu(task: str, remedy: str) -> Iterator[None]:
-    """Turn torch's error for a GPU that is out of memory into a ``MemoryError``."""
+    """Turn any error for a GPU that is out of memory into a ``MemoryError``."""
     try:
         yield
-    except torch.cuda.OutOfMemoryError as error:
+    except RuntimeError as error:
+        if not is_out_of_memory(error):
+            raise
         raise MemoryError(
             f"The GPU has too little free memory for {task}. Free some of it, {remedy}."
         ) from error

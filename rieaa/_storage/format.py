@@ -24,7 +24,7 @@ from rieaa._storage.encoding import BIT_GENERATORS, Decoder, Encoder
 from rieaa._version import __version__
 
 FORMAT = "rieaa"
-VERSION = 6
+VERSION = 7
 
 # Building and running a model from damaged contents can raise any of these.
 _DAMAGE_ERRORS = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError)

@@ -32,6 +32,7 @@ from rieaa._numerics.gaps import ShortGaps
 from rieaa._numerics.layouts import Layout, Shape
 from rieaa._numerics.tree import Tree
 from rieaa.flows._base import Affine, Chain, Foreign, InFloat32, LearnedAffine, Standardise
+from rieaa.flows._coupling import ChannelCoupling
 from rieaa.flows._even_odd import EvenOddCoupling
 from rieaa.flows._image import ChannelsLast, Level
 from rieaa.flows._light import EvenSides
@@ -171,6 +172,12 @@ STORED_TYPES = {
         ParityCoupling,
         parity=None,
         weights=Shape("n_outputs", "n_inputs", 3, 3),
+        biases=Shape("n_outputs"),
+    ),
+    "channel_coupling": Layout(
+        ChannelCoupling,
+        parity=None,
+        weights=Shape("n_outputs", "n_inputs", "kernel_size", "kernel_size"),
         biases=Shape("n_outputs"),
     ),
     "even_odd_coupling": Layout(

@@ -15,13 +15,10 @@ from torch import Tensor
 
 from rieaa._numerics.grid import Grid
 from rieaa.flows._base import Chain, Flow, LearnedAffine
-from rieaa.flows._even_odd import new_even_odd_coupling
 from rieaa.flows._parity import KERNEL_SIZE, ParityCoupling
 
 # The number of images from which the ActNorm layers are initialised.
 _INITIAL_BATCH_SIZE = 128
-# A light coupling's last layer is scaled by this, so that it starts near the identity.
-_LIGHT_GAIN = 0.1
 
 
 class Squeezed(NamedTuple):
@@ -165,7 +162,7 @@ def multiscale_flow(
         if depth == n_scales:
             return Chain()
         squeezed = Squeezed.of(shape)
-        transform = new_steps(squeezed, width, n_steps, generator)
+        transform = _new_steps(squeezed, width, n_steps, generator)
         deeper = levels_from(depth + 1, (squeezed.height, squeezed.width, squeezed.n_passed))
         return Level(shape, transform, deeper)
 
@@ -183,46 +180,34 @@ def with_channels_last(image: Grid, levels: Flow) -> Flow:
     return Chain([ChannelsLast(image.channels), levels])
 
 
-def new_steps(
-    squeezed: Squeezed,
-    width: int,
-    n_steps: int,
-    generator: torch.Generator,
-    light: bool = False,
-    is_series: bool = False,
-) -> Flow:
+def _new_steps(squeezed: Squeezed, width: int, n_steps: int, generator: torch.Generator) -> Flow:
     """Build the transform of one level.
 
     Each step is a linear block and a non-linear coupling with ``width`` hidden channels. One more
     linear block closes the level. A linear block is ActNorm, a 1×1 convolution and two linear
-    couplings. A ``light`` level has no linear couplings, and starts near a permutation.
+    couplings.
     """
     channels = squeezed.channels
 
     def linear_block() -> list[Flow]:
         order = torch.randperm(channels, generator=generator)
-        block: list[Flow] = [LearnedAffine(order, n_sites=squeezed.height * squeezed.width)]
-        if not light:
-            block += [new_coupling(parity, [channels, channels], generator) for parity in (0, 1)]
-        return block
+        affine = LearnedAffine(order, n_sites=squeezed.height * squeezed.width)
+        return [affine, *(new_coupling(parity, [channels] * 2, generator) for parity in (0, 1))]
 
-    gain = _LIGHT_GAIN if light else 1.0
-    build_coupling = new_even_odd_coupling if is_series else new_coupling
     layers = []
     for step in range(n_steps):
         layers += linear_block()
-        layers.append(build_coupling(step % 2, [channels, width, width, channels], generator, gain))
+        layers.append(new_coupling(step % 2, [channels, width, width, channels], generator))
     layers += linear_block()
     return Chain(layers)
 
 
 def new_coupling(
-    parity: int, n_channels: Sequence[int], generator: torch.Generator, gain: float = 1.0
+    parity: int, n_channels: Sequence[int], generator: torch.Generator
 ) -> ParityCoupling:
     """Build a coupling whose convolutions lead through these numbers of channels.
 
-    They are initialised as torch's ``Conv2d`` is, which cannot take a generator. The last one is
-    then multiplied by ``gain``.
+    They are initialised as torch's ``Conv2d`` is, which cannot take a generator.
     """
 
     def uniform(shape: tuple[int, ...], n_inputs: int) -> Tensor:
@@ -232,8 +217,6 @@ def new_coupling(
     layers = list(pairwise(n_channels))
     weights = [uniform((n_out, n_in, KERNEL_SIZE, KERNEL_SIZE), n_in) for n_in, n_out in layers]
     biases = [uniform((n_out,), n_in) for n_in, n_out in layers]
-    weights[-1] = gain * weights[-1]
-    biases[-1] = gain * biases[-1]
     return ParityCoupling(parity, weights, biases)
 
 

@@ -1,4 +1,4 @@
-"""The default flow for images and series: the paper's, made small enough to train in a minute."""
+"""The default flow for images and series: a multiscale one that trains in half a minute."""
 
 from __future__ import annotations
 
@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from rieaa._numerics.grid import Grid
-from rieaa.flows._base import Chain, Flow
-from rieaa.flows._image import Level, Squeezed, new_steps, with_channels_last
+from rieaa.flows._base import Chain, Flow, LearnedAffine
+from rieaa.flows._coupling import new_channel_coupling
+from rieaa.flows._even_odd import new_even_odd_coupling
+from rieaa.flows._image import Level, Squeezed, with_channels_last
 
 # The side of the images that ``n_scales`` is meant for, in pixels.
 _USUAL_SIDE = 32
@@ -60,14 +62,18 @@ class EvenSides(Flow):
     def _padded(self, cropped: Tensor) -> Tensor:
         """Repeat the last row and column of cropped images, up to the full shape."""
         height, width, _ = self.shape
-        taller = torch.cat([cropped, cropped[:, -1:]], dim=1)[:, :height]
-        return torch.cat([taller, taller[:, :, -1:]], dim=2)[:, :, :width]
+        padded = cropped
+        if padded.shape[1] < height:
+            padded = torch.cat([padded, padded[:, -1:]], dim=1)
+        if padded.shape[2] < width:
+            padded = torch.cat([padded, padded[:, :, -1:]], dim=2)
+        return padded
 
 
 def light_flow(
     grid: Grid, generator: torch.Generator, n_scales: int, n_steps: int, width: int
 ) -> Flow:
-    """Build the flow of Appendix D.1 without its linear couplings, starting near a permutation.
+    """Build a flow with the levels of Appendix D.1 but lighter steps, starting near a permutation.
 
     The arguments are those of ``multiscale_flow``.
     """
@@ -81,13 +87,28 @@ def light_flow(
         if even_shape != tuple(shape):
             return EvenSides(shape, levels_from(depth, even_shape))
         squeezed = Squeezed.of(shape)
-        transform = new_steps(
-            squeezed, widths[depth], n_steps, generator, light=True, is_series=grid.is_series
-        )
+        transform = _new_steps(squeezed, widths[depth], n_steps, generator, grid.is_series)
         deeper = levels_from(depth + 1, (squeezed.height, squeezed.width, squeezed.n_passed))
         return Level(shape, transform, deeper)
 
     return with_channels_last(grid, levels_from(0, (grid.height, grid.width, grid.channels)))
+
+
+def _new_steps(
+    squeezed: Squeezed, width: int, n_steps: int, generator: torch.Generator, is_series: bool
+) -> Flow:
+    """Build the transform of one level: a 1×1 convolution, and couplings of alternating halves.
+
+    Further 1×1 convolutions between the couplings would slow a step, and make paths no truer.
+    """
+    channels = squeezed.channels
+    order = torch.arange(channels)
+    if not is_series:
+        # Each half of the channels gets one diagonal of the 2×2 blocks.
+        order = order.view(4, -1)[[0, 3, 1, 2]].flatten()
+    new_coupling = new_even_odd_coupling if is_series else new_channel_coupling
+    couplings = [new_coupling(step % 2, channels, width, generator) for step in range(n_steps)]
+    return Chain([LearnedAffine(order, n_sites=squeezed.height * squeezed.width), *couplings])
 
 
 def _hidden_widths(grid: Grid, n_scales: int, width: int) -> list[int]:

@@ -1,8 +1,8 @@
-"""The checkerboard coupling, in which an image flow spends nearly all of its time."""
+"""The checkerboard coupling, in which the paper's image flow spends nearly all of its time."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
@@ -10,27 +10,20 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from rieaa._numerics.devices import convolve
-from rieaa.flows._base import Flow, parameters
+from rieaa.flows._coupling import Coupling
 
 KERNEL_SIZE = 3
 
 
-class ParityCoupling(Flow):
+class ParityCoupling(Coupling):
     """Shift one colour of a checkerboard by a convolutional function of the other (Appendix D.1).
 
-    The pixels *move* whose row and column add up to ``parity``, modulo 2, and the others *rest*.
-    The function is a stack of 3×3 convolutions with tanh between them. Images have the layout
-    (n_images, height, width, channels).
+    The pixels move whose row and column add up to ``parity``, modulo 2. The function is a stack of
+    3×3 convolutions with tanh between them.
     """
 
     # ``mixed_precision`` overrides this on the instance.
     in_bfloat16 = False
-
-    def __init__(self, parity: int, weights: Sequence[Tensor], biases: Sequence[Tensor]) -> None:
-        super().__init__()
-        self.parity = parity
-        self.weights = parameters(weights)
-        self.biases = parameters(biases)
 
     def forward(self, x: Tensor) -> Tensor:
         return x + self._shift(x)

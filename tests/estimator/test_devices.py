@@ -1,23 +1,18 @@
-"""Whole fits run on a stand-in that enforces CUDA's rules, and on CUDA wherever it exists."""
+"""Which device a call takes, and whole fits on a stand-in that enforces CUDA's rules."""
 
-import copy
-import os
-import subprocess
-import sys
 from collections import Counter
 from unittest import mock
 
-import numpy as np
 import pytest
 import torch
-from numpy.testing import assert_allclose
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from rieaa import RiemannianArchetypalAnalysis
-from rieaa._inputs.device import check_device
 from rieaa._learning.training.adam import Adam
 from rieaa._numerics.devices import repeatably_on
-from tests.helpers import blobs, quick, simplex, two_forks, with_missing
+from rieaa.inspection import segment_table
+from tests.estimator import cuda_checks
+from tests.estimator.kinds_of_fit import FITS
+from tests.helpers import blobs, quick
 from tests.stand_in_gpu import DEVICE, stand_in
 
 X, y = blobs(24, 36)
@@ -30,23 +25,6 @@ MISTAKES = {
     "index": lambda x: HOST[x.long()],
     "generator": lambda x: torch.randn(2, device=x.device, generator=torch.Generator()),
 }
-# Every kernel is slow on the stand-in, so flows have few layers and take few steps.
-SMALL = {"max_iter": 1, "flow_steps": 1, "n_scales": 1, "batch_size": 4}
-# The parameters, the rows and the labels of each kind of fit.
-FITS = {
-    "flat": ({"refine_steps": 5}, simplex(60)[0], None),
-    "curved": ({"hull": "curved"}, blobs(24, 4)[0], None),
-    "forks": ({"n_archetypes": 4, "hull": "arms", "refine_steps": 10}, two_forks(150)[0], None),
-    "auto": ({"n_archetypes": "auto", "refine_steps": 5, "n_init": 1}, simplex(60)[0], None),
-    "labelled table": ({}, with_missing(X[:, :6]), y),
-    "labelled images": ({"image_shape": (6, 6)}, X, y),
-    "deformed images": ({"image_shape": (12, 13), **SMALL}, *blobs(24, 12 * 13)),
-    "series": ({"series_shape": (2, 13), "refine_steps": 3, **SMALL}, X[:, :26], None),
-    "labelled series": ({"series_shape": -1, **SMALL}, with_missing(X[:, :12]), y),
-    "star": ({"hull": "star"}, X[:, :4], y),
-    "paper": ({"recipe": "paper"}, X[:, :4], None),
-    "paper on images": ({"recipe": "paper", "image_shape": (6, 6), **SMALL}, X, None),
-}
 
 
 @pytest.mark.slow
@@ -56,54 +34,15 @@ def test_the_stand_in_refuses_what_cuda_refuses(name):
         MISTAKES[name](torch.ones(3, device=DEVICE))
 
 
-def answers(model, rows, kinds_of_weights):
-    found = [model.sample(2), model.geodesic(*model.archetypes_[[0, -1]], 3)]
-    found += [model.score_samples(rows), model.impute(with_missing(rows))]
-    for weights in kinds_of_weights:
-        model = copy.copy(model).set_params(weights=weights)
-        found += [model.predict_proba(rows), model.inverse_transform(model.transform(rows))]
-    return np.concatenate([values.ravel() for values in found])
-
-
-def fit_and_compare_with_cpu(device, kind):
-    params, rows, labels = FITS[kind]
-    model = RiemannianArchetypalAnalysis(device=device, random_state=0, **params).fit(rows, labels)
-    assert {tensor.device.type for tensor in model.geometry_.state_dict().values()} == {"cpu"}
-    # The iso weights take many passes through the flow, so only one fit of each hull tries them.
-    tries_iso = kind in ("flat", "curved", "forks", "star")
-    kinds_of_weights = ["auto", "relaxed", "iso"] if tries_iso else ["auto", "relaxed"]
-    there = answers(model, rows[:2], kinds_of_weights)
-    on_cpu = answers(model.set_params(device="cpu"), rows[:2], kinds_of_weights)
-    assert_allclose(there, on_cpu, atol=0.05)
-    return model
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", FITS)
-def test_a_whole_fit_keeps_to_cudas_rules(kind):
+def test_a_whole_fit_keeps_to_cudas_rules_and_replays_exactly(kind):
     with stand_in() as log:
-        model = fit_and_compare_with_cpu(DEVICE, kind)
-    assert log["kernels"] > 0
+        model = cuda_checks.replay_equals_a_plain_fit(DEVICE, kind)
+        cuda_checks.agrees_with_the_cpu(DEVICE, kind, model)
+    assert log["replays"] > 0
     assert not [entry for entry in log if entry.startswith("unrepeatable")]
     assert kind != "forks" or model._model.structure.n_forks == 2
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(torch.version.cuda is None, reason="needs CUDA")
-@pytest.mark.parametrize("kind", FITS)
-def test_cuda_agrees_with_the_cpu(kind):
-    # The first line finds the GPU before the tests' settings hide it.
-    script = f"""
-import sys, torch
-torch.cuda.init() if torch.cuda.is_available() else sys.exit(5)
-from tests.estimator.test_devices import fit_and_compare_with_cpu
-fit_and_compare_with_cpu("cuda", {kind!r})
-"""
-    visible = os.environ | {"CUDA_VISIBLE_DEVICES": os.environ["RIEAA_TEST_GPUS"]}
-    code = subprocess.run([sys.executable, "-c", script], env=visible).returncode
-    if code == 5:
-        pytest.skip("needs a GPU")
-    assert code == 0
 
 
 class Census(TorchDispatchMode):
@@ -140,7 +79,7 @@ class Census(TorchDispatchMode):
     [({"flow": "mlp"}, 1100), ({"flow": "mlp", "use_labels": False}, 800), ({}, 2500)],
     ids=str,
 )
-def test_a_training_step_makes_few_operations_and_two_transfers_each_way(params, most, monkeypatch):
+def test_a_training_step_makes_few_operations_and_transfers(params, most, monkeypatch):
     images, labels = blobs(60, 24 * 24)
     sizes = {"max_iter": 1, "refine_steps": 3, "batch_size": 16, "n_scales": 1, "flow_steps": 1}
     with Census(monkeypatch) as census:
@@ -149,7 +88,9 @@ def test_a_training_step_makes_few_operations_and_two_transfers_each_way(params,
         key: max(step[key] for step in census.steps)
         for key in ("up", "down", "operations", "convolution")
     }
-    assert largest["up"] == largest["down"] == 2
+    # The solver needs two transfers each way. The learning rates and a shift also go up.
+    assert largest["up"] <= 4
+    assert largest["down"] <= 2
     assert largest["operations"] <= most, largest
     assert (largest["convolution"] > 0) == params.get("use_labels", True)
 
@@ -181,7 +122,62 @@ def test_a_call_leaves_the_precision_readable_and_inherited():
         torch.backends.fp32_precision = "none"
 
 
-def test_a_gpu_is_named_by_its_number():
-    probe = mock.Mock(is_cpu=False, device=torch.device("cuda", 1))
-    with mock.patch("torch.ones", return_value=probe), mock.patch("torch.cuda.is_available"):
-        assert check_device("cuda") == check_device("auto") == "cuda:1"
+@pytest.fixture
+def a_gpu(monkeypatch):
+    """Make the stand-in the machine's GPU, and return its log."""
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    with stand_in() as log:
+        yield log
+
+
+def uses_the_gpu(log, call, *args):
+    log.clear()
+    call(*args)
+    return log["kernels"] > 0
+
+
+def test_auto_fits_on_the_gpu_and_keeps_small_batches_on_the_cpu(a_gpu):
+    rows = blobs(1000, 100)[0]
+    model = quick(hull="curved", weights="relaxed")
+    assert uses_the_gpu(a_gpu, model.fit, rows[:30])
+    for method in (model.transform, model.predict, model.project, model.score_samples):
+        assert not uses_the_gpu(a_gpu, method, rows[:100])
+        assert uses_the_gpu(a_gpu, method, rows)
+    assert not uses_the_gpu(a_gpu, segment_table, model, rows[:100])
+    assert not uses_the_gpu(a_gpu, model.geodesic, rows[0], rows[1])
+
+
+def test_a_named_device_is_obeyed_at_any_size(a_gpu):
+    rows = blobs(1000, 100)[0]
+    model = quick(hull="curved", weights="relaxed", device="cpu")
+    assert not uses_the_gpu(a_gpu, model.fit, rows[:30])
+    assert not uses_the_gpu(a_gpu, model.transform, rows)
+    assert uses_the_gpu(a_gpu, model.set_params(device="cuda").transform, rows[:1])
+
+
+def test_convolutions_go_to_the_gpu_sooner_than_a_table():
+    rows = blobs(24, 28 * 28)[0]
+    images = (
+        quick(image_shape=(28, 28), max_iter=1, refine_steps=0, batch_size=2, flow_steps=1)
+        .fit(rows)
+        ._model
+    )
+    assert images.gains_from_gpu(100)
+    assert not images.gains_from_gpu(10)
+    assert not quick(hull="curved").fit(rows)._model.gains_from_gpu(100)
+
+
+@pytest.mark.parametrize("device", ["auto", "cuda"])
+@pytest.mark.parametrize(
+    "error",
+    [
+        torch.cuda.OutOfMemoryError("CUDA out of memory."),
+        RuntimeError("CUDA error: out of memory"),
+        RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`"),
+    ],
+    ids=str,
+)
+def test_a_full_gpu_is_not_taken_for_an_unusable_one(a_gpu, device, error):
+    full = mock.patch("torch.linalg.solve_triangular", side_effect=error)
+    with full, pytest.raises(MemoryError, match="device='cpu'"):
+        quick(device=device).fit(X)

@@ -43,9 +43,11 @@ def test_divergence_goes_back_to_the_best_state_and_warns(recipe):
 @pytest.mark.filterwarnings("error")
 def test_a_default_fit_that_diverges_backs_off_and_goes_on(monkeypatch):
     original = Adam.step
-    monkeypatch.setattr(
-        Adam, "step", lambda self, loss, *rates: original(self, loss, *300 * np.array(rates))
-    )
+
+    def step_too_far(self, loss, rates):
+        original(self, loss, lambda: 300 * np.array(rates()))
+
+    monkeypatch.setattr(Adam, "step", step_too_far)
     model = quick(refine_steps=50).fit(X, y)
     assert model.n_iter_ == 2
     assert model.score(X, y) > 0.9

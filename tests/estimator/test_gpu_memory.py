@@ -70,17 +70,27 @@ def test_a_batch_that_runs_out_is_halved_and_gives_the_same_weights(fitted):
     assert_allclose(weights, fitted.transform(X[:16]), atol=1e-6)
 
 
-def test_halving_keeps_the_order_and_the_smaller_size():
+@pytest.mark.parametrize(
+    "error", [torch.cuda.OutOfMemoryError(), RuntimeError("CUBLAS_STATUS_ALLOC_FAILED")], ids=repr
+)
+def test_halving_keeps_the_order_and_the_smaller_size(error):
     tried = []
 
     def compute(batch):
         tried.append(batch.stop - batch.start)
         if tried[-1] > 3:
-            raise torch.cuda.OutOfMemoryError
+            raise error
         return np.arange(10)[batch]
 
     assert np.concatenate(gpu_memory.map_halving(compute, 10, 100)).tolist() == list(range(10))
     assert tried == [10, 5, 2, 2, 2, 2, 2]
+
+
+def test_other_errors_are_neither_halved_nor_renamed():
+    compute = mock.Mock(side_effect=RuntimeError("CUBLAS_STATUS_EXECUTION_FAILED"))
+    with pytest.raises(RuntimeError, match="EXECUTION"), gpu_memory.explaining_full_gpu("", ""):
+        gpu_memory.map_halving(compute, 10, 10)
+    assert compute.call_count == 1
 
 
 def test_a_gpu_without_room_for_one_sample_raises_memory_error(fitted):

@@ -74,9 +74,9 @@ def learning_rates(monkeypatch):
     taken = []
     step = Adam.step
 
-    def recorded(self, loss, *rates):
-        taken.append(rates)
-        step(self, loss, *rates)
+    def recorded(self, loss, rates):
+        taken.append(rates())
+        step(self, loss, rates)
 
     monkeypatch.setattr(Adam, "step", recorded)
     return taken

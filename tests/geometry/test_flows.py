@@ -8,6 +8,7 @@ from torch.testing import assert_close
 from rieaa._numerics.grid import Grid
 from rieaa.flows import _parity, mlp_flow, multiscale_flow
 from rieaa.flows._base import Foreign, frozen
+from rieaa.flows._coupling import new_channel_coupling
 from rieaa.flows._image import new_coupling
 from rieaa.flows._light import light_flow
 from tests.helpers import Shear, shaken
@@ -61,6 +62,21 @@ def test_parity_coupling_equals_plain_masked_convolutions(parity, sides, sizes):
     for depth, (weight, bias) in enumerate(zip(layer.weights, layer.biases, strict=True)):
         hidden = functional.conv2d(hidden.tanh() if depth else hidden, weight, bias, padding=1)
     assert_close(layer(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2), x + moves * hidden)
+
+
+@pytest.mark.parametrize("parity", [0, 1])
+def test_channel_coupling_shifts_one_half_by_plain_convolutions_of_the_other(parity):
+    generator = torch.Generator().manual_seed(0)
+    layer = shaken(new_channel_coupling(parity, 4, 5, generator)).double()
+    x = torch.randn(2, 4, 5, 6, generator=generator).double()
+    moves = torch.arange(4) // 2 == parity
+    hidden = x[:, ~moves]
+    for depth, (weight, bias) in enumerate(zip(layer.weights, layer.biases, strict=True)):
+        hidden = hidden * hidden.sigmoid() if depth else hidden
+        hidden = functional.conv2d(hidden, weight, bias, padding="same")
+    expected = x.clone()
+    expected[:, moves] += hidden
+    assert_close(layer(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2), expected)
 
 
 def test_table_flow_starts_by_whitening():

@@ -27,9 +27,9 @@ def steps(monkeypatch):
     """The numbers of the steps of deformation training that were taken."""
     taken, loss = [], deformation.DeformationLoss.__call__
 
-    def counted(objective, random, step):
-        taken.extend([step] * torch.is_grad_enabled())
-        return loss(objective, random, step)
+    def counted(objective, random, clock):
+        taken.extend([clock.step] * torch.is_grad_enabled())
+        return loss(objective, random, clock)
 
     monkeypatch.setattr(deformation.DeformationLoss, "__call__", counted)
     return taken

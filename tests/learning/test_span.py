@@ -19,7 +19,7 @@ def gradients_of_fit(hull, y, monkeypatch):
     """Return the gradient of each parameter in each step of a fit whose parameters never move."""
     gradients = []
 
-    def record(optimiser, loss, *rates):
+    def record(optimiser, loss, rates):
         gradients.extend(torch.autograd.grad(loss, optimiser._parameters, materialize_grads=True))
 
     monkeypatch.setattr(Adam, "step", record)

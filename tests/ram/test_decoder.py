@@ -25,7 +25,7 @@ def fitted(request):
 
 
 def projection_of(model):
-    return model._projector().kind.runner.projection
+    return model._projector(1).kind.runner.projection
 
 
 @pytest.mark.parametrize("fitted", CURVED, indirect=True, ids=str)
@@ -71,7 +71,7 @@ def test_the_encoder_is_the_flow(fitted):
 
 def test_a_sample_that_overflows_float32_starts_from_its_exact_relaxed_weights():
     X, y = blobs()
-    runner = shared_fit(quick(), X, y)._projector().kind.runner
+    runner = shared_fit(quick(), X, y)._projector(1).kind.runner
     samples = torch.tensor(X[:2] * [[1], [1e40]])
     projection = runner.labelled_projection
     with runner.running(2):

@@ -36,6 +36,12 @@ def test_the_flow_is_invertible_with_the_determinant_that_it_declares(n_channels
         torch.testing.assert_close(torch.linalg.slogdet(jacobian).logabsdet, flow.log_abs_det())
 
 
+def test_the_series_of_a_batch_do_not_reach_each_other():
+    flow = series_flow(2, 23)
+    X = random_tensor(3, 46)
+    torch.testing.assert_close(flow(X), torch.cat([flow(x[None]) for x in X]))
+
+
 def test_a_baseline_passes_through_the_flow_linearly():
     flow = series_flow(2, 32)
     X = random_tensor(2, 64)
