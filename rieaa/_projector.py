@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from joblib import effective_n_jobs
 
 from rieaa._fitted import operations
 from rieaa._fitted.chunk import Chunk, Result
 from rieaa._fitted.runner import ModelRunner
-from rieaa._fitted.weights import WeightKind
+from rieaa._fitted.weights import LabelledWeights, WeightKind
 from rieaa._fitted.workers import Task, map_chunks
 from rieaa._hulls import Hull
 from rieaa._inputs.limits import check_result_fits, samples_per_chunk
+from rieaa._inputs.table import dense
 from rieaa._inputs.validation import check_finite
 from rieaa._numerics.arrays import Array, slices
 from rieaa._numerics.simplex import mix
@@ -39,11 +41,14 @@ class Projector:
     membership: Array
     n_jobs: int | None
 
-    def weights(self, X: Any) -> Array:
-        """Return each sample's weights."""
+    def weights(self, X: Any, score_shifts: Array | None = None) -> Array:
+        """Return each sample's weights. Any ``score_shifts`` are added to its class scores."""
         # This is asked first, so that a request that cannot fit is refused before any work.
         correction_chunk_size = self._chunk_size(measures_arcs=self.kind.has_correction)
-        weights = self._map_samples(self.kind.find, X, self._n_archetypes)
+        if score_shifts is None:
+            weights = self._map_samples(self.kind.find, X, self._n_archetypes)
+        else:
+            weights = self._shifted_weights(X, score_shifts)
         if not self.kind.has_correction:
             return weights
         # The correction gets a pass of its own, as its far smaller chunks would slow the solver.
@@ -52,6 +57,19 @@ class Projector:
     def class_weights(self, X: Any) -> Array:
         """Return the sum of each sample's weights over the archetypes of each class."""
         return mix(self.weights(X), self.membership).clip(max=1)
+
+    def class_probabilities(self, X: Any) -> Array:
+        """Return the calibrated sums. A class without archetypes has the probability 0."""
+        is_present = self.membership.any(axis=0)
+        calibration = self._runner.model.calibration
+        probabilities = np.zeros((X.shape[0], self.membership.shape[1]))
+        if calibration.head_range and isinstance(self.kind, LabelledWeights):
+            membership = self.membership[:, is_present]
+            operation = partial(operations.class_probabilities, self.kind, membership)
+            probabilities[:, is_present] = self._map_samples(operation, X, is_present.sum())
+        else:
+            probabilities[:, is_present] = calibration(self.class_weights(X)[:, is_present])
+        return probabilities
 
     def projections(self, X: Any) -> Array:
         """Return the point of each sample's weights."""
@@ -121,6 +139,16 @@ class Projector:
         device = self._runner.device
         return samples_per_chunk(self._n_features, self._n_archetypes, measures_arcs, device)
 
+    def _shifted_weights(self, X: Any, score_shifts: Array) -> Array:
+        """Send the shifts along as further columns, so that they are cut into the same chunks."""
+        weights = _empty(X.shape[0], self._n_archetypes)
+        chunk_size = self._chunk_size(measures_arcs=False)
+        task = partial(_find_with_shifts, self.kind)
+        for block in slices(X.shape[0], chunk_size * effective_n_jobs(self.n_jobs)):
+            joined = np.hstack([dense(X[block]), score_shifts[block]])
+            self._map(task, joined, chunk_size, out=weights[block])
+        return weights
+
     def _map_samples(
         self,
         operation: Callable[[Chunk], Result],
@@ -149,6 +177,11 @@ def _prepare_and_apply(
     operation: Callable[[Chunk], Result], runner: ModelRunner, X: Array
 ) -> Result:
     return operation(runner.chunk(X))
+
+
+def _find_with_shifts(kind: WeightKind, joined: Array) -> Result:
+    X, score_shifts = np.hsplit(joined, [len(kind.runner.model.mean)])
+    return kind.find(replace(kind.runner.chunk(dense(X)), score_shifts=score_shifts))
 
 
 def _empty(n_samples: int, n_outputs: int) -> Array:

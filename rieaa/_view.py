@@ -20,15 +20,12 @@ from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.star_density import StarDensity
 from rieaa._hulls.base import NON_LINEAR_PENALTY
 from rieaa._inputs import validation
-from rieaa._inputs.samples import Samples
 from rieaa._inputs.table import Table, dense
 from rieaa._inputs.training import TrainingSet
 from rieaa._learning.classical import WeightedSamples, find_archetypes
-from rieaa._learning.scoring import HullScorer
-from rieaa._learning.split import Split
 from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.grid import Grid
-from rieaa._numerics.tensors import as_array, in_batches, without_gradients
+from rieaa._numerics.tensors import as_array, in_batches
 from rieaa._numerics.threads import is_large, threads_for
 
 # Samples that have passed validation, of shape (n_samples, n_features).
@@ -240,11 +237,15 @@ class ModelView:
             return _gaussian_shadows(density, plane, circle)
         return _star_shadows(density, plane, circle, latent, self.latent_archetypes())
 
-    def hull_score(self, X: SampleMatrix, archetype_indices: Indices) -> float:
-        """Score the hull of some archetypes. The noise around it is fitted to X itself."""
-        large_work = self._estimator._model.is_large_work(X.shape[0])
-        with without_gradients(), threads_for(large_work):
-            return self._hull_score(X, archetype_indices)
+    def hull_likelihood(
+        self, X: ArrayLike, y: ArrayLike | None, sample_weight: ArrayLike | None
+    ) -> float:
+        """Score the hull on samples that are not validated yet."""
+        return self._estimator._hull_likelihood(X, y, sample_weight)
+
+    def squared_errors(self, X: SampleMatrix) -> Array:
+        """Return each sample's squared distance to its projection, and to the training mean."""
+        return self._estimator._projector(X.shape[0]).squared_errors(X)
 
     def _mixture_errors(
         self, archetype: Array, samples: Array, shares: Array
@@ -267,25 +268,6 @@ class ModelView:
         reliabilities = np.where(is_complete, 1.0, _SOURCE_TOLERANCE)
         return float((errors @ reliabilities).min()), float(unrelated_errors.sum())
 
-    def _hull_score(self, X: SampleMatrix, archetype_indices: Indices) -> float:
-        estimator = self._estimator
-        model = estimator._model
-        if isinstance(X, np.ndarray):
-            # X alone cannot impute a feature that it never observes.
-            never_observed = np.isnan(X).all(axis=0)
-            if never_observed.any():
-                X = np.where(never_observed, model.mean, X)
-        data = self._training_set(X, feature_names=list(range(X.shape[1])))
-        samples = Samples(
-            data.table, data.summary, standardise=False, dtype=torch.float64, device="cpu"
-        )
-        everything = np.arange(len(samples))
-        scorer = HullScorer(samples, Split(train=everything, validation=everything))
-
-        hull = estimator._projector(n_samples=0).hull
-        archetypes = estimator.archetypes_[archetype_indices]
-        return hull.score(hull.evaluate(model, archetypes, scorer))
-
     def _training_set(
         self,
         X: SampleMatrix,
@@ -298,7 +280,7 @@ class ModelView:
         return TrainingSet.of(X, y, sample_weight, feature_names, vars(self._estimator))
 
 
-def check_sample_weight(sample_weight: ArrayLike, X: SampleMatrix) -> Array:
+def check_sample_weight(sample_weight: ArrayLike | None, X: SampleMatrix) -> Array:
     """Check sample weights as ``fit`` does, and return them as an array."""
     return validation.check_training_weights(sample_weight, X)
 

@@ -1,42 +1,49 @@
-"""Choose the number of archetypes with ``GridSearchCV``, or with another search."""
+"""Scorers, to pass as ``scoring`` in a search, or to call yourself."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_consistent_length
+from sklearn.utils.metadata_routing import MetadataRequest
 
-from rieaa._inputs.containers import tensor_to_numpy
-from rieaa._numerics.arrays import Array, Indices
+from rieaa._view import check_sample_weight
+from rieaa.inspection._annotations import check_aligned
 from rieaa.inspection._pipeline import ModelInPipeline
-from rieaa.inspection._score_curve import ScoreCurve
 
-__all__ = ["elbow", "hull_likelihood"]
-
-# Errors below this share of the first one count as equally small. Without it the logarithm would
-# magnify the differences between errors that are all nearly zero.
-_NEGLIGIBLE_ERROR = 0.02
-# An error must fall below this share of an earlier one to count as lower.
-_CLEARLY_LOWER = 0.9
-# The error has levelled off once another archetype changes it by less than this share, as a spare
-# arm does.
-_PLATEAU_TOLERANCE = 0.025
-# A curve that lies no further than this below a straight line is straight, up to rounding.
-_MIN_BEND = 1e-9
+__all__ = ["explained_variance", "hull_likelihood"]
 
 
-def hull_likelihood(estimator: BaseEstimator, X: ArrayLike, y: ArrayLike | None = None) -> float:
-    """Score how well the hull describes held-out samples. Pass it as ``scoring`` in a search.
+Scorer = TypeVar("Scorer", bound=Callable[..., float])
+
+
+def _requests_sample_weight(scorer: Scorer) -> Scorer:
+    """Make metadata routing pass ``sample_weight`` to a scorer. A plain function gets nothing."""
+    request = MetadataRequest(owner=scorer.__name__)
+    request.score.add_request(param="sample_weight", alias=True)
+    scorer.get_metadata_routing = lambda: request  # type: ignore[attr-defined]
+    return scorer
+
+
+@_requests_sample_weight
+def hull_likelihood(
+    estimator: BaseEstimator,
+    X: ArrayLike,
+    y: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+) -> float:
+    """Score how well the hull describes held-out samples.
+
+    Without labels, this is the estimator's own ``score``. Pass it as ``scoring`` to judge the hull
+    of a model that has labels, or that is followed by other steps in a Pipeline.
 
     The hull is the set of all mixtures of the archetypes. Each sample is modelled as a random point
     of it plus Gaussian noise, so the score falls if the hull misses samples, and also if it spreads
     over empty space. There is a penalty for a non-linear hull, and one for each archetype that is
-    not separated from the others by more than the noise. So unlike the estimator's ``score``, this
-    stops rising once there are enough archetypes.
+    not separated from the others by more than the noise. So the score stops rising once there are
+    enough archetypes.
 
     It can compare numbers of archetypes, and hulls. It cannot compare different preprocessing,
     because that changes the samples that are scored.
@@ -46,10 +53,12 @@ def hull_likelihood(estimator: BaseEstimator, X: ArrayLike, y: ArrayLike | None 
     estimator : estimator
         A fitted model, Pipeline or search.
     X : array-like of shape (n_samples, n_features)
-        Samples that the fit has not seen. Missing values and outliers are treated as in ``fit``.
+        Samples that the fit has not seen, with NaN for any missing values.
     y : array-like of shape (n_samples,) or None
         For a model fitted with labels, each sample is scored under the archetypes of its class,
         which is predicted if ``y`` is None. Otherwise ``y`` is ignored.
+    sample_weight : array-like of shape (n_samples,), default=None
+        How much each sample counts in the score.
 
     Returns
     -------
@@ -58,7 +67,7 @@ def hull_likelihood(estimator: BaseEstimator, X: ArrayLike, y: ArrayLike | None 
 
     See Also
     --------
-    elbow : Choose from a score that keeps rising instead.
+    explained_variance : How closely the model reconstructs the samples.
     rieaa.plot.search : Draw the scores of a search.
 
     Examples
@@ -73,105 +82,57 @@ def hull_likelihood(estimator: BaseEstimator, X: ArrayLike, y: ArrayLike | None 
     {'n_archetypes': 4}
     """
     located = ModelInPipeline.find(estimator)
-    view = located.view
-    samples = located.samples(X)
-    if not view.is_labelled:
-        return view.hull_score(samples, np.arange(located.estimator.n_archetypes_))
-
-    if y is None:
-        labels = located.estimator.predict(located.preprocess(X))
-    else:
-        labels = np.ravel(tensor_to_numpy(y))
-    check_consistent_length(samples, labels)
-
-    archetype_classes = located.estimator.archetype_classes_
-    scores = []
-    class_sizes = []
-    for label in np.unique(archetype_classes):
-        in_class = labels == label
-        if in_class.any():
-            archetype_indices = np.flatnonzero(archetype_classes == label)
-            scores.append(view.hull_score(samples[in_class], archetype_indices))
-            class_sizes.append(in_class.sum())
-    if not scores:
-        raise ValueError("y holds none of the classes that the model was fitted on.")
-    return float(np.average(scores, weights=class_sizes))
+    check_aligned(X, sample_weight, "sample_weight")
+    return located.view.hull_likelihood(located.preprocess(X), y, sample_weight)
 
 
-def elbow(cv_results: Mapping[str, Any], scorer: str = "score") -> int:
-    """Pick the ``n_archetypes`` beyond which the score hardly improves. Pass it as ``refit``.
+@_requests_sample_weight
+def explained_variance(
+    estimator: BaseEstimator,
+    X: ArrayLike,
+    y: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+) -> float:
+    """Score how closely a model reconstructs samples, as the R² of its projections.
 
-    This rule is for a score that keeps rising as archetypes are added, as explained variance does.
-    Prefer :func:`hull_likelihood`, which finds the true number more often.
-
-    The rule looks at the logarithm of the error against the number of archetypes, and picks the
-    point that lies furthest below the straight line from the first point to the last. So the grid
-    should reach past the number that you expect on both sides. If the error levels off at a larger
-    number, and is not clearly higher there, that number is taken instead. This is because a curved
-    hull can come near all samples of a tree with too few archetypes.
+    That is 1 minus the squared error of ``project``, divided by the squared error of the training
+    mean. It tends to rise with every archetype, so it cannot choose their number.
 
     Parameters
     ----------
-    cv_results : dict
-        The ``cv_results_`` of a search over ``n_archetypes``, in a Pipeline or not. If other
-        parameters vary too, each number of archetypes is judged by its best candidate.
-    scorer : str, default="score"
-        With several metrics, the one to use. Bind it with :func:`functools.partial`. Its best
-        possible score must be 1 or 0, as for accuracy or a negated error.
+    estimator : estimator
+        A fitted model, Pipeline or search. Errors are measured in the features that the model sees.
+    X : array-like of shape (n_samples, n_features)
+        The samples. Missing values add nothing to either error.
+    y : array-like, default=None
+        Ignored.
+    sample_weight : array-like of shape (n_samples,), default=None
+        How much each sample counts in the score.
 
     Returns
     -------
-    int
-        The index of the chosen candidate in ``cv_results``.
+    float
+        The fraction of the variance that is explained, which is 1 at best.
 
     See Also
     --------
-    hull_likelihood : A scorer that peaks at the right number.
-    rieaa.plot.search : Draw the scores of a search.
+    hull_likelihood : A score that peaks at the right number of archetypes.
 
     Examples
     --------
-    >>> from rieaa.model_selection import elbow
-    >>> results = {
-    ...     "params": [{"n_archetypes": n} for n in (2, 3, 4, 5, 6)],
-    ...     "mean_test_score": [0.4, 0.7, 0.97, 0.975, 0.98],
-    ... }
-    >>> results["params"][elbow(results)]
-    {'n_archetypes': 4}
+    >>> from sklearn.datasets import load_iris
+    >>> from rieaa import RiemannianArchetypalAnalysis
+    >>> from rieaa.model_selection import explained_variance
+    >>> X = load_iris().data
+    >>> model = RiemannianArchetypalAnalysis(2, hull="flat", random_state=0).fit(X)
+    >>> round(explained_variance(model, X), 1)
+    0.9
     """
-    curve = ScoreCurve.of(cv_results, scorer)
-    if curve.exceeds_one:
-        raise ValueError("elbow needs scores whose best value is 1 or 0, but some exceed 1.")
-    perfect_score = 1.0 if curve.scores.max() > 0 else 0.0
-    errors = (perfect_score - curve.scores).clip(min=0)
-    return int(curve.candidates[_elbow_index(curve.n_archetypes, errors)])
-
-
-def _elbow_index(n_archetypes: Indices, errors: Array) -> int:
-    """Return the index of the elbow, given the error for each number of archetypes in order."""
-    lowest_so_far = np.minimum.accumulate(errors)
-    if lowest_so_far[-1] >= _CLEARLY_LOWER * lowest_so_far[0]:
-        return 0
-
-    log_errors = np.log(lowest_so_far + _NEGLIGIBLE_ERROR * lowest_so_far[0])
-    ends = [0, -1]
-    straight_line = np.interp(n_archetypes, n_archetypes[ends], log_errors[ends])
-    depths = straight_line - log_errors
-    if depths.max() <= _MIN_BEND:
-        # The error is still falling at the end of the grid.
-        return len(errors) - 1
-
-    bend = int(depths.argmax())
-    plateau = _start_of_plateau(errors, bend)
-    if plateau is not None and _CLEARLY_LOWER * errors[plateau] < errors[bend]:
-        return plateau
-    return bend
-
-
-def _start_of_plateau(errors: Array, start: int) -> int | None:
-    """Return the first index from ``start`` on at which the errors level off, if there is one."""
-    relative_changes = np.abs(np.diff(errors)) / (errors[:-1] + 1e-12)
-    for index in range(start, len(relative_changes)):
-        if relative_changes[index] < _PLATEAU_TOLERANCE:
-            return index
-    return None
+    located = ModelInPipeline.find(estimator)
+    check_aligned(X, sample_weight, "sample_weight")
+    samples = located.samples(X)
+    weights = check_sample_weight(sample_weight, samples)
+    residual, total = weights @ located.view.squared_errors(samples)
+    if total == 0:
+        return 1.0 if residual == 0 else 0.0
+    return float(1 - residual / total)

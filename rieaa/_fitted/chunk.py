@@ -15,11 +15,15 @@ from rieaa._numerics.lazy import lazy
 
 @dataclass(frozen=True)
 class Chunk:
-    """Some samples ``X``: dense, in the user's units, and with NaN where a value is missing."""
+    """Some samples ``X``: dense, in the user's units, and with NaN where a value is missing.
+
+    ``score_shifts`` are added to their class scores. Only ``fit_transform`` has any.
+    """
 
     X: Array
     model: Model
     device: str
+    score_shifts: Array | None = None
 
     @lazy
     def is_complete(self) -> bool:

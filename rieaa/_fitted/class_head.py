@@ -15,12 +15,15 @@ from rieaa._fitted.filters import Filters
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.devices import convolve
 from rieaa._numerics.grid import Grid
+from rieaa._numerics.tensors import in_batches
 from rieaa.flows._base import layers_of, parameters
 
 # ``SoftClip`` takes this multiple of its ``reach`` for infinite, so that squares stay finite.
 _MAX_REACHES = 1e6
 # In an image up to this many pixels across, the first convolution keeps every position.
 _MAX_UNSTRIDED_SIDE = 16
+# The predicted class keeps this relative margin over the others, which rounding cannot undo.
+_LEAST_MARGIN = 1e-9
 
 
 class ClassHead(nn.Module):
@@ -56,6 +59,11 @@ class ClassHead(nn.Module):
     def forward(self, X: Tensor) -> Tensor:
         """Return the class coordinates of samples."""
         return self.radius * self.scores(*self.read(X)).softmax(dim=1)
+
+    @torch.no_grad()
+    def class_scores(self, X: Tensor) -> Tensor:
+        """Return the scores before the softmax, for any number of samples."""
+        return in_batches(lambda batch: self.scores(*self.read(batch)), X)
 
     def read(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the inputs of the linear model, and those of the networks."""
@@ -231,11 +239,26 @@ class Ensemble(nn.Module):
 
 @dataclass(frozen=True)
 class Calibration:
-    """Turns summed weights s into probabilities ∝ (s + floor)^power, which keeps their order."""
+    """Turns summed weights s into probabilities ∝ (s + floor)^power, which keeps their order.
+
+    Weights are sparse, so a class's sum is exactly 0 for many samples, and noisy just above that.
+    Below ``head_range``, the class head's own probability therefore takes its place by degrees.
+    """
 
     floor: float = 1e-3
     power: float = 1.0
+    head_range: float = 0.0
 
-    def __call__(self, class_sums: Array) -> Array:
-        """Return the probabilities, none of which is 0."""
+    def __call__(self, class_sums: Array, of_head: Array | None = None) -> Array:
+        """Return the probabilities, none of which is 0. ``of_head`` are the class head's."""
+        if of_head is not None:
+            class_sums = self._resolved(class_sums, of_head)
         return normalise(np.power(class_sums + self.floor, self.power))
+
+    def _resolved(self, class_sums: Array, of_head: Array) -> Array:
+        """Return the sums with the small ones resolved by the head. The largest stays largest."""
+        own_shares = np.square(class_sums / self.head_range).clip(max=1)
+        resolved = own_shares * class_sums + (1 - own_shares) * of_head
+        predicted = np.arange(len(class_sums)), class_sums.argmax(axis=1)
+        resolved[predicted] = resolved.max(axis=1) * (1 + _LEAST_MARGIN)
+        return resolved

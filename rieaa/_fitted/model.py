@@ -79,6 +79,9 @@ class Model:
     n_draws : int
         The even number of imputations over which a sample's class coordinates are averaged. The
         default is that of models from before version 0.6.0.
+    separations : ndarray of shape (n_archetypes,) or None
+        Without labels, each archetype's distance from the rest of the hull, over the noise of the
+        training samples.
     """
 
     units: Standardise
@@ -94,6 +97,7 @@ class Model:
     structure: HullStructure | None = None
     short_gaps: ShortGaps | None = None
     n_draws: int = 12
+    separations: Array | None = None
 
     # True in the subclasses of ``_legacy``, which hold the models of early releases.
     is_legacy: ClassVar[bool] = False

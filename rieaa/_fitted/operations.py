@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from rieaa._fitted.chunk import Chunk, Result
-from rieaa._fitted.weights import WeightKind
-from rieaa._numerics.arrays import Array
-from rieaa._numerics.tensors import in_batches
+from rieaa._fitted.weights import LabelledWeights, WeightKind
+from rieaa._numerics.arrays import Array, normalise
+from rieaa._numerics.simplex import mix
+from rieaa._numerics.tensors import as_array, in_batches
 
 # An imputed value lies at the mode of a Gaussian. A real one has, on average, a log-density that
 # is this much lower.
@@ -18,6 +19,14 @@ def project(kind: WeightKind, chunk: Chunk) -> Result:
     """Return the point of each sample's weights."""
     weights, converged = kind.find(chunk)
     return Result(kind.decode(weights), converged)
+
+
+def class_probabilities(kind: LabelledWeights, membership: Array, chunk: Chunk) -> Result:
+    """Return the calibrated sums of the weights, for a model whose class head resolves them."""
+    coordinates = kind.runner.class_coordinates(chunk)
+    weights, converged = kind.find_for(chunk, coordinates)
+    of_head = normalise(as_array(coordinates))
+    return Result(chunk.model.calibration(mix(weights, membership), of_head), converged)
 
 
 def impute(kind: WeightKind, chunk: Chunk) -> Result:

@@ -76,7 +76,19 @@ class ModelRunner:
         return self.model.head is not None
 
     def class_coordinates(self, chunk: Chunk) -> Tensor:
-        """Return each sample's class coordinates, averaged over draws of its missing values."""
+        """Return each sample's class coordinates."""
+        coordinates = self._mean_coordinates(chunk)
+        if chunk.score_shifts is None:
+            return coordinates
+        scores = coordinates.log() + as_tensor(chunk.score_shifts, coordinates)
+        return self.model.head_on(self.device).radius * scores.softmax(dim=1)
+
+    def class_preference(self, chunk: Chunk) -> Preference:
+        """Return the cost by which a sample's class chooses among weights of the same point."""
+        return self.labelled_projection.preference(self.class_coordinates(chunk))
+
+    def _mean_coordinates(self, chunk: Chunk) -> Tensor:
+        """Return the class head's outputs, averaged over draws of the missing values."""
         model = self.model
         head = model.head_on(self.device)
         if chunk.is_complete:
@@ -93,10 +105,6 @@ class ModelRunner:
             of_draws = in_batches(head, all_draws.completed).unflatten(0, draws.shape[:2])
             coordinates[as_tensor(incomplete, coordinates)] = of_draws.mean(dim=1)
         return coordinates
-
-    def class_preference(self, chunk: Chunk) -> Preference:
-        """Return the cost by which a sample's class chooses among weights of the same point."""
-        return self.labelled_projection.preference(self.class_coordinates(chunk))
 
     def _new_projection(self) -> Projection:
         hull = GeodesicHull(self.model.chart_on(self.device), self.model.archetypes.to(self.device))

@@ -76,9 +76,13 @@ class LabelledWeights(WeightKind):
 
     def find(self, chunk: Chunk) -> Result:
         """Run the solver on both."""
+        return self.find_for(chunk, self.runner.class_coordinates(chunk))
+
+    def find_for(self, chunk: Chunk, class_coordinates: Tensor) -> Result:
+        """Do so for samples whose class coordinates are known."""
         runner = self.runner
         descent = runner.labelled_projection.nearest(
-            chunk.completed, chunk.observed, runner.class_coordinates(chunk), runner.solver
+            chunk.completed, chunk.observed, class_coordinates, runner.solver
         )
         return Result(descent.weights, descent.converged)
 

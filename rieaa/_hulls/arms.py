@@ -6,8 +6,6 @@ straight. The model's ``structure`` is the ``Tree`` that says how the edges join
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -71,17 +69,13 @@ class Arms(Hull):
         """Test the principal tree itself, which needs no flow."""
         return problem.fold.scorer.test_tree(_principal_tree(problem, problem.candidate_subsample))
 
-    def evaluate(self, model: Model, archetypes: Array, scorer: HullScorer) -> Validation:
-        """Decode the straight latent edges, and test those curves."""
-        tree = _tree_of(model)
-        diffeomorphism: Any = model.geometry().diffeomorphism
-        flow = diffeomorphism.flow
-        tips = flow(torch.from_numpy(archetypes))
-        nodes = as_tensor(tree.node_weights(), tips) @ tips
-        times = torch.linspace(0, 1, N_SCORED_KNOTS)[:, None]
-        latent = nodes[tree.parents, None] * (1 - times) + nodes[:-1, None] * times
-        knots = in_batches(flow.inverse, latent.flatten(0, 1)).view_as(latent)
-        return scorer.test_tree(PrincipalTree(tree.parents, as_array(knots)))
+    def evaluate(self, model: Model, chosen: Indices, scorer: HullScorer) -> Validation:
+        """Test the decoded edges. Arms have no classes, so all their archetypes are chosen."""
+        return scorer.test_tree(_decoded_tree(model))
+
+    def separations(self, model: Model, scorer: HullScorer) -> Array:
+        """Measure from each tip to the other edges."""
+        return scorer.tip_separations(_decoded_tree(model))
 
     def default_weights(self, runner: ModelRunner) -> WeightKind:
         """Take the weights from the tree."""
@@ -135,6 +129,18 @@ def _principal_tree(problem: Problem, subsample: list[Indices]) -> PrincipalTree
     X = samples.values(samples.draw_by_weight(only_class, _MAX_TREE_SAMPLES))
     known_tips = problem.settings.known_archetypes
     return fit_principal_tree(X, samples.components, problem.n_archetypes, known_tips)
+
+
+def _decoded_tree(model: Model) -> PrincipalTree:
+    """Decode the straight latent edges of a fitted model."""
+    tree = _tree_of(model)
+    flow = model.chart.flow
+    tips = flow(model.archetypes)
+    nodes = as_tensor(tree.node_weights(), tips) @ tips
+    times = torch.linspace(0, 1, N_SCORED_KNOTS)[:, None]
+    latent = nodes[tree.parents, None] * (1 - times) + nodes[:-1, None] * times
+    knots = in_batches(flow.inverse, latent.flatten(0, 1)).view_as(latent)
+    return PrincipalTree(tree.parents, as_array(knots))
 
 
 def _tree_of(model: Model) -> Tree:

@@ -9,10 +9,9 @@ neither.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from rieaa._fitted.chunk import Chunk, Result
@@ -26,7 +25,7 @@ from rieaa._learning.embedding import Embedding, embed
 from rieaa._learning.problem import Problem
 from rieaa._learning.scoring import HullScorer, Validation
 from rieaa._learning.settings import Settings
-from rieaa._numerics.arrays import UNLIMITED, Array
+from rieaa._numerics.arrays import UNLIMITED, Array, Indices
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.radial import RadialMaps
 
@@ -94,12 +93,15 @@ class Hull(ABC):
     def validate(self, problem: Problem) -> Validation:
         """Fit this hull quickly to ``problem.candidate_subsample``, and test it on the fold."""
 
-    def evaluate(self, model: Model, archetypes: Array, scorer: HullScorer) -> Validation:
-        """Test the hull of some of a fitted model's archetypes, given in the user's units."""
-        diffeomorphism: Any = model.geometry().diffeomorphism
-        vertices = as_array(in_batches(diffeomorphism, torch.from_numpy(archetypes)))
-        limits = UNLIMITED if model.limits is None else model.limits
-        return scorer.test_simplex(diffeomorphism, vertices, limits)
+    def evaluate(self, model: Model, chosen: Indices, scorer: HullScorer) -> Validation:
+        """Test the hull of the chosen archetypes of a fitted model, on standardised samples."""
+        vertices = as_array(in_batches(model.chart, model.archetypes[chosen]))
+        limits = UNLIMITED if model.limits is None else as_array(model.standardise(model.limits))
+        return scorer.test_simplex(model.chart, vertices, limits)
+
+    def separations(self, model: Model, scorer: HullScorer) -> Array:
+        """Return how clearly each archetype of a fitted model stands apart from the others."""
+        return scorer.vertex_separations(as_array(model.archetypes))
 
     def score(self, validation: Validation) -> float:
         """Return one number by which fits with different numbers of archetypes can be compared.

@@ -301,7 +301,7 @@ def warn_other_order(X: Any, values: Any, name: str) -> None:
 def warn_labels_ignored() -> None:
     """Say that ``score`` was given labels, but is not an accuracy."""
     _warn(
-        "score ignores y and returns the variance explained, because the model was fitted without "
+        "score ignores y and returns the hull's likelihood, because the model was fitted without "
         "labels. For an accuracy, pass y to fit too. Otherwise leave y out, or set "
         "use_labels=False."
     )

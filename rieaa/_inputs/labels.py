@@ -17,6 +17,11 @@ from rieaa._inputs.data_warnings import listed
 from rieaa._numerics.arrays import Array
 
 _NOT_LABELS = "y must hold class labels; set use_labels=False to ignore it, as before a regressor."
+# Whole numbers hardly repeat if a typical one occurs at most this often, and if there are more than
+# this many different ones.
+_MAX_REPEATS_OF_AMOUNT = 4
+_MAX_LONE_CLASSES = 10
+
 _AS_TEXT = "pass them as text, with [str(label) for label in y]."
 
 
@@ -46,6 +51,23 @@ def refuse_other_targets(labels: np.ndarray) -> None:
             f"Unknown label type: {target_type}. {_NOT_LABELS} If its values are classes, "
             f"{_AS_TEXT}"
         )
+
+
+def is_regression_target(y: Any) -> bool:
+    """Tell whether y plainly holds amounts: fractions, or whole numbers that hardly repeat."""
+    values = np.asarray(tensor_to_numpy(y), dtype=object if isinstance(y, list | tuple) else None)
+    if values.dtype == object and all(isinstance(value, Real) for value in values.flat):
+        values = values.astype(np.float64)
+    if values.dtype.kind not in "iuf":
+        return False
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if (distinct % 1).any():
+        return True
+    if len(distinct) <= _MAX_LONE_CLASSES or np.median(counts) > _MAX_REPEATS_OF_AMOUNT:
+        return False
+    # Classes of two or three samples, such as people in photographs, are numbered without gaps.
+    has_gaps = distinct[-1] - distinct[0] >= len(distinct)
+    return bool(has_gaps or np.median(counts) == 1)
 
 
 def without_bytes(labels: np.ndarray) -> np.ndarray:

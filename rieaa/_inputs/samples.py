@@ -18,7 +18,7 @@ from rieaa._numerics.tensors import as_array, samples_per_batch
 from rieaa.flows._base import Standardise
 
 # The number of principal components that are kept, and the most samples that they are found from.
-_N_COMPONENTS = 32
+N_COMPONENTS = 32
 _MAX_SUBSAMPLE_SIZE = 4096
 # In a stratified subsample, a class gets at least an equal share divided by this.
 _MAX_UNDER_REPRESENTATION = 4
@@ -103,7 +103,7 @@ class Samples:
     @lazy
     def components(self) -> Array:
         """The leading principal components, of shape (n_components, n_features)."""
-        return principal_components(self.subsample.numpy(), _N_COMPONENTS, n_iter=1).components
+        return principal_components(self.subsample.numpy(), N_COMPONENTS, n_iter=1).components
 
     @lazy
     def leading_std(self) -> float:

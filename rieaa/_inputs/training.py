@@ -58,7 +58,7 @@ class TrainingSet:
 
         ``names`` are those of the features, and ``params`` are the estimator's parameters.
         """
-        usable = _usable_samples(X, sample_weight)
+        usable = usable_samples(X, sample_weight)
         grid = grid_of(params, X.shape[1])
         filled = with_unobserved_points_filled(usable, grid)
         given, _ = _with_classes(replace(usable, X=filled), y)
@@ -75,6 +75,14 @@ class TrainingSet:
         if summary.has_missing:
             table = with_missing_filled(table, summary, grid)
         return cls(table, summary, labels, outliers)
+
+    def spread_over_rows(self, values: Array, y: np.ndarray | None) -> Array:
+        """Given values for the distinct samples, return those of each row of X, or else zeros."""
+        rows, _ = _with_classes(Table.whole(self.table.X), y)
+        distinct, merged_into = merge_duplicates(rows)
+        of_distinct = np.zeros((len(distinct), values.shape[1]))
+        of_distinct[merged_into[self.table.positions]] = values
+        return of_distinct[merged_into]
 
     def warn_about_data(self, params: Mapping[str, Any], names: list[Any]) -> None:
         """Warn once of each thing that the user probably did not mean."""
@@ -125,7 +133,7 @@ def class_weight_per_sample(
     return factors[classes]
 
 
-def _usable_samples(X: Matrix, sample_weight: Array) -> Table:
+def usable_samples(X: Matrix, sample_weight: Array) -> Table:
     """Select the samples that have a positive weight, and at least one observed feature."""
     table = replace(Table.whole(X), sample_weight=sample_weight)[sample_weight > 0]
     observed = table.has_observed_values()

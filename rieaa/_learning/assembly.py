@@ -35,11 +35,15 @@ _MIN_CONSTRAINT_SAMPLES = 64
 
 
 class FitResult(NamedTuple):
-    """A model, its archetypes' sources and classes in the model's order, and the loss curve."""
+    """A model, its archetypes' sources and classes in the model's order, and the loss curve.
+
+    ``score_shifts`` make each distinct sample's class scores out of fold, for ``fit_transform``.
+    """
 
     model: Model
     archetypes: Archetypes
     losses: list[float]
+    score_shifts: Array | None = None
 
 
 def assemble(

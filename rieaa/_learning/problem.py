@@ -59,7 +59,7 @@ class Fold:
     def scorer(self) -> HullScorer:
         """What tests hulls on the validation samples, or on all if too few are held out."""
         split = self.split if self.can_validate else Split(self.order, self.order)
-        return HullScorer(self.samples, split)
+        return HullScorer.of_split(self.samples, split)
 
     @lazy
     def _trained_flow(self) -> tuple[Flow, list[float]]:

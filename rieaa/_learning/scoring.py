@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from rieaa._inputs.samples import Samples
 from rieaa._learning.kernels import HullDensity
@@ -19,14 +20,15 @@ from rieaa._learning.separation import separation_metric, tip_separations, verte
 from rieaa._learning.split import Split
 from rieaa._learning.tree.principal_tree import PrincipalTree
 from rieaa._numerics.arrays import Array, normalise, slices
+from rieaa._numerics.principal import PrincipalComponents
 from rieaa._numerics.simplex import convex_weights
-from rieaa._numerics.tensors import as_array, as_tensor, samples_per_batch
+from rieaa._numerics.tensors import as_array, as_tensor, in_batches, samples_per_batch
 
 # The points that stand for a hull, the samples that are scored, and the samples that the noise is
 # fitted to. More of each make the score steadier, and slower.
 _N_HULL_POINTS = 1024
-_MAX_VALIDATION_SAMPLES = 1200
-_MAX_TRAINING_SAMPLES = 400
+MAX_VALIDATION_SAMPLES = 1200
+MAX_TRAINING_SAMPLES = 400
 # A simplex with more than three vertices multiplies ``_N_HULL_POINTS``, by at most this factor.
 _MAX_POINTS_FACTOR = 16
 
@@ -72,20 +74,42 @@ class Validation:
 
 
 class HullScorer:
-    """Tests hulls on a split's validation samples, with noise fitted to its training samples.
+    """Tests hulls on some validation samples, with noise that is fitted to some training samples.
 
     Samples and hulls are compared in the *reduced* space of the leading principal components.
+
+    Parameters
+    ----------
+    X_train : Tensor of shape (n_train, n_features)
+        The training samples in the flow's units, on its device and in its dtype.
+    X_validation : ndarray of shape (n_validation, n_features)
+        The validation samples, in the same units.
+    principal : PrincipalComponents
+        The leading components of the data, with their variances in those units.
+    std : float
+        The features' typical standard deviation, which is the unit of the reduced space.
     """
 
-    def __init__(self, samples: Samples, split: Split) -> None:
-        self._samples = samples
-        self._train = samples.draw_by_weight(split.train, _MAX_TRAINING_SAMPLES)
-        validation = samples.draw_by_weight(split.validation, _MAX_VALIDATION_SAMPLES)
-        self._X_train = self._reduce(samples.values(self._train))
-        self._X_validation = self._reduce(samples.values(validation))
-        principal_variances = (samples.subsample.numpy() @ samples.components.T).var(axis=0)
-        self._min_variance = _min_noise_variance(principal_variances)
+    def __init__(
+        self, X_train: Tensor, X_validation: Array, principal: PrincipalComponents, std: float
+    ) -> None:
+        self._train = X_train
+        self._centre = as_array(X_train).mean(axis=0)
+        self._reduction = principal.components.T / std
+        self._X_train = self._reduce(as_array(X_train))
+        self._X_validation = self._reduce(X_validation)
+        self._min_variance = _min_noise_variance(principal.variances / std**2)
         self._separation_metric = separation_metric(self._X_train, self._min_variance)
+
+    @classmethod
+    def of_split(cls, samples: Samples, split: Split) -> HullScorer:
+        """Return the scorer of a split of the training samples."""
+        train = samples.draw_by_weight(split.train, MAX_TRAINING_SAMPLES)
+        validation = samples.draw_by_weight(split.validation, MAX_VALIDATION_SAMPLES)
+        std = samples.std_in_flow_units
+        variances = (samples.subsample.numpy() @ samples.components.T).var(axis=0) * std**2
+        principal = PrincipalComponents(samples.components, variances)
+        return cls(samples.take(train), samples.values(validation), principal, std)
 
     @torch.no_grad()
     def test_simplex(self, diffeomorphism: Any, vertices: Array, limits: Array) -> Validation:
@@ -93,13 +117,12 @@ class HullScorer:
 
         The mixtures' weights follow a Dirichlet distribution that is fitted to the samples' own.
         """
-        samples = self._samples
         n_archetypes = len(vertices)
-        like = samples.take(self._train[:1])
+        like = self._train
 
         def decode(weights: Array) -> Array:
             points = []
-            batch_size = samples_per_batch(samples.n_features, samples.device)
+            batch_size = samples_per_batch(like.shape[1], like.device)
             for batch in slices(len(weights), batch_size):
                 latent = as_tensor(weights[batch], like) @ as_tensor(vertices, like)
                 points.append(self._reduce(as_array(diffeomorphism.inverse(latent)).clip(*limits)))
@@ -109,7 +132,7 @@ class HullScorer:
             weights = np.random.default_rng(0).dirichlet(dirichlet, n_points)
             return self._log_likelihoods(decode(weights))
 
-        training_weights = convex_weights(samples.encode(diffeomorphism, self._train), vertices)
+        training_weights = convex_weights(as_array(in_batches(diffeomorphism, like)), vertices)
         dirichlet = _dirichlet_parameters(training_weights)
         best = log_likelihoods_under(dirichlet)
         # Noise draws the samples' weights inwards, so sparser weights may be more likely.
@@ -128,6 +151,7 @@ class HullScorer:
 
     def test_tree(self, curves: PrincipalTree) -> Validation:
         """Test a tree. An edge is as probable as it is to be a training sample's nearest."""
+        separations = self.tip_separations(curves)
         curves = PrincipalTree(curves.parents, self._reduce(curves.knots))
         n_edges = len(curves.knots)
         n_tips = curves.tree.n_tips
@@ -146,19 +170,25 @@ class HullScorer:
         to_end_if_thinning = np.where(edges < n_tips, np.sqrt(to_end), to_end)
         if_even = self._log_likelihoods(curves.points(edges, 1 - to_end))
         if_thinning = self._log_likelihoods(curves.points(edges, 1 - to_end_if_thinning))
-        separations = tip_separations(curves.knots @ self._separation_metric, n_tips)
         return Validation(max(if_even, if_thinning, key=np.mean), separations)
+
+    def vertex_separations(self, archetypes: Array) -> Array:
+        """Return how clearly each archetype stands apart from the simplex of the others."""
+        return vertex_separations(self._reduce(archetypes) @ self._separation_metric)
+
+    def tip_separations(self, curves: PrincipalTree) -> Array:
+        """Return how clearly each tip of a tree stands apart from the other edges."""
+        knots = self._reduce(curves.knots) @ self._separation_metric
+        return tip_separations(knots, curves.tree.n_tips)
 
     def _reduce(self, points: Array) -> Array:
         """Return the coordinates along the leading principal components, in standard units."""
-        samples = self._samples
-        centre = 0 if samples.standardise else samples.summary.mean
-        return (points - centre) @ samples.components.T / samples.std_in_flow_units
+        return (points - self._centre) @ self._reduction
 
     def _log_likelihoods(self, hull_points: Array) -> Array:
         """Return each validation sample's log-likelihood under these points plus noise."""
         density = HullDensity(hull_points, self._X_train, self._min_variance)
-        batches = slices(len(self._X_validation), _MAX_TRAINING_SAMPLES)
+        batches = slices(len(self._X_validation), MAX_TRAINING_SAMPLES)
         by_batch = [density.e_step(self._X_validation[batch])[1] for batch in batches]
         elongation = density.variances[-1] / density.variances[0]
         return np.concatenate(by_batch) - _ELONGATION_PENALTY * np.log(elongation)

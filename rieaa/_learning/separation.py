@@ -25,8 +25,10 @@ def separation_metric(X: Array, min_variance: float) -> Array:
 
     The noise is that between neighbouring samples. It may be correlated, and depends on no hull.
     """
-    by_distance = squared_distances(X, X).argsort(axis=1, kind="stable")
-    neighbours = by_distance[:, 1 : 1 + _N_NEIGHBOURS]
+    distances = squared_distances(X, X)
+    np.fill_diagonal(distances, np.inf)
+    n_neighbours = min(_N_NEIGHBOURS, len(X) - 1)
+    neighbours = distances.argpartition(n_neighbours, axis=1)[:, :n_neighbours]
     differences = (X[:, None] - X[neighbours]).reshape(-1, X.shape[1])
     # A difference holds the noise of two samples.
     covariance = differences.T @ differences / max(2 * len(differences), 1)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import torch
 
@@ -14,7 +12,7 @@ from rieaa._hulls.arms import N_SCORED_KNOTS
 from rieaa._hulls.star import StarHull
 from rieaa._learning.scoring import HullScorer, Validation
 from rieaa._learning.tree.principal_tree import PrincipalTree
-from rieaa._numerics.arrays import Array
+from rieaa._numerics.arrays import Indices
 from rieaa._numerics.tensors import as_array, in_batches
 
 
@@ -25,11 +23,10 @@ class Rays(StarHull):
         """Take the iso weights."""
         return IsoWeights(runner)
 
-    def evaluate(self, model: Model, archetypes: Array, scorer: HullScorer) -> Validation:
+    def evaluate(self, model: Model, chosen: Indices, scorer: HullScorer) -> Validation:
         """Decode the rays, and test them as a tree with one fork."""
-        diffeomorphism: Any = model.geometry().diffeomorphism
-        flow = diffeomorphism.flow
-        tips = flow(torch.from_numpy(archetypes))
+        flow = model.chart.flow
+        tips = flow(model.archetypes[chosen])
         latent = tips[:, None] * torch.linspace(0, 1, N_SCORED_KNOTS)[:, None]
         knots = in_batches(flow.inverse, latent.flatten(0, 1)).view_as(latent)
         parents = np.full(len(tips), len(tips))

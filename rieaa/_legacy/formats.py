@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rieaa._fitted.class_head import ClassHead, Convolutions
+from rieaa._fitted.class_head import Calibration, ClassHead, Convolutions
 from rieaa._fitted.model import Model
 from rieaa._legacy.balls import Balls, BallsModel
 from rieaa._legacy.model import OldCalibration, OldModel
@@ -63,6 +63,12 @@ OLD_TYPES = {
         bias=Shape("n_classes"),
         ensemble=None,
         radius=Shape(positive=True),
+    ),
+    # Versions 3 to 6.
+    "calibration_3": Layout(Calibration, floor=None, power=None),
+    # Version 6.
+    "model_6": Layout(
+        Model, **_VERSION_2_MODEL, constraints=None, structure=None, short_gaps=None, n_draws=None
     ),
 }
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from rieaa._numerics.arrays import Array
 class OldCalibration(Calibration):
     """``kind`` names the weights that classify by default, which ``transform`` need not give."""
 
+    head_range: float = field(default=0.0, init=False)
     kind: str = "ram"
 
 

@@ -8,10 +8,12 @@ class head.
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from rieaa._fitted.model import Model
 from rieaa._hulls import HULLS, Hull
 from rieaa._learning.archetypes import search_archetypes
 from rieaa._learning.assembly import FitResult, assemble
@@ -21,7 +23,10 @@ from rieaa._learning.labels.head import confident_samples, train_class_head
 from rieaa._learning.labels.joint import train_jointly
 from rieaa._learning.problem import Problem
 from rieaa._learning.refinement import refine
+from rieaa._learning.scoring import HullScorer
 from rieaa._learning.settings import Settings
+from rieaa._learning.split import Split
+from rieaa._numerics.tensors import without_gradients
 from rieaa._recipes.hull_selection import choose_hull
 from rieaa.radial import RadialMaps
 
@@ -34,18 +39,23 @@ class Fit(NamedTuple):
     hull_scores: dict[str, float]
 
 
-def fit(problem: Problem, recipe: str) -> Fit:
-    """Choose the hull, fit it by the recipe that suits the problem, and remove the checkpoints."""
+def fit(problem: Problem, recipe: str, cross_fits: bool) -> Fit:
+    """Choose the hull, fit it by the recipe that suits the problem, and remove the checkpoints.
+
+    With ``cross_fits``, a class head also gives the training samples out-of-fold scores.
+    """
     _warn_if_class_weights_are_unused(problem.settings)
     name, hull_scores = choose_hull(problem)
     hull = HULLS[name]
     if recipe == "paper" and hull.is_published_model:
         result = fit_as_published(problem, hull)
     elif problem.settings.head is not None:
-        result = fit_with_class_head(problem, hull)
+        result = fit_with_class_head(problem, hull, cross_fits)
     else:
         # This is every default fit without labels, and a labelled one that can have no class head.
         result = hull.fit(problem)
+    if not problem.settings.labelled:
+        result = result._replace(model=_with_separations(problem, hull, result.model))
     problem.workspace.finish()
     return Fit(result, name, hull_scores)
 
@@ -69,7 +79,7 @@ def fit_as_published(problem: Problem, hull: Hull) -> FitResult:
     return assemble(problem, embedding, radial)
 
 
-def fit_with_class_head(problem: Problem, hull: Hull) -> FitResult:
+def fit_with_class_head(problem: Problem, hull: Hull, cross_fits: bool) -> FitResult:
     """Fit a model whose weights, summed over each class's archetypes, classify."""
     samples = problem.samples
     settings = problem.settings
@@ -80,7 +90,9 @@ def fit_with_class_head(problem: Problem, hull: Hull) -> FitResult:
     flow, losses = problem.fold.trained_flow()
 
     # A supervised class head, which does nearly all the work of separating the classes.
-    trained = train_class_head(samples, problem.fold.order, settings.head, problem.workspace)
+    trained = train_class_head(
+        samples, problem.fold.order, settings.head, problem.workspace, cross_fits
+    )
     trained = trained.with_class_weights(settings.class_weights)
 
     # Each class's archetypes, among the samples that the head is confident about.
@@ -89,7 +101,16 @@ def fit_with_class_head(problem: Problem, hull: Hull) -> FitResult:
 
     # The head and the flow together, until the summed weights match the head's probabilities.
     draft = train_jointly(problem, Draft(flow, archetypes, losses), trained)
-    return hull.finish(problem, draft)
+    return hull.finish(problem, draft)._replace(score_shifts=trained.score_shifts)
+
+
+@without_gradients()
+def _with_separations(problem: Problem, hull: Hull, model: Model) -> Model:
+    """Measure how clearly each archetype stands apart, which the model's ``score`` needs."""
+    samples = problem.samples
+    everything = np.arange(len(samples))
+    scorer = HullScorer.of_split(samples, Split(train=everything, validation=everything[:0]))
+    return replace(model, separations=hull.separations(model, scorer))
 
 
 def _warn_if_class_weights_are_unused(settings: Settings) -> None:

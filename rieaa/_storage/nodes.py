@@ -44,7 +44,7 @@ _POSITIVE_NUMBER = Shape(positive=True)
 
 STORED_TYPES = {
     # The model, and what it knows about the features.
-    "model_6": Layout(
+    "model_7": Layout(
         Model,
         units=None,
         chart=None,
@@ -59,6 +59,7 @@ STORED_TYPES = {
         structure=None,
         short_gaps=None,
         n_draws=_POSITIVE_NUMBER,
+        separations=Shape("n_archetypes", optional=True),
     ),
     "short_gaps": Layout(ShortGaps, n_timepoints=_POSITIVE_NUMBER, max_length=Shape()),
     "tree": Layout(
@@ -116,7 +117,9 @@ STORED_TYPES = {
         weights=Shape("n_networks", "n_inputs", "n_outputs"),
         biases=Shape("n_networks", 1, "n_outputs"),
     ),
-    "calibration_3": Layout(Calibration, floor=_POSITIVE_NUMBER, power=_POSITIVE_NUMBER),
+    "calibration_7": Layout(
+        Calibration, floor=_POSITIVE_NUMBER, power=_POSITIVE_NUMBER, head_range=Shape()
+    ),
     # The densities.
     "gaussians": Layout(
         Gaussians,

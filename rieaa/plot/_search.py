@@ -11,9 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from rieaa._numerics.arrays import Array, Indices
 from rieaa._view import HULL_MARGIN
 from rieaa.inspection._pipeline import ModelInPipeline
-from rieaa.inspection._score_curve import ScoreCurve
-from rieaa.model_selection import elbow, hull_likelihood
 from rieaa.plot._labels import class_title
+from rieaa.plot._score_curve import ScoreCurve
 from rieaa.plot._style import BLUE, RED, axes_or_new, group_colours, literal_legend
 from rieaa.plot._text import LITERAL_TEXT, wrap
 
@@ -25,10 +24,8 @@ _LABEL_GUARD = "\N{ZERO WIDTH SPACE}"
 def search(fitted_search: BaseEstimator, *, scorer: str = "score", ax: Axes | None = None) -> Axes:
     """Draw the validation score against the number of archetypes, and mark the number to choose.
 
-    For a search, the number with the best score is marked if the model has labels or the scoring is
-    :func:`~rieaa.model_selection.hull_likelihood`. Scores within one standard deviation of the
-    best, over the folds, are circled as near ties. Other scores keep rising with the number of
-    archetypes, so their :func:`~rieaa.model_selection.elbow` is marked instead.
+    For a search, the number with the best score is marked. Scores within one standard deviation of
+    the best, over the folds, are circled as near ties.
 
     For ``n_archetypes="auto"``, the model's ``count_scores_`` are drawn, with a line for each
     class. Scores within 0.3 of the best are circled.
@@ -63,37 +60,14 @@ def search(fitted_search: BaseEstimator, *, scorer: str = "score", ax: Axes | No
 def _draw_cv_results(fitted_search: BaseEstimator, scorer: str, ax: Axes | None) -> Axes:
     curve = ScoreCurve.of(fitted_search.cv_results_, scorer)
     stds = fitted_search.cv_results_[f"std_test_{scorer}"][curve.candidates]
-    at_elbow = _elbow_to_mark(fitted_search, scorer, curve)
+    best = curve.scores.argmax()
+    chosen = curve.n_archetypes[best]
 
     ax = axes_or_new(ax)
     ax.errorbar(curve.n_archetypes, curve.scores, stds, color=BLUE, marker="o", capsize=3)
-    if at_elbow is not None:
-        _mark_choice(ax, "elbow", curve.n_archetypes[at_elbow])
-    else:
-        best = curve.scores.argmax()
-        _mark_choice(ax, "best", curve.n_archetypes[best])
-        _circle_near_ties(ax, curve.n_archetypes, curve.scores, tolerance=stds[best])
+    ax.axvline(chosen, color=RED, linestyle="--", label=f"best at {chosen}")
+    _circle_near_ties(ax, curve.n_archetypes, curve.scores, tolerance=stds[best])
     return ax
-
-
-def _elbow_to_mark(fitted_search: BaseEstimator, scorer: str, curve: ScoreCurve) -> int | None:
-    """Return the position of the elbow on the curve, or None if the best score should be marked."""
-    scoring = fitted_search.scoring
-    if isinstance(scoring, dict):
-        scoring = scoring[scorer]
-    if _is_labelled(fitted_search) or scoring is hull_likelihood or curve.exceeds_one:
-        return None
-    position = curve.candidates.tolist().index(elbow(fitted_search.cv_results_, scorer))
-    # A curve that is at its worst there has no real elbow.
-    return position if curve.scores[position] > curve.scores.min() else None
-
-
-def _is_labelled(fitted_search: BaseEstimator) -> bool:
-    try:
-        return ModelInPipeline.find(fitted_search).view.is_labelled
-    except TypeError:
-        # A search without a refit holds no model to ask.
-        return False
 
 
 def _draw_automatic_choice(located: ModelInPipeline, ax: Axes | None) -> Axes:
@@ -114,10 +88,6 @@ def _draw_automatic_choice(located: ModelInPipeline, ax: Axes | None) -> Axes:
         ax.plot(n_archetypes, scores, "o-", color=colour, label=f"{prefix}best at {best}")
         _circle_near_ties(ax, n_archetypes, scores, HULL_MARGIN, prefix)
     return ax
-
-
-def _mark_choice(ax: Axes, rule: str, n_archetypes: int) -> None:
-    ax.axvline(n_archetypes, color=RED, linestyle="--", label=f"{rule} at {n_archetypes}")
 
 
 def _circle_near_ties(

@@ -68,9 +68,10 @@ class LabelledProjection:
         from rieaa.ram._newton import quasi_newton
 
         centred, products = self._centre_and_multiply(class_coordinates)
-        allows_float32 = settings.name != "pgd" and settings.tol >= DEFAULT_TOL
-        latent_products = self._rough_products(X) if allows_float32 else self._latent_products(X)
-        start = minimise_quadratic(self._gram, latent_products + products)
+        if settings.name != "pgd" and settings.tol >= DEFAULT_TOL and self._encoder is not None:
+            start = self._rough_start(self._encoder, X, products)
+        else:
+            start = self._relaxed(X, products)
         targets = self._objective.labelled_targets(observed, centred, products)
         max_iter = settings.max_iter
         if settings.name == "pgd":
@@ -80,7 +81,7 @@ class LabelledProjection:
     def relaxed_weights(self, X: Tensor, class_coordinates: Tensor) -> Array:
         """Measure the first term after φ instead, which makes the problem convex, and solve it."""
         _, products = self._centre_and_multiply(class_coordinates)
-        return minimise_quadratic(self._gram, self._latent_products(X) + products)
+        return self._relaxed(X, products)
 
     def preference(self, class_coordinates: Tensor) -> Preference:
         """Return the error in the class coordinates alone, as a quadratic in the weights.
@@ -104,19 +105,23 @@ class LabelledProjection:
         centred = as_array(class_coordinates) - self._class_centre
         return centred, centred @ self._class_vertices.T
 
-    def _latent_products(self, X: Tensor) -> Array:
-        """Return the products of the samples and the vertices, centred and scaled, after φ."""
-        return (as_array(self._projection.encode(X)) - self._centre) @ self._scaled_vertices.T
+    def _relaxed(self, X: Tensor, class_products: Array) -> Array:
+        centred = as_array(self._projection.encode(X)) - self._centre
+        return minimise_quadratic(self._gram, centred @ self._scaled_vertices.T + class_products)
 
-    def _rough_products(self, X: Tensor) -> Array:
-        """Return ``_latent_products`` in float32 if that is faster. This is enough for a start."""
-        if self._encoder is None:
-            return self._latent_products(X)
-        products = self._encoder.products(X.numpy())
-        overflowed = np.flatnonzero(~np.isfinite(products).all(axis=1))
-        if len(overflowed):
-            products[overflowed] = self._latent_products(X[torch.from_numpy(overflowed)])
-        return products
+    def _rough_start(self, encoder: Encoder, X: Tensor, class_products: Array) -> Array:
+        """Return the relaxed weights through the faster float32 encoder, where that is enough."""
+        products = encoder.products(X.numpy())
+        needs_float64 = ~np.isfinite(products).all(axis=1)
+        products[needs_float64] = 0
+        start = minimise_quadratic(self._gram, products + class_products)
+        if self._objective.leaves_ties:
+            # Inside the hull many weights are equally good, and rounding would choose among them.
+            needs_float64 |= np.count_nonzero(start, axis=1) >= self._objective.max_face_size
+        if needs_float64.any():
+            redone = np.flatnonzero(needs_float64)
+            start[redone] = self._relaxed(X[torch.from_numpy(redone)], class_products[redone])
+        return start
 
     @lazy
     def _encoder(self) -> Encoder | None:

@@ -51,9 +51,6 @@ _MAX_FIRST_START_FRACTION = 0.25
 
 # Rounding in a float32 flow can hide a gain below this fraction of the error.
 _FLOAT32_TOL = 1e-6
-# A descent in float32 stops at this multiple of the tolerance. One more step then gains nearly all
-# the rest.
-_FLOAT32_TOL_FACTOR = 50
 # A sample whose error is below this fraction of the spread lies on the hull, as float32 sees it.
 _ON_THE_HULL = 1e-6
 # A very distant sample's error hardly depends on its weights. So the tolerance is relative to
@@ -102,20 +99,17 @@ def _solve(
         solver.descend(solver.all_samples, max_iter, basin_tol)
         _try_second_start(solver, second_start, max_iter, basin_tol)
 
+    solver.descend(solver.all_samples, max_iter, tol)
     if decoder_objective is not None:
-        solver.descend(solver.all_samples, max_iter, _FLOAT32_TOL_FACTOR * tol)
-        _finish_in_float64(solver, objective, max_iter, tol)
-    elif objective.hull.in_float32 and tol >= DEFAULT_TOL:
+        _finish_in_float64(solver, objective, start, max_iter, tol)
+    elif objective.hull.in_float32:
         # The flow itself is in float32, so no exact finish is possible. Its rounding would hide the
         # gain of a last step, which is therefore not checked. Unlike the decoder, such a flow may
         # have radial maps, under which a model that has just failed can lead far astray.
-        solver.descend(solver.all_samples, max_iter, max(tol, _FLOAT32_TOL_FACTOR * DEFAULT_TOL))
         solver.jump_to_model_minimum(solver.converged & ~solver.plan.last_step_failed)
-    else:
-        solver.descend(solver.all_samples, max_iter, tol)
+    elif objective.trusts_quadratic_model:
         # With tightly clustered archetypes, rounding in the errors would reject a good last step.
-        if objective.trusts_quadratic_model:
-            solver.jump_to_model_minimum(solver.converged)
+        solver.jump_to_model_minimum(solver.converged)
     return Descent(normalise(solver.point.weights), solver.n_iter, solver.converged)
 
 
@@ -137,19 +131,33 @@ def _try_second_start(solver: _Solver, start: Array, max_iter: int, tol: float) 
     solver.take_over(retried[lower], second, lower)
 
 
-def _finish_in_float64(solver: _Solver, objective: Objective, max_iter: int, tol: float) -> None:
+def _finish_in_float64(
+    solver: _Solver, objective: Objective, start: Array, max_iter: int, tol: float
+) -> None:
     """End a descent that ran through the float32 decoder.
 
-    A converged sample's model is by now so exact that its last step needs no check. A sample that
-    lies on the hull is the exception. Many weights may give its point, and rounding would choose
-    among them. Those samples go on in float64, and so do any that have not converged.
+    A converged sample's model is by now so exact that its last step needs no check. Any other
+    sample goes on in float64.
+
+    So does a sample that lies on the hull. If many weights can give its point, it goes back to its
+    start, because the rounding of float32 has chosen among them since.
     """
-    finished = solver.converged & (solver.point.errors >= _ON_THE_HULL * objective.spread)
+    is_on_hull = solver.point.errors < _ON_THE_HULL * objective.spread
+    finished = solver.converged & ~is_on_hull
     solver.jump_to_model_minimum(finished)
     remaining = np.flatnonzero(~finished)
-    if len(remaining):
-        solver.change_objective(objective, remaining)
-        solver.descend(remaining, max_iter, tol)
+    if not len(remaining):
+        return
+
+    goes_back = is_on_hull[remaining] & objective.leaves_ties
+    restarts = np.where(goes_back[:, None], start[remaining], solver.point.weights[remaining])
+    exact = _Solver(objective, solver.targets_of(remaining), restarts)
+    exact.hessians.put(np.flatnonzero(~goes_back), solver.hessians, remaining[~goes_back])
+    exact.n_iter += solver.n_iter[remaining]
+    exact.descend(exact.all_samples, max_iter, tol)
+    solver.point.put(remaining, exact.point)
+    solver.n_iter[remaining] = exact.n_iter
+    solver.converged[remaining] = exact.converged
 
 
 class _Solver:
@@ -201,13 +209,6 @@ class _Solver:
     def jump_to_model_minimum(self, mask: np.ndarray) -> None:
         """Take a last step for some samples, without checking that it lowers the error."""
         self.point.weights[mask] = self.plan.model_minimum[mask]
-
-    def change_objective(self, objective: Objective, samples: Indices) -> None:
-        """Start some samples again under another objective, with the Hessians that they have."""
-        self.objective = objective
-        weights = self.point.weights[samples]
-        self.point.put(samples, objective.evaluate(self.targets_of(samples), weights))
-        self.plan.put(samples, Plan.starting_at(weights), np.arange(len(samples)))
 
     def take_over(self, samples: Indices, other: _Solver, others_samples: Indices) -> None:
         """Continue some samples from where those of another descent are."""

@@ -74,7 +74,22 @@ class Objective:
         self.limits = limits
         self.class_coordinates = class_coordinates
         self.spread = hull.spread + float(class_coordinates.var(axis=0).sum())
+        # The features' share of the hull's radius. Only they are ever rounded to float32.
+        self._feature_share = (hull.spread / self.spread) ** 0.5 if self.spread else 1.0
         self._has_classes = class_coordinates.size > 0
+
+    @property
+    def max_face_size(self) -> int:
+        """The most archetypes that can be affinely independent. Probabilities sum to 1."""
+        return self.hull.archetypes.shape[1] + max(self.class_coordinates.shape[1], 1)
+
+    @property
+    def leaves_ties(self) -> bool:
+        """Whether the solver's path decides among equally good weights.
+
+        Without class coordinates, ``break_ties`` decides afterwards.
+        """
+        return self._has_classes and len(self.class_coordinates) > self.max_face_size
 
     def labelled_targets(self, observed: Tensor, coordinates: Array, products: Array) -> Tensor:
         """Join the features, the class coordinates, and their products with the archetypes'."""
@@ -133,7 +148,8 @@ class Objective:
     def rounding(self, last_step_failed: np.ndarray) -> Array | float:
         """Return the noise in an error, over (the residual's length × the hull's radius)."""
         if self.hull.in_float32:
-            return np.where(last_step_failed, _WORST_FLOAT32_ROUNDING, _FLOAT64_ROUNDING)
+            worst = _WORST_FLOAT32_ROUNDING * self._feature_share
+            return np.where(last_step_failed, worst, _FLOAT64_ROUNDING)
         return _FLOAT64_ROUNDING
 
     @lazy
@@ -222,7 +238,8 @@ class _DecoderObjective(Objective):
         return self.spread * _NEGLIGIBLE_IN_FLOAT32
 
     def rounding(self, last_step_failed: np.ndarray) -> Array:
-        return np.where(last_step_failed, _WORST_FLOAT32_ROUNDING, _DECODER_ROUNDING)
+        of_features = np.where(last_step_failed, _WORST_FLOAT32_ROUNDING, _DECODER_ROUNDING)
+        return of_features * self._feature_share
 
     def _feature_errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
         return self._decoder.errors_and_gradients(weights, targets.numpy(), self._limits_as_array)

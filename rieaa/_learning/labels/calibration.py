@@ -19,21 +19,29 @@ _FLOOR_BOUNDS = (1e-5, 3)
 _POWER_BOUNDS = (0.1, 6)
 # The standard deviations of a Gaussian prior on their logarithms. It only matters for few samples.
 _PRIOR_STDS = np.array([3, 0.7])
+# A class's summed weight is within about a quarter of this of the head's probability. So smaller
+# sums are too rough to rank samples by.
+_HEAD_RANGE = 0.2
 # Without a class head, this many samples are projected, to this tolerance. Both bound the cost.
 _MAX_SAMPLES = 300
 _SOLVER_TOL = 1e-3
 
 
-def calibrate(class_sums: Array, targets: Array, sample_weight: Array) -> Calibration:
+def calibrate(
+    class_sums: Array, targets: Array, sample_weight: Array, of_head: Array | None = None
+) -> Calibration:
     """Minimise the log loss of the calibrated sums against target probabilities.
 
-    Both arrays have the shape (n_samples, n_classes). Unlike the calibrators of scikit-learn, which
-    treat each class alone, the result never changes which class is the most probable.
+    Both arrays have the shape (n_samples, n_classes), as do the class head's probabilities, if
+    there is a head. Unlike the calibrators of scikit-learn, which treat each class alone, the
+    result never changes which class is the most probable.
     """
+    head_range = 0.0 if of_head is None else _HEAD_RANGE
     prior_mean = np.log([Calibration.floor, Calibration.power])
 
     def loss(log_parameters: Array) -> float:
-        probabilities = Calibration(*np.exp(log_parameters))(class_sums)
+        floor, power = np.exp(log_parameters)
+        probabilities = Calibration(floor, power, head_range)(class_sums, of_head)
         log_likelihoods = (targets * np.log(probabilities)).sum(axis=1)
         prior = np.square((log_parameters - prior_mean) / _PRIOR_STDS).sum() / 2
         return -sample_weight @ log_likelihoods + prior
@@ -41,7 +49,7 @@ def calibrate(class_sums: Array, targets: Array, sample_weight: Array) -> Calibr
     bounds = np.log([_FLOOR_BOUNDS, _POWER_BOUNDS])
     best = minimize(loss, prior_mean, method="L-BFGS-B", bounds=bounds, tol=1e-5)
     floor, power = np.exp(best.x)
-    return Calibration(float(floor), float(power))
+    return Calibration(float(floor), float(power), head_range)
 
 
 @without_gradients()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from rieaa._fitted.class_head import ClassHead, Convolutions, SoftClip
 from rieaa._inputs.samples import Samples
+from rieaa._learning.labels.cross_fitting import score_shifts
 from rieaa._learning.labels.filter_bank import new_filters
 from rieaa._learning.labels.image_network import ImageNetwork
 from rieaa._learning.labels.linear import fit_linear
@@ -51,6 +52,8 @@ class TrainedHead:
     # For a table that is nearly all samples, and for images it is one fold.
     validation: Observations
     validation_scores: Array
+    # What to add to each sample's class scores to make them out of fold, if that is wanted.
+    score_shifts: Array | None = None
 
     def with_class_weights(self, class_weights: Array | None) -> TrainedHead:
         """Multiply each class's probability by its weight, as Bayes' rule does for new priors."""
@@ -62,9 +65,12 @@ class TrainedHead:
 
 
 def train_class_head(
-    samples: Samples, order: Indices, settings: HeadSettings, workspace: Workspace
+    samples: Samples, order: Indices, settings: HeadSettings, workspace: Workspace, cross_fits: bool
 ) -> TrainedHead:
-    """Train a class head on the first samples of ``order``, as many as memory holds."""
+    """Train a class head on the first samples of ``order``, as many as memory holds.
+
+    With ``cross_fits``, also find every sample's out-of-fold scores.
+    """
     schedule = settings.schedule
     indices = np.sort(np.concatenate(samples.stratified_subsample(order, settings.max_samples, 1)))
     rng = Stream.HEAD_FOLDS.generator(schedule.seed)
@@ -95,7 +101,8 @@ def train_class_head(
         networks = ImageNetwork(X, stem, samples.n_classes, observations, schedule, settings.warp)
     else:
         networks = TableEnsemble(X, stem, linear.left_out, observations, schedule)
-    networks.train(workspace.stage("Class head training", (samples, indices, settings)))
+    inputs = samples, indices, settings
+    networks.train(workspace.stage("Class head training", inputs))
 
     # Stacking: the held-out samples decide how much each part counts.
     validation = observations[networks.held_out]
@@ -103,6 +110,16 @@ def train_class_head(
     stacking = stack_with_linear(
         linear.left_out[networks.held_out], networks.held_out_scores(), validation, prior
     )
+
+    # Where equal samples recur by chance, new samples repeat the training samples too. Scores that
+    # differed between a sample's copies would only give their labels away.
+    out_of_fold = None
+    if cross_fits and not observations.has_copies:
+        of_networks = networks.out_of_fold_scores(
+            lambda number: workspace.stage("Cross-fitting", (*inputs, number))
+        )
+        out_of_fold = stacking.combine(np.concatenate([linear.left_out[None], of_networks]))
+
     networks.apply_gains(stacking.gains[1:])
     # A table's networks were trained on top of some of the linear scores, which must be kept too.
     linear_gain = stacking.gains[0] + networks.linear_gain(stacking.gains[1:])
@@ -115,13 +132,9 @@ def train_class_head(
         radius=_class_radius(samples),
         filters=None if filters is None else filters.to(samples.device),
     )
-    return TrainedHead(head.requires_grad_(False), indices, validation, stacking.scores)
-
-
-@torch.no_grad()
-def class_scores(head: ClassHead, X: Tensor) -> Tensor:
-    """Return the scores, before the softmax, that a class head gives samples."""
-    return in_batches(lambda batch: head.scores(*head.read(batch)), X)
+    head.requires_grad_(False)
+    shifts = None if out_of_fold is None else score_shifts(head, samples, observations, out_of_fold)
+    return TrainedHead(head, indices, validation, stacking.scores, shifts)
 
 
 def confident_samples(
@@ -130,7 +143,7 @@ def confident_samples(
     """Keep the samples of each class that the head most confidently assigns to it."""
     kept = []
     for label, members in enumerate(subsample):
-        scores = class_scores(head, samples.take(members))
+        scores = head.class_scores(samples.take(members))
         own_probability = as_array(scores.softmax(dim=1))[:, label]
         n_confident = int((own_probability > _CONFIDENT_PROBABILITY).sum())
         n_kept = max(n_confident, int(_MIN_CONFIDENT_FRACTION * len(members)), min_per_class)

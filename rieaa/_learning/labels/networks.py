@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Protocol
 
 from rieaa._fitted.class_head import Ensemble
@@ -28,6 +29,12 @@ class Networks(Protocol):
 
     def held_out_scores(self) -> Array:
         """Return out-of-fold class scores, of shape (n_models, n_held_out, n_classes)."""
+
+    def out_of_fold_scores(self, stage_of: Callable[[int], Stage]) -> Array:
+        """Return the same for all observations.
+
+        That may take more runs of training. ``stage_of`` gives the stage of each, by its number.
+        """
 
     def apply_gains(self, gains: Array) -> None:
         """Make ``ensemble`` ready for the head, given each model's gain from stacking."""

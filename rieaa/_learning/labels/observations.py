@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import entr, log_softmax
 
 from rieaa._inputs.samples import Samples
-from rieaa._numerics.arrays import Array, Indices, evenly_spaced
+from rieaa._numerics.arrays import Array, Indices, Mask, evenly_spaced
 
 # More copies of a sample than this would add no certainty, and could overflow an integer.
 _MAX_COPIES = 1e9
@@ -67,6 +67,16 @@ class Observations:
     def __getitem__(self, positions: Indices | slice) -> Observations:
         return Observations(*(values[positions] for values in vars(self).values()))
 
+    @property
+    def has_copies(self) -> bool:
+        """Whether some sample was observed several times, independently."""
+        return bool(self.copies.sum() > len(np.unique(self.indices)))
+
+    @property
+    def has_fold(self) -> Mask:
+        """Which observations are ever held out."""
+        return self.folds != _NO_FOLD
+
     def class_frequencies(self, n_classes: int) -> Array:
         """Return each class's fraction of the sample weight."""
         totals = np.bincount(self.classes, weights=self.sample_weight, minlength=n_classes)
@@ -79,7 +89,7 @@ class Observations:
 
     def held_out(self, n_folds: int, max_size: int) -> Indices:
         """Return the positions of at most ``max_size`` observations in the first ``n_folds``."""
-        positions = np.flatnonzero((self.folds != _NO_FOLD) & (self.folds < n_folds))
+        positions = np.flatnonzero(self.has_fold & (self.folds < n_folds))
         return positions[evenly_spaced(len(positions), max_size)]
 
 

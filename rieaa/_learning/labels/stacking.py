@@ -50,6 +50,10 @@ class Stacking:
     bias: Array
     loss: float
 
+    def combine(self, model_scores: Array) -> Array:
+        """Combine the models' scores of other samples in the same way."""
+        return _combined_scores(np.concatenate([self.gains, self.bias]), model_scores)
+
 
 def stack(
     model_scores: Array,

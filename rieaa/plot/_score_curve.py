@@ -11,9 +11,6 @@ import numpy as np
 
 from rieaa._numerics.arrays import Array, Indices
 
-# Rounding can lift a perfect score above 1 by this much.
-_SCORE_ROUNDING = 1e-9
-
 
 @dataclass(frozen=True)
 class ScoreCurve:
@@ -42,11 +39,6 @@ class ScoreCurve:
         _, first_of_each = np.unique(n_archetypes[order], return_index=True)
         best = order[first_of_each]
         return cls(n_archetypes[best], scores[best], best)
-
-    @property
-    def exceeds_one(self) -> bool:
-        """Whether any score is above 1, which rules out a best possible score of 1 or 0."""
-        return bool(self.scores.max() > 1 + _SCORE_ROUNDING)
 
 
 def _n_archetypes_per_candidate(candidates: Sequence[Mapping[str, Any]]) -> Indices:
