@@ -1,37 +1,15 @@
-"""The analyst's tools: the elbow rule, the cache, and bootstrap stability."""
+"""The analyst's tools: the cache, and bootstrap stability."""
 
 import tempfile
 
 import numpy as np
 from sklearn.datasets import load_digits
-from sklearn.model_selection import GridSearchCV, ShuffleSplit
+from sklearn.model_selection import GridSearchCV
 
 from benchmarks.common import header, options, row, timed
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree
 from rieaa.inspection import bootstrap_stability
-from rieaa.model_selection import elbow
-
-COUNTS = [2, 3, 4, 5, 6, 7, 8]
-
-
-def elbow_choice(n_arms, curvature, hull, seed):
-    tree = make_curved_tree(100 * n_arms, n_arms=n_arms, curvature=curvature, random_state=seed)
-    search = GridSearchCV(
-        RiemannianArchetypalAnalysis(hull=hull, random_state=seed),
-        {"n_archetypes": COUNTS},
-        cv=ShuffleSplit(1, test_size=0.25, random_state=seed),
-        refit=False,
-    )
-    return COUNTS[elbow(search.fit(tree.data).cv_results_)]
-
-
-def elbows():
-    header("arms", "shape", "hull", "right, of 5 seeds", "choices")
-    for n_arms, hull in ((3, "auto"), (4, "auto"), (6, "auto"), (6, "arms")):
-        for shape, curvature in (("curved", 1), ("straight", 0)):
-            choices = [elbow_choice(n_arms, curvature, hull, seed) for seed in range(5)]
-            row(n_arms, shape, hull, choices.count(n_arms), choices)
 
 
 def cache():
@@ -67,6 +45,6 @@ def stability():
 
 
 if __name__ == "__main__":
-    parts = {"elbow": elbows, "cache": cache, "stability": stability}
+    parts = {"cache": cache, "stability": stability}
     for part in options(__doc__, parts).parse_args().only:
         parts[part]()

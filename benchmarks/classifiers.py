@@ -17,6 +17,7 @@ from sklearn.svm import SVC
 from benchmarks import data
 from benchmarks.common import header, options, row, timed
 from rieaa import RiemannianArchetypalAnalysis
+from rieaa.model_selection import explained_variance
 
 MODELS = {
     "rieaa": RiemannianArchetypalAnalysis(random_state=0),
@@ -38,7 +39,7 @@ def scores(model, X, held_out, y, truth):
         loss = log_loss(truth[known], model.predict_proba(held_out[known]), labels=model.classes_)
     error = nearest = np.nan
     if isinstance(model, RiemannianArchetypalAnalysis):
-        error = 1 - model.score(held_out)
+        error = 1 - explained_variance(model, held_out)
         nearest = copy.copy(model).set_params(weights="ram").score(held_out, truth)
     accuracies = np.mean(guesses == truth), balanced_accuracy_score(truth, guesses)
     return *accuracies, loss, seconds, error, nearest

@@ -1,4 +1,4 @@
-"""How often the scorer and n_archetypes="auto" find the true number of archetypes."""
+"""How often a plain search and n_archetypes="auto" find the true number of archetypes."""
 
 import warnings
 from collections import defaultdict
@@ -11,7 +11,6 @@ from benchmarks.common import header, options, row, timed
 from benchmarks.shapes import shapes
 from rieaa import DataWarning, RiemannianArchetypalAnalysis
 from rieaa.datasets import make_river_cross
-from rieaa.model_selection import hull_likelihood
 
 
 def automatic(X):
@@ -21,12 +20,12 @@ def automatic(X):
     return count, seconds / timed(RiemannianArchetypalAnalysis(count, random_state=0).fit, X)[1]
 
 
-def searched(X):
+def searched(X, truth, args):
+    """Return what a search with the default scoring finds, among the numbers near the truth."""
     search = GridSearchCV(
         RiemannianArchetypalAnalysis(random_state=0),
-        {"n_archetypes": range(2, 11)},
-        scoring=hull_likelihood,
-        cv=KFold(3, shuffle=True, random_state=0),
+        {"n_archetypes": range(max(truth - args.reach, 2), min(truth + args.reach, 10) + 1)},
+        cv=KFold(args.folds, shuffle=True, random_state=0),
         refit=False,
         error_score="raise",
     )
@@ -57,6 +56,8 @@ def main():
     parser = options(__doc__, parts)
     parser.add_argument("--seed", type=int, default=0, help="which draw of the shapes")
     parser.add_argument("--no-search", action="store_true", help="skip the slow GridSearchCV")
+    parser.add_argument("--reach", type=int, default=8, help="how far it looks from the truth")
+    parser.add_argument("--folds", type=int, default=3)
     args = parser.parse_args()
     warnings.simplefilter("ignore", DataWarning)
     automatic(make_river_cross(100, random_state=0).data)  # A warm-up.
@@ -65,7 +66,7 @@ def main():
         found = defaultdict(list)
         for name, X, truth in parts[part](args):
             count, ratio = automatic(X)
-            best = None if args.no_search else searched(X)
+            best = None if args.no_search else searched(X, truth, args)
             row(name, X.shape, truth, count, ratio, best)
             for key, value in {
                 "auto": count == truth,

@@ -10,6 +10,7 @@ from sklearn.preprocessing import scale
 from benchmarks import data
 from benchmarks.common import header, options, row, timed
 from rieaa import RiemannianArchetypalAnalysis
+from rieaa.model_selection import explained_variance
 
 BATCH_SIZES = (1, 100, 1000)
 # Two fits round differently and drift apart, so they need only be equally good.
@@ -66,7 +67,9 @@ def warmed_up(model, X, y):
 
 def quality(model, X, y):
     """Return the accuracy, or else the explained variance, of some training samples."""
-    return model.score(X[:N_COMPARED], None if y is None else y[:N_COMPARED])
+    if y is None:
+        return explained_variance(model, X[:N_COMPARED])
+    return model.score(X[:N_COMPARED], y[:N_COMPARED])
 
 
 def compare(X, y, params, device):

@@ -15,6 +15,7 @@ from benchmarks.common import header, options, row, timed
 from rieaa import DataWarning, RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree
 from rieaa.inspection import enrichment, significance
+from rieaa.model_selection import explained_variance
 
 N_NULLS = 200
 
@@ -85,7 +86,7 @@ def corruption(args):
         random = np.random.default_rng(0)
         bad = random.permutation(len(X))[: round(len(X) / 100)]
         clean = np.delete(X, bad, axis=0)
-        least = 1 - fit(count, X).score(clean)
+        least = 1 - explained_variance(fit(count, X), clean)
         for kind, columns in (("any", random.integers(X.shape[1], size=len(bad))), ("one", 3)):
             ratios = []
             for fault in faults.values():

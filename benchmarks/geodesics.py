@@ -16,6 +16,7 @@ from benchmarks.common import header, options, row, timed
 from benchmarks.shapes import forked_tree
 from rieaa import DataWarning, RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree, make_river_cross
+from rieaa.model_selection import explained_variance
 
 VARIANTS = {
     "default": {},
@@ -98,7 +99,7 @@ def digits(count, labelled, args, seed):
     model, figures = fitted(args, count, seed, X, y if labelled else None, image_shape=(8, 8))
     return model, figures | {
         "strayness over the line's": measures.over_the_line(measures.geodesics(model, 11), X),
-        "relative error": 1 - model.score(held_out),
+        "relative error": 1 - explained_variance(model, held_out),
     }
 
 

@@ -13,6 +13,7 @@ from benchmarks import data, measures
 from benchmarks.common import header, options, row, timed
 from benchmarks.shapes import ellipse_sizes, ellipses
 from rieaa import DataWarning, RiemannianArchetypalAnalysis, plot
+from rieaa.model_selection import explained_variance
 
 
 def threes(args):
@@ -65,7 +66,7 @@ def unlabelled(read, args, name, seed, **params):
     figures = {"fit, s": timed(model.fit, X)[1]} | sharpness(model, X, held_out)
     draw(model, held_out, args.output / f"{name}_{seed}.png")
     flat = RiemannianArchetypalAnalysis(10, hull="flat", random_state=seed).fit(X)
-    return figures | {"the flat hull's": 1 - flat.score(held_out[:400])}
+    return figures | {"the flat hull's": 1 - explained_variance(flat, held_out[:400])}
 
 
 def labelled(args, name, seed):

@@ -15,6 +15,7 @@ from rieaa import RiemannianArchetypalAnalysis, load, plot
 from rieaa._numerics.grid import Grid
 from rieaa.datasets import make_river_cross, make_tree
 from rieaa.geometry import PullbackGeometry
+from rieaa.model_selection import explained_variance
 from rieaa.plot._images import draw_images
 from rieaa.radial import RadialMaps, StarChart
 from rieaa.ram import RiemannianArchetypalMapping
@@ -213,7 +214,7 @@ def mnist(args, kept):
     for recipe, model in {"paper": paper, "default": default.fit(X, y)}.items():
         grey = measures.grey(partial(measures.midpoint, model), held_out, ends)
         strayness = measures.over_the_line(measures.geodesics(model, 11, most=40), X)
-        error = 1 - model.set_params(weights="ram").score(held_out[: args.rows])
+        error = 1 - explained_variance(model.set_params(weights="ram"), held_out[: args.rows])
         accuracies = [model.set_params(weights=kind).score(*tested) for kind in kinds]
         row(recipe, grey, strayness, error, *accuracies)
 

@@ -13,6 +13,7 @@ from scipy.stats import sem
 from benchmarks import data, images, measures
 from benchmarks.common import header, options, row, timed
 from rieaa import RiemannianArchetypalAnalysis
+from rieaa.model_selection import explained_variance
 
 SETTINGS = {
     "default": {},
@@ -39,7 +40,7 @@ def tables(params, args):
         linear = [own @ model.archetypes_ for own, model in zip(weights, models, strict=True)]
         mean = X.mean(axis=0)
         yield {
-            "reconstruction error": [1 - model.score(held_out) for model in models],
+            "reconstruction error": [1 - explained_variance(model, held_out) for model in models],
             "linear error": [measures.relative_error(own, held_out, mean) for own in linear],
             "change between seeds": [
                 measures.drift(*pair) for pair in itertools.combinations(weights, 2)
@@ -58,7 +59,7 @@ def branching(params, args):
             "paths' distance from the data": [
                 measures.over_the_line(own, cells.X) for own in paths
             ],
-            "reconstruction error": [1 - model.score(cells.X) for model in models],
+            "reconstruction error": [1 - explained_variance(model, cells.X) for model in models],
             "fit, s": seconds,
         }
 

@@ -39,7 +39,11 @@ for path in sys.argv[1:]:
     start = time.perf_counter()
     model = RiemannianArchetypalAnalysis(random_state=0, **params).fit(X, y)
     fitted = time.perf_counter()
-    scores.append(model.score(X_test, y_test))
+    if y is None:
+        errors = [numpy.square(X_test - at).sum() for at in (model.project(X_test), X.mean(axis=0))]
+        scores.append(1 - errors[0] / errors[1])
+    else:
+        scores.append(model.score(X_test, y_test))
     fitting += fitted - start
     scoring += time.perf_counter() - fitted
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -12,6 +12,7 @@ from benchmarks.common import header, options, row, timed
 from benchmarks.shapes import forked_tree
 from rieaa import DataWarning, RiemannianArchetypalAnalysis
 from rieaa.inspection import pseudotime
+from rieaa.model_selection import explained_variance
 
 # The sets whose rows lie along thin branches.
 THIN = "genomes1000 grun2016 guo2010 han2018_rib nestorowa2016 pancreas paul2015 reaven1979"
@@ -35,7 +36,7 @@ def tables(args):
         found = (
             [measures.drift(*pair) for pair in itertools.combinations(weights, 2)],
             [measures.relative_error(points, held_out, X.mean(axis=0)) for points in blends],
-            [1 - model.score(held_out) for model in models],
+            [1 - explained_variance(model, held_out) for model in models],
             seconds,
         )
         figures.append(np.mean(found, axis=1))
@@ -83,7 +84,11 @@ def spare_corners(args):
         X = random.dirichlet(np.full(n_corners, 0.3), 600) @ random.normal(size=(n_corners, 20))
         X, counts = X + 0.05 * random.normal(size=X.shape), range(n_corners + 1, n_corners + 7)
         models = [fitted(args, count, X, args.seed) for count in counts]
-        lost = [clone(m).set_params(hull="flat").fit(X).score(X) - m.score(X) for m in models]
+        lost = [
+            explained_variance(clone(m).set_params(hull="flat").fit(X), X)
+            - explained_variance(m, X)
+            for m in models
+        ]
         row(n_corners, counts, " ".join(model.hull_ for model in models), max(lost))
 
 

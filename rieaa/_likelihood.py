@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,6 @@ from rieaa._learning.scoring import (
     MAX_TRAINING_SAMPLES,
     MAX_VALIDATION_SAMPLES,
     HullScorer,
-    Validation,
 )
 from rieaa._numerics.arrays import Array, Indices, systematic_resample
 from rieaa._numerics.principal import principal_components
@@ -55,7 +55,7 @@ def mean_log_likelihood(
     # A small fold cannot show how large the noise between neighbours is, but the fit could.
     separations = validation.separations if model.separations is None else model.separations
     mean = np.average(validation.log_likelihoods, weights=weights, keepdims=True)
-    return hull.score(Validation(mean, separations))
+    return hull.score(replace(validation, log_likelihoods=mean, separations=separations))
 
 
 def _prepared(

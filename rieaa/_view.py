@@ -18,7 +18,6 @@ from sklearn.utils.validation import check_is_fitted
 from rieaa._estimator import RiemannianArchetypalAnalysis
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.star_density import StarDensity
-from rieaa._hulls.base import NON_LINEAR_PENALTY
 from rieaa._inputs import validation
 from rieaa._inputs.table import Table, dense
 from rieaa._inputs.training import TrainingSet
@@ -30,9 +29,6 @@ from rieaa._numerics.threads import is_large, threads_for
 
 # Samples that have passed validation, of shape (n_samples, n_features).
 SampleMatrix: TypeAlias = np.ndarray | sparse.csr_array | sparse.csr_matrix
-
-# By how much a non-linear hull must beat the flat one, in mean log-likelihood per sample.
-HULL_MARGIN = NON_LINEAR_PENALTY
 
 # The share of the probability that lies inside the shadow of a density.
 _SHADOW_COVERAGE = 0.95

@@ -21,7 +21,7 @@ import rieaa
 from rieaa import RiemannianArchetypalAnalysis, inspection, plot
 from rieaa.flows._base import Chain
 from rieaa.geometry import PullbackGeometry
-from rieaa.model_selection import hull_likelihood
+from rieaa.model_selection import explained_variance, hull_likelihood
 from rieaa.ram import RiemannianArchetypalMapping
 from tests.helpers import assert_on_simplex, blobs, quick, shared_fit, two_forks
 
@@ -42,7 +42,7 @@ def test_a_subclass_unpickles_as_itself():
 
 def test_constant_data_score_one():
     constant = np.ones((10, 2))
-    assert quick(1, hull="flat").fit(constant).score(constant) == 1
+    assert explained_variance(quick(1, hull="flat").fit(constant), constant) == 1
 
 
 def test_constant_features_with_labels_give_valid_probabilities():

@@ -40,6 +40,8 @@ class Arms(Hull):
 
     # A tip that is not separated from the other edges is a branch that is not there.
     needs_separated_archetypes = True
+    # A tip that one fold misses moves the separation penalty a long way.
+    fit_noise = 1.0
     supports_labels = False
     # Straightening takes many steps, which only the table flow is quick enough for.
     learns_from_deformations = False
@@ -50,7 +52,7 @@ class Arms(Hull):
         """Fit the principal tree, and train the flow to straighten it."""
         curves = _principal_tree(problem, problem.subsample)
         tree = curves.tree
-        draft = straighten(problem, briefly_refined(problem), curves)
+        draft = straighten(problem, briefly_refined(problem.for_selection()), curves)
 
         def nearest_edges(X: Array) -> Indices:
             return curves.nearest(X)[0]

@@ -8,6 +8,7 @@ neither.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
@@ -29,9 +30,9 @@ from rieaa._numerics.arrays import UNLIMITED, Array, Indices
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.radial import RadialMaps
 
-# A non-linear hull must beat the flat one by this much mean log-likelihood per sample. More keeps
-# true mixtures flat, and less finds gentler curves.
-NON_LINEAR_PENALTY = 0.3
+# A non-linear hull must beat the flat one by this much mean log-likelihood per sample, times the
+# logarithm of the number of dimensions. More keeps true mixtures flat, and less finds slight bends.
+_NON_LINEAR_PENALTY = 0.17
 # The relative accuracy of the arc lengths in ``distances_from``. Finer ones are slower.
 _ARC_LENGTH_TOL = 1e-3
 
@@ -43,8 +44,8 @@ class Hull(ABC):
     and ``validate``. All else has a default, which suits a simplex that is bent by the flow.
     """
 
-    # What is taken off the validation score, so that a simpler hull wins a close contest.
-    penalty: ClassVar[float] = NON_LINEAR_PENALTY
+    # How far its validation score varies between the candidate fits of different folds.
+    fit_noise: ClassVar[float] = 0.2
     # Whether, in the choice of hull, it loses for each archetype that is not clearly separated.
     needs_separated_archetypes: ClassVar[bool] = False
     # Whether ``validate`` trains a flow, which is too slow to repeat for each number of archetypes.
@@ -103,13 +104,25 @@ class Hull(ABC):
         """Return how clearly each archetype of a fitted model stands apart from the others."""
         return scorer.vertex_separations(as_array(model.archetypes))
 
+    def penalty(self, n_dimensions: int) -> float:
+        """Return what is taken off the validation score, so that a close contest ends flat.
+
+        In many dimensions, a bend gains a little in each, even if the samples are true mixtures.
+        In a plane it only gains by leaving empty space out, which is worth less than one nat.
+        """
+        return _NON_LINEAR_PENALTY * math.log(n_dimensions)
+
     def score(self, validation: Validation) -> float:
         """Return one number by which fits with different numbers of archetypes can be compared.
 
         The choice between hulls has a score of its own, in ``_recipes.hull_selection``.
         """
         mean_log_likelihood = float(validation.log_likelihoods.mean())
-        return mean_log_likelihood - self.penalty - validation.separation_penalty
+        return (
+            mean_log_likelihood
+            - self.penalty(validation.n_dimensions)
+            - validation.separation_penalty
+        )
 
     # Using the fitted model
 

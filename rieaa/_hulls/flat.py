@@ -20,9 +20,13 @@ _N_LOSS_SAMPLES = 500
 class FlatHull(Hull):
     """Linear mixtures of the archetypes, as in Cutler and Breiman (1994)."""
 
-    penalty = 0.0
+    fit_noise = 0.0
     uses_class_head = False
     learns_from_deformations = False
+
+    def penalty(self, n_dimensions: int) -> float:
+        """Return 0, because this is the hull that the others have to beat."""
+        return 0.0
 
     def is_candidate(self, settings: Settings) -> bool:
         """Stand aside if the user has brought a flow, which this hull would not use."""

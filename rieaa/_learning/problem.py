@@ -28,6 +28,7 @@ _MAX_VALIDATION_SAMPLES = 2000
 _MIN_VALIDATION_SAMPLES = 10
 # A candidate fit sees at most this many samples. That bounds the cost of choosing the hull.
 _MAX_CANDIDATE_SAMPLES = 2000
+_SELECTION_SEED = 0
 
 
 class Fold:
@@ -46,10 +47,32 @@ class Fold:
         fraction = min(settings.validation_fraction, _MAX_VALIDATION_SAMPLES / len(samples))
         self.split = stratified_split(samples, self.order, fraction, index)
         self.can_validate = len(self.split.validation) >= _MIN_VALIDATION_SAMPLES
+        self._cache: dict[Hashable, Any] = {}
+
+    def cached(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """Compute something once, and keep it for the rest of the fit."""
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
 
     def other(self, index: int) -> Fold:
-        """Return the fold that holds out another part of the same samples."""
-        return Fold(self.samples, self.settings, self.workspace, index)
+        """Return the fold that holds out another part of the same samples. This one is number 0."""
+        if index == 0:
+            return self
+        return self.cached(index, lambda: Fold(self.samples, self.settings, self.workspace, index))
+
+    def for_selection(self) -> Fold:
+        """Return the first of the folds that choose the hull and the number of archetypes.
+
+        They have a fixed seed, so that neither choice depends on ``random_state``. But if the hull
+        is given and its flow has a training of its own, that is too slow to do twice.
+        """
+        settings = self.settings
+        trains_given_hull = settings.hull != "auto" and settings.flow.n_epochs > 0
+        if trains_given_hull or settings.seed == _SELECTION_SEED:
+            return self
+        reseeded = settings.with_seed(_SELECTION_SEED)
+        return self.cached("selection", lambda: Fold(self.samples, reseeded, self.workspace))
 
     def trained_flow(self) -> tuple[Flow, list[float]]:
         """Return a copy of the flow as its own training leaves it, and the loss in each epoch."""
@@ -82,7 +105,14 @@ class Problem:
         self.n_archetypes_per_class = n_archetypes_per_class
         # With labels, this is the largest number in any class.
         self.n_archetypes = max(n_archetypes_per_class)
-        self._cache: dict[Hashable, Any] = {}
+
+    def on_fold(self, index: int) -> Problem:
+        """Return the same problem with another part of the samples held out."""
+        return Problem(self.fold.other(index), self.n_archetypes_per_class)
+
+    def for_selection(self) -> Problem:
+        """Return the same problem on the first of the folds that choose the hull."""
+        return Problem(self.fold.for_selection(), self.n_archetypes_per_class)
 
     @lazy
     def subsample(self) -> list[Indices]:
@@ -104,7 +134,5 @@ class Problem:
         return as_array(self.samples.units(torch.from_numpy(limits)))
 
     def cached(self, key: Hashable, compute: Callable[[], Value]) -> Value:
-        """Compute something once, and keep it for the rest of this problem's steps."""
-        if key not in self._cache:
-            self._cache[key] = compute()
-        return self._cache[key]
+        """Compute something once for this fold and this number of archetypes."""
+        return self.fold.cached((self.n_archetypes_per_class, key), compute)

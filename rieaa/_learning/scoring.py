@@ -33,8 +33,9 @@ MAX_TRAINING_SAMPLES = 400
 _MAX_POINTS_FACTOR = 16
 
 # An archetype that lies on the rest of the hull costs this much mean log-likelihood per sample.
-# The cost falls in a straight line, to zero where the archetype is separated.
-_SPARE_ARCHETYPE_PENALTY = 4.0
+# The cost falls as a square, to zero where the archetype is separated. So one that is nearly
+# separated, as by chance in some folds, costs little.
+_SPARE_ARCHETYPE_PENALTY = 8.0
 # The noise may be longer in one direction, which could stand in for a missing archetype. So each
 # log-likelihood loses this factor times the logarithm of the noise's ratio of variances.
 _ELONGATION_PENALTY = 1 / 8
@@ -43,6 +44,12 @@ _ELONGATION_PENALTY = 1 / 8
 _RESOLUTION = 0.3
 # Samples on one line have no second direction, so that plane is taken to be at most this elongated.
 _MAX_ASPECT_RATIO = 25
+
+# This share of an arm's samples may lie beyond its tip, at a mean of this many lengths of the arm.
+_TAIL_SHARE = 0.1
+_TAIL_LENGTH = 0.3
+# No point lies further out than all but this share of them.
+_LEAST_SHARE = 1e-3
 
 # Bounds on the sum of the Dirichlet parameters that are matched to the samples' weights.
 _MIN_CONCENTRATION = 0.1
@@ -65,12 +72,14 @@ class Validation:
 
     log_likelihoods: Array
     separations: Array
+    # The number of dimensions in which the samples were compared with the hull.
+    n_dimensions: int
 
     @property
     def separation_penalty(self) -> float:
         """The cost of the archetypes that are not separated from the rest of the hull."""
         shortfalls = (1 - self.separations).clip(min=0)
-        return _SPARE_ARCHETYPE_PENALTY * float(shortfalls.sum())
+        return _SPARE_ARCHETYPE_PENALTY * float(np.square(shortfalls).sum())
 
 
 class HullScorer:
@@ -147,7 +156,7 @@ class HullScorer:
             best = log_likelihoods_under(dirichlet, n_points)
 
         archetypes = decode(np.eye(n_archetypes))
-        return Validation(best, vertex_separations(archetypes @ self._separation_metric))
+        return self._validation(best, vertex_separations(archetypes @ self._separation_metric))
 
     def test_tree(self, curves: PrincipalTree) -> Validation:
         """Test a tree. An edge is as probable as it is to be a training sample's nearest."""
@@ -164,13 +173,14 @@ class HullScorer:
         quantiles = (np.arange(_N_HULL_POINTS) + 0.5) / _N_HULL_POINTS
         edge_ends = edge_probabilities.cumsum()
         edges = np.searchsorted(edge_ends[:-1], quantiles)
-        to_end = ((edge_ends[edges] - quantiles) / edge_probabilities[edges]).clip(0, 1)
+        to_end = ((edge_ends[edges] - quantiles) / edge_probabilities[edges]).clip(_LEAST_SHARE, 1)
 
-        # The samples either fill an arm evenly, or thin out in a straight line towards its tip.
-        to_end_if_thinning = np.where(edges < n_tips, np.sqrt(to_end), to_end)
-        if_even = self._log_likelihoods(curves.points(edges, 1 - to_end))
-        if_thinning = self._log_likelihoods(curves.points(edges, 1 - to_end_if_thinning))
-        return Validation(max(if_even, if_thinning, key=np.mean), separations)
+        # Stems are filled evenly, and arms in whichever way suits the samples best.
+        by_profile = []
+        for on_arms in _times_along_arms(to_end):
+            times = np.where(edges < n_tips, on_arms, 1 - to_end)
+            by_profile.append(self._log_likelihoods(curves.points(edges, times)))
+        return self._validation(max(by_profile, key=np.mean), separations)
 
     def vertex_separations(self, archetypes: Array) -> Array:
         """Return how clearly each archetype stands apart from the simplex of the others."""
@@ -180,6 +190,9 @@ class HullScorer:
         """Return how clearly each tip of a tree stands apart from the other edges."""
         knots = self._reduce(curves.knots) @ self._separation_metric
         return tip_separations(knots, curves.tree.n_tips)
+
+    def _validation(self, log_likelihoods: Array, separations: Array) -> Validation:
+        return Validation(log_likelihoods, separations, n_dimensions=self._reduction.shape[1])
 
     def _reduce(self, points: Array) -> Array:
         """Return the coordinates along the leading principal components, in standard units."""
@@ -192,6 +205,20 @@ class HullScorer:
         by_batch = [density.e_step(self._X_validation[batch])[1] for batch in batches]
         elongation = density.variances[-1] / density.variances[0]
         return np.concatenate(by_batch) - _ELONGATION_PENALTY * np.log(elongation)
+
+
+def _times_along_arms(shares_beyond: Array) -> list[Array]:
+    """Return the times on an arm beyond which these shares of its samples lie, in three ways.
+
+    The samples fill it evenly, thin out in a straight line towards its tip, or trail off beyond the
+    tip, which is at the time 1. An arm ends where its samples thin out. Without that tail, the few
+    further ones would outweigh all that a thin arm gains by leaving empty space out.
+    """
+    even = 1 - shares_beyond
+    thinning = 1 - np.sqrt(shares_beyond)
+    in_tail = 1 + _TAIL_LENGTH * np.log(_TAIL_SHARE / shares_beyond)
+    trailing = np.where(shares_beyond < _TAIL_SHARE, in_tail, even / (1 - _TAIL_SHARE))
+    return [even, thinning, trailing]
 
 
 def _n_points_to_fill(n_archetypes: int) -> int:

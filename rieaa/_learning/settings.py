@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import nn
 
@@ -108,3 +108,8 @@ class Settings:
     star: StarSettings
     # None leaves the choice to the hull.
     contraction: float | None
+
+    def with_seed(self, seed: int) -> Settings:
+        """Return the settings under which the candidate fits of the hulls have another seed."""
+        schedule = replace(self.refinement_schedule, seed=seed)
+        return replace(self, seed=seed, refinement_schedule=schedule)

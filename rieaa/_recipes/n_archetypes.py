@@ -40,16 +40,14 @@ def choose_n_archetypes(
         return Problem(fold, (n_archetypes,) * samples.n_classes), {}
 
     if labels is None:
-        problems = _problems_by_size(_enough_folds(fold), smallest=2)
-        scores = _scores(problems)
+        scores = _scores(_problems_by_size(_enough_folds(fold.for_selection()), smallest=2))
         warn_largest_n_archetypes({None: scores})
-        # The first fold's problem has cached candidate fits, which the choice of hull reuses.
-        return problems[_best(scores)][0], scores
+        return Problem(fold, (_best(scores),)), scores
 
     scores_by_class = {}
     by_class = samples.by_class(np.arange(len(samples)))
     for label, members in zip(labels.tolist(), by_class, strict=True):
-        class_fold = make_fold(_as_one_class(samples, members))
+        class_fold = make_fold(_as_one_class(samples, members)).for_selection()
         scores_by_class[label] = _scores(_problems_by_size([class_fold], smallest=1))
     warn_largest_n_archetypes(scores_by_class)
     best_sizes = tuple(_best(scores) for scores in scores_by_class.values())
@@ -61,7 +59,7 @@ def _enough_folds(first: Fold) -> list[Fold]:
     if not first.can_validate or first.settings.flow.n_epochs:
         return [first]
     n_wanted = math.ceil(_ENOUGH_VALIDATION_SAMPLES / len(first.split.validation))
-    return [first] + [first.other(index) for index in range(1, min(n_wanted, _MAX_FOLDS))]
+    return [first.other(index) for index in range(min(n_wanted, _MAX_FOLDS))]
 
 
 def _as_one_class(samples: Samples, members: Indices) -> Samples:

@@ -70,6 +70,8 @@ class Stability(Result):
     _imputed: list[tuple[Any, Any]] = field(default_factory=list)
     # The number of samples that each archetype leads, by its name.
     _sizes: dict[Any, int] = field(default_factory=dict)
+    # The hull of the model and then that of each refit, if the model chose one.
+    _hulls: list[str] = field(default_factory=list)
 
     @property
     def ranges(self) -> pandas.DataFrame:
@@ -111,9 +113,20 @@ class Stability(Result):
         ]
         if self.weight_drift is not None:
             lines.append(f"- {self.weight_drift:.0%} of a row's weight moves; 10% or less is good")
-        return "\n".join(lines + self._remarks_on_tiny_segments())
+        return "\n".join(lines + self._remarks_on_hulls() + self._remarks_on_tiny_segments())
 
     __repr__ = __str__
+
+    def _remarks_on_hulls(self) -> list[str]:
+        if not self._hulls:
+            return []
+        own, *of_refits = self._hulls
+        others = [hull for hull in of_refits if hull != own]
+        line = f"- the hull changes in {len(others)} of {len(of_refits)} refits"
+        if not others:
+            return [line]
+        names = " or ".join(map(repr, sorted(set(others))))
+        return [f"{line}, from {own!r} to {names}; set hull to keep one"]
 
     def _remarks_on_tiny_segments(self) -> list[str]:
         if not self._sizes:
@@ -153,8 +166,9 @@ def bootstrap_stability(
     Each refit uses a bootstrap resample and another seed, and its archetypes are matched to the
     model's. With labels, both the resampling and the matching stay within each class.
 
-    The refits keep the model's ``hull_``, and the other steps of a Pipeline are not refitted.
-    Without labels they also keep the number of archetypes that ``n_archetypes="auto"`` chose.
+    If the model chose its hull, each refit chooses again, and the printed result says how often it
+    chose another. Without labels, the refits keep the number of archetypes that
+    ``n_archetypes="auto"`` chose. The other steps of a Pipeline are not refitted.
 
     Parameters
     ----------
@@ -226,6 +240,7 @@ def bootstrap_stability(
             for i, j in np.argwhere(profiles.is_imputed)
         ],
         _sizes=dict(zip(archetype_labels, segment_sizes(original.weights).tolist(), strict=True)),
+        _hulls=[fit.hull for fit in fits] if estimator.hull_scores_ else [],
     )
 
 
@@ -256,18 +271,25 @@ class _Fit:
     classes: np.ndarray
     sources: sparse.csr_array
     weights: Array
+    hull: str
 
     @classmethod
     def of(
         cls, estimator: RiemannianArchetypalAnalysis, X: SampleMatrix, sources: sparse.csr_array
     ) -> _Fit:
         weights = ModelView(estimator).weights(X)
-        return cls(estimator.archetypes_, estimator.archetype_classes_, sources, weights)
+        return cls(
+            estimator.archetypes_, estimator.archetype_classes_, sources, weights, estimator.hull_
+        )
 
     def reordered(self, order: Indices) -> _Fit:
         """Return the same fit with its archetypes in another order."""
         return _Fit(
-            self.archetypes[order], self.classes[order], self.sources[order], self.weights[:, order]
+            self.archetypes[order],
+            self.classes[order],
+            self.sources[order],
+            self.weights[:, order],
+            self.hull,
         )
 
 
@@ -284,9 +306,9 @@ def _check_labels(
 def _refit_template(
     estimator: RiemannianArchetypalAnalysis, is_labelled: bool
 ) -> RiemannianArchetypalAnalysis:
-    """Return an unfitted copy that keeps the choices of the fit, and writes and prints nothing."""
+    """Return an unfitted copy with as many archetypes, which writes and prints nothing."""
     template = clone(estimator)
-    template.set_params(hull=estimator.hull_, memory=None, checkpoint=None, verbose=0)
+    template.set_params(memory=None, checkpoint=None, verbose=0)
     if estimator.n_archetypes == "auto" and not is_labelled:
         template.set_params(n_archetypes=estimator.n_archetypes_)
     return template

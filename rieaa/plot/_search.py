@@ -9,7 +9,6 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._view import HULL_MARGIN
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.plot._labels import class_title
 from rieaa.plot._score_curve import ScoreCurve
@@ -19,6 +18,8 @@ from rieaa.plot._text import LITERAL_TEXT, wrap
 # matplotlib leaves out of the legend any label that starts with an underscore, as a class may. This
 # invisible character stands before the class until the legend is made.
 _LABEL_GUARD = "\N{ZERO WIDTH SPACE}"
+# Validation scores within this much mean log-likelihood per sample are circled as near ties.
+_NEAR_TIE = 0.3
 
 
 def search(fitted_search: BaseEstimator, *, scorer: str = "score", ax: Axes | None = None) -> Axes:
@@ -86,7 +87,7 @@ def _draw_automatic_choice(located: ModelInPipeline, ax: Axes | None) -> Axes:
         prefix = "" if label is None else f"{_LABEL_GUARD}{wrap(class_title(label), max_lines=1)}: "
         best = n_archetypes[scores.argmax()]
         ax.plot(n_archetypes, scores, "o-", color=colour, label=f"{prefix}best at {best}")
-        _circle_near_ties(ax, n_archetypes, scores, HULL_MARGIN, prefix)
+        _circle_near_ties(ax, n_archetypes, scores, _NEAR_TIE, prefix)
     return ax
 
 

@@ -10,6 +10,7 @@ from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info
 
 from rieaa._learning.training.adam import Adam
+from rieaa.model_selection import explained_variance
 from tests.helpers import Shear, assert_on_simplex, blobs, quick, shared_fit
 
 X, y = blobs(n_features=6)
@@ -51,7 +52,7 @@ def test_a_default_fit_that_diverges_backs_off_and_goes_on(monkeypatch):
     model = quick(refine_steps=50).fit(X, y)
     assert model.n_iter_ == 2
     assert model.score(X, y) > 0.9
-    assert model.score(X) > 0.5
+    assert explained_variance(model, X) > 0.5
 
 
 def test_a_refinement_is_not_resumed_from_another_start(steps, tmp_path):
@@ -122,7 +123,7 @@ def test_memory_trains_each_folds_flow_once_with_the_same_results(steps, tmp_pat
         return grid.fit(X, y).cv_results_["mean_test_score"], steps.taken
 
     def variance(model, X, y):
-        return model.score(X)
+        return explained_variance(model, X)
 
     (plain, plain_steps), (cached, cached_steps) = search(None), search(tmp_path)
     assert_array_equal(plain, cached)

@@ -10,6 +10,7 @@ from rieaa import RiemannianArchetypalAnalysis
 from rieaa._learning.training.augmentation import warped
 from rieaa._numerics.grid import Grid
 from rieaa.datasets import make_tree
+from rieaa.model_selection import explained_variance
 from tests.helpers import Shear, assert_on_simplex, blobs, quick, shared_fit
 
 X, y = blobs(n_features=8)
@@ -38,7 +39,7 @@ def test_without_labels_archetypes_are_classes_and_the_score_is_explained_varian
     model = quick().fit(X)
     assert_array_equal(model.predict(X), model.transform(X).argmax(axis=1))
     left = np.square(X - model.project(X)).sum() / np.square(X - X.mean(axis=0)).sum()
-    assert model.score(X) == pytest.approx(1 - left)
+    assert explained_variance(model, X) == pytest.approx(1 - left)
 
 
 @pytest.mark.parametrize("hull", ["flat", "star"])

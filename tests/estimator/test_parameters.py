@@ -16,6 +16,7 @@ from rieaa import DataWarning, RiemannianArchetypalAnalysis
 from rieaa._learning import classical
 from rieaa._learning.training.adam import Adam
 from rieaa.datasets import make_curved_tree, make_tree
+from rieaa.model_selection import explained_variance
 from tests.helpers import Shear, blobs, quick, shared_fit, simplex
 from tests.stand_in_gpu import DEVICE, stand_in
 
@@ -149,7 +150,7 @@ def test_distortion_penalty_trades_the_error_for_that_of_the_linear_mixture():
     for penalty in (0, 30):
         params = {"max_iter": "auto", "flow_width": 32, "refine_steps": 100}
         model = quick(hull="curved", distortion_penalty=penalty, **params).fit(X)
-        errors.append(1 - model.score(X))
+        errors.append(1 - explained_variance(model, X))
         linear_errors.append(np.square(model.transform(X) @ model.archetypes_ - X).mean())
     assert errors[0] < errors[1]
     assert linear_errors[1] < linear_errors[0]
@@ -235,7 +236,9 @@ def test_refine_steps_bring_the_hull_to_the_samples(learning_rates):
     assert not learning_rates
     quick(2, hull="curved", max_iter="auto", refine_steps=7).fit(ARC)
     assert len(learning_rates) == 7
-    assert 1 - curved_arc().score(ARC) < 0.75 * (1 - unrefined.score(ARC))
+    assert 1 - explained_variance(curved_arc(), ARC) < 0.75 * (
+        1 - explained_variance(unrefined, ARC)
+    )
 
 
 @pytest.mark.slow
@@ -338,13 +341,15 @@ def test_solver_pgd_takes_another_way_to_the_same_weights():
 def test_solver_max_iter_stops_the_solver_with_a_warning():
     model = shared_fit(quick(4, hull="star", star_steps=0), TREE)
     with pytest.warns(ConvergenceWarning, match="did not converge"):
-        cut_short = copy.copy(model).set_params(solver_max_iter=1).score(TREE[:30])
-    assert cut_short < model.score(TREE[:30])
+        cut_short = explained_variance(copy.copy(model).set_params(solver_max_iter=1), TREE[:30])
+    assert cut_short < explained_variance(model, TREE[:30])
 
 
 def test_solver_tol_trades_accuracy_for_iterations():
     model = shared_fit(quick(4, hull="star", star_steps=0), TREE)
-    exact, fine, rough = (model.set_params(solver_tol=t).score(TREE[:30]) for t in (1e-10, 1e-7, 1))
+    exact, fine, rough = (
+        explained_variance(model.set_params(solver_tol=t), TREE[:30]) for t in (1e-10, 1e-7, 1)
+    )
     assert exact - rough > 100 * abs(exact - fine)
 
 

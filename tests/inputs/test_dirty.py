@@ -15,6 +15,7 @@ import rieaa
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.simplex import convex_weights
 from rieaa.datasets import make_curved_tree
+from rieaa.model_selection import explained_variance
 from tests.helpers import blobs, quick, shared_fit, simplex, with_missing
 
 X, CORNERS = simplex(1000)
@@ -34,7 +35,7 @@ def test_weights_fit_the_observed_entries_alone():
     misses = (
         np.nansum(np.square(asked - guess)) for guess in (model.project(asked), X.mean(axis=0))
     )
-    assert model.score(asked) == pytest.approx(1 - next(misses) / next(misses))
+    assert explained_variance(model, asked) == pytest.approx(1 - next(misses) / next(misses))
 
 
 def test_impute_beats_neighbours_and_keeps_what_is_observed():

@@ -13,6 +13,7 @@ from sklearn.neighbors import NearestNeighbors
 
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree, make_river_cross, make_tree
+from rieaa.model_selection import explained_variance
 
 pytestmark = pytest.mark.slow
 
@@ -109,7 +110,7 @@ def test_digits_are_fitted_well_along_geodesics_that_stay_near_them():
     )
     ours, linear = (fit(8, train, hull=hull) for hull in ("auto", "flat"))
     assert ours.hull_ == "curved"
-    assert 1 - ours.score(test) < 0.55 * (1 - linear.score(test))
+    assert 1 - explained_variance(ours, test) < 0.55 * (1 - explained_variance(linear, test))
     assert midpoint_distance_ratio(ours, train) < 0.9
     for points in (ours.archetypes_, ours.project(test), ours.geodesic(*test[:2])):
         assert 0 <= points.min() <= points.max() <= 16.8

@@ -8,6 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa._learning.tree.mixture import Knots
 from rieaa._recipes import hull_selection
+from rieaa.model_selection import explained_variance
 from tests.helpers import quick, simplex, two_forks
 
 X, EDGES = two_forks(200)
@@ -39,7 +40,7 @@ def test_spare_archetypes_do_not_turn_a_simplex_into_arms(n_archetypes):
     samples += 0.05 * rng.normal(size=samples.shape)
     model = RiemannianArchetypalAnalysis(n_archetypes, random_state=0).fit(samples)
     assert model.hull_ == "flat"
-    assert model.score(samples) > 0.98
+    assert explained_variance(model, samples) > 0.98
 
 
 def test_the_scores_do_not_depend_on_the_order_in_which_hulls_are_tried(monkeypatch):

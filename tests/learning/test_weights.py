@@ -14,6 +14,7 @@ from sklearn.preprocessing import scale
 import rieaa
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree
+from rieaa.model_selection import explained_variance
 from tests.estimator.test_identities import assert_identities
 from tests.helpers import TIPS, quick, two_forks, with_missing
 
@@ -103,7 +104,7 @@ def test_bending_lowers_the_error_and_keeps_what_the_weights_mean():
         for hull, seed in (("flat", 0), ("curved", 0), ("curved", 1))
     )
     weights = first.transform(test)
-    assert first.score(test) > flat.score(test)
+    assert explained_variance(first, test) > explained_variance(flat, test)
     assert np.abs(weights - second.transform(test)).sum(axis=1).mean() / 2 < 0.1
     linear_error = np.square(weights @ first.archetypes_ - test).sum() / np.square(test).sum()
-    assert linear_error < 1.6 * (1 - flat.score(test))
+    assert linear_error < 1.6 * (1 - explained_variance(flat, test))

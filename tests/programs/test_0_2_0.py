@@ -11,7 +11,6 @@ from sklearn.preprocessing import StandardScaler
 import rieaa
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa.inspection import describe_archetypes, enrichment, significance
-from rieaa.model_selection import elbow
 from tests.helpers import simplex, with_missing
 
 
@@ -38,7 +37,6 @@ def test_a_dirty_table_is_searched_and_described():
         make_pipeline(StandardScaler(), RiemannianArchetypalAnalysis(hull="flat", random_state=0)),
         {"riemannianarchetypalanalysis__n_archetypes": [1, 2, 3, 4, 5]},
         cv=KFold(2),
-        refit=elbow,
     ).fit(X)
     assert len(describe_archetypes(search, X)) == 3
     assert significance(search, X, n_permutations=19, verbose=False).p_value == 0.05

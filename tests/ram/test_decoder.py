@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from torch.testing import assert_close
 
 from rieaa.datasets import make_curved_tree
+from rieaa.model_selection import explained_variance
 from rieaa.ram import RiemannianArchetypalMapping
 from rieaa.ram._decoder import Encoder
 from rieaa.ram._decoder_kernel import tanh
@@ -110,7 +111,9 @@ def test_float32_does_not_tie_a_row_to_its_batch(fitted, weights):
 
 def test_float32_reaches_the_error_of_float64(fitted):
     model, X = fitted[0].set_params(weights="ram"), fitted[1]
-    rough, fine = (1 - model.set_params(solver_tol=tol).score(X) for tol in ("auto", 1e-10))
+    rough, fine = (
+        1 - explained_variance(model.set_params(solver_tol=tol), X) for tol in ("auto", 1e-10)
+    )
     assert rough == pytest.approx(fine, rel=1e-5)
 
 

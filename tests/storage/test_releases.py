@@ -19,6 +19,7 @@ from tests.stored.new_rows import new_rows, outputs_on_new_rows
 STORED = Path(__file__).parents[1] / "stored"
 MODELS = sorted(STORED.glob("*/*.rieaa"))
 IN_FLOAT32 = {"multiscale", "deformed"}
+DELETED = {"rieaa.model_selection.elbow"}
 CHANGED_DEFAULTS = {("rieaa.RiemannianArchetypalAnalysis", "weights")}
 
 
@@ -76,8 +77,7 @@ def test_a_stored_model_gives_new_rows_what_its_release_gave_them(path, way):
 def test_every_released_name_takes_its_released_arguments(path):
     current = public_names()
     for name, released in json.loads(path.read_text()).items():
-        assert name in current
-        if released is None:
+        if name in DELETED or (name in current and released is None):
             continue
         now = {
             parameter[0]: (place, *parameter[1:]) for place, parameter in enumerate(current[name])

@@ -8,7 +8,9 @@ import pytest
 import torch
 from numpy.testing import assert_array_equal
 from scipy import stats
-from sklearn.model_selection import GridSearchCV
+from sklearn import config_context
+from sklearn.metrics import r2_score
+from sklearn.model_selection import GridSearchCV, ShuffleSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -18,7 +20,7 @@ from rieaa._learning.kernels import HullDensity
 from rieaa._learning.scoring import _dirichlet_parameters
 from rieaa.datasets import make_curved_tree
 from rieaa.inspection import bootstrap_stability
-from rieaa.model_selection import hull_likelihood
+from rieaa.model_selection import explained_variance, hull_likelihood
 from tests.helpers import quick, with_missing
 
 
@@ -51,9 +53,53 @@ def test_a_search_over_a_pipeline_finds_the_count_despite_missing_values_and_a_w
     pipeline = make_pipeline(StandardScaler(), quick(hull="flat"))
     grid = {"riemannianarchetypalanalysis__n_archetypes": range(2, 8)}
     with pytest.warns(DataWarning):
-        search = GridSearchCV(pipeline, grid, scoring=hull_likelihood, cv=2).fit(dirty)
+        search = GridSearchCV(pipeline, grid, cv=2).fit(dirty)
     assert search.best_estimator_[-1].n_archetypes_ == 4
     assert plot.search(search).get_legend().get_texts()[0].get_text() == "best at 4"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("params", [{}, {"recipe": "paper"}], ids=str)
+def test_a_plain_search_finds_the_corners_of_a_triangle(params):
+    model = RiemannianArchetypalAnalysis(random_state=0, **params)
+    search = GridSearchCV(model, {"n_archetypes": [2, 3, 6]}, cv=2, refit=False)
+    assert search.fit(mixtures(3, 200)).best_params_ == {"n_archetypes": 3}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fold_size", [1, 2, 5])
+@pytest.mark.parametrize("change", [np.asarray, with_missing])
+def test_folds_of_a_few_samples_find_it_too(fold_size, change):
+    folds = ShuffleSplit(8, test_size=fold_size, random_state=0)
+    search = GridSearchCV(quick(hull="flat"), {"n_archetypes": [2, 3, 4, 6]}, cv=folds, refit=False)
+    assert search.fit(change(mixtures(3, 80))).best_params_ == {"n_archetypes": 3}
+
+
+def test_score_is_the_hulls_likelihood_and_a_weight_repeats_a_sample():
+    model = quick(4, hull="flat").fit(X[:200])
+    held_out, counts = X[200:], np.arange(100) % 3
+    weighted = model.score(held_out, sample_weight=counts)
+    assert weighted == hull_likelihood(model, held_out, sample_weight=counts)
+    assert weighted == model.score(held_out.repeat(counts, axis=0))
+    assert weighted != model.score(held_out)
+
+
+@pytest.mark.parametrize("scorer", [hull_likelihood, explained_variance])
+def test_metadata_routing_gives_the_scorers_their_weights(scorer):
+    counts = np.arange(300) % 3
+    moved = X + 0.5 * (counts == 0)[:, None]
+    with config_context(enable_metadata_routing=True):
+        model = quick(hull="flat").set_fit_request(sample_weight=True)
+        search = GridSearchCV(model, {"n_archetypes": [4]}, scoring=scorer, cv=2, refit=False)
+        scores = [search.fit(data, sample_weight=counts).best_score_ for data in (X, moved)]
+    assert scores[0] == pytest.approx(scores[1])
+
+
+def test_explained_variance_is_the_r2_of_the_projections():
+    weights = np.arange(300) % 3 + 1.0
+    model = quick(hull="flat").fit(X, sample_weight=weights)
+    expected = r2_score(X, model.project(X), sample_weight=weights, multioutput="variance_weighted")
+    assert explained_variance(model, X, sample_weight=weights) == pytest.approx(expected)
 
 
 @pytest.mark.slow

@@ -1,82 +1,12 @@
-from functools import partial
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
-from sklearn.model_selection import GridSearchCV, ShuffleSplit
 from sklearn.neighbors import NearestNeighbors
-from sklearn.pipeline import Pipeline
 
-from rieaa import RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree
 from rieaa.inspection import bootstrap_stability, describe_archetypes
-from rieaa.model_selection import elbow
 from tests.helpers import blobs, quick
-
-
-def results(scores, name="score"):
-    return {
-        "params": [{"n_archetypes": k + 2} for k in range(len(scores))],
-        f"mean_test_{name}": scores,
-    }
-
-
-@pytest.mark.parametrize(
-    ("scores", "expected"),
-    [
-        ([0.3, 0.6, 0.95, 0.96, 0.97], 2),
-        ([-7.0, -4.0, -0.5, -0.4, -0.3], 2),
-        ([0.3, np.nan, 1.0, 1.0], 2),
-        ([0.9, 0.901, 0.9], 0),
-        ([0.2, 0.4, 0.6, 0.8], 3),
-        ([0.5], 0),
-        ([0.96, 0.9821, 0.9835, 0.9835, 0.9834], 2),
-        ([0.3, 0.8, 0.804, 0.807, 0.808, 0.809], 1),
-        ([0.81, 0.976, 0.983, 0.83, 0.986, 0.986, 0.986], 4),
-        ([0.7, 0.8, 0.983, 0.983, 0.8, 0.984, 0.984], 2),
-    ],
-)
-def test_elbow_on_known_curves(scores, expected):
-    assert elbow(results(scores)) == expected
-    assert partial(elbow, scorer="fit")(results(scores, "fit")) == expected
-
-
-def test_elbow_names_what_it_cannot_use():
-    with pytest.raises(ValueError, match="n_archetypes"):
-        elbow({"params": [{"C": 1}], "mean_test_score": [0.5]})
-    with pytest.raises(ValueError, match="finite"):
-        elbow(results([np.nan, np.nan]))
-    with pytest.raises(ValueError, match="exceed 1"):
-        elbow(results([0.5, 2.0]))
-    with pytest.raises(ValueError, match="no metric 'fit'"):
-        elbow(results([0.5, 0.6]), scorer="fit")
-
-
-@pytest.mark.slow
-def test_elbow_finds_the_arms_of_a_curved_tree_inside_a_pipeline():
-    search = GridSearchCV(
-        Pipeline([("model", RiemannianArchetypalAnalysis(hull="arms", random_state=0))]),
-        {"model__n_archetypes": [5, 2, 3, 4]},
-        cv=ShuffleSplit(1, test_size=0.25, random_state=0),
-        refit=elbow,
-    )
-    search.fit(make_curved_tree(500, n_arms=3, random_state=0).data)
-    assert search.best_params_ == {"model__n_archetypes": 3}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
-def test_elbow_finds_the_four_arms_of_a_straight_tree(seed):
-    # A hull that may bend can reach two arms with one edge, so that elbow answers 3 for some seeds.
-    search = GridSearchCV(
-        RiemannianArchetypalAnalysis(hull="flat", random_state=0),
-        {"n_archetypes": [2, 3, 4, 5, 6]},
-        cv=ShuffleSplit(1, test_size=0.25, random_state=0),
-        refit=False,
-    )
-    search.fit(make_curved_tree(400, curvature=0, random_state=seed).data)
-    assert search.cv_results_["params"][elbow(search.cv_results_)] == {"n_archetypes": 4}
 
 
 def test_descriptions_name_the_marked_feature_and_the_nearest_rows():

@@ -85,11 +85,11 @@ def test_two_features_get_density_contours_and_their_names():
 
 
 @pytest.mark.parametrize("refit", [True, False])
-def test_search_marks_the_elbow(refit):
+def test_search_marks_the_best_count(refit):
     # In a fold of three tight clusters, the smallest one could be taken for outliers.
     model = quick(hull="flat", outliers="keep")
     search = GridSearchCV(model, {"n_archetypes": [1, 2, 3, 4, 5]}, cv=2, refit=refit)
-    assert "elbow at 3" in texts(plot.search(search.fit(X + 20 * np.eye(4)[y])))
+    assert "best at 3" in texts(plot.search(search.fit(X + 20 * np.eye(4)[y])))
 
 
 def test_a_labelled_search_marks_its_best_count():

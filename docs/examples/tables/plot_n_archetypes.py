@@ -4,8 +4,9 @@
 Choosing the number of archetypes
 =================================
 
-More archetypes nearly always explain more variance, so ``score`` cannot choose their number. This
-example chooses it by the likelihood of held-out samples instead, with a search and automatically.
+More archetypes nearly always explain more variance, so that cannot choose their number. The
+estimator's ``score`` is the likelihood of held-out samples instead. This example chooses by it,
+with a search and automatically.
 
 The wine data hold chemical analyses of 178 wines from three cultivars. We leave out the labels, and
 see whether the number three is found.
@@ -14,9 +15,9 @@ see whether the number three is found.
 # %%
 # With a grid search
 # ------------------
-# The *hull* is the set of all mixtures of the archetypes. The scorer
-# :func:`~rieaa.model_selection.hull_likelihood` falls if the hull misses samples, and also if it
-# spreads over empty space. We record the explained variance too, for comparison.
+# The *hull* is the set of all mixtures of the archetypes. The default score, which is
+# :func:`~rieaa.model_selection.hull_likelihood`, falls if the hull misses samples, and also if it
+# spreads over empty space. We only name it here to record the explained variance beside it.
 #
 # ``hull="flat"`` is classical, linear archetypal analysis. It suits so small a table, and is much
 # quicker than the default, which compares three hulls in every fit.
@@ -28,16 +29,11 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
 
 from rieaa import RiemannianArchetypalAnalysis, plot
-from rieaa.model_selection import hull_likelihood
+from rieaa.model_selection import explained_variance, hull_likelihood
 
 X, cultivar = load_wine(return_X_y=True, as_frame=True)
 estimator = RiemannianArchetypalAnalysis(hull="flat", random_state=0)
 model = Pipeline([("scale", StandardScaler()), ("archetypes", estimator)])
-
-
-def explained_variance(model, X, y=None):
-    return model.score(X)
-
 
 search = GridSearchCV(
     model,

@@ -37,6 +37,7 @@ from rieaa.inspection import (
     segment_table,
     significance,
 )
+from rieaa.model_selection import explained_variance
 
 raw, progression = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
 readable = {"bmi": "BMI", "bp": "BP", "s1": "cholesterol", "s2": "LDL", "s3": "HDL", "s6": "sugar"}
@@ -59,7 +60,7 @@ estimator = RiemannianArchetypalAnalysis(n_archetypes=3, random_state=0)
 model = Pipeline([("encode", encode), ("archetypes", estimator)]).fit(patients)
 
 print("hull:", estimator.hull_)
-print(f"variance explained: {model.score(patients):.0%}")
+print(f"variance explained: {explained_variance(model, patients):.0%}")
 print("weights of the first three patients:")
 print(model.transform(patients[:3]).round(2))
 

@@ -55,12 +55,21 @@ class PrincipalTree:
         return Tree(self.parents, lengths + min_length)
 
     def points(self, edges: Indices, times: Array) -> Array:
-        """Return the points on these edges, at times from 0 (the inner end) to 1 (the outer)."""
+        """Return the points on these edges, at times from 0 (the inner end) to 1 (the outer).
+
+        At later times an edge goes straight on, in the direction from its inner end to its outer.
+        """
         n_segments = self.knots.shape[1] - 1
-        positions = times * n_segments
+        positions = times.clip(max=1) * n_segments
         before = np.minimum(positions.astype(np.intp), n_segments - 1)
         progress = (positions - before)[:, None]
-        return (1 - progress) * self.knots[edges, before] + progress * self.knots[edges, before + 1]
+        points = (1 - progress) * self.knots[edges, before] + progress * self.knots[
+            edges, before + 1
+        ]
+        is_beyond = times > 1
+        chords = self.knots[:, -1] - self.knots[:, 0]
+        points[is_beyond] += (times[is_beyond, None] - 1) * chords[edges[is_beyond]]
+        return points
 
     def nearest(self, X: Array) -> tuple[Indices, Array]:
         """Return the edge and the time of each sample's nearest knot."""
