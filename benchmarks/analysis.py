@@ -23,7 +23,7 @@ def cache():
                 model = RiemannianArchetypalAnalysis(
                     recipe=recipe, image_shape=shape, memory=memory, random_state=0
                 )
-                search = GridSearchCV(model, {"n_archetypes": COUNTS[:4]}, cv=2, refit=False)
+                search = GridSearchCV(model, {"n_archetypes": [2, 3, 4, 5]}, cv=2, refit=False)
                 seconds = timed(search.fit, X, y)[1]
                 runs.append((seconds, search.cv_results_["mean_test_score"]))
         (plain, expected), (cached, found) = runs

@@ -19,9 +19,9 @@ _FLOOR_BOUNDS = (1e-5, 3)
 _POWER_BOUNDS = (0.1, 6)
 # The standard deviations of a Gaussian prior on their logarithms. It only matters for few samples.
 _PRIOR_STDS = np.array([3, 0.7])
-# A class's summed weight is within about a quarter of this of the head's probability. So smaller
-# sums are too rough to rank samples by.
-_HEAD_RANGE = 0.2
+# Sums below this are blended with the class head's probabilities. Less leaves the noise of small
+# sums in the ranking of low risks, and more follows the sums less closely.
+_HEAD_RANGE = 0.3
 # Without a class head, this many samples are projected, to this tolerance. Both bound the cost.
 _MAX_SAMPLES = 300
 _SOLVER_TOL = 1e-3
