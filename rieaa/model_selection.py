@@ -21,9 +21,13 @@ Scorer = TypeVar("Scorer", bound=Callable[..., float])
 
 def _requests_sample_weight(scorer: Scorer) -> Scorer:
     """Make metadata routing pass ``sample_weight`` to a scorer. A plain function gets nothing."""
-    request = MetadataRequest(owner=scorer.__name__)
-    request.score.add_request(param="sample_weight", alias=True)
-    scorer.get_metadata_routing = lambda: request  # type: ignore[attr-defined]
+
+    def routing() -> MetadataRequest:
+        request = MetadataRequest(owner=scorer.__name__)
+        request.score.add_request(param="sample_weight", alias=True)
+        return request
+
+    scorer.get_metadata_routing = routing  # type: ignore[attr-defined]
     return scorer
 
 

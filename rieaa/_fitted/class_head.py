@@ -256,9 +256,12 @@ class Calibration:
         return normalise(np.power(class_sums + self.floor, self.power))
 
     def _resolved(self, class_sums: Array, of_head: Array) -> Array:
-        """Return the sums with the small ones resolved by the head. The largest stays largest."""
+        """Return the sums with the small ones resolved by the head, and in the same order."""
         own_shares = np.square(class_sums / self.head_range).clip(max=1)
-        resolved = own_shares * class_sums + (1 - own_shares) * of_head
+        blended = own_shares * class_sums + (1 - own_shares) * of_head
+        resolved = np.empty_like(blended)
+        ascending = np.lexsort((blended, class_sums), axis=1)
+        np.put_along_axis(resolved, ascending, np.sort(blended, axis=1), axis=1)
         predicted = np.arange(len(class_sums)), class_sums.argmax(axis=1)
         resolved[predicted] = resolved.max(axis=1) * (1 + _LEAST_MARGIN)
         return resolved

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from rieaa._fitted.chunk import Chunk, Result
@@ -9,10 +11,13 @@ from rieaa._fitted.weights import LabelledWeights, WeightKind
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.simplex import mix
 from rieaa._numerics.tensors import as_array, in_batches
+from rieaa.ram._descent import DEFAULT_TOL
 
 # An imputed value lies at the mode of a Gaussian. A real one has, on average, a log-density that
 # is this much lower.
 _LOG_DENSITY_BELOW_MODE = 0.5
+# A guess at a missing value needs the projection, which settles sooner than its weights do.
+_GUESS_TOL = 5e-6
 
 
 def project(kind: WeightKind, chunk: Chunk) -> Result:
@@ -35,7 +40,7 @@ def impute(kind: WeightKind, chunk: Chunk) -> Result:
     if not incomplete.any():
         return Result(chunk.X)
     with_gaps = kind.runner.chunk(chunk.X[incomplete])
-    projections = project(kind, with_gaps)
+    projections = project(_for_guesses(kind), with_gaps)
     filled = chunk.X.copy()
     filled[incomplete] = chunk.model.impute(with_gaps.X, projections.values)
     converged = np.ones(len(filled), dtype=bool)
@@ -59,6 +64,14 @@ def log_densities(kind: WeightKind, chunk: Chunk) -> Result:
     n_missing = np.isnan(chunk.X).sum(axis=1)
     scores = chunk.model.log_density(latent) - _LOG_DENSITY_BELOW_MODE * n_missing
     return Result(scores[:, None], converged)
+
+
+def _for_guesses(kind: WeightKind) -> WeightKind:
+    """Return the same kind of weights, with a solver that by default stops sooner."""
+    solver = kind.runner.solver
+    if solver.tol != DEFAULT_TOL:
+        return kind
+    return replace(kind, runner=replace(kind.runner, solver=replace(solver, tol=_GUESS_TOL)))
 
 
 def _observed_squared_distances(X: Array, points: Array) -> Array:
