@@ -107,7 +107,9 @@ def test_both_ways_to_choose_find_three_archetypes(run_page):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("short_training")
-def test_the_segments_deserve_their_names(run_page):
+def test_the_segments_deserve_their_names(run_page, monkeypatch):
+    # On one fold, the refits would choose their hulls by chance.
+    monkeypatch.setattr("rieaa._recipes.hull_selection._MAX_FOLDS", 3)
     variables, _ = run_page("docs/segmentation.md")
     segments = variables["segments"]
     assert segments["age"].idxmin() == "starting out"

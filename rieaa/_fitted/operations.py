@@ -11,13 +11,10 @@ from rieaa._fitted.weights import LabelledWeights, WeightKind
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.simplex import mix
 from rieaa._numerics.tensors import as_array, in_batches
-from rieaa.ram._descent import DEFAULT_TOL
 
 # An imputed value lies at the mode of a Gaussian. A real one has, on average, a log-density that
 # is this much lower.
 _LOG_DENSITY_BELOW_MODE = 0.5
-# A guess at a missing value needs the projection, which settles sooner than its weights do.
-_GUESS_TOL = 5e-6
 
 
 def project(kind: WeightKind, chunk: Chunk) -> Result:
@@ -67,11 +64,9 @@ def log_densities(kind: WeightKind, chunk: Chunk) -> Result:
 
 
 def _for_guesses(kind: WeightKind) -> WeightKind:
-    """Return the same kind of weights, with a solver that by default stops sooner."""
-    solver = kind.runner.solver
-    if solver.tol != DEFAULT_TOL:
-        return kind
-    return replace(kind, runner=replace(kind.runner, solver=replace(solver, tol=_GUESS_TOL)))
+    """Return the same kind of weights, for a caller that needs only the projections."""
+    solver = replace(kind.runner.solver, points_only=True)
+    return replace(kind, runner=replace(kind.runner, solver=solver))
 
 
 def _observed_squared_distances(X: Array, points: Array) -> Array:

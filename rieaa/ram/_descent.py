@@ -16,11 +16,15 @@ _BASIN_RADIUS = 0.6
 
 @dataclass(frozen=True)
 class SolverSettings:
-    """The solver's ``name``, "auto" or "pgd", and when it stops on each sample."""
+    """The solver's ``name``, "auto" or "pgd", and when it stops on each sample.
+
+    ``points_only`` says that the caller needs the projections, which settle before their weights.
+    """
 
     name: str
     max_iter: int
     tol: float
+    points_only: bool = False
 
     @classmethod
     def of(

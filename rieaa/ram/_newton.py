@@ -51,6 +51,8 @@ _MAX_FIRST_START_FRACTION = 0.25
 
 # Rounding in a float32 flow can hide a gain below this fraction of the error.
 _FLOAT32_TOL = 1e-6
+# A descent in float32 stops at this tolerance if only the projections are needed.
+_POINTS_TOL = 5e-6
 # A sample whose error is below this fraction of the spread lies on the hull, as float32 sees it.
 _ON_THE_HULL = 1e-6
 # A very distant sample's error hardly depends on its weights. So the tolerance is relative to
@@ -65,12 +67,16 @@ def quasi_newton(
     second_start: Array | None,
     max_iter: int,
     tol: float,
+    points_only: bool = False,
 ) -> Descent:
     """Descend until the quadratic model promises less than ``tol`` of each sample's error.
 
     With a second start, each sample first descends roughly from both, and goes on from the lower.
     The descent uses the float32 decoder if there is one and ``tol`` is coarse enough.
     """
+    in_float32 = objective.hull.in_float32 or objective.faster_objective is not None
+    if points_only and in_float32 and tol >= DEFAULT_TOL:
+        tol = max(tol, _POINTS_TOL)
     n_samples, n_archetypes = start.shape
     batch_size = n_samples
     if objective.has_hessian_for_each_sample:

@@ -58,7 +58,13 @@ class Projection:
             return projected_gradient(self.objective, observed, start, max_iter, settings.tol)
         start, second_start = self._starts.best_two(X, observed)
         descent = quasi_newton(
-            self.objective, observed, start, second_start, max_iter, settings.tol
+            self.objective,
+            observed,
+            start,
+            second_start,
+            max_iter,
+            settings.tol,
+            settings.points_only,
         )
         return replace(descent, weights=break_ties(self.hull, descent.weights, preference))
 

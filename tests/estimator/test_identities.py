@@ -29,7 +29,10 @@ def assert_identities(model, X, tolerance=1e-4):
     assert_array_equal(model.predict(X), model.classes_[sums.argmax(axis=1)])
     labelled = model._labelled
     if model.use_labels and model.weights == "auto" and labelled:
-        ordered = np.take_along_axis(model.predict_proba(X), sums.argsort(axis=1), axis=1)
+        probabilities = model.predict_proba(X)
+        # Classes with equal sums may come in any order.
+        ascending = np.lexsort((probabilities, sums), axis=1)
+        ordered = np.take_along_axis(probabilities, ascending, axis=1)
         assert (np.diff(ordered) >= 0).all()
     elif model.use_labels:
         assert_allclose(model.predict_proba(X), sums, atol=1e-12)

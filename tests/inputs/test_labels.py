@@ -11,7 +11,6 @@ import rieaa
 from rieaa import DataWarning
 from rieaa._inputs.data_warnings import warn_other_order, warn_similar_labels
 from rieaa._inputs.labels import readable_labels, refuse_other_targets, weight_of_each_class
-from rieaa.model_selection import explained_variance
 from tests.helpers import blobs, quick, shared_fit
 
 X, y = blobs(30)
@@ -131,5 +130,5 @@ def test_only_the_same_index_in_another_order_is_a_slip(recwarn):
 def test_score_says_when_it_ignores_labels_that_the_fit_could_have_used():
     model = shared_fit(flat(), X)
     with pytest.warns(DataWarning, match="score ignores y"):
-        assert model.score(X, y) == explained_variance(model, X)
-    assert model.set_params(use_labels=False).score(X, y) == explained_variance(model, X)
+        assert model.score(X, y) == model.score(X)
+    assert model.set_params(use_labels=False).score(X, y) == model.score(X)

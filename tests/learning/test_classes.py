@@ -9,6 +9,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 from scipy.special import expit
+from scipy.stats import norm
 from sklearn import datasets
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, recall_score
@@ -164,9 +165,9 @@ def test_a_sample_with_missing_values_has_the_probabilities_of_its_observed_part
     model = RiemannianArchetypalAnalysis(2, random_state=0).fit(X, y)
     X[:, 1] = np.nan
     confidence = model.predict_proba(X[:200]).max(axis=1).mean()
-    # Given the first feature alone, the true log-odds are equal to it.
-    true_confidence = expit(np.abs(X[:200, 0])).mean()
-    assert confidence == pytest.approx(true_confidence, abs=0.05)
+    # The gap is drawn from the Gaussian that fits both classes, and its sign decides the class.
+    expected = norm.cdf(1.6 * np.abs(X[:200, 0]) / np.sqrt(13.8)).mean()
+    assert confidence == pytest.approx(expected, abs=0.03)
     assert model.predict_proba([[np.nan, np.nan]])[0, 0] == pytest.approx(0.5, abs=0.1)
 
 

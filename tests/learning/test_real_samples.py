@@ -45,14 +45,14 @@ def test_spare_archetypes_do_not_turn_a_simplex_into_arms(n_archetypes):
 
 def test_the_scores_do_not_depend_on_the_order_in_which_hulls_are_tried(monkeypatch):
     samples, _ = simplex(80)
-    choose = hull_selection._selection_score
+    margin = hull_selection._Contest.margin
     usual = quick().fit(samples).hull_scores_
 
-    def arms_first(hull, fallback, folds):
-        hull_selection.validation_of("arms", folds[-1])
-        return choose(hull, fallback, folds)
+    def arms_first(contest, hull):
+        hull_selection.validation_of("arms", contest._folds[-1])
+        return margin(contest, hull)
 
-    monkeypatch.setattr(hull_selection, "_selection_score", arms_first)
+    monkeypatch.setattr(hull_selection._Contest, "margin", arms_first)
     assert quick().fit(samples).hull_scores_ == usual
 
 

@@ -75,8 +75,10 @@ def test_a_sample_that_overflows_float32_starts_from_its_exact_relaxed_weights()
     runner = shared_fit(quick(), X, y)._projector(1).kind.runner
     samples = torch.tensor(X[:2] * [[1], [1e40]])
     projection = runner.labelled_projection
+    no_classes = np.zeros((2, len(projection._gram)))
     with runner.running(2):
-        rough, exact = projection._rough_products(samples), projection._latent_products(samples)
+        rough = projection._rough_start(projection._encoder, samples, no_classes)
+        exact = projection._relaxed(samples, no_classes)
     assert_allclose(rough, exact, rtol=1e-3, atol=1e-3)
 
 

@@ -40,7 +40,8 @@ ARGUMENTS = {
     "latent_coordinates": [X],
     "latent_archetypes": [],
     "density_shadows": [PLANE, X],
-    "hull_score": [X, np.arange(2)],
+    "hull_likelihood": [X, None, None],
+    "squared_errors": [X],
 }
 
 
