@@ -1,9 +1,10 @@
-"""Whether ``fit_transform`` leaks the labels, and whether ``predict_proba`` ranks low risks."""
+"""Whether ``fit_transform`` leaks, ``predict_proba`` ranks low risks, and weights converge."""
 
 import warnings
 
 import numpy as np
 import torch
+from sklearn.base import clone
 from sklearn.metrics import log_loss, roc_auc_score
 
 from benchmarks import data
@@ -73,8 +74,32 @@ def imbalanced(args):
     row("worst", *np.max(figures, axis=0))
 
 
+def largest_error(model, X):
+    """Return how far any default weight is from that of a far tighter tolerance."""
+    default = model.transform(X)
+    return np.abs(default - model.set_params(solver_tol=1e-12).transform(X)).max()
+
+
+def converged(args):
+    header("data", "largest error of a weight")
+    errors = []
+    for _, folds in data.tables(args.data):
+        X, X_test, y, _ = folds[0]
+        errors.append(largest_error(RiemannianArchetypalAnalysis(random_state=0).fit(X, y), X_test))
+    row(f"{len(errors)} tables with labels", max(errors))
+
+    model = RiemannianArchetypalAnalysis(6, hull="curved", random_state=0)
+    splits = [data.ordinary_table(args.data, name) for name in data.ORDINARY_TABLES]
+    errors = [largest_error(clone(model).fit(X), X_test) for X, X_test in splits]
+    row(f"{len(errors)} tables without labels", max(errors))
+
+    X, X_test, y, y_test = data.mnist(args.data)
+    model = RiemannianArchetypalAnalysis(10, image_shape=data.MNIST_SHAPE, random_state=0)
+    row("threes", largest_error(model.fit(X[y == 3]), X_test[y_test == 3][:100]))
+
+
 def main():
-    parts = {part.__name__: part for part in (wide, grids, imbalanced)}
+    parts = {part.__name__: part for part in (wide, grids, imbalanced, converged)}
     args = options(__doc__, parts).parse_args()
     warnings.simplefilter("ignore", DataWarning)
     for name in args.only:

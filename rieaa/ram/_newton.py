@@ -158,7 +158,9 @@ def _finish_in_float64(
     goes_back = is_on_hull[remaining] & objective.leaves_ties
     restarts = np.where(goes_back[:, None], start[remaining], solver.point.weights[remaining])
     exact = _Solver(objective, solver.targets_of(remaining), restarts)
-    exact.hessians.put(np.flatnonzero(~goes_back), solver.hessians, remaining[~goes_back])
+    # A descent that has stalled in float32 has learned its Hessian from rounding errors.
+    is_sound = solver.converged[remaining] & ~goes_back
+    exact.hessians.put(np.flatnonzero(is_sound), solver.hessians, remaining[is_sound])
     exact.n_iter += solver.n_iter[remaining]
     exact.descend(exact.all_samples, max_iter, tol)
     solver.point.put(remaining, exact.point)
