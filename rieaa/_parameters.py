@@ -76,6 +76,26 @@ CONSTRAINTS: dict[str, list[Any]] = {
     "verbose": ["verbose"],
 }
 
+# A fit refuses more than this, because it would overflow, or run out of memory or time. These are
+# not among the constraints, so that a model which was saved with more still opens.
+_LIMITS = {
+    "flow_steps": 100,
+    "flow_width": 2048,
+    "n_scales": 16,
+    "n_init": 10_000,
+    "refine_steps": 10**6,
+    "star_steps": 10**6,
+    "max_iter": 10**6,
+    "image_shift": 10**4,
+    "noise_floor": 10**6,
+    "class_separation": 10**6,
+    "distortion_penalty": 10**6,
+    "learning_rate": 10**6,
+    "star_margin": 10**6,
+    "star_floor": 10**6,
+    "contraction": 10**6,
+}
+
 # These take effect without another fit.
 _CHANGEABLE = ("weights", "solver", "solver_max_iter", "solver_tol", "device", "n_jobs")
 
@@ -114,7 +134,11 @@ def as_builtin(params: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def check_combination(params: Mapping[str, Any], shape: tuple[int, int], labelled: bool) -> None:
-    """Check the parameters against each other, and against the ``shape`` of X."""
+    """Check the parameters against their limits, each other, and the ``shape`` of X."""
+    for name, limit in _LIMITS.items():
+        if params[name] != "auto" and params[name] > limit:
+            raise ValueError(f"{name} must be at most {limit:,}; got {params[name]!r}.")
+
     n_samples, n_features = shape
     if params["archetypes"] is None:
         _check_enough_samples(params["n_archetypes"], n_samples)

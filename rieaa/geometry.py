@@ -22,6 +22,7 @@ __all__ = ["PullbackGeometry"]
 # space its points more evenly, and cost more passes through the diffeomorphism.
 _PIECES_PER_POINT = 4
 _MIN_PIECES = 64
+_MAX_PIECES = 4096
 
 
 class PullbackGeometry(nn.Module):
@@ -238,7 +239,7 @@ class PullbackGeometry(nn.Module):
         if not ((shares >= 0) & (shares <= 1)).all():
             raise ValueError("The times of an iso-geodesic must lie in [0, 1].")
         x, y = torch.broadcast_tensors(x, y)
-        n_pieces = max(_PIECES_PER_POINT * shares.size, _MIN_PIECES)
+        n_pieces = min(max(_PIECES_PER_POINT * shares.size, _MIN_PIECES), _MAX_PIECES)
         pieces = self._measure(x, y, tol, longest=1 / n_pieces)
         n_curves = x[..., 0].numel()
         times = np.stack([pieces.times_at(curve, shares) for curve in range(n_curves)])

@@ -270,21 +270,16 @@ def _swap_while_better(samples: WeightedSamples, solution: Solution) -> Solution
 def _drop_weakest(samples: WeightedSamples, solution: Solution) -> tuple[Mixtures, Array]:
     """Drop the archetype that the others can best replace, and hand them its weights."""
     archetypes = solution.mixtures.apply(samples.X)
-    n_archetypes = len(archetypes)
-    # Row i lists every archetype but i.
-    slots = np.arange(n_archetypes - 1)
-    others = slots + (slots >= np.arange(n_archetypes)[:, None])
-
     gram = archetypes @ archetypes.T
-    among_others = gram[others[:, :, None], others[:, None, :]]
-    with_others = np.take_along_axis(gram, others, axis=1)
-    replacements = minimise_quadratic(among_others, with_others)
-    residuals = archetypes - (replacements[:, None, :] @ archetypes[others])[:, 0]
+    # No two slopes of the error differ by this much, so no archetype can replace itself.
+    ban = 5 * (gram.max() or 1.0) * np.eye(len(gram))
+    replacements = minimise_quadratic(gram, gram - ban)
+    residuals = archetypes - replacements @ archetypes
     usage = samples.sample_weight @ solution.weights**2
     weakest = ((residuals**2).sum(axis=1) * usage).argmin()
 
-    kept = others[weakest]
-    handed_on = solution.weights[:, [weakest]] * replacements[weakest]
+    kept = np.delete(np.arange(len(gram)), weakest)
+    handed_on = solution.weights[:, [weakest]] * replacements[weakest, kept]
     return solution.mixtures[kept], solution.weights[:, kept] + handed_on
 
 

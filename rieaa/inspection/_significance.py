@@ -23,6 +23,8 @@ from rieaa.inspection._results import kept_warning_filters
 
 # Each permutation takes two fits, so the number of samples is bounded.
 _MAX_SAMPLES = 2000
+# So is the number of corners. The leading components of many corners still show some of them.
+_MAX_CORNERS = 12
 # A component is dropped if its standard deviation is below this share of the largest one.
 _MIN_RELATIVE_STD = 1e-6
 # Errors are rounded to this many decimals, so that those which differ only by rounding are ties.
@@ -110,11 +112,12 @@ def significance(
     - Rotating each sample about the mean, to a random direction, keeps tails that the components
       share, as in an elliptical cloud.
 
-    The test assumes that the samples are independent.
+    A model with more than 12 archetypes is tested with k = 12. The test assumes that the samples
+    are independent.
     """
     located = ModelInPipeline.find(model)
     check_scalar(n_permutations, "n_permutations", Integral, min_val=1)
-    n_archetypes = located.estimator.n_archetypes_
+    n_archetypes = min(located.estimator.n_archetypes_, _MAX_CORNERS)
     # The test makes fits of its own, so X need not be near the model's training data.
     samples = located.view.validate(located.preprocess(X), may_be_far=True)
     weights = located.check_fit_weights(X, samples, None, sample_weight)
