@@ -53,6 +53,37 @@ def imputation(args):
             row(name, kind, *(np.square(filled - truth).sum() / unit for filled in found))
 
 
+def tables(args):
+    """Hide a fifth of the cells of new samples, and give each RMSE over that of the mean."""
+    header("table", "rieaa", "KNNImputer")
+    figures = []
+    for name in data.ORDINARY_TABLES:
+        X, truth = data.ordinary_table(args.data, name)
+        is_hidden = np.random.default_rng(0).random(truth.shape) < 0.2
+        asked = np.where(is_hidden, np.nan, truth)
+        guesses = fit(4, X).impute(asked), KNNImputer().fit(X).transform(asked), X.mean(axis=0)
+        *errors, of_mean = (np.linalg.norm((guess - truth)[is_hidden]) for guess in guesses)
+        figures.append(np.divide(errors, of_mean))
+        row(name, *figures[-1])
+    row("mean", *np.mean(figures, axis=0))
+    row("worst", *np.max(figures, axis=0))
+
+
+def unusual(args):
+    """Count the ordinary new samples that score below the training samples' 5% quantile."""
+    cells = data.arrays(args.data, "pbmc_700").X
+    noise = np.random.default_rng(0).normal(size=(1200, 100))
+    header("data", "training samples", "share of new ones below", "largest of five draws")
+    for name, X, n_train in (("pbmc_700", cells, 100), ("noise", noise, 200)):
+        shares = []
+        for seed in range(5):
+            train, new = np.split(np.random.default_rng(seed).permutation(X), [n_train])
+            model = fit(3, train)
+            threshold = np.quantile(model.score_samples(train), 0.05)
+            shares.append(np.mean(model.score_samples(new) < threshold))
+        row(name, n_train, np.mean(shares), max(shares))
+
+
 def archetypes(args):
     def error(X, truth):
         distances = cdist(truth, fit(len(truth), X).archetypes_)
@@ -153,7 +184,7 @@ def honesty(args):
 
 
 def main():
-    suites = imputation, archetypes, corruption, codes, real_rows, honesty
+    suites = imputation, tables, unusual, archetypes, corruption, codes, real_rows, honesty
     parts = {part.__name__: part for part in suites}
     args = options(__doc__, parts).parse_args()
     warnings.simplefilter("ignore", DataWarning)

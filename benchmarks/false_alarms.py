@@ -57,7 +57,13 @@ def alarms_about_fold(X_train, X_test):
     training = TrainingSet.of(X_train, None, np.ones(len(X_train)), names, params)
     yield "row numbers", [len(find_row_numbers(training.table, training.summary)) > 0]
 
-    codes = training.outliers.codes
+    outliers = training.outliers
+    yield "a training row is left out", np.isin(np.arange(len(X_train)), outliers.left_out)
+    yield "a fit finds a fill value", [len(outliers.filled) > 0]
+    yield "a fit names a repeated far value", [len(outliers.repeated) > 0]
+    yield "a fit names doubtful rows", [len(outliers.doubtful) > 0]
+
+    codes = outliers.codes
     read = X_test if codes is None else codes.as_missing(X_test)
     yield "a held-out row loses a cell as a code", (np.isnan(read) > np.isnan(X_test)).any(axis=1)
 

@@ -123,7 +123,7 @@ class ModelView:
         return self._training_set(X, feature_names, sample_weight).table
 
     def as_read_in_fit(self, X: SampleMatrix, rows: Indices) -> Array:
-        """Return some training samples, with NaN for the codes and typos that the fit masked."""
+        """Return some training samples, with NaN for the values that made them outliers."""
         samples = dense(X[rows])
         ranges = self.feature_ranges
         if ranges is not None:
@@ -291,8 +291,11 @@ def classical_archetypes(X: Array, n_archetypes: int, seed: int) -> Array:
 
 def _gaussian_shadows(density: Gaussians, plane: Array, circle: Array) -> list[Array]:
     """Return an ellipse for each Gaussian, from its mean and its covariance in the plane."""
-    loadings = np.linalg.inv(density.whitening) @ (density.directions @ plane)
+    along = density.directions @ plane
+    across = plane - density.directions.T @ along
+    loadings = np.linalg.inv(density.whitening) @ along
     covariances = loadings.transpose(0, 2, 1) @ loadings
+    covariances += density.rest_variances[:, None, None] * (across.T @ across)
     square_roots = np.linalg.cholesky(covariances).transpose(0, 2, 1)
     centres = density.means @ plane
     return list(centres[:, None] + _GAUSSIAN_SHADOW_RADIUS * circle @ square_roots)

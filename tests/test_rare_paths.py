@@ -67,7 +67,7 @@ def test_many_wide_samples_give_the_true_archetypes():
 
 @pytest.mark.parametrize("params", [{"hull": "arms"}, {"hull": "curved"}])
 def test_samples_that_overflow_are_refused(params):
-    model = shared_fit(quick(4, **params), two_forks(200)[0])
+    model = shared_fit(quick(4, outliers="keep", **params), two_forks(200)[0])
     with pytest.raises(ValueError, match="so large"):
         model.transform(np.full((1, 6), 1e300))
 

@@ -41,7 +41,7 @@ class Constraints:
     totals : ndarray of shape (n_relations,)
         Their values.
     slack : ndarray of shape (n_relations,)
-        Their standard deviations among the training samples.
+        Their largest errors among the training samples.
     """
 
     bounds: Array
@@ -56,10 +56,9 @@ class Constraints:
         An end of a feature's range is a bound if values pile up there, as pixels and ratings do.
         Otherwise a non-negative feature is only kept from turning negative.
         """
-        is_piled_up = np.stack([(end == X).sum(axis=0) > 1 for end in ranges])
         lower = np.where(ranges[0] >= 0, 0, -_UNBOUNDED)
         upper = np.full_like(lower, _UNBOUNDED)
-        bounds = np.where(is_piled_up, ranges, [lower, upper])
+        bounds = np.where(piled_up_ends(X, ranges), ranges, [lower, upper])
         is_complete = ~np.isnan(X).any(axis=1)
         relations, totals, slack = _exact_relations(X[is_complete])
         return cls(bounds, relations, totals, slack)
@@ -121,17 +120,24 @@ class Constraints:
                 return
 
 
+def piled_up_ends(X: Array, ranges: Array) -> Mask:
+    """Mark the ends of the features' ranges that several of these distinct samples have."""
+    return np.stack([(end == X).sum(axis=0) > 1 for end in ranges])
+
+
 def _exact_relations(X: Array) -> tuple[Array, Array, Array]:
-    """Return the constant combinations of features, their values and their standard deviations."""
+    """Return the constant combinations of features, their values and their largest errors."""
     n_samples, n_features = X.shape
     if n_samples < _MIN_SPARE_SAMPLES:
         return np.empty((0, n_features)), np.empty(0), np.empty(0)
     mean = X.mean(axis=0)
     candidates = _candidate_relations(X, mean)
-    slack = ((X - mean) @ candidates.T).std(axis=0)
-    is_exact = slack < _MAX_SLACK
+    errors = (X - mean) @ candidates.T
+    is_exact = errors.std(axis=0) < _MAX_SLACK
     relations = candidates[is_exact]
-    return relations, relations @ mean, slack[is_exact].clip(min=_MIN_SLACK)
+    # Errors can have heavy tails, and too small a slack would move a value far to undo one.
+    slack = np.abs(errors[:, is_exact]).max(axis=0)
+    return relations, relations @ mean, slack.clip(min=_MIN_SLACK)
 
 
 def _candidate_relations(X: Array, mean: Array) -> Array:

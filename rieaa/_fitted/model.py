@@ -15,7 +15,7 @@ from rieaa._fitted.class_head import Calibration, ClassHead
 from rieaa._fitted.constraints import Constraints
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.star_density import StarDensity
-from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.arrays import Array, Indices, Mask
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.gaps import ShortGaps
 from rieaa._numerics.lazy import lazy
@@ -82,6 +82,10 @@ class Model:
     separations : ndarray of shape (n_archetypes,) or None
         Without labels, each archetype's distance from the rest of the hull, over the noise of the
         training samples.
+    hull_trust : float
+        The share of the projection in an imputed value. The rest comes from the covariance alone.
+    open_ends : ndarray of shape (2, n_features) or None
+        It is 1 for each limit that reflects drawn samples, and 0 for each that clips them.
     """
 
     units: Standardise
@@ -98,6 +102,8 @@ class Model:
     short_gaps: ShortGaps | None = None
     n_draws: int = 12
     separations: Array | None = None
+    hull_trust: float = 1.0
+    open_ends: Array | None = None
 
     # True in the subclasses of ``_legacy``, which hold the models of early releases.
     is_legacy: ClassVar[bool] = False
@@ -165,31 +171,54 @@ class Model:
             return X
         return self.factors.complete(self.interpolate(X), self.mean)
 
-    def impute(self, X: Array, projections: Array) -> Array:
-        """Fill missing values from the projections, corrected by the observed residuals."""
+    def corrected(self, X: Array, projections: Array) -> Array:
+        """Guess each missing value from the projection, corrected by the observed residuals."""
         assert self.factors is not None
-        assert self.constraints is not None
-        error_of_range = np.nansum(np.square(X - X.clip(*self.factors.ranges)), axis=1)
-        error_of_projection = np.nansum(np.square(X - projections), axis=1)
-        beyond_range = error_of_range > _BEYOND_RANGE_FRACTION * error_of_projection
-
         # A good projection needs a cautious correction, and a poor one the full correction.
         factors = self.factors.unbounded()
         known = self.interpolate(X)
         filled = factors.cautious().complete(known, projections)
-        filled[beyond_range] = factors.complete(known[beyond_range], projections[beyond_range])
-        return self.constraints.enforce(filled, np.isnan(X), beyond_range, factors.deviations())
+        is_poor = self._is_beyond_range(X, projections)
+        filled[is_poor] = factors.complete(known[is_poor], projections[is_poor])
+        return filled
+
+    def impute(self, X: Array, projections: Array) -> Array:
+        """Blend the guesses with and without the projections, and enforce the constraints."""
+        assert self.factors is not None
+        assert self.constraints is not None
+        beyond_range = self._is_beyond_range(X, projections)
+        baseline = self.complete(X)
+        # Only a sample that lies beyond the training range is extrapolated beyond it.
+        extrapolating = self.factors.unbounded()
+        baseline[beyond_range] = extrapolating.complete(
+            self.interpolate(X[beyond_range]), self.mean
+        )
+        filled = baseline + self.hull_trust * (self.corrected(X, projections) - baseline)
+        return self.constraints.enforce(filled, np.isnan(X), beyond_range, self.factors.noise)
 
     def sample(self, n_samples: int, rng: np.random.RandomState, device: str = "cpu") -> Array:
-        """Draw latent samples from the density, and decode them."""
+        """Draw latent samples from the density, and decode them within the limits."""
         latent = self.density.sample(n_samples, rng).to(device)
         samples = self.unstandardise(in_batches(self.chart_on(device).flow.inverse, latent))
-        return samples if self.solver_limits is None else self.clip(samples)
+        if self.solver_limits is None:
+            return samples
+        if self.open_ends is not None:
+            # Clipping would pile draws up on an end that only one real sample has.
+            excess = samples - self.clip(samples)
+            is_open = np.where(excess < 0, *self.open_ends)
+            samples -= 2 * is_open * excess
+        return self.clip(samples)
 
     def log_density(self, latent: Tensor) -> Array:
         """Return the log-density, in the user's units, of samples that the flow has encoded."""
         log_abs_det = float(self.chart.flow.log_abs_det()) + self.units.log_abs_det()
         return as_array(self.density.log_density(latent)) + log_abs_det
+
+    def _is_beyond_range(self, X: Array, projections: Array) -> Mask:
+        assert self.factors is not None
+        error_of_range = np.nansum(np.square(X - X.clip(*self.factors.ranges)), axis=1)
+        error_of_projection = np.nansum(np.square(X - projections), axis=1)
+        return error_of_range > _BEYOND_RANGE_FRACTION * error_of_projection
 
     def _on_device(self, name: str, device: str) -> Any:
         module = getattr(self, name)

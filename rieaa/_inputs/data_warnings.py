@@ -81,25 +81,28 @@ def listed_names(names: list[Any], features: Indices) -> str:
 
 
 def warn_outliers(outliers: Outliers, n_samples: int, names: list[Any]) -> None:
-    """Name the samples that were left out, that lost a cell, and that were kept in doubt."""
+    """Name the samples that were left out, the fill values, and what was kept in doubt."""
     sentences = []
     if len(outliers.left_out) > 0:
         sentences.append(
             f"Left out {len(outliers.left_out)} of {n_samples} rows, as nothing else is near them: "
             f"{_listed_rows(outliers.left_out)}."
         )
-    if len(outliers.mended) > 0:
+    if len(outliers.filled) > 0:
         sentences.append(
-            f"Took a no-data code or a typo in column {listed_names(names, outliers.features)} "
-            f"for a missing value: {_listed_rows(outliers.mended)}."
+            f"Read {listed(outliers.fill_values.tolist())} in column "
+            f"{listed_names(names, outliers.fill_features)} as a missing value, in "
+            f"{len(outliers.filled)} of {n_samples} rows: {_listed_rows(outliers.filled)}."
         )
-    if outliers.codes is not None:
-        codes = listed(outliers.codes.values.tolist())
-        sentences.append(f"In later calls too, {codes} will be read as missing.")
-    if len(outliers.spiked) > 0:
+    if outliers.repeated:
+        described = [
+            f"{value:.7g} in column {names[feature]!r} ({count} rows)"
+            for feature, value, count in outliers.repeated[:_MAX_LISTED]
+        ]
+        further = ", ..." if len(outliers.repeated) > _MAX_LISTED else ""
         sentences.append(
-            "Where a value is a one-off, later calls will use it as it is: "
-            f"{_listed_rows(outliers.spiked)}."
+            "Kept repeated values that lie far from the rest of their column, but may be real: "
+            f"{', '.join(described)}{further}."
         )
     if len(outliers.doubtful) > 0:
         sentences.append(
@@ -110,8 +113,18 @@ def warn_outliers(outliers: Outliers, n_samples: int, names: list[Any]) -> None:
         _warn(
             f"{' '.join(sentences)} Check them for typos, and for no-data codes, which should be "
             f"NaN. Rows are counted from 0 among the {n_samples} given to this fit, which in a "
-            "search are one training fold. outliers_ lists the rows that were left out or changed, "
-            "and outliers='keep' uses every row as it is."
+            "search are one training fold. outliers_ lists the rows that were left out or have a "
+            "fill value, and outliers='keep' uses every row as it is."
+        )
+
+
+def warn_lone_archetypes(rows: Indices) -> None:
+    """Name the samples that have an archetype to themselves."""
+    if len(rows) > 0:
+        _warn(
+            f"An archetype describes nothing but a single row: {_listed_rows(rows)}, counted from "
+            "0. Drop such a row if it is a total or an error. If it is real, transform any skewed "
+            "columns, or set outliers='keep' to silence this."
         )
 
 

@@ -128,9 +128,16 @@ class Table:
         """Return some features of all samples as X holds them, whether they are masked or not."""
         return dense(self.X[np.ix_(self.positions, features)])
 
+    def masked_cells(self) -> tuple[Indices, Indices]:
+        """Return the rows of X and the features of the samples' masked cells."""
+        if self.masked is None:
+            return np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp)
+        samples, features = self.masked[self.positions].nonzero()
+        return self.positions[samples], features
+
     def cells(self, rows: Indices, features: Indices) -> Array:
         """Return single cells of X, given by its own rows, whether they are masked or not."""
-        return dense(self.X[rows, features]).ravel()
+        return dense(self.X[rows, features]).ravel() if len(rows) else np.empty(0)
 
     def has_observed_values(self) -> Mask:
         """Mark the samples in which at least one feature is observed."""

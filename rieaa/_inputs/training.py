@@ -16,12 +16,16 @@ from rieaa._inputs.outliers.removal import Outliers, distinct_without_outliers
 from rieaa._inputs.row_numbers import find_row_numbers
 from rieaa._inputs.series import grid_of, with_unobserved_points_filled
 from rieaa._inputs.table import Matrix, Summary, Table
-from rieaa._numerics.arrays import Array
+from rieaa._numerics.arrays import Array, squared_distances
 from rieaa._numerics.grid import Grid
 
 # A class that class_weight leaves with less than this many samples' worth of weight would never
 # be predicted, so it is dropped.
 _MIN_EFFECTIVE_CLASS_SIZE = 1e-3
+# With fewer samples than this for each archetype, some are bound to have one to themselves.
+_MIN_SAMPLES_PER_ARCHETYPE = 20
+# Such a sample is named if no other is within this many times the samples' root mean square radius.
+_LONE_RADII = 2
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class TrainingSet:
     labels : ndarray of shape (n_classes,) or None
         The labels that ``table.classes`` are indices into.
     outliers : Outliers
-        The samples that were left out, changed or found doubtful.
+        The samples that were left out, had a fill value or were found doubtful.
     """
 
     table: Table
@@ -63,7 +67,7 @@ class TrainingSet:
         filled = with_unobserved_points_filled(usable, grid)
         given, _ = _with_classes(replace(usable, X=filled), y)
         if params["outliers"] == "auto" and params["recipe"] == "auto":
-            table, outliers = distinct_without_outliers(given)
+            table, outliers = distinct_without_outliers(given, grid)
         else:
             table, _ = merge_duplicates(given)
             outliers = Outliers.none()
@@ -99,6 +103,27 @@ class TrainingSet:
             data_warnings.warn_far_archetypes(params["archetypes"], self.table, self.summary)
         elif params["n_archetypes"] != "auto":
             data_warnings.warn_few_samples(len(self.table), params["n_archetypes"])
+
+    def warn_about_lone_archetypes(self, archetypes: Array) -> None:
+        """Name any sample that is the only one nearest to its archetype, as a row of totals is."""
+        table = self.table
+        if self.outliers.codes is None or len(table) < _MIN_SAMPLES_PER_ARCHETYPE * len(archetypes):
+            return
+        centred = archetypes - self.summary.mean
+        nearest = np.empty(len(table), dtype=np.intp)
+        for part, chunk in table.chunks():
+            nearest[part] = squared_distances(chunk - self.summary.mean, centred).argmin(axis=1)
+        is_alone = np.bincount(nearest)[nearest] == 1
+        is_single = table.sample_weight <= np.median(table.sample_weight)
+        lone = [i for i in np.flatnonzero(is_alone & is_single) if self._stands_apart(i)]
+        data_warnings.warn_lone_archetypes(np.sort(table.positions[lone]))
+
+    def _stands_apart(self, index: int) -> bool:
+        """Tell a distant sample from an ordinary one that happens to have a spare archetype."""
+        sample = self.table.read(np.array([index]))
+        reach = _LONE_RADII**2 * self.summary.variances.sum()
+        squares = (np.square(chunk - sample).sum(axis=1) for _, chunk in self.table.chunks())
+        return sum(np.count_nonzero(part <= reach) for part in squares) == 1
 
     def _warn_about_columns(self, names: list[Any]) -> None:
         row_numbers = find_row_numbers(self.table, self.summary)

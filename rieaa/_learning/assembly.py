@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rieaa._fitted.constraints import Constraints
+from rieaa._fitted.constraints import Constraints, piled_up_ends
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.model import HullStructure, Model
 from rieaa._fitted.star_density import StarDensity
@@ -19,7 +19,7 @@ from rieaa._learning.problem import Problem
 from rieaa._numerics.arrays import Array, Indices, evenly_spaced
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.gaps import ShortGaps
-from rieaa._numerics.principal import principal_components
+from rieaa._numerics.principal import n_reliable_components, principal_components
 from rieaa._numerics.tensors import as_array
 from rieaa.radial import RadialMaps, StarChart
 
@@ -29,6 +29,8 @@ _N_DRAWS = 8
 # The rank of the covariance that imputes pixels. It is higher than a table's, because a sharp
 # projection misses more of its image, which leaves more for the covariance to correct.
 _IMAGE_COVARIANCE_RANK = 96
+# This many samples are enough to tell how many factors are reliable.
+_MAX_RANK_SAMPLES = 1280
 # The constraints are read off samples of this many values in all, but at least this many samples.
 _MAX_CONSTRAINT_VALUES = 2**19
 _MIN_CONSTRAINT_SAMPLES = 64
@@ -63,7 +65,7 @@ def assemble(
         archetypes = replace(archetypes, mixtures=archetypes.mixtures[order])
         structure = None if structure is None else structure.reordered(order)
 
-    observed = _observed_subsample(problem)
+    observed = observed_subsample(problem)
     model = Model(
         units=samples.units,
         chart=StarChart(draft.flow, radial),
@@ -78,6 +80,7 @@ def assemble(
         structure=structure,
         short_gaps=ShortGaps.of(observed, problem.settings.flow.grid),
         n_draws=_N_DRAWS,
+        open_ends=_open_ends(observed, problem.settings.limits),
     )
     if draft.head is None and samples.n_classes > 1:
         calibration = calibrate_without_head(model, archetypes.classes, samples)
@@ -104,10 +107,18 @@ def _fit_covariance(problem: Problem) -> Factors:
         components, _ = principal_components(X, _IMAGE_COVARIANCE_RANK, n_iter=1)
     else:
         components = samples.components
-    return Factors.of(X, components, problem.settings.ranges, samples.std)
+    # The subsample repeats heavy samples, which would then be tested on themselves.
+    distinct = samples.values(evenly_spaced(len(samples), min(len(X), _MAX_RANK_SAMPLES)))
+    rank = n_reliable_components(distinct, len(components))
+    return Factors.of(X, components[:rank], problem.settings.ranges, samples.std)
 
 
-def _observed_subsample(problem: Problem) -> Array:
+def _open_ends(X: Array, limits: Array | None) -> Array | None:
+    """Mark with 1 each limit at which the samples do not pile up."""
+    return None if limits is None else (~piled_up_ends(X, limits)).astype(np.float64)
+
+
+def observed_subsample(problem: Problem) -> Array:
     """Return some samples as they were given, without the values that were imputed for training."""
     samples = problem.samples
     n_samples = max(_MAX_CONSTRAINT_VALUES // samples.n_features, _MIN_CONSTRAINT_SAMPLES)

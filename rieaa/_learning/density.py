@@ -11,13 +11,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from rieaa._fitted.gaussians import Gaussians, log_gaussians
-from rieaa._numerics.arrays import Array, Indices, Mask, normalise, softmax_and_logsumexp
-from rieaa._numerics.principal import principal_components
+from rieaa._inputs.limits import subsample_size
+from rieaa._numerics.arrays import (
+    Array,
+    Indices,
+    Mask,
+    evenly_spaced,
+    normalise,
+    softmax_and_logsumexp,
+)
+from rieaa._numerics.principal import n_reliable_components, principal_components
 
 # The principal directions that get a full covariance, and the Gaussians along one branch. More of
 # either fit more detail, and cost more.
 _MAX_DIRECTIONS = 32
 _MAX_COMPONENTS_PER_BRANCH = 6
+# Directions are kept while they cost one Gaussian at most this much held-out log-likelihood per
+# sample. A mixture gains from directions that one Gaussian does not, such as a star's equal arms.
+_DIRECTION_TOLERANCE = 0.1
+# That is tested on at most this many samples.
+_MAX_TESTED = 4096
 # To estimate its covariance, a component needs this many samples, and these more per direction.
 _MIN_SAMPLES_PER_COMPONENT = 40
 _MIN_SAMPLES_PER_DIRECTION = 5
@@ -61,7 +74,7 @@ def fit_gaussians(latent: Array, sample_weight: Array, branches: Indices) -> Gau
     squared_norms = np.einsum("nd,nd->n", centred, centred)
     mean_variance = squared_norms.mean() / centred.shape[1]
     min_variance = _MIN_VARIANCE_FRACTION * (mean_variance or 1.0)
-    directions = principal_components(centred, _MAX_DIRECTIONS, n_iter=1).components
+    directions = _directions(centred)
     scores = centred @ directions.T
 
     labels = _slice_branches(scores, branches)
@@ -82,6 +95,16 @@ def fit_gaussians(latent: Array, sample_weight: Array, branches: Indices) -> Gau
         whitening=components.whitening,
         rest_variances=residual_variances + min_variance,
     )
+
+
+def _directions(centred: Array) -> Array:
+    """Return the principal directions that do more than memorise the samples."""
+    tested = centred[evenly_spaced(len(centred), subsample_size(centred.shape[1], _MAX_TESTED))]
+    n_directions = n_reliable_components(tested, _MAX_DIRECTIONS, _DIRECTION_TOLERANCE)
+    if n_directions == 0:
+        # A mixture needs one direction. The diagonal says nothing about the samples.
+        return np.full((1, centred.shape[1]), centred.shape[1] ** -0.5)
+    return principal_components(centred, n_directions, n_iter=1).components
 
 
 def _lone_outliers(latent: Array, sample_weight: Array) -> Mask:

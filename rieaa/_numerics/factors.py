@@ -91,10 +91,6 @@ class Factors:
         noise_variances += _OWN_NOISE_SHARE * variances + _COMMON_NOISE_SHARE * mean_variance
         return cls(loadings * unit, np.sqrt(noise_variances) * unit, ranges)
 
-    def deviations(self) -> Array:
-        """Return each feature's standard deviation."""
-        return np.sqrt(np.square(self.loadings).sum(axis=0) + self.noise**2)
-
     def cautious(self) -> Factors:
         """Return the model with more noise, for correcting guesses that are already good."""
         mean_explained_variance = np.square(self.loadings).sum(axis=0).mean()
@@ -149,7 +145,7 @@ class Factors:
 
     def _incomplete_batches(self, X: Array) -> list[Indices]:
         incomplete = np.flatnonzero(np.isnan(X).any(axis=1))
-        batch_size = max(_BATCH_VALUES // self.loadings.size, 1)
+        batch_size = max(_BATCH_VALUES // max(self.loadings.size, X.shape[1]), 1)
         return [incomplete[batch] for batch in slices(len(incomplete), batch_size)]
 
     def _posterior(self, X: Array, mean: Array) -> _Posterior:

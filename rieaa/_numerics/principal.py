@@ -1,19 +1,26 @@
-"""The package's one routine for principal components."""
+"""The package's one routine for principal components, and how many of them to trust."""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rieaa._numerics.arrays import Array, matmul
+from rieaa._numerics.arrays import Array, Mask, matmul
 
 # Subspace iteration only saves time if there are this many features for each component.
 _FEATURES_PER_COMPONENT = 4
 # Spare directions that subspace iteration carries along. More converge faster, and cost more.
 _N_OVERSAMPLES = 8
+# One sample in this many is held out, to count the reliable components.
+_N_FOLDS = 5
+# Further folds are taken until this many samples have been held out.
+_MIN_HELD_OUT = 100
+# This share of the mean variance is added to every variance there, so that none is zero.
+_VARIANCE_FLOOR = 1e-4
 
 
 class PrincipalComponents(NamedTuple):
@@ -56,6 +63,51 @@ def principal_components(
     sums_of_squares, vectors = _leading_eigenpairs(scatter, n_components)
     in_features = vectors.numpy() if basis is None else basis @ vectors.numpy()
     return PrincipalComponents(_as_signed_rows(in_features), sums_of_squares.numpy() / n_samples)
+
+
+def n_reliable_components(X: np.ndarray, max_components: int, tolerance: float = 0.0) -> int:
+    """Return how many principal components of distinct samples describe other samples too.
+
+    With few samples, the later components only memorise them. So a Gaussian with that many free
+    directions and one variance for the rest is tested on held-out samples. The result is the
+    largest number whose mean log-likelihood is within ``tolerance`` of the best.
+    """
+    if len(X) < _N_FOLDS:
+        return max_components
+    folds = np.arange(len(X)) % _N_FOLDS
+    n_folds = min(math.ceil(_N_FOLDS * _MIN_HELD_OUT / len(X)), _N_FOLDS)
+    by_fold = [_held_out_losses(X, folds == fold, max_components) for fold in range(n_folds)]
+    # A fold of few samples may have one component fewer than the others.
+    losses = np.array([np.mean(of_number) for of_number in zip(*by_fold, strict=False)])
+    return int(np.flatnonzero(losses <= losses.min() + tolerance)[-1])
+
+
+def _held_out_losses(X: np.ndarray, is_held_out: Mask, max_components: int) -> Array:
+    """Return the mean negative log-likelihood for each number of components, from 0."""
+    train = X[~is_held_out]
+    mean = train.mean(axis=0)
+    train -= mean
+    held_out = X[is_held_out] - mean
+    components, _ = principal_components(train, max_components, n_iter=1)
+    along, across = _variances(train, components)
+    floor = _VARIANCE_FLOOR * (across[0] or 1.0)
+    held_out_along, held_out_across = _variances(held_out, components)
+
+    def losses(variances: Array, held_out_variances: Array) -> Array:
+        return (np.log(variances + floor) + held_out_variances / (variances + floor)) / 2
+
+    n_across = X.shape[1] - np.arange(len(across))
+    totals = np.r_[0, losses(along, held_out_along).cumsum()]
+    return totals + n_across * losses(across, held_out_across)
+
+
+def _variances(X: np.ndarray, components: Array) -> tuple[Array, Array]:
+    """Return the mean square along each component, and per direction beyond the first few."""
+    along = np.square(X @ components.T.astype(X.dtype)).mean(axis=0, dtype=np.float64)
+    total = np.einsum("nd,nd->", X, X, dtype=np.float64) / len(X)
+    n_across = X.shape[1] - np.arange(len(components) + 1)
+    across = (total - np.r_[0, along.cumsum()]).clip(min=0) / np.maximum(n_across, 1)
+    return along, across
 
 
 def _leading_eigenpairs(matrix: Tensor, n_pairs: int) -> tuple[Tensor, Tensor]:

@@ -14,11 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rieaa._fitted.model import Model
+from rieaa._fitted.runner import ModelRunner
 from rieaa._hulls import HULLS, Hull
 from rieaa._learning.archetypes import search_archetypes
-from rieaa._learning.assembly import FitResult, assemble
+from rieaa._learning.assembly import FitResult, assemble, observed_subsample
 from rieaa._learning.draft import Draft
 from rieaa._learning.embedding import embed
+from rieaa._learning.imputation import SOLVER, fit_hull_trust, n_samples_to_test
 from rieaa._learning.labels.head import confident_samples, train_class_head
 from rieaa._learning.labels.joint import train_jointly
 from rieaa._learning.problem import Problem
@@ -26,6 +28,7 @@ from rieaa._learning.refinement import refine
 from rieaa._learning.scoring import HullScorer
 from rieaa._learning.settings import Settings
 from rieaa._learning.split import Split
+from rieaa._numerics.arrays import evenly_spaced
 from rieaa._numerics.tensors import without_gradients
 from rieaa._recipes.hull_selection import choose_hull
 from rieaa.radial import RadialMaps
@@ -54,10 +57,11 @@ def fit(problem: Problem, recipe: str, cross_fits: bool) -> Fit:
     else:
         # This is every default fit without labels, and a labelled one that can have no class head.
         result = hull.fit(problem)
+    model = _with_hull_trust(problem, hull, result.model)
     if not problem.settings.labelled:
-        result = result._replace(model=_with_separations(problem, hull, result.model))
+        model = _with_separations(problem, hull, model)
     problem.workspace.finish()
-    return Fit(result, name, hull_scores)
+    return Fit(result._replace(model=model), name, hull_scores)
 
 
 def fit_as_published(problem: Problem, hull: Hull) -> FitResult:
@@ -111,6 +115,15 @@ def _with_separations(problem: Problem, hull: Hull, model: Model) -> Model:
     everything = np.arange(len(samples))
     scorer = HullScorer.of_split(samples, Split(train=everything, validation=everything[:0]))
     return replace(model, separations=hull.separations(model, scorer))
+
+
+@without_gradients()
+def _with_hull_trust(problem: Problem, hull: Hull, model: Model) -> Model:
+    """Find how far the model's ``impute`` should trust its projections."""
+    observed = observed_subsample(problem)
+    X = observed[evenly_spaced(len(observed), n_samples_to_test(observed.shape[1]))]
+    runner = ModelRunner(model, "cpu", SOLVER)
+    return replace(model, hull_trust=fit_hull_trust(hull.default_weights(runner), X))
 
 
 def _warn_if_class_weights_are_unused(settings: Settings) -> None:

@@ -56,6 +56,8 @@ _ATTRIBUTE_SHAPES = {
 _CODE_SHAPES = {"values": Shape("n_codes"), "bounds": Shape(2, "n_features")}
 # No release draws this many imputations of a sample.
 _MAX_DRAWS = 1000
+# A flow that pads the sides of its images can have more values than there are features.
+_MAX_SIZE_PER_FEATURE = 64
 
 
 def check_contents(params: dict[str, Any], state: dict[str, Any]) -> None:
@@ -77,6 +79,7 @@ def check_contents(params: dict[str, Any], state: dict[str, Any]) -> None:
         _check_tree(model.structure.parents, n_tips=n_archetypes)
     _require(isinstance(model.density, Gaussians | StarDensity), "the density")
     _require(model.n_draws in range(2, _MAX_DRAWS + 1, 2), "the number of draws")
+    _require(model.hull_trust <= 1, "the trust in the hull")
     if model.short_gaps is not None:
         _require(n_features % model.short_gaps.n_timepoints == 0, "the length of the series")
     _check_networks_run(model)
@@ -86,6 +89,9 @@ def _check_part(part: object, n_features: int, name: str) -> None:
     """Check a part of the model, and all parts within it, against the table of stored types."""
     if isinstance(part, int | float):
         _require(0 <= part < math.inf, name)
+    if isinstance(part, int):
+        # Integers set sizes, such as the padding of a dilated filter.
+        _require(part <= max(_MAX_SIZE_PER_FEATURE * n_features, _MAX_DRAWS), name)
     stored_type = stored_type_of(part)
     if stored_type is None:
         return

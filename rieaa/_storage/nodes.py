@@ -60,6 +60,8 @@ STORED_TYPES = {
         short_gaps=None,
         n_draws=_POSITIVE_NUMBER,
         separations=Shape("n_archetypes", optional=True),
+        hull_trust=Shape(),
+        open_ends=Shape(2, "n_features", optional=True),
     ),
     "short_gaps": Layout(ShortGaps, n_timepoints=_POSITIVE_NUMBER, max_length=Shape()),
     "tree": Layout(

@@ -49,7 +49,7 @@ class ObservedTable:
     def as_in_fit(
         cls, located: ModelInPipeline, X: UserData, samples: SampleMatrix
     ) -> ObservedTable:
-        """Mask the no-data codes, and in the training samples also the typos."""
+        """Mask the no-data codes, and in the training samples also the gross errors."""
         view = located.view
         rows = np.union1d(_incomplete_rows(samples), view.outlier_rows(samples.shape[0]))
         return cls._masking(located, X, rows, view.as_read_in_fit(samples, rows))

@@ -1,4 +1,4 @@
-"""A no-data code that the fit found is missing in later calls too."""
+"""Only an unmistakable fill value counts as missing, in the fit and in later calls alike."""
 
 import pickle
 
@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
+from sklearn.preprocessing import scale
 
 import rieaa
 from rieaa import DataWarning
@@ -32,7 +33,7 @@ def outliers_of(table):
 
 @pytest.fixture(scope="module")
 def model():
-    with pytest.warns(DataWarning, match="In later calls too, -9999.0 will be read as missing"):
+    with pytest.warns(DataWarning, match="-9999.0 in column 2 as a missing value, in 3 of 200"):
         return quick(hull="flat").fit(with_value(-9999))
 
 
@@ -49,12 +50,18 @@ def test_a_geodesic_does_not_end_at_a_code(model):
         model.geodesic(X[0], with_value(-9999)[5])
 
 
-def test_codes_are_stored_and_a_new_fit_forgets_them(model, tmp_path):
+def test_codes_are_stored(model, tmp_path):
     coded = with_value(-9999)[5:6]
     model.save(tmp_path / "model")
     for twin in (rieaa.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
         assert_array_equal(twin.impute(coded), model.impute(with_value(np.nan)[5:6]))
-    assert_array_equal(twin.fit(X).impute(coded), coded)
+
+
+def test_a_fill_value_need_not_occur_in_the_training_data():
+    model = quick(hull="flat").fit(X)
+    assert_array_equal(model.impute(with_value(-9999)), model.impute(with_value(np.nan)))
+    kept = quick(hull="flat", outliers="keep").fit(X)
+    assert_array_equal(kept.impute(with_value(-9999)), with_value(-9999))
 
 
 def test_damaged_codes_are_refused(model, tmp_path):
@@ -65,33 +72,49 @@ def test_damaged_codes_are_refused(model, tmp_path):
 
 
 @pytest.mark.parametrize("form", [np.array, np.float32, sparse.csr_array, sparse.csr_matrix])
-@pytest.mark.parametrize(("code", "rows"), [(-999.9, [5]), (-500, BAD), (0, BAD)])
-def test_a_code_is_conventional_or_repeated(code, rows, form):
-    coded = with_value(code, rows, table=X + 20)
+@pytest.mark.parametrize("code", [-999, 9999, -999999, -32768, 65535, 1e20, -3.4e38])
+def test_every_listed_fill_value_is_found_in_every_container(code, form):
+    coded = with_value(code)
     for fitted, given in ((form(coded), coded), (coded, form(coded))):
         outliers = outliers_of(fitted)
-        assert len(outliers.spiked) == 0
+        assert outliers.filled.tolist() == BAD
         assert_array_equal(np.isnan(dense(outliers.codes.as_missing(given))), coded == code)
 
 
-def test_a_code_is_a_real_value_in_a_column_that_comes_near_it():
-    table = np.c_[X.round(), np.random.default_rng(0).integers(18, 90, len(X))]
-    codes = outliers_of(with_value(-99, table=with_value(99, [7, 8], table=table))).codes
-    read = codes.as_missing(np.full((1, 9), 99, dtype=np.int16))
+def test_a_fill_value_is_real_in_a_column_that_comes_near_it():
+    table = np.c_[X.round(), np.random.default_rng(0).integers(100, 2000, len(X))]
+    codes = outliers_of(with_value(9999, table=table)).codes
+    read = codes.as_missing(np.full((1, 9), 9999, dtype=np.int16))
     assert np.isnan(read[0, :8]).all()
-    assert read[0, 8] == 99
+    assert read[0, 8] == 9999
 
 
-def test_a_one_off_is_used_as_it_is_and_the_warning_says_so():
-    spiked = with_value(432.1, 9, table=with_value(-9999))
-    with pytest.warns(DataWarning, match=r"later calls will use it as it is: row 9\."):
-        model = quick(hull="flat").fit(spiked)
-    assert model.outliers_.tolist() == [5, 9, 60, 130]
-    assert model.impute(spiked)[9, 2] == 432.1
+def test_a_round_number_is_no_run_of_nines():
+    assert len(outliers_of(with_value(1e8)).filled) == 0
+
+
+@pytest.mark.filterwarnings("ignore::rieaa.DataWarning")
+def test_a_price_of_99_stays_a_price():
+    prices = np.random.default_rng(0).choice([9, 19, 29, 99], len(X), p=[0.07, 0.07, 0.06, 0.8])
+    table = np.c_[prices, X]
+    model = quick(hull="flat").fit(table)
+    assert len(model.outliers_) == 0
+    assert_array_equal(model.impute(table), table)
+    assert model.archetypes_[:, 0].max() == pytest.approx(99)
+
+
+@pytest.mark.filterwarnings("ignore:The columns are on very different scales:rieaa.DataWarning")
+@pytest.mark.parametrize("prepare", [np.array, scale])
+def test_a_repeated_far_value_is_used_and_named(prepare):
+    table = prepare(with_value(-200, np.arange(0, 200, 20)))
+    with pytest.warns(DataWarning, match=rf"{table[0, 2]:.7g} in column 2 \(10 rows\)"):
+        model = quick(hull="flat").fit(table)
+    assert len(model.outliers_) == 0
+    assert_array_equal(model.impute(table), table)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("offset", [1e6, 9999, 65535])
 def test_an_offset_that_looks_like_a_code_is_none(offset, dtype):
     pixels = np.random.default_rng(0).choice([0, 7, 8], (60, 6), p=[0.8, 0.1, 0.1])
-    assert len(outliers_of((pixels + offset).astype(dtype)).mended) == 0
+    assert len(outliers_of((pixels + offset).astype(dtype)).filled) == 0

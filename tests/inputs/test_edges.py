@@ -36,7 +36,7 @@ def test_a_code_that_is_scattered_at_random_is_missing_in_every_column(seed):
     assert_array_equal(coded.archetypes_, missing.archetypes_)
 
 
-@pytest.mark.parametrize("mark", [np.finfo("f4").min, -3.4e38, 9.96921e36, 1e20, -9.99e8, 65504])
+@pytest.mark.parametrize("mark", [np.finfo("f4").min, -3.4e38, 9.96921e36, 1e20, -9999, 65535])
 def test_rows_of_a_fill_value_are_left_out(mark):
     rows = np.random.default_rng(0).normal(size=(200, 5)).astype(np.float32)
     rows[:5] = mark

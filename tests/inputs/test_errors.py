@@ -100,7 +100,7 @@ def test_bad_data_are_named_before_training(data, labels, message):
 
 
 def test_bad_calls_on_a_fitted_model_are_named():
-    model = quick(hull="flat").fit(FRAME)
+    model = quick(hull="flat", outliers="keep").fit(FRAME)
     for call, message in [
         (lambda: model.transform(FRAME[list("bacde")]), "(?s)same order.*Reorder"),
         (lambda: model.transform(FRAME[list("abc")]), "missing"),

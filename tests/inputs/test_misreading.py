@@ -67,15 +67,13 @@ def test_the_image_flow_is_the_same_with_the_channels_first_or_last():
 
 
 # The large values that are kept do dominate the other columns.
-@pytest.mark.filterwarnings("ignore:The columns are on very different scales")
+@pytest.mark.filterwarnings("ignore:The columns are on very different", "ignore:Kept repeated")
 @pytest.mark.parametrize("values", [[97, 98, 99], [88], [999], [250, 900, 4000]], ids=str)
-@pytest.mark.parametrize("witness", ["labels", "another column"])
-def test_no_cell_is_changed_where_something_goes_with_it(values, witness):
-    random, marked = np.random.default_rng(0), np.arange(300) % 10 == 0
+def test_no_value_that_could_be_real_is_changed(values):
+    random = np.random.default_rng(0)
     table = random.normal(20, 5, (300, 5)).round()
-    table[marked, 0] = random.choice(values, marked.sum())
-    table[marked, 1] += 5 * (witness == "another column")
-    model = flat().fit(table, marked if witness == "labels" else None)
+    table[::10, 0] = random.choice(values, 30)
+    model = flat().fit(table)
     assert not len(model.outliers_)
     assert model.archetypes_[:, 0].max() >= min(values) - 1
 
@@ -200,7 +198,7 @@ def test_with_missing_values_the_unit_does_not_matter(seed):
 def test_a_spoilt_row_that_is_kept_still_scores_lowest(column):
     data = scale(load_breast_cancer().data[:, :10])
     data[5, column] = 60
-    assert flat().fit(data).score_samples(data).argmin() == 5
+    assert flat(outliers="keep").fit(data).score_samples(data).argmin() == 5
 
 
 def test_a_row_of_missing_values_does_not_outscore_most_real_rows():

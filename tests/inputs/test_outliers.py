@@ -23,23 +23,38 @@ def with_column(values, probabilities):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("columns", [2, np.arange(30) % 4], ids=["one", "any"])
-@pytest.mark.parametrize("fault", [lambda x: -9999, lambda x: 20 * x], ids=["code", "slip"])
-def test_a_spoilt_cell_becomes_a_missing_value_and_its_row_is_named_once(fault, columns):
+def test_a_fill_value_becomes_a_missing_value_and_its_row_is_named_once(columns):
     spoilt, bad = simplex(3000)[0], np.arange(7, 3000, 100)
     incomplete = spoilt.copy()
-    spoilt[bad, columns], incomplete[bad, columns] = fault(spoilt[bad, columns]), np.nan
+    spoilt[bad, columns], incomplete[bad, columns] = -9999, np.nan
     given = spoilt.copy()
-    with pytest.warns(DataWarning, match="missing value: rows 7, 107, .*outliers='keep'") as caught:
+    with pytest.warns(DataWarning, match="3000 rows: rows 7, 107, .*outliers='keep'") as caught:
         model = flat().fit(given)
     assert len(caught) == 1
     assert_array_equal(given, spoilt)
     assert_array_equal(model.outliers_, bad)
     assert_array_equal(model.archetypes_, flat().fit(incomplete).archetypes_)
-    scores = model.score_samples(spoilt)
-    if spoilt.min() == -9999:
-        assert_array_equal(scores, model.score_samples(incomplete))
-    else:
-        assert set(scores.argsort()[:30]) == set(bad)
+    assert_array_equal(model.score_samples(spoilt), model.score_samples(incomplete))
+
+
+@pytest.mark.parametrize("form", [np.array, np.int32, np.float32, sparse.csr_array])
+def test_a_row_with_one_gross_error_is_left_out_and_still_gets_weights(form):
+    answers = X.round().clip(1, 5)
+    answers[9, 1] = 44
+    with pytest.warns(DataWarning, match="Left out 1 of 1000 rows"):
+        model = flat().fit(form(answers))
+    assert model.outliers_.tolist() == [9]
+    assert model.archetypes_.max() <= 5
+    assert model.transform(answers)[9].sum() == pytest.approx(1)
+    assert model.impute(answers)[9, 1] == 44
+
+
+def test_a_row_of_totals_is_named_if_it_has_an_archetype_to_itself():
+    rng = np.random.default_rng(0)
+    kinds = np.array([[70, 15, 10, 4, 1], [5, 60, 20, 10, 5], [10, 5, 15, 30, 40]])
+    shops = rng.dirichlet([0.5] * 3, 200) @ kinds * rng.lognormal(3, 0.3, (200, 1))
+    with pytest.warns(DataWarning, match="row 200"):
+        flat().fit(scale(np.log1p(np.vstack([shops, shops.sum(axis=0)]))))
 
 
 @pytest.mark.parametrize(
@@ -55,14 +70,12 @@ def test_rows_without_support_are_left_out(wild):
 
 
 @pytest.mark.parametrize("form", [np.array, np.int32, np.float32, sparse.csr_array])
-@pytest.mark.parametrize(("code", "share"), [(99, 0.02), (-999, 0.6), (44, 0.001)])
-def test_a_code_among_answers_is_no_level(code, share, form):
+def test_a_fill_value_may_be_most_of_its_column(form):
     answers = X.round().clip(1, 5)
-    bad = np.arange(round(share * len(X)))
-    answers[bad, 1] = code
-    with pytest.warns(DataWarning, match="in column 1 for a missing value"):
+    answers[:600, 1] = -999
+    with pytest.warns(DataWarning, match="in column 1 as a missing value, in 600 of 1000 rows"):
         model = flat().fit(form(answers))
-    assert_array_equal(model.outliers_, bad)
+    assert_array_equal(model.outliers_, np.arange(600))
     assert 1 <= model.archetypes_.min() <= model.archetypes_.max() <= 5
 
 
@@ -94,7 +107,8 @@ REAL = {
 
 @pytest.mark.parametrize("prepare", [np.array, scale])
 @pytest.mark.parametrize("name", REAL)
-def test_real_extremes_are_kept_without_a_word(name, prepare):
+@pytest.mark.filterwarnings("ignore:Kept repeated values", "ignore:An archetype describes")
+def test_real_extremes_are_kept(name, prepare):
     table = prepare(REAL[name])
     assert not len((model := flat(4).fit(table)).outliers_)
     assert_array_equal(model.archetypes_, flat(4, outliers="keep").fit(table).archetypes_)
@@ -111,12 +125,6 @@ def test_a_doubtful_group_is_kept_and_named(change):
         model = flat().fit(np.r_[change(X[:12]), X[12:]])
     assert not len(model.outliers_)
     assert model.archetypes_.max() > 40
-
-
-def test_a_single_top_dose_is_on_the_ladder():
-    with pytest.warns(DataWarning, match="may be real: row 0"):
-        model = flat().fit(np.c_[X, np.r_[1000, np.resize([0, 1, 10, 100], 999)] / 20])
-    assert not len(model.outliers_)
 
 
 def test_a_rare_class_loses_no_row():

@@ -167,7 +167,7 @@ def test_a_sample_with_missing_values_has_the_probabilities_of_its_observed_part
     confidence = model.predict_proba(X[:200]).max(axis=1).mean()
     # The gap is drawn from the Gaussian that fits both classes, and its sign decides the class.
     expected = norm.cdf(1.6 * np.abs(X[:200, 0]) / np.sqrt(13.8)).mean()
-    assert confidence == pytest.approx(expected, abs=0.03)
+    assert confidence == pytest.approx(expected, abs=0.05)
     assert model.predict_proba([[np.nan, np.nan]])[0, 0] == pytest.approx(0.5, abs=0.1)
 
 

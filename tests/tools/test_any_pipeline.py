@@ -152,6 +152,7 @@ FROZEN = FrozenEstimator(one_hot().fit(X[["zip"]]))
     ],
     ids=["union", "kernel in columns", "frozen selector", "frozen encoder", "kernel", "frames"],
 )
+@pytest.mark.filterwarnings("ignore:Kept repeated values")
 def test_one_archetype_a_class_is_its_mean_behind_steps_that_cannot_be_undone(steps):
     table = archetype_table(make_pipeline(*steps, flat()).fit(X, y), X)
     assert_allclose(table.age, X.age.groupby(y).mean(), rtol=0.2)

@@ -1,13 +1,10 @@
-"""Find the cells and the samples that nothing else in the data supports.
+"""The three rules of ``outliers="auto"``.
 
-Archetypes are extremes, so being extreme does not make a value an outlier. A *cell* is one feature
-of one sample.
+Archetypes are extremes, so being extreme does not make a value an outlier.
 
-- ``jumps`` says what is *far*: it lies beyond a sudden jump in the sorted distances.
-- ``survey`` measures the samples from the median, for ``cells`` and ``isolation``.
-- ``codes`` knows the conventional no-data codes, and keeps those of a fit for later calls.
-- ``cells`` finds no-data codes, and far cells in samples that are otherwise ordinary. These become
-  missing values, unless the labels or another feature go with them.
-- ``isolation`` finds the samples that are far from all others. These are left out.
-- ``removal`` takes those steps in order, and reports what it did.
+- ``codes``: an unmistakable fill value, such as −9999, counts as missing. No other value changes.
+- ``isolation``: a sample that is far from all others is left out of the fit.
+- ``far_values``: other values that lie far from their feature are used, and the user is told.
+
+``removal`` applies them in that order. ``survey`` and ``jumps`` measure how isolated a sample is.
 """

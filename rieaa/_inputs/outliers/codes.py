@@ -1,7 +1,8 @@
-"""No-data codes: the conventional ones, and those that a fit has found in its data."""
+"""Unmistakable fill values, which count as missing in ``fit`` and in later calls alike."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,21 +10,29 @@ from scipy import sparse
 
 from rieaa._inputs.table import Matrix, Table, dense, samples_per_read
 from rieaa._numerics.arrays import Array, Indices, Mask, slices
+from rieaa._numerics.grid import Grid
 
+# Runs of four to nine nines with either sign, −999, and two ends of the 16-bit integers.
+_NINES = 10.0 ** np.arange(4, 10) - 1
+_FILL_VALUES = np.sort(np.r_[-_NINES, _NINES, -999, -32768, 65535])
+# Any value of at least this magnitude can be a fill value too, as in rasters and netCDF files.
+_HUGE = 1e20
+# A fill value lies at least this many times the range of its feature's other values beyond them. So
+# −999 is one among percentages, and 9999 is a real price among others of up to 1,500.
+_MIN_RANGES_AWAY = 8
 # Codes are recognised to the precision of float32, through which the data may have passed.
 _CODE_RTOL = 2e-7
+# Stands for no bound, because stored arrays must be finite.
+_UNBOUNDED = float(np.finfo(np.float64).max)
 
 
 class NoDataCodes(NamedTuple):
-    """The codes that a fit took for missing values, and that later calls take for missing too.
-
-    A code counts in the features where the fit found it, and in any other where it lies further
-    from the training values than those span. So 99 can be a code for an answer, and a real age.
+    """The values that a model reads as missing: some codes, and any of a huge magnitude.
 
     Attributes
     ----------
     values : ndarray of shape (n_codes,)
-        The codes, in ascending order.
+        The codes, in ascending order. A stored model keeps those of its own release.
     bounds : ndarray of shape (2, n_features)
         Between these, a feature's values are real even if they equal a code.
     """
@@ -32,38 +41,36 @@ class NoDataCodes(NamedTuple):
     bounds: Array
 
     @classmethod
-    def of(cls, table: Table, rows: Indices, features: Indices) -> NoDataCodes | None:
-        """Pick the codes out of these cells of X, which the table masks. None means no codes.
+    def of(cls, table: Table, grid: Grid | None) -> NoDataCodes:
+        """Bound each feature by the range of its real values. A grid's points share one range."""
+        ranges = table.ranges()
+        if not (np.abs(ranges) >= np.abs(_FILL_VALUES).min()).any():
+            return cls(_FILL_VALUES, _bounds(ranges, grid))
 
-        A code is conventional or occurs in several samples, and its feature has not kept it as
-        a real value elsewhere. Any other value is a one-off.
-        """
-        if len(rows) == 0:
-            return None
-        values = table.cells(rows, features)
-        low, high = table.ranges()
-        is_below = values < low[features]
-        is_above = values > high[features]
-        is_code = (is_below | is_above) & (is_conventional(values) | _is_repeated(values, rows))
-        if not is_code.any():
-            return None
-
-        span = high - low
-        lower = low - span
-        upper = high + span
-        # Where the fit found a code, the bound is at most halfway to it, however near it lies.
-        below = is_code & is_below
-        above = is_code & is_above
-        np.maximum.at(lower, features[below], (values[below] + low[features[below]]) / 2)
-        np.minimum.at(upper, features[above], (values[above] + high[features[above]]) / 2)
-        return cls(np.unique(values[is_code]), np.stack([lower, upper]))
+        rows, features = _find_cells(table, _is_listed)
+        listed = table.cells(rows, features)
+        low, high = table.without(_as_matrix(table, rows, features)).ranges()
+        # A listed value within the bounds is real, and so widens them for the others.
+        while True:
+            codes = cls(_FILL_VALUES, _bounds(np.stack([low, high]), grid))
+            is_real = ~codes.are_in(listed, features)
+            if not is_real.any():
+                return codes
+            np.fmin.at(low, features[is_real], listed[is_real])
+            np.fmax.at(high, features[is_real], listed[is_real])
+            listed = listed[~is_real]
+            features = features[~is_real]
 
     def are_in(self, values: Array, features: Indices | slice = slice(None)) -> Mask:
         """Mark the codes among whole samples, or among single values of these ``features``."""
         is_code = (values < self.bounds[0, features]) | (values > self.bounds[1, features])
         if is_code.any():
-            is_code[is_code] = _is_among(values[is_code], self.values)
+            is_code[is_code] = _is_listed(values[is_code], self.values)
         return is_code
+
+    def cells_of(self, table: Table) -> sparse.csr_array:
+        """Mark the cells of X in which the table's samples have a code."""
+        return _as_matrix(table, *_find_cells(table, self.are_in))
 
     def as_missing(self, X: Matrix) -> Matrix:
         """Return X if it holds no code, and otherwise a copy that has NaN in their place."""
@@ -84,44 +91,39 @@ class NoDataCodes(NamedTuple):
         return masked + sparse.csr_array((missing, (rows, features)), X.shape)
 
 
-def is_conventional(values: Array) -> Mask:
-    """Mark the values that are conventional codes, with either sign."""
-    return _is_among(np.abs(values), _CONVENTIONAL_CODES)
+def _bounds(ranges: Array, grid: Grid | None) -> Array:
+    """Widen the features' ranges. One that does not vary gives no measure, and gets no bounds."""
+    low, high = ranges
+    if grid is not None:
+        low = np.full_like(low, np.fmin.reduce(low))
+        high = np.full_like(high, np.fmax.reduce(high))
+    with np.errstate(over="ignore"):
+        reach = np.where(high > low, _MIN_RANGES_AWAY * (high - low), np.inf)
+        bounds = np.stack([np.nan_to_num(low) - reach, np.nan_to_num(high) + reach])
+    return bounds.clip(-_UNBOUNDED, _UNBOUNDED)
 
 
-def _is_among(values: Array, codes: Array) -> Mask:
-    """Mark the values that equal one of the codes, which are in ascending order."""
+def _is_listed(values: Array, codes: Array = _FILL_VALUES) -> Mask:
+    """Mark the values that are huge, or equal one of the codes, which are in ascending order."""
     # Halving comes first, because the largest codes would overflow.
     midpoints = codes[1:] / 2 + codes[:-1] / 2
     nearest = codes[np.searchsorted(midpoints, values)]
-    return np.abs(values / 2 - nearest / 2) <= _CODE_RTOL * np.abs(nearest / 2)
+    # Long runs of nines must be exact, because they lie next to round numbers, which are real.
+    rtol = np.where(np.isin(np.abs(nearest), _NINES), 0, _CODE_RTOL)
+    is_code = np.abs(values / 2 - nearest / 2) <= rtol * np.abs(nearest / 2)
+    return is_code | (np.abs(values) >= (1 - _CODE_RTOL) * _HUGE)
 
 
-def _is_repeated(values: Array, rows: Indices) -> Mask:
-    """Mark the values that occur in more than one of their rows."""
-    once_per_row = np.unique(np.column_stack([values, rows]), axis=0)[:, 0]
-    distinct, n_rows = np.unique(once_per_row, return_counts=True)
-    return np.isin(values, distinct[n_rows > 1])
+def _find_cells(table: Table, marks: Callable[[Array], Mask]) -> tuple[Indices, Indices]:
+    """Return the rows of X and the features of the cells that a function marks in the table."""
+    rows = []
+    features = []
+    for part, chunk in table.chunks():
+        in_chunk, own_features = marks(chunk).nonzero()
+        rows.append(table.positions[part][in_chunk])
+        features.append(own_features)
+    return np.concatenate(rows), np.concatenate(features)
 
 
-def _conventional_codes() -> Array:
-    """List the magnitudes that conventionally stand for a missing value, in ascending order."""
-    codes: list[float] = []
-    # 77 and 88, up to five digits.
-    for digit in (7, 8):
-        codes += [digit * (10**n_digits - 1) / 9 for n_digits in range(2, 6)]
-    # 97, 98, 99, 99.9 and 99.99, up to nine digits before the point.
-    for shortfall in (3, 2, 1, 0.1, 0.01):
-        codes += [10**n_digits - shortfall for n_digits in range(2, 10)]
-    # The fill values of rasters, such as 10²⁰, and that of netCDF.
-    for mantissa in (1, 9.99, 9.999):
-        codes += [mantissa * 10.0**exponent for exponent in range(8, 39)]
-    codes += [9.96921e36]
-    # The ends of the integer types.
-    codes += [2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1, 2.0**63]
-    # The ends of float16, of float32 as it is variously printed, and of float64.
-    codes += [65504, 3.4e38, 3.40282e38, 3.4028235e38, float(np.finfo(np.float64).max)]
-    return np.sort(codes)
-
-
-_CONVENTIONAL_CODES = _conventional_codes()
+def _as_matrix(table: Table, rows: Indices, features: Indices) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, features)), table.X.shape)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rieaa._inputs.outliers.jumps import beyond_any_jump
-from rieaa._inputs.outliers.survey import MAX_SUBSAMPLE_SIZE, Survey, n_samples_to_hold
-from rieaa._numerics.arrays import Array, Indices, Mask, evenly_spaced, slices, squared_distances
+from rieaa._inputs.outliers.survey import MAX_SUBSAMPLE_SIZE, Survey
+from rieaa._numerics.arrays import Array, Indices, Mask, slices, squared_distances
 
 # Beside a subsample, every sample is examined that lies this many typical radii from the median.
 _EXAMINED_RADII = 2
@@ -37,9 +37,8 @@ def find_isolated(survey: Survey) -> Isolated:
     far[np.intersect1d(isolated, beyond_any_jump(survey.radii))] = True
 
     alone = isolated[gaps[isolated] > _SUPPORTING_SHARE * survey.radii[isolated]]
-    # If a single cell sets a sample apart, the search for typos has already judged it.
     unsupported = np.zeros(n_samples, dtype=bool)
-    unsupported[alone] = _radii_without_largest_cell(survey, alone) > survey.ordinary_radius
+    unsupported[alone] = True
     return Isolated(unsupported, far)
 
 
@@ -50,9 +49,7 @@ def _distances_to_neighbours(survey: Survey) -> tuple[Indices, Array]:
     The distance is 0 for a sample that was not examined.
     """
     table = survey.table
-    size = n_samples_to_hold(table)
-    outermost = np.argsort(survey.radii, kind="stable")[-size:]
-    candidates = np.union1d(evenly_spaced(len(table), size), outermost)
+    candidates = survey.examined
     outer = np.flatnonzero(survey.radii > _EXAMINED_RADII * survey.typical_radius)
     examined = np.union1d(candidates, outer)
 
@@ -64,11 +61,6 @@ def _distances_to_neighbours(survey: Survey) -> tuple[Indices, Array]:
         squares[samples[:, None] == candidates] = np.inf
         distances[samples] = np.sqrt(squares.min(axis=1))
     return examined, distances
-
-
-def _radii_without_largest_cell(survey: Survey, samples: Indices) -> Array:
-    magnitudes = np.sort(np.abs(_coordinates(survey, samples)), axis=1)
-    return np.linalg.norm(magnitudes[:, :-1], axis=1)
 
 
 def _coordinates(survey: Survey, samples: Indices) -> Array:

@@ -24,15 +24,14 @@ _MIN_JUMP = np.log(2.01)
 _MIN_STEP = 1e-6
 
 
-def beyond_jumps(distances: Array) -> list[Indices]:
-    """Return, for each jump, the indices of the distances from there up to the next jump."""
+def beyond_any_jump(distances: Array) -> Indices:
+    """Return the indices of all distances that lie beyond the first jump."""
     n_searched = math.ceil(_SEARCHED_SHARE * len(distances)) + _N_PRECEDING
     order = np.argsort(distances, kind="stable")[-n_searched:]
     order = order[distances[order] > 0]
     logs = np.log(distances[order])
     steps = np.diff(logs)
 
-    group_starts = []
     for position in np.flatnonzero(steps > _MIN_JUMP).tolist():
         preceding = logs[: position + 1][-_N_PRECEDING:]
         if len(preceding) < _N_PRECEDING / 2:
@@ -40,16 +39,8 @@ def beyond_jumps(distances: Array) -> list[Indices]:
         by_ladder = _MIN_JUMP + _longest_earlier_step(distances, distances[order[position]])
         by_chance = _longest_step_of_tail(preceding, n_beyond=len(steps) - position)
         if steps[position] > max(by_ladder, by_chance):
-            group_starts.append(position + 1)
-    return np.split(order, group_starts)[1:]
-
-
-def beyond_any_jump(distances: Array) -> Indices:
-    """Return the indices of all distances that lie beyond the first jump."""
-    groups = beyond_jumps(distances)
-    if not groups:
-        return np.empty(0, dtype=np.intp)
-    return np.concatenate(groups)
+            return order[position + 1 :]
+    return np.empty(0, dtype=np.intp)
 
 
 def _longest_step_of_tail(preceding_logs: Array, n_beyond: int) -> float:

@@ -1,116 +1,98 @@
-"""Remove the outliers from a table, and report which they were."""
+"""Remove the fill values and the isolated samples from a table, and report what was found."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from rieaa._inputs.duplicates import merge_duplicates
-from rieaa._inputs.outliers.cells import as_matrix, find_codes, find_typos
 from rieaa._inputs.outliers.codes import NoDataCodes
+from rieaa._inputs.outliers.far_values import RepeatedValue, find_far_values
 from rieaa._inputs.outliers.isolation import find_isolated
 from rieaa._inputs.outliers.survey import Survey
 from rieaa._inputs.table import Table
-from rieaa._numerics.arrays import Indices, Mask
+from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.grid import Grid
 
 # With fewer distinct samples, all are used as they are.
 _MIN_SAMPLES = 20
 
 
 class Outliers(NamedTuple):
-    """What was found, as positions in X.
+    """What was found. Samples are given as rows of X.
 
     Attributes
     ----------
     left_out : ndarray
         The samples that the fit does not use.
-    mended : ndarray
-        The samples in which a cell became a missing value.
+    filled : ndarray
+        The other samples that have a fill value, which is read as missing.
+    fill_features, fill_values : ndarray
+        The features that have fill values, and those values.
     doubtful : ndarray
         The samples that are used as they are, although they lie far from the rest.
-    features : ndarray
-        The features in which the mended samples lost a cell.
-    spiked : ndarray
-        The mended samples whose cell held a one-off value, which later calls use as it is.
+    repeated : list of RepeatedValue
+        The far values that are used as they are, although they could be codes.
     codes : NoDataCodes or None
-        The values that later calls take for missing too.
+        What later calls read as missing.
     """
 
     left_out: Indices
-    mended: Indices
+    filled: Indices
+    fill_features: Indices
+    fill_values: Array
     doubtful: Indices
-    features: Indices
-    spiked: Indices
+    repeated: list[RepeatedValue]
     codes: NoDataCodes | None
 
     @classmethod
     def none(cls) -> Outliers:
-        """Return the report that nothing was found."""
+        """Return the report that nothing was looked for."""
         empty = np.empty(0, dtype=np.intp)
-        return cls(empty, empty, empty, empty, empty, None)
+        return cls(empty, empty, empty, np.empty(0), empty, [], None)
 
 
-class _Findings(NamedTuple):
-    """The cells of X to treat as missing, and two masks of the table's samples."""
-
-    cells: sparse.csr_array
-    unsupported: Mask
-    doubtful: Mask
-
-
-def distinct_without_outliers(given: Table) -> tuple[Table, Outliers]:
+def distinct_without_outliers(given: Table, grid: Grid | None) -> tuple[Table, Outliers]:
     """Return the distinct samples as they would be if the outliers had never been there."""
     distinct, merged_into = merge_duplicates(given)
     if len(distinct) < _MIN_SAMPLES:
         return distinct, Outliers.none()
-    findings = _find_outliers(distinct)
 
-    cleaned = distinct
-    dropped = findings.unsupported
-    if findings.cells.nnz > 0 or dropped.any():
-        masked = distinct.without(findings.cells)
-        dropped = dropped | ~masked.has_observed_values()
-        # Samples that differed only in a masked cell have become duplicates.
-        cleaned, _ = merge_duplicates(masked[~dropped])
+    codes, kept = _without_fill_values(given, grid)
+    if kept.masked is not None:
+        # Samples that differed only in a fill value have become duplicates.
+        distinct, merged_into = merge_duplicates(kept)
+    survey = Survey(distinct)
+    isolated = find_isolated(survey)
+    far_rows = kept.positions[isolated.far[merged_into]]
+    subsample = distinct.read(np.setdiff1d(survey.examined, np.flatnonzero(isolated.unsupported)))
 
-    # Each given sample shares the fate of the distinct one into which it was merged.
-    left_out = dropped[merged_into]
-    cell_samples, cell_features = findings.cells[distinct.positions[merged_into]].nonzero()
-    lost_a_cell = np.zeros(len(given), dtype=bool)
-    lost_a_cell[cell_samples] = True
+    if isolated.unsupported.any():
+        # A gross error has widened its feature's range, which may have hidden a fill value.
+        supported = replace(kept[~isolated.unsupported[merged_into]], masked=None)
+        codes, kept = _without_fill_values(supported, grid)
+        distinct, _ = merge_duplicates(kept)
 
-    codes = NoDataCodes.of(cleaned, *findings.cells.nonzero())
-    is_spike = ~left_out[cell_samples]
-    if codes is not None:
-        values = given.cells(given.positions[cell_samples], cell_features)
-        is_spike &= ~codes.are_in(values, cell_features)
-    return cleaned, Outliers(
-        left_out=given.positions[left_out],
-        mended=given.positions[lost_a_cell & ~left_out],
-        doubtful=given.positions[findings.doubtful[merged_into] & ~lost_a_cell],
-        features=np.unique(cell_features[~left_out[cell_samples]]),
-        spiked=np.unique(given.positions[cell_samples[is_spike]]),
+    far_values = find_far_values(kept, subsample, survey.typical_radius)
+    rows, features = kept.masked_cells()
+    return distinct, Outliers(
+        left_out=np.setdiff1d(given.positions, kept.positions),
+        filled=np.unique(rows),
+        fill_features=np.unique(features),
+        fill_values=np.unique(kept.cells(rows, features)),
+        doubtful=np.intersect1d(np.union1d(far_rows, far_values.rows), kept.positions),
+        repeated=far_values.repeated,
         codes=codes,
     )
 
 
-def _find_outliers(table: Table) -> _Findings:
-    """Search for codes, typos and isolated samples.
-
-    Each kind would distort the search for the next, so the table is measured again without it.
-    """
-    survey = Survey(table)
-    codes = find_codes(survey)
-    if codes:
-        survey = Survey(table.without(as_matrix(table, codes)))
-
-    typos = find_typos(survey)
-    cells = as_matrix(table, codes + typos.cells)
-    if typos.cells:
-        survey = Survey(table.without(cells))
-
-    isolated = find_isolated(survey)
-    doubtful = (typos.doubtful | isolated.far) & ~isolated.unsupported
-    return _Findings(cells, isolated.unsupported, doubtful)
+def _without_fill_values(table: Table, grid: Grid | None) -> tuple[NoDataCodes, Table]:
+    """Mask the table's fill values, and drop any sample that has nothing else."""
+    codes = NoDataCodes.of(table, grid)
+    cells = codes.cells_of(table)
+    if cells.nnz == 0:
+        return codes, table
+    masked = table.without(cells)
+    return codes, masked[masked.has_observed_values()]

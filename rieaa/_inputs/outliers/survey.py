@@ -7,13 +7,9 @@ import numpy as np
 from rieaa._inputs.table import Table
 from rieaa._numerics.arrays import Array, Mask, evenly_spaced
 
-# Errors are taken to affect less than this share of the samples.
-MAX_ERROR_SHARE = 0.05
-# An ordinary sample lies within this many times the radius that holds all but that share.
-_ORDINARY_MARGIN = 1.5
 # A class is rare if it has less than this share of the mean size of a class.
 _RARE_CLASS_SHARE = 0.5
-# Medians, neighbours and ranks come from a subsample. A larger one is more exact, and slower. It
+# Medians and neighbours come from a subsample. A larger one is more exact, and slower. It
 # holds at most this many values, within these bounds on its size.
 _SUBSAMPLE_VALUES = 2**21
 _MIN_SUBSAMPLE_SIZE = 128
@@ -36,8 +32,8 @@ class Survey:
         Each sample's distance from the median.
     typical_radius : float
         The median of the radii. Nothing that is closer than that can mislead a fit.
-    ordinary_radius : float
-        The radius up to which a sample is ordinary.
+    examined : ndarray
+        A subsample of bounded size, together with as many of the outermost samples.
     in_rare_class : ndarray of shape (n_samples,)
         Marks the samples of rare classes, which may well be unlike all others.
     n_copies : ndarray of shape (n_samples,)
@@ -54,8 +50,10 @@ class Survey:
             between_ends = (chunk > self.low) & (chunk < self.high)
             self.is_binary &= ~between_ends.any(axis=0)
             self.radii[part] = np.linalg.norm(self.centre_in_place(chunk), axis=1)
-        self.typical_radius, usual_radius = np.quantile(self.radii, [0.5, 1 - MAX_ERROR_SHARE])
-        self.ordinary_radius = _ORDINARY_MARGIN * usual_radius
+        self.typical_radius = float(np.median(self.radii))
+        size = _n_samples_to_hold(table)
+        outermost = np.argsort(self.radii, kind="stable")[-size:]
+        self.examined = np.union1d(evenly_spaced(len(table), size), outermost)
         self.in_rare_class = _in_rare_class(table)
         self.n_copies = _n_copies(table)
 
@@ -66,7 +64,7 @@ class Survey:
         return np.clip(X, -_MAX_MAGNITUDE, _MAX_MAGNITUDE, out=X)
 
 
-def n_samples_to_hold(table: Table) -> int:
+def _n_samples_to_hold(table: Table) -> int:
     """Return how many samples of a table may be held at once."""
     affordable = min(_SUBSAMPLE_VALUES // table.n_features, MAX_SUBSAMPLE_SIZE)
     return max(affordable, _MIN_SUBSAMPLE_SIZE)
@@ -77,7 +75,7 @@ def _lower_median(table: Table) -> Array:
 
     Unlike ``np.nanmedian``, it takes the lower of two middle values, and not their mean.
     """
-    subsample = table.read(evenly_spaced(len(table), n_samples_to_hold(table)))
+    subsample = table.read(evenly_spaced(len(table), _n_samples_to_hold(table)))
     # Sorting puts NaN last.
     ordered = np.sort(subsample, axis=0)
     n_observed = (~np.isnan(ordered)).sum(axis=0)
