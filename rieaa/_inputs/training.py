@@ -115,7 +115,7 @@ class TrainingSet:
             nearest[part] = squared_distances(chunk - self.summary.mean, centred).argmin(axis=1)
         is_alone = np.bincount(nearest)[nearest] == 1
         is_single = table.sample_weight <= np.median(table.sample_weight)
-        lone = [i for i in np.flatnonzero(is_alone & is_single) if self._stands_apart(i)]
+        lone = [i for i in np.flatnonzero(is_alone & is_single).tolist() if self._stands_apart(i)]
         data_warnings.warn_lone_archetypes(np.sort(table.positions[lone]))
 
     def _stands_apart(self, index: int) -> bool:
