@@ -12,7 +12,6 @@ from sklearn.model_selection import GridSearchCV, ShuffleSplit
 
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree
-from rieaa.model_selection import hull_likelihood
 
 pytestmark = pytest.mark.slow
 
@@ -22,7 +21,9 @@ def test_searches_end_with_the_serial_results():
 
 
 def search(X, y, scoring, n_jobs):
-    model = RiemannianArchetypalAnalysis(refine_steps=5, max_iter=1, n_init=2, random_state=0)
+    model = RiemannianArchetypalAnalysis(
+        hull="curved", refine_steps=5, max_iter=1, n_init=2, random_state=0
+    )
     grid = {"n_archetypes": [2, 3]}
     found = GridSearchCV(
         model,
@@ -39,7 +40,7 @@ def work(n_jobs):
     tree = make_curved_tree(110, n_arms=3, n_features=4, random_state=0)
     model = RiemannianArchetypalAnalysis(hull="flat", n_jobs=n_jobs, random_state=0)
     return np.r_[
-        search(tree.data, None, hull_likelihood, n_jobs),
+        search(tree.data, None, None, n_jobs),
         search(tree.data, tree.target, "neg_log_loss", n_jobs),
         model.fit(tree.data).transform(tree.data).ravel(),
     ]

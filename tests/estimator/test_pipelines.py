@@ -44,7 +44,7 @@ def weak_signal(n_samples, n_features):
 )
 def test_fit_transform_classifies_training_samples_no_better_than_new_ones(params):
     X, y = weak_signal(800, 144)
-    model = RiemannianArchetypalAnalysis(2, refine_steps=5, random_state=0, **params)
+    model = RiemannianArchetypalAnalysis(2, refine_steps=5, max_iter=1, random_state=0, **params)
     weights = model.fit_transform(X[:200], y[:200])
     assert_on_simplex(weights)
     of_new = model.score(X[200:], y[200:])

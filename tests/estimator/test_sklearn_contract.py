@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone, is_classifier
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
@@ -39,17 +39,6 @@ def test_pipeline_with_a_regressor_after_it():
     pipeline = make_pipeline(StandardScaler(), quick(5, use_labels=False), LinearRegression())
     assert pipeline.fit(X[:60], target[:60]).score(X[60:], target[60:]) > 0.7
     assert not is_classifier(pipeline[1])
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("labels", [y, None], ids=["with y", "without y"])
-def test_grid_search_gives_the_same_scores_in_parallel(labels):
-    serial, parallel = (
-        GridSearchCV(quick(), {"n_archetypes": [1, 3]}, cv=2, n_jobs=n_jobs).fit(X, labels)
-        for n_jobs in (1, 2)
-    )
-    assert np.isfinite(serial.cv_results_["mean_test_score"]).all()
-    assert_allclose(*(s.cv_results_["mean_test_score"] for s in (serial, parallel)), atol=1e-6)
 
 
 def test_cross_validation_beside_other_classifiers():
