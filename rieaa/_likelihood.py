@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,45 +31,63 @@ from rieaa._numerics.threads import threads_for
 _N_PRIOR_SAMPLES = 50
 
 
-def mean_log_likelihood(
-    model: Model,
-    hull: Hull,
-    chosen: Indices,
-    X: Matrix,
-    sample_weight: Array,
-    params: Mapping[str, Any],
-) -> float:
-    """Score the hull of the chosen archetypes of a model, less the hull's penalties.
+@dataclass(frozen=True)
+class HullLikelihood:
+    """Gives the mean log-likelihood of samples under a model's hull, less the hull's penalties.
 
     ``params`` are the estimator's parameters, which say how outliers are treated.
     """
-    with without_gradients(), threads_for(model.is_large_work(X.shape[0])):
-        samples, weights = _prepared(model, X, sample_weight, params)
-        # The training covariance is that of all classes, so it says little about one of them.
-        is_whole_hull = len(chosen) == len(model.archetypes)
-        prior_loadings = np.empty((0, X.shape[1]))
-        if is_whole_hull and model.factors is not None:
-            prior_loadings = model.factors.loadings / model.units.scale
-        validation = hull.evaluate(model, chosen, _scorer(samples, weights, prior_loadings))
 
-    # A small fold cannot show how large the noise between neighbours is, but the fit could.
-    separations = validation.separations if model.separations is None else model.separations
-    mean = np.average(validation.log_likelihoods, weights=weights, keepdims=True)
-    return hull.score(replace(validation, log_likelihoods=mean, separations=separations))
+    model: Model
+    hull: Hull
+    params: Mapping[str, Any]
 
+    def of_all(self, X: Matrix, sample_weight: Array) -> float:
+        """Score the hull of all archetypes."""
+        return self._of_archetypes(np.arange(len(self.model.archetypes)), X, sample_weight)
 
-def _prepared(
-    model: Model, X: Matrix, sample_weight: Array, params: Mapping[str, Any]
-) -> tuple[Array, Array]:
-    """Return a bounded number of complete, standardised samples, and weights that stand for all."""
-    table, _ = merge_duplicates(usable_samples(X, sample_weight))
-    indices, weights = _at_most(
-        subsample_size(X.shape[1], MAX_VALIDATION_SAMPLES), table.sample_weight
-    )
-    # X may have too few samples to impute its own missing values.
-    completed = model.complete(table.read(indices))
-    kept = TrainingSet.of(completed, None, weights, list(range(X.shape[1])), params).table
-    return as_array(model.standardise(kept.read(slice(None)))), kept.sample_weight
+    def by_class(
+        self, X: Matrix, sample_weight: Array, y: np.ndarray, archetype_classes: np.ndarray
+    ) -> float:
+        """Score each sample under the archetypes of its class."""
+        scores = []
+        class_totals = []
+        for label in np.unique(archetype_classes):
+            in_class = (y == label) & (sample_weight > 0)
+            if in_class.any():
+                chosen = np.flatnonzero(archetype_classes == label)
+                scores.append(self._of_archetypes(chosen, X[in_class], sample_weight[in_class]))
+                class_totals.append(sample_weight[in_class].sum())
+        if not scores:
+            raise ValueError("y holds none of the classes that the model was fitted on.")
+        return float(np.average(scores, weights=class_totals))
+
+    def _of_archetypes(self, chosen: Indices, X: Matrix, sample_weight: Array) -> float:
+        model = self.model
+        with without_gradients(), threads_for(model.is_large_work(X.shape[0])):
+            samples, weights = self._prepared(X, sample_weight)
+            # The training covariance is that of all classes, so it says little about one of them.
+            is_whole_hull = len(chosen) == len(model.archetypes)
+            prior_loadings = np.empty((0, X.shape[1]))
+            if is_whole_hull and model.factors is not None:
+                prior_loadings = model.factors.loadings / model.units.scale
+            scorer = _scorer(samples, weights, prior_loadings)
+            validation = self.hull.evaluate(model, chosen, scorer)
+
+        # A small fold cannot show how large the noise between neighbours is, but the fit could.
+        separations = validation.separations if model.separations is None else model.separations
+        mean = np.average(validation.log_likelihoods, weights=weights, keepdims=True)
+        return self.hull.score(replace(validation, log_likelihoods=mean, separations=separations))
+
+    def _prepared(self, X: Matrix, sample_weight: Array) -> tuple[Array, Array]:
+        """Return a few complete, standardised samples, and weights that stand for all."""
+        table, _ = merge_duplicates(usable_samples(X, sample_weight))
+        size = subsample_size(X.shape[1], MAX_VALIDATION_SAMPLES)
+        indices, weights = _at_most(size, table.sample_weight)
+        # X may have too few samples to impute its own missing values.
+        completed = self.model.complete(table.read(indices))
+        kept = TrainingSet.of(completed, None, weights, list(range(X.shape[1])), self.params).table
+        return as_array(self.model.standardise(kept.read(slice(None)))), kept.sample_weight
 
 
 def _at_most(size: int, sample_weight: Array) -> tuple[Indices, Array]:

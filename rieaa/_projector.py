@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import effective_n_jobs
 
 from rieaa._fitted import operations
 from rieaa._fitted.chunk import Chunk, Result
@@ -17,7 +16,6 @@ from rieaa._fitted.weights import LabelledWeights, WeightKind
 from rieaa._fitted.workers import Task, map_chunks
 from rieaa._hulls import Hull
 from rieaa._inputs.limits import check_result_fits, samples_per_chunk
-from rieaa._inputs.table import dense
 from rieaa._inputs.validation import check_finite
 from rieaa._numerics.arrays import Array, slices
 from rieaa._numerics.simplex import mix
@@ -45,14 +43,13 @@ class Projector:
         """Return each sample's weights. Any ``score_shifts`` are added to its class scores."""
         # This is asked first, so that a request that cannot fit is refused before any work.
         correction_chunk_size = self._chunk_size(measures_arcs=self.kind.has_correction)
-        if score_shifts is None:
-            weights = self._map_samples(self.kind.find, X, self._n_archetypes)
-        else:
-            weights = self._shifted_weights(X, score_shifts)
+        weights = self._map_samples(
+            self.kind.find, X, self._n_archetypes, score_shifts=score_shifts
+        )
         if not self.kind.has_correction:
             return weights
         # The correction gets a pass of its own, as its far smaller chunks would slow the solver.
-        return self._map(self.kind.correct, weights, correction_chunk_size, out=weights)
+        return self._map(self.kind.correct, [weights], correction_chunk_size, out=weights)
 
     def class_weights(self, X: Any) -> Array:
         """Return the sum of each sample's weights over the archetypes of each class."""
@@ -101,7 +98,7 @@ class Projector:
         out = _empty(weights.shape[0], self._n_features)
         chunk_size = self._chunk_size(measures_arcs=self.kind.has_correction)
         return self._map(
-            self.kind.decode_corrected, weights, chunk_size, out, name="inverse iso-correction"
+            self.kind.decode_corrected, [weights], chunk_size, out, name="inverse iso-correction"
         )
 
     def sample(self, n_samples: int, rng: np.random.RandomState) -> Array:
@@ -139,34 +136,26 @@ class Projector:
         device = self._runner.device
         return samples_per_chunk(self._n_features, self._n_archetypes, measures_arcs, device)
 
-    def _shifted_weights(self, X: Any, score_shifts: Array) -> Array:
-        """Send the shifts along as further columns, so that they are cut into the same chunks."""
-        weights = _empty(X.shape[0], self._n_archetypes)
-        chunk_size = self._chunk_size(measures_arcs=False)
-        task = partial(_find_with_shifts, self.kind)
-        for block in slices(X.shape[0], chunk_size * effective_n_jobs(self.n_jobs)):
-            joined = np.hstack([dense(X[block]), score_shifts[block]])
-            self._map(task, joined, chunk_size, out=weights[block])
-        return weights
-
     def _map_samples(
         self,
         operation: Callable[[Chunk], Result],
         X: Any,
         n_outputs: int,
         measures_arcs: bool = False,
+        score_shifts: Array | None = None,
     ) -> Array:
         """Apply an operation to each chunk of samples, once it is prepared for the model."""
         out = _empty(X.shape[0], n_outputs)
         task = partial(_prepare_and_apply, operation, self._runner)
-        return self._map(task, X, self._chunk_size(measures_arcs), out)
+        inputs = [X] if score_shifts is None else [X, score_shifts]
+        return self._map(task, inputs, self._chunk_size(measures_arcs), out)
 
     def _map(
-        self, task: Task, X: Any, chunk_size: int, out: Array, name: str = "projection"
+        self, task: Task, inputs: list[Any], chunk_size: int, out: Array, name: str = "projection"
     ) -> Array:
         """Write the result of each chunk to ``out``, and warn once if any did not converge."""
         converged = np.empty(len(out), dtype=bool)
-        for chunk, result in map_chunks(task, X, chunk_size, self._runner, self.n_jobs):
+        for chunk, result in map_chunks(task, inputs, chunk_size, self._runner, self.n_jobs):
             out[chunk] = result.values
             converged[chunk] = result.converged
         warn_unconverged(converged, name)
@@ -174,14 +163,12 @@ class Projector:
 
 
 def _prepare_and_apply(
-    operation: Callable[[Chunk], Result], runner: ModelRunner, X: Array
+    operation: Callable[[Chunk], Result],
+    runner: ModelRunner,
+    X: Array,
+    score_shifts: Array | None = None,
 ) -> Result:
-    return operation(runner.chunk(X))
-
-
-def _find_with_shifts(kind: WeightKind, joined: Array) -> Result:
-    X, score_shifts = np.hsplit(joined, [len(kind.runner.model.mean)])
-    return kind.find(replace(kind.runner.chunk(dense(X)), score_shifts=score_shifts))
+    return operation(runner.chunk(X, score_shifts))
 
 
 def _empty(n_samples: int, n_outputs: int) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -42,6 +42,14 @@ class HullStructure(Protocol):
 
     def reordered(self, order: Indices) -> HullStructure:
         """Return the same structure for the archetypes in another order."""
+
+
+class Guesses(NamedTuple):
+    """Two completions of some samples, and which of the samples lie beyond the training range."""
+
+    from_covariance: Array
+    from_hull: Array
+    is_beyond_range: Mask
 
 
 @dataclass(frozen=True)
@@ -171,30 +179,27 @@ class Model:
             return X
         return self.factors.complete(self.interpolate(X), self.mean)
 
-    def corrected(self, X: Array, projections: Array) -> Array:
-        """Guess each missing value from the projection, corrected by the observed residuals."""
+    def guesses(self, X: Array, projections: Array) -> Guesses:
+        """Guess each missing value both without the projections, and from them."""
         assert self.factors is not None
-        # A good projection needs a cautious correction, and a poor one the full correction.
-        factors = self.factors.unbounded()
         known = self.interpolate(X)
-        filled = factors.cautious().complete(known, projections)
-        is_poor = self._is_beyond_range(X, projections)
-        filled[is_poor] = factors.complete(known[is_poor], projections[is_poor])
-        return filled
+        is_far = self._is_beyond_range(X, projections)
+        unbounded = self.factors.unbounded()
+        from_covariance = self.factors.complete(known, self.mean)
+        # A good projection needs only a cautious correction by the observed residuals.
+        from_hull = unbounded.cautious().complete(known, projections)
+        # A sample beyond the training range is extrapolated, and its projection is a poor one.
+        from_covariance[is_far] = unbounded.complete(known[is_far], self.mean)
+        from_hull[is_far] = unbounded.complete(known[is_far], projections[is_far])
+        return Guesses(from_covariance, from_hull, is_far)
 
     def impute(self, X: Array, projections: Array) -> Array:
         """Blend the guesses with and without the projections, and enforce the constraints."""
         assert self.factors is not None
         assert self.constraints is not None
-        beyond_range = self._is_beyond_range(X, projections)
-        baseline = self.complete(X)
-        # Only a sample that lies beyond the training range is extrapolated beyond it.
-        extrapolating = self.factors.unbounded()
-        baseline[beyond_range] = extrapolating.complete(
-            self.interpolate(X[beyond_range]), self.mean
-        )
-        filled = baseline + self.hull_trust * (self.corrected(X, projections) - baseline)
-        return self.constraints.enforce(filled, np.isnan(X), beyond_range, self.factors.noise)
+        from_covariance, from_hull, is_far = self.guesses(X, projections)
+        filled = from_covariance + self.hull_trust * (from_hull - from_covariance)
+        return self.constraints.enforce(filled, np.isnan(X), is_far, self.factors.noise)
 
     def sample(self, n_samples: int, rng: np.random.RandomState, device: str = "cpu") -> Array:
         """Draw latent samples from the density, and decode them within the limits."""

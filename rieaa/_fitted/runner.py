@@ -47,9 +47,9 @@ class ModelRunner:
         ):
             yield
 
-    def chunk(self, X: Array) -> Chunk:
+    def chunk(self, X: Array, score_shifts: Array | None = None) -> Chunk:
         """Prepare some dense samples."""
-        return Chunk(X, self.model, self.device)
+        return Chunk(X, self.model, self.device, score_shifts)
 
     def to_user_units(self, points: Tensor) -> Array:
         """Unstandardise decoded points, and clip them to the features' limits."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,11 @@ from sklearn.utils.parallel import Parallel, delayed
 from rieaa._fitted.chunk import Result
 from rieaa._fitted.runner import ModelRunner
 from rieaa._inputs.table import dense
-from rieaa._numerics.arrays import Array, slices
+from rieaa._numerics.arrays import slices
 from rieaa._numerics.gpu_memory import map_halving
 
-# What to compute for some dense samples.
-Task = Callable[[Array], Result]
+# What to compute for some samples. It is given their dense rows of each input.
+Task = Callable[..., Result]
 
 # A worker has to set the solver up for each batch of chunks that it is sent. Larger batches share
 # that cost, but their results are held twice until they are copied out.
@@ -26,14 +26,14 @@ _MAX_CHUNKS_PER_BATCH = 8
 
 
 def map_chunks(
-    task: Task, X: Any, max_chunk_size: int, runner: ModelRunner, n_jobs: int | None
+    task: Task, inputs: Sequence[Any], max_chunk_size: int, runner: ModelRunner, n_jobs: int | None
 ) -> Iterator[tuple[slice, Result]]:
-    """Cut X, dense or sparse, into chunks, and yield each one's position with its result."""
+    """Cut dense or sparse inputs into the same chunks, and yield each position with its result."""
     n_workers = _n_workers(runner.device, n_jobs)
-    chunks = _even_chunks(X.shape[0], max_chunk_size, n_workers)
+    chunks = _even_chunks(inputs[0].shape[0], max_chunk_size, n_workers)
     if n_workers == 1 or len(chunks) == 1:
         for chunk in chunks:
-            yield chunk, _run(task, X[chunk], runner)
+            yield chunk, _run(task, _rows(inputs, chunk), runner)
         return
 
     batch_size = min(_MAX_CHUNKS_PER_BATCH, math.ceil(len(chunks) / n_workers))
@@ -42,7 +42,7 @@ def map_chunks(
         # Each round gives every worker one batch.
         for this_round in slices(len(chunks), batch_size * n_workers):
             sent = chunks[this_round]
-            results = parallel(delayed(_run)(task, X[chunk], runner) for chunk in sent)
+            results = parallel(delayed(_run)(task, _rows(inputs, chunk), runner) for chunk in sent)
             yield from zip(sent, results, strict=True)
 
 
@@ -63,11 +63,19 @@ def _even_chunks(n_samples: int, max_chunk_size: int, n_workers: int) -> list[sl
     return slices(n_samples, math.ceil(n_samples / n_chunks))
 
 
-def _run(task: Task, X: Any, runner: ModelRunner) -> Result:
-    with runner.running(X.shape[0]):
+def _rows(inputs: Sequence[Any], chunk: slice) -> list[Any]:
+    return [values[chunk] for values in inputs]
+
+
+def _run(task: Task, inputs: Sequence[Any], runner: ModelRunner) -> Result:
+    def run_on(part: slice) -> Result:
+        return task(*map(dense, _rows(inputs, part)))
+
+    n_samples = inputs[0].shape[0]
+    with runner.running(n_samples):
         if runner.device == "cpu":
-            return task(dense(X))
-        results = map_halving(lambda part: task(dense(X[part])), X.shape[0], X.shape[0])
+            return task(*map(dense, inputs))
+        results = map_halving(run_on, n_samples, n_samples)
     values = [result.values for result in results]
     converged = [np.broadcast_to(result.converged, len(result.values)) for result in results]
     return Result(np.concatenate(values), np.concatenate(converged))

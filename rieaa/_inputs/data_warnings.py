@@ -9,7 +9,7 @@ from __future__ import annotations
 import inspect
 import warnings
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -67,9 +67,9 @@ class _FewRowsWarning(DataWarning, ConvergenceWarning):
     """Too few distinct samples. ``KMeans`` has taught programs to filter a ConvergenceWarning."""
 
 
-def listed(items: Collection[object]) -> str:
-    """Join the reprs of the first few items, for a message."""
-    text = ", ".join(repr(item) for item in list(items)[:_MAX_LISTED])
+def listed(items: Collection[Any], write: Callable[[Any], str] = repr) -> str:
+    """Join the first few items, for a message."""
+    text = ", ".join(write(item) for item in list(items)[:_MAX_LISTED])
     if len(items) > _MAX_LISTED:
         text += ", ..."
     return text
@@ -88,21 +88,21 @@ def warn_outliers(outliers: Outliers, n_samples: int, names: list[Any]) -> None:
             f"Left out {len(outliers.left_out)} of {n_samples} rows, as nothing else is near them: "
             f"{_listed_rows(outliers.left_out)}."
         )
-    if len(outliers.filled) > 0:
+    rows = outliers.with_fill_values
+    if len(rows) > 0:
         sentences.append(
             f"Read {listed(outliers.fill_values.tolist())} in column "
             f"{listed_names(names, outliers.fill_features)} as a missing value, in "
-            f"{len(outliers.filled)} of {n_samples} rows: {_listed_rows(outliers.filled)}."
+            f"{len(rows)} of {n_samples} rows: {_listed_rows(rows)}."
         )
     if outliers.repeated:
         described = [
             f"{value:.7g} in column {names[feature]!r} ({count} rows)"
-            for feature, value, count in outliers.repeated[:_MAX_LISTED]
+            for feature, value, count in outliers.repeated
         ]
-        further = ", ..." if len(outliers.repeated) > _MAX_LISTED else ""
         sentences.append(
             "Kept repeated values that lie far from the rest of their column, but may be real: "
-            f"{', '.join(described)}{further}."
+            f"{listed(described, str)}."
         )
     if len(outliers.doubtful) > 0:
         sentences.append(

@@ -35,6 +35,7 @@ def with_missing_filled(table: Table, summary: Summary, grid: Grid | None) -> Ta
     """Return the table with a value for each missing one.
 
     It is guessed from the most similar samples, and then corrected by the features' covariance.
+    The covariance alone would draw samples off their branch, and so move the tips of a tree.
     The short gaps of series are interpolated first.
     """
     imputer = _Imputer(table, summary, grid)

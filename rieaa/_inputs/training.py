@@ -12,20 +12,17 @@ from rieaa._inputs import data_warnings
 from rieaa._inputs.duplicates import merge_duplicates
 from rieaa._inputs.imputation import with_missing_filled
 from rieaa._inputs.labels import weight_of_each_class
+from rieaa._inputs.outliers.lone import find_lone_samples
 from rieaa._inputs.outliers.removal import Outliers, distinct_without_outliers
 from rieaa._inputs.row_numbers import find_row_numbers
 from rieaa._inputs.series import grid_of, with_unobserved_points_filled
 from rieaa._inputs.table import Matrix, Summary, Table
-from rieaa._numerics.arrays import Array, squared_distances
+from rieaa._numerics.arrays import Array
 from rieaa._numerics.grid import Grid
 
 # A class that class_weight leaves with less than this many samples' worth of weight would never
 # be predicted, so it is dropped.
 _MIN_EFFECTIVE_CLASS_SIZE = 1e-3
-# With fewer samples than this for each archetype, some are bound to have one to themselves.
-_MIN_SAMPLES_PER_ARCHETYPE = 20
-# Such a sample is named if no other is within this many times the samples' root mean square radius.
-_LONE_RADII = 2
 
 
 @dataclass(frozen=True)
@@ -66,7 +63,7 @@ class TrainingSet:
         grid = grid_of(params, X.shape[1])
         filled = with_unobserved_points_filled(usable, grid)
         given, _ = _with_classes(replace(usable, X=filled), y)
-        if params["outliers"] == "auto" and params["recipe"] == "auto":
+        if _handles_outliers(params):
             table, outliers = distinct_without_outliers(given, grid)
         else:
             table, _ = merge_duplicates(given)
@@ -104,26 +101,12 @@ class TrainingSet:
         elif params["n_archetypes"] != "auto":
             data_warnings.warn_few_samples(len(self.table), params["n_archetypes"])
 
-    def warn_about_lone_archetypes(self, archetypes: Array) -> None:
-        """Name any sample that is the only one nearest to its archetype, as a row of totals is."""
-        table = self.table
-        if self.outliers.codes is None or len(table) < _MIN_SAMPLES_PER_ARCHETYPE * len(archetypes):
-            return
-        centred = archetypes - self.summary.mean
-        nearest = np.empty(len(table), dtype=np.intp)
-        for part, chunk in table.chunks():
-            nearest[part] = squared_distances(chunk - self.summary.mean, centred).argmin(axis=1)
-        is_alone = np.bincount(nearest)[nearest] == 1
-        is_single = table.sample_weight <= np.median(table.sample_weight)
-        lone = [i for i in np.flatnonzero(is_alone & is_single).tolist() if self._stands_apart(i)]
-        data_warnings.warn_lone_archetypes(np.sort(table.positions[lone]))
-
-    def _stands_apart(self, index: int) -> bool:
-        """Tell a distant sample from an ordinary one that happens to have a spare archetype."""
-        sample = self.table.read(np.array([index]))
-        reach = _LONE_RADII**2 * self.summary.variances.sum()
-        squares = (np.square(chunk - sample).sum(axis=1) for _, chunk in self.table.chunks())
-        return sum(np.count_nonzero(part <= reach) for part in squares) == 1
+    def warn_about_learned_archetypes(self, archetypes: Array, params: Mapping[str, Any]) -> None:
+        """Name any sample of a table that has one of these archetypes to itself."""
+        is_table = params["image_shape"] is None and params["series_shape"] is None
+        if is_table and _handles_outliers(params):
+            lone = find_lone_samples(self.table, self.summary, archetypes)
+            data_warnings.warn_lone_archetypes(lone)
 
     def _warn_about_columns(self, names: list[Any]) -> None:
         row_numbers = find_row_numbers(self.table, self.summary)
@@ -165,6 +148,10 @@ def usable_samples(X: Matrix, sample_weight: Array) -> Table:
     if not observed.any():
         raise ValueError("X has nothing observed: every row that counts is NaN throughout.")
     return table[observed]
+
+
+def _handles_outliers(params: Mapping[str, Any]) -> bool:
+    return params["outliers"] == "auto" and params["recipe"] == "auto"
 
 
 def _with_classes(table: Table, y: np.ndarray | None) -> tuple[Table, np.ndarray | None]:

@@ -40,9 +40,9 @@ def fit_hull_trust(kind: WeightKind, X: Array) -> float:
     projections, _ = operations.project(kind, kind.runner.chunk(asked))
 
     # The blend is a regression through the origin, with one independent term for each sample.
-    baseline = model.complete(asked)
-    changes = np.where(is_hidden, model.corrected(asked, projections) - baseline, 0)
-    errors = np.where(is_hidden, X - baseline, 0)
+    from_covariance, from_hull, _ = model.guesses(asked, projections)
+    changes = np.where(is_hidden, from_hull - from_covariance, 0)
+    errors = np.where(is_hidden, X - from_covariance, 0)
     products = (changes * errors).sum(axis=1)
     squares = np.square(changes).sum(axis=1)
     if not squares.sum() > 0:

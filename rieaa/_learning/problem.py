@@ -28,6 +28,7 @@ _MAX_VALIDATION_SAMPLES = 2000
 _MIN_VALIDATION_SAMPLES = 10
 # A candidate fit sees at most this many samples. That bounds the cost of choosing the hull.
 _MAX_CANDIDATE_SAMPLES = 2000
+# The seed of the folds that choose the hull and the number of archetypes.
 _SELECTION_SEED = 0
 
 

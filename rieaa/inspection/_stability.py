@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from numbers import Integral
 from statistics import fmean
@@ -284,12 +284,12 @@ class _Fit:
 
     def reordered(self, order: Indices) -> _Fit:
         """Return the same fit with its archetypes in another order."""
-        return _Fit(
-            self.archetypes[order],
-            self.classes[order],
-            self.sources[order],
-            self.weights[:, order],
-            self.hull,
+        return replace(
+            self,
+            archetypes=self.archetypes[order],
+            classes=self.classes[order],
+            sources=self.sources[order],
+            weights=self.weights[:, order],
         )
 
 

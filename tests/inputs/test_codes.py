@@ -77,7 +77,7 @@ def test_every_listed_fill_value_is_found_in_every_container(code, form):
     coded = with_value(code)
     for fitted, given in ((form(coded), coded), (coded, form(coded))):
         outliers = outliers_of(fitted)
-        assert outliers.filled.tolist() == BAD
+        assert outliers.with_fill_values.tolist() == BAD
         assert_array_equal(np.isnan(dense(outliers.codes.as_missing(given))), coded == code)
 
 
@@ -90,7 +90,7 @@ def test_a_fill_value_is_real_in_a_column_that_comes_near_it():
 
 
 def test_a_round_number_is_no_run_of_nines():
-    assert len(outliers_of(with_value(1e8)).filled) == 0
+    assert len(outliers_of(with_value(1e8)).with_fill_values) == 0
 
 
 @pytest.mark.filterwarnings("ignore::rieaa.DataWarning")
@@ -117,4 +117,4 @@ def test_a_repeated_far_value_is_used_and_named(prepare):
 @pytest.mark.parametrize("offset", [1e6, 9999, 65535])
 def test_an_offset_that_looks_like_a_code_is_none(offset, dtype):
     pixels = np.random.default_rng(0).choice([0, 7, 8], (60, 6), p=[0.8, 0.1, 0.1])
-    assert len(outliers_of((pixels + offset).astype(dtype)).filled) == 0
+    assert len(outliers_of((pixels + offset).astype(dtype)).with_fill_values) == 0

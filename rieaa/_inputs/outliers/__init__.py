@@ -7,4 +7,5 @@ Archetypes are extremes, so being extreme does not make a value an outlier.
 - ``far_values``: other values that lie far from their feature are used, and the user is told.
 
 ``removal`` applies them in that order. ``survey`` and ``jumps`` measure how isolated a sample is.
+After the fit, ``lone`` finds any sample that has an archetype to itself all the same.
 """

@@ -49,7 +49,7 @@ def _distances_to_neighbours(survey: Survey) -> tuple[Indices, Array]:
     The distance is 0 for a sample that was not examined.
     """
     table = survey.table
-    candidates = survey.examined
+    candidates = survey.subsample
     outer = np.flatnonzero(survey.radii > _EXAMINED_RADII * survey.typical_radius)
     examined = np.union1d(candidates, outer)
 

@@ -27,7 +27,7 @@ class Outliers(NamedTuple):
     ----------
     left_out : ndarray
         The samples that the fit does not use.
-    filled : ndarray
+    with_fill_values : ndarray
         The other samples that have a fill value, which is read as missing.
     fill_features, fill_values : ndarray
         The features that have fill values, and those values.
@@ -40,7 +40,7 @@ class Outliers(NamedTuple):
     """
 
     left_out: Indices
-    filled: Indices
+    with_fill_values: Indices
     fill_features: Indices
     fill_values: Array
     doubtful: Indices
@@ -67,7 +67,7 @@ def distinct_without_outliers(given: Table, grid: Grid | None) -> tuple[Table, O
     survey = Survey(distinct)
     isolated = find_isolated(survey)
     far_rows = kept.positions[isolated.far[merged_into]]
-    subsample = distinct.read(np.setdiff1d(survey.examined, np.flatnonzero(isolated.unsupported)))
+    subsample = distinct.read(np.setdiff1d(survey.subsample, np.flatnonzero(isolated.unsupported)))
 
     if isolated.unsupported.any():
         # A gross error has widened its feature's range, which may have hidden a fill value.
@@ -79,7 +79,7 @@ def distinct_without_outliers(given: Table, grid: Grid | None) -> tuple[Table, O
     rows, features = kept.masked_cells()
     return distinct, Outliers(
         left_out=np.setdiff1d(given.positions, kept.positions),
-        filled=np.unique(rows),
+        with_fill_values=np.unique(rows),
         fill_features=np.unique(features),
         fill_values=np.unique(kept.cells(rows, features)),
         doubtful=np.intersect1d(np.union1d(far_rows, far_values.rows), kept.positions),

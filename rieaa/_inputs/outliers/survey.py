@@ -32,8 +32,8 @@ class Survey:
         Each sample's distance from the median.
     typical_radius : float
         The median of the radii. Nothing that is closer than that can mislead a fit.
-    examined : ndarray
-        A subsample of bounded size, together with as many of the outermost samples.
+    subsample : ndarray
+        A bounded number of evenly spaced samples, together with as many of the outermost ones.
     in_rare_class : ndarray of shape (n_samples,)
         Marks the samples of rare classes, which may well be unlike all others.
     n_copies : ndarray of shape (n_samples,)
@@ -53,7 +53,7 @@ class Survey:
         self.typical_radius = float(np.median(self.radii))
         size = _n_samples_to_hold(table)
         outermost = np.argsort(self.radii, kind="stable")[-size:]
-        self.examined = np.union1d(evenly_spaced(len(table), size), outermost)
+        self.subsample = np.union1d(evenly_spaced(len(table), size), outermost)
         self.in_rare_class = _in_rare_class(table)
         self.n_copies = _n_copies(table)
 

@@ -63,9 +63,9 @@ class PrincipalTree:
         positions = times.clip(max=1) * n_segments
         before = np.minimum(positions.astype(np.intp), n_segments - 1)
         progress = (positions - before)[:, None]
-        points = (1 - progress) * self.knots[edges, before] + progress * self.knots[
-            edges, before + 1
-        ]
+        starts = self.knots[edges, before]
+        ends = self.knots[edges, before + 1]
+        points = (1 - progress) * starts + progress * ends
         is_beyond = times > 1
         chords = self.knots[:, -1] - self.knots[:, 0]
         points[is_beyond] += (times[is_beyond, None] - 1) * chords[edges[is_beyond]]
