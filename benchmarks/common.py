@@ -2,9 +2,10 @@
 
 import argparse
 import time
+import warnings
 from pathlib import Path
 
-from rieaa import RiemannianArchetypalAnalysis
+from rieaa import DataWarning, RiemannianArchetypalAnalysis
 
 
 def options(description, parts=()):
@@ -15,6 +16,18 @@ def options(description, parts=()):
     if parts:
         parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     return parser
+
+
+def by_name(*functions):
+    """Return the parts of a benchmark, under the names that ``--only`` takes."""
+    return {function.__name__: function for function in functions}
+
+
+def run_parts(parts, args):
+    """Run the chosen parts, without the warnings that their data are bound to give."""
+    warnings.simplefilter("ignore", DataWarning)
+    for name in args.only:
+        parts[name](args)
 
 
 def timed(function, *args, **kwargs):

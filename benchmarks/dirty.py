@@ -11,11 +11,10 @@ from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import StandardScaler, scale
 
 from benchmarks import data
-from benchmarks.common import header, options, row, timed
+from benchmarks.common import by_name, header, options, row, run_parts, timed
 from rieaa import DataWarning, RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree
 from rieaa.inspection import enrichment, significance
-from rieaa.model_selection import explained_variance
 
 N_NULLS = 200
 
@@ -112,19 +111,24 @@ def corruption(args):
         "wine": (3, scale(load_wine().data) + 5),
         "digits": (10, load_digits().data[:1000]),
     }
-    header("error over a clean fit's", "columns", *faults)
+    header("error over a clean fit's", "errors", *faults)
     for name, (count, X) in sets.items():
-        random = np.random.default_rng(0)
-        bad = random.permutation(len(X))[: round(len(X) / 100)]
-        clean = np.delete(X, bad, axis=0)
-        least = 1 - explained_variance(fit(count, X), clean)
-        for kind, columns in (("any", random.integers(X.shape[1], size=len(bad))), ("one", 3)):
-            ratios = []
+        for n_errors in (1, 10):
+            random = np.random.default_rng(0)
+            bad = random.permutation(len(X))[:n_errors]
+            columns = random.integers(X.shape[1], size=n_errors)
+            clean = np.delete(X, bad, axis=0)
+            least = np.square(fit(count, X).project(clean) - clean).sum()
+            cells = []
             for fault in faults.values():
                 spoilt = X.copy()
                 spoilt[bad, columns] = fault(X[bad, columns])
-                ratios.append(np.square(fit(count, spoilt).project(clean) - clean).sum())
-            row(name, kind, *np.array(ratios) / least / np.square(clean - X.mean(axis=0)).sum())
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always", DataWarning)
+                    model = fit(count, spoilt)
+                ratio = np.square(model.project(clean) - clean).sum() / least
+                cells.append(f"{ratio:.2f}, {'warned' if caught else 'silent'}")
+            row(name, n_errors, *cells)
 
 
 def codes(args):
@@ -185,11 +189,8 @@ def honesty(args):
 
 def main():
     suites = imputation, tables, unusual, archetypes, corruption, codes, real_rows, honesty
-    parts = {part.__name__: part for part in suites}
-    args = options(__doc__, parts).parse_args()
-    warnings.simplefilter("ignore", DataWarning)
-    for name in args.only:
-        parts[name](args)
+    parts = by_name(*suites)
+    run_parts(parts, options(__doc__, parts).parse_args())
 
 
 if __name__ == "__main__":

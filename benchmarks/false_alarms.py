@@ -59,7 +59,7 @@ def alarms_about_fold(X_train, X_test):
 
     outliers = training.outliers
     yield "a training row is left out", np.isin(np.arange(len(X_train)), outliers.left_out)
-    yield "a fit finds a fill value", [len(outliers.filled) > 0]
+    yield "a fit finds a fill value", [len(outliers.with_fill_values) > 0]
     yield "a fit names a repeated far value", [len(outliers.repeated) > 0]
     yield "a fit names doubtful rows", [len(outliers.doubtful) > 0]
 

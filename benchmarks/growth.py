@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from benchmarks.common import header, options, row, timed
-from rieaa import DataWarning, RiemannianArchetypalAnalysis, inspection
+from rieaa import RiemannianArchetypalAnalysis, inspection, plot
 
 USUAL = {"n_samples": 500, "n_features": 20, "n_archetypes": 5, "n_classes": 0}
 SIZES = {
@@ -30,12 +30,20 @@ def calls(model, X, y):
         "geodesic": lambda: model.geodesic(X[0], X[1], len(X)),
         "archetype_table": lambda: inspection.archetype_table(model, X),
         "segment_table": lambda: inspection.segment_table(model, X),
+        "pseudotime": lambda: inspection.pseudotime(model, X, root=0),
+        "describe_archetypes": lambda: inspection.describe_archetypes(model, X),
+        "plot.hull": lambda: plot.hull(model, X),
+        "plot.simplex": lambda: plot.simplex(model, X),
+        "plot.stacked_weights": lambda: plot.stacked_weights(model, X),
+        "plot.archetype_profiles": lambda: plot.archetype_profiles(model, X),
+        "plot.latent_star": lambda: plot.latent_star(model, X),
         "enrichment": lambda: inspection.enrichment(model, X, X[:, :3]),
         "significance": lambda: inspection.significance(model, X, n_permutations=9, verbose=False),
         "bootstrap_stability": lambda: inspection.bootstrap_stability(model, X, y, n_resamples=2),
     }
     with_labels = {
         "predict_proba": lambda: model.predict_proba(X),
+        "plot.class_weights": lambda: plot.class_weights(model, X[0]),
         "explain": lambda: inspection.explain(model, X[:1], X),
     }
     return for_all if y is None else for_all | with_labels
@@ -54,7 +62,7 @@ def seconds_by_call(n_samples, n_features, n_archetypes, n_classes):
 
 def main():
     args = options(__doc__, SIZES).parse_args()
-    warnings.simplefilter("ignore", DataWarning)
+    warnings.simplefilter("ignore")
     seconds_by_call(**USUAL | {"n_samples": 100})  # A warm-up.
     for name in args.only:
         usual, tenfold = (seconds_by_call(**USUAL | changes) for changes in SIZES[name])

@@ -1,14 +1,12 @@
 """How steady the choice of hull is between seeds and resamples, and whether thin arms win."""
 
-import warnings
-
 import numpy as np
 from sklearn.decomposition import PCA
 
 from benchmarks import data, measures
-from benchmarks.common import header, options, row, timed
+from benchmarks.common import by_name, header, options, row, run_parts, timed
 from benchmarks.geodesics import MIXED, measured_mixture
-from rieaa import DataWarning, RiemannianArchetypalAnalysis
+from rieaa import RiemannianArchetypalAnalysis
 from rieaa.datasets import make_river_cross
 
 RESAMPLED_FRACTION = 0.85
@@ -67,15 +65,12 @@ def rivers(args):
 
 
 def main():
-    parts = {part.__name__: part for part in (seeds, resamples, rivers)}
+    parts = by_name(seeds, resamples, rivers)
     parser = options(__doc__, parts)
     parser.add_argument("--seeds", type=int, default=4, help="fits of each set")
     # The rule was tuned on lower seeds.
     parser.add_argument("--first-seed", type=int, default=20)
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", DataWarning)
-    for name in args.only:
-        parts[name](args)
+    run_parts(parts, parser.parse_args())
 
 
 if __name__ == "__main__":

@@ -1,15 +1,13 @@
 """Whether ``fit_transform`` leaks, ``predict_proba`` ranks low risks, and weights converge."""
 
-import warnings
-
 import numpy as np
 import torch
 from sklearn.base import clone
 from sklearn.metrics import log_loss, roc_auc_score
 
 from benchmarks import data
-from benchmarks.common import header, options, row, timed
-from rieaa import DataWarning, RiemannianArchetypalAnalysis
+from benchmarks.common import by_name, header, options, row, run_parts, timed
+from rieaa import RiemannianArchetypalAnalysis
 
 # A table is imbalanced if it has two classes, and the smaller has at most this share.
 MAX_RARE_SHARE = 0.3
@@ -99,11 +97,8 @@ def converged(args):
 
 
 def main():
-    parts = {part.__name__: part for part in (wide, grids, imbalanced, converged)}
-    args = options(__doc__, parts).parse_args()
-    warnings.simplefilter("ignore", DataWarning)
-    for name in args.only:
-        parts[name](args)
+    parts = by_name(wide, grids, imbalanced, converged)
+    run_parts(parts, options(__doc__, parts).parse_args())
 
 
 if __name__ == "__main__":

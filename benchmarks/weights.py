@@ -1,16 +1,15 @@
 """Whether the weights can be read as percentages: on ordinary tables, and on branching data."""
 
 import itertools
-import warnings
 
 import numpy as np
 from scipy.stats import spearmanr
 from sklearn.base import clone
 
 from benchmarks import data, measures
-from benchmarks.common import header, options, row, timed
+from benchmarks.common import by_name, header, options, row, run_parts, timed
 from benchmarks.shapes import forked_tree
-from rieaa import DataWarning, RiemannianArchetypalAnalysis
+from rieaa import RiemannianArchetypalAnalysis
 from rieaa.inspection import pseudotime
 from rieaa.model_selection import explained_variance
 
@@ -145,15 +144,12 @@ def films(args):
 
 def main():
     tasks = tables, given_count, own_count, spare_corners, many_archetypes, time_along_branches
-    parts = {part.__name__: part for part in (*tasks, films)}
+    parts = by_name(*tasks, films)
     parser = options(__doc__, parts)
     parser.add_argument("--hull", default="auto")
     parser.add_argument("--seed", type=int, default=0, help="for the branching sets")
     parser.add_argument("--resample", action="store_true", help="drop a tenth of each fit's rows")
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", DataWarning)
-    for name in args.only:
-        parts[name](args)
+    run_parts(parts, parser.parse_args())
 
 
 if __name__ == "__main__":
