@@ -67,15 +67,21 @@ def grey(midpoint, images, ends):
     return grey_share(middles, ends) / grey_share(pairs.mean(axis=1), ends)
 
 
-def ends_found(archetypes, cells):
-    """Return how many ends have an archetype, and how many archetypes are spare."""
+def matched_ends(archetypes, cells):
+    """Mark the ends that have an archetype of their own. The optional ends come last."""
     near = cells.labels[KDTree(cells.X).query(archetypes, 10)[1]]
     ends = [*cells.ends, *cells.get("optional_ends", ())]
     found = np.transpose([np.isin(near, end.split("|")).sum(axis=1) >= 4 for end in ends])
     # An optional end never takes an archetype from a required one.
     worth = found * np.where(np.arange(len(ends)) < len(cells.ends), 100, 1)
-    matched = worth[linear_sum_assignment(worth, maximize=True)]
-    return int((matched == 100).sum()), len(archetypes) - int((matched > 0).sum())
+    rows, columns = linear_sum_assignment(worth, maximize=True)
+    return np.isin(np.arange(len(ends)), columns[found[rows, columns]])
+
+
+def ends_found(archetypes, cells):
+    """Return how many ends have an archetype, and how many archetypes are spare."""
+    is_matched = matched_ends(archetypes, cells)
+    return int(is_matched[: len(cells.ends)].sum()), len(archetypes) - int(is_matched.sum())
 
 
 def relative_error(points, X, mean):

@@ -17,7 +17,7 @@ from torch import nn
 
 from rieaa._fitted.weights import NAMED_KINDS
 from rieaa._hulls import HULLS
-from rieaa._inputs.data_warnings import warn_images_are_series
+from rieaa._inputs.data_warnings import warn_channels_outnumber_points, warn_images_are_series
 from rieaa._inputs.series import check_series_shape
 from rieaa._private_apis import (
     HasMethods,
@@ -140,9 +140,9 @@ def check_combination(params: Mapping[str, Any], shape: tuple[int, int], labelle
             raise ValueError(f"{name} must be at most {limit:,}; got {params[name]!r}.")
 
     n_samples, n_features = shape
-    if params["archetypes"] is None:
+    if params["archetypes"] is None or np.isnan(params["archetypes"]).any():
         _check_enough_samples(params["n_archetypes"], n_samples)
-    elif labelled:
+    if params["archetypes"] is not None and labelled:
         raise ValueError("Known archetypes have no classes. Leave y out, or set use_labels=False.")
 
     _check_grid(params, n_features)
@@ -173,7 +173,7 @@ def _check_grid(params: Mapping[str, Any], n_features: int) -> None:
         _check_image_shape(image_shape, n_features)
         warn_images_are_series(image_shape)
     elif series_shape is not None:
-        check_series_shape(series_shape, n_features)
+        warn_channels_outnumber_points(check_series_shape(series_shape, n_features))
     elif params["flow"] == "multiscale":
         raise ValueError(
             f"flow='multiscale' needs image_shape, as {_IMAGE_FORMS}, or series_shape."

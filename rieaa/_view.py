@@ -43,8 +43,6 @@ _N_SHADOW_ANGLES = 361
 _SOURCE_TOLERANCE = 0.01
 # The same for features that carried noise in the fit, over all archetypes together.
 _NOISY_SOURCE_TOLERANCE = 0.5
-# Two means differ if they lie more than this many standard deviations apart.
-_MEAN_TOLERANCE = 0.01
 # The relative error that standardising a sample, and undoing that, can cause.
 _ROUNDING = 1e-12
 
@@ -75,6 +73,11 @@ class ModelView:
     def is_labelled(self) -> bool:
         """Whether the fit used class labels."""
         return self._estimator._labelled
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the fit had unequal sample weights."""
+        return self._estimator._weighted
 
     @property
     def feature_names(self) -> list[Hashable]:
@@ -114,13 +117,13 @@ class ModelView:
         return validation.check_point(self._estimator, x, missing=True)
 
     def prepare_as_in_fit(
-        self, X: SampleMatrix, feature_names: list[Hashable], sample_weight: Array | None = None
+        self, X: SampleMatrix, feature_names: list[Hashable], sample_weight: Array
     ) -> Table:
         """Merge duplicates, deal with outliers and impute missing values, as ``fit`` would.
 
         ``feature_names`` are for the error messages.
         """
-        return self._training_set(X, feature_names, sample_weight).table
+        return TrainingSet.of(X, None, sample_weight, feature_names, vars(self._estimator)).table
 
     def as_read_in_fit(self, X: SampleMatrix, rows: Indices) -> Array:
         """Return some training samples, with NaN for the values that made them outliers."""
@@ -147,6 +150,10 @@ class ModelView:
         sources = self._estimator.archetype_sources_
         if sources.nnz == 0 or sources.shape[1] != X.shape[0]:
             return False
+        # Known archetypes have no sources.
+        is_learned = np.diff(sources.indptr) > 0
+        archetypes = archetypes[is_learned]
+        sources = sources[np.flatnonzero(is_learned)]
         errors = np.empty(len(archetypes))
         unrelated_errors = np.empty(len(archetypes))
         for i, archetype in enumerate(archetypes):
@@ -162,18 +169,6 @@ class ModelView:
             return bool(errors.sum() <= allowed)
         rounding = np.square(_ROUNDING * archetypes).sum(axis=1)
         return bool((errors <= _SOURCE_TOLERANCE * unrelated_errors + rounding).all())
-
-    def has_training_mean(self, X: SampleMatrix, y: np.ndarray | None) -> bool:
-        """Tell whether a fit of X without sample weights would have the mean that this one has."""
-        has_archetypes = np.ones(X.shape[0])
-        if y is not None:
-            classes = self._estimator.archetype_classes_
-            has_archetypes = np.isin(y, classes).astype(np.float64)
-        summary = self._training_set(X, self.feature_names, has_archetypes, y).summary
-        training_mean = self._estimator._model.mean
-        squared_distance = np.square(summary.mean - training_mean).sum()
-        rounding = np.square(_ROUNDING * summary.mean).sum()
-        return bool(squared_distance <= _MEAN_TOLERANCE**2 * summary.variances.sum() + rounding)
 
     def weights(self, X: SampleMatrix) -> Array:
         """Return each sample's weights, of shape (n_samples, n_archetypes)."""
@@ -264,21 +259,10 @@ class ModelView:
         reliabilities = np.where(is_complete, 1.0, _SOURCE_TOLERANCE)
         return float((errors @ reliabilities).min()), float(unrelated_errors.sum())
 
-    def _training_set(
-        self,
-        X: SampleMatrix,
-        feature_names: list[Hashable],
-        sample_weight: Array | None = None,
-        y: np.ndarray | None = None,
-    ) -> TrainingSet:
-        if sample_weight is None:
-            sample_weight = np.ones(X.shape[0])
-        return TrainingSet.of(X, y, sample_weight, feature_names, vars(self._estimator))
 
-
-def check_sample_weight(sample_weight: ArrayLike | None, X: SampleMatrix) -> Array:
+def check_sample_weight(sample_weight: ArrayLike | None, n_samples: int) -> Array:
     """Check sample weights as ``fit`` does, and return them as an array."""
-    return validation.check_training_weights(sample_weight, X)
+    return validation.check_training_weights(sample_weight, np.empty((n_samples, 0)))
 
 
 def classical_archetypes(X: Array, n_archetypes: int, seed: int) -> Array:

@@ -135,7 +135,7 @@ def explained_variance(
     located = ModelInPipeline.find(estimator)
     check_aligned(X, sample_weight, "sample_weight")
     samples = located.samples(X)
-    weights = check_sample_weight(sample_weight, samples)
+    weights = check_sample_weight(sample_weight, samples.shape[0])
     residual, total = weights @ located.view.squared_errors(samples)
     if total == 0:
         return 1.0 if residual == 0 else 0.0

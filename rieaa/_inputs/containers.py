@@ -1,7 +1,4 @@
-"""Turn the containers that users hold into something that scikit-learn's checks can read.
-
-pandas, polars and AnnData are optional, so their objects are recognised by their attributes.
-"""
+"""Turn the containers that users hold into arrays that scikit-learn's checks can read."""
 
 from __future__ import annotations
 
@@ -12,16 +9,15 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from rieaa._inputs.data_warnings import listed
+from rieaa._inputs.frames import Frame, find_missing, is_missing, series_as_frame
 from rieaa._inputs.series import SCENE_REMEDY, flattened_series
+from rieaa._inputs.text import holds_amounts_as_text, holds_numbers_as_text, message_about_text
 
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
-# How the names of some dtypes begin, in pandas and polars.
-_TIME_DTYPES = ("date", "time", "period", "duration")
-_TEXT_OR_CATEGORY_DTYPES = ("categor", "enum", "str", "object")
-_NESTED_DTYPES = ("list", "array", "large_list", "fixed_size_list")
 
 _PADDING_EXAMPLE = """\
     padded = np.full((len(series), max(map(len, series))), np.nan)
@@ -30,18 +26,18 @@ _PADDING_EXAMPLE = """\
 
 
 def readable(X: Any, image_shape: Sequence[int] | None, series_shape: Any) -> Any:
-    """Return X in a form that scikit-learn can validate, or say what to pass instead."""
+    """Return X as an array or a sparse matrix with a row for each sample, or say what is wrong."""
     _refuse_unsupported_container(X)
-    X = tensor_to_numpy(X)
-    if hasattr(X, "columns"):
-        return _readable_frame(X)
+    frame = Frame.of(X)
+    if frame is not None:
+        return _numbers_in(frame)
+    if sparse.issparse(X):
+        return X
+    if isinstance(X, list | tuple):
+        X = [as_numpy(sample) for sample in X]
+    X = as_numpy(X)
     _refuse_unequal_lengths(X)
-    if _is_list_of_images(X):
-        X = np.stack([tensor_to_numpy(image) for image in X])
-    if isinstance(X, np.ndarray) and X.dtype.kind in "mM":
-        raise ValueError("X holds dates or times. Turn them into numbers, such as days.")
-    if isinstance(X, list) or getattr(X, "dtype", None) == np.dtype(object):
-        X = _with_nan_for_missing(X)
+    X = _with_nan_for_missing(X)
     if getattr(X, "ndim", 2) > 2:
         if series_shape is not None:
             return flattened_series(X, series_shape)
@@ -49,31 +45,20 @@ def readable(X: Any, image_shape: Sequence[int] | None, series_shape: Any) -> An
     return X
 
 
-def tensor_to_numpy(values: Any) -> Any:
-    """Turn a torch tensor into an array, and pass anything else through."""
-    if not isinstance(values, Tensor):
+def as_numpy(values: Any) -> Any:
+    """Turn a tensor, a frame, a Series or any other array into NumPy's. Pass the rest through."""
+    if isinstance(values, Tensor):
+        tensor = values.detach().cpu().to_dense().resolve_neg()
+        if tensor.dtype == torch.bfloat16:  # NumPy has no such dtype.
+            tensor = tensor.float()
+        return tensor.numpy()
+    if isinstance(values, np.ndarray | np.generic) or not hasattr(values, "__array__"):
         return values
-    tensor = values.detach().cpu().to_dense().resolve_neg()
-    if tensor.dtype == torch.bfloat16:  # NumPy has no such dtype.
-        tensor = tensor.float()
-    return tensor.numpy()
-
-
-def is_missing(value: Any) -> bool:
-    """Recognise None, NaN, NaT and pandas' NA."""
-    if value is None or type(value).__name__ == "NAType":
-        return True
-    # Only NaN and NaT differ from themselves.
-    return not isinstance(value, np.ndarray) and bool(value != value)
-
-
-def column_labels(X: Any) -> list[Any] | None:
-    """Return a frame's column labels, of any type, or None if they only count from 0."""
-    labels = [
-        label.item() if isinstance(label, np.generic) else label
-        for label in getattr(X, "columns", ())
-    ]
-    return None if are_positions(labels) else labels
+    frame = Frame.of(values)
+    if frame is not None:
+        return frame.column(0)[:, None] if len(frame.labels) == 1 else np.asarray(values)
+    column = series_as_frame(values)
+    return np.asarray(values) if column is None else column.column(0)
 
 
 def are_positions(labels: list[Any]) -> bool:
@@ -93,35 +78,22 @@ def storable(label: object) -> object:
     return str(label)
 
 
-def columns_holding(X: Any, types: type | tuple[type, ...]) -> list[Any]:
-    """Return the labels of a frame's columns that hold any value of these types."""
-    labels = getattr(X, "columns", ())
-    return [label for label in labels if any(isinstance(value, types) for value in X[label])]
-
-
-def categorical_columns(X: Any) -> list[Any]:
+def categories_read_as_numbers(X: Any) -> list[Any]:
     """Return the labels of a frame's columns whose values convert to numbers, but are categories.
 
     Those are unordered categories and whole numbers written as text, with more than two levels.
     """
+    frame = Frame.of(X)
+    if frame is None or frame.is_sparse:
+        return []
     found = []
-    for position, (label, dtype) in enumerate(_labels_and_dtypes(X)):
-        dtype_name = str(dtype).lower()
-        if not dtype_name.startswith(_TEXT_OR_CATEGORY_DTYPES):
-            continue
-        column = X.iloc[:, position] if hasattr(X, "iloc") else X[label]
-        levels = {value for value in column if not is_missing(value)}
-        # Text that is not all whole numbers is a measurement that was read as text.
-        are_codes = all(isinstance(level, str) and level.isdigit() for level in levels)
-        is_unordered = dtype_name == "category" and not dtype.ordered
-        if len(levels) > 2 and (are_codes or is_unordered):
-            found.append(label)
+    for position in np.flatnonzero(~frame.is_number).tolist():
+        cells = frame.column(position)
+        are_codes = holds_numbers_as_text(cells) and not holds_amounts_as_text(cells)
+        is_unordered = frame.is_categorical[position] and not frame.is_ordered(position)
+        if (are_codes or is_unordered) and len(set(cells[~find_missing(cells)])) > 2:
+            found.append(frame.labels[position])
     return found
-
-
-def _labels_and_dtypes(X: Any) -> list[tuple[Any, Any]]:
-    """Pair a frame's column labels with their dtypes. Anything else gives an empty list."""
-    return list(zip(getattr(X, "columns", ()), getattr(X, "dtypes", ()), strict=False))
 
 
 def _refuse_unsupported_container(X: Any) -> None:
@@ -136,47 +108,42 @@ def _refuse_unsupported_container(X: Any) -> None:
         raise ValueError("X has masked values. Mark them as missing with X.filled(np.nan).")
 
 
-def _readable_frame(X: Any) -> Any:
-    """Refuse a frame with dates or times, and turn any missing objects into NaN."""
-    time_columns = []
-    object_columns = []
-    nested_columns = []
-    for label, dtype in _labels_and_dtypes(X):
-        dtype_name = str(dtype).lower()
-        if dtype_name.startswith(_TIME_DTYPES):
-            time_columns.append(label)
-        elif dtype_name == "object":
-            object_columns.append(label)
-        elif dtype_name.startswith(_NESTED_DTYPES):
-            nested_columns.append(label)
-    nested_columns += [label for label in object_columns if any(map(_is_sequence, X[label]))]
-    if nested_columns:
+def _numbers_in(frame: Frame) -> Any:
+    """Return a frame's values as numbers, with NaN for any that are missing."""
+    if frame.is_number.all():
+        return frame.wrapped.to_numpy()
+    if frame.is_sparse:
+        return frame.native.sparse.to_coo()
+    numbers = np.empty((len(frame), len(frame.labels)))
+    try:
+        for position in range(numbers.shape[1]):
+            numbers[:, position] = frame.numbers(position)
+    except (TypeError, ValueError) as error:
+        columns = list(zip(frame.labels, frame.columns(), strict=True))
+        _refuse_nested_and_times(columns)
+        other = f"Column {frame.labels[position]!r} of X does not hold numbers: {error}."
+        raise ValueError(message_about_text(columns) or other) from error
+    return numbers
+
+
+def _refuse_nested_and_times(columns: list[tuple[Any, np.ndarray]]) -> None:
+    nested = [label for label, cells in columns if any(map(_is_sequence, cells))]
+    if nested:
         raise ValueError(
-            f"X holds a whole series in each cell of column {listed(nested_columns)}. Stack them "
+            f"X holds a whole series in each cell of column {listed(nested)}. Stack them "
             "into an array with a column for each time point, pad the shorter ones with NaN, and "
-            f"set series_shape:\n\n    series = X[{nested_columns[0]!r}]\n{_PADDING_EXAMPLE}"
+            f"set series_shape:\n\n    series = X[{nested[0]!r}]\n{_PADDING_EXAMPLE}"
         )
-    if object_columns:
-        time_columns += columns_holding(X[object_columns], _TIME_TYPES)
-    if time_columns:
+    times = [label for label, cells in columns if any(map(_is_time, cells))]
+    if times:
         raise ValueError(
-            f"X has dates or times in column {listed(time_columns)}. Drop such columns, or turn "
+            f"X has dates or times in column {listed(times)}. Drop such columns, or turn "
             "them into numbers, such as days since the first."
         )
-    if _is_sparse_without_zeros(X):
-        return X.sparse.to_dense()
-    # Among other objects, pandas' NA does not convert to a float.
-    if object_columns and hasattr(X, "notna"):
-        return X.astype(object).where(X.notna(), np.nan)
-    return X
 
 
-def _is_sparse_without_zeros(X: Any) -> bool:
-    """Recognise a sparse frame that omits another value than 0, which no sparse matrix can."""
-    dtypes = [dtype for _, dtype in _labels_and_dtypes(X)]
-    if not all(hasattr(dtype, "fill_value") for dtype in dtypes):
-        return False
-    return any(is_missing(dtype.fill_value) or dtype.fill_value != 0 for dtype in dtypes)
+def _is_time(value: object) -> bool:
+    return isinstance(value, _TIME_TYPES) or type(value).__name__ == "Period"
 
 
 def _is_sequence(value: object) -> bool:
@@ -206,23 +173,20 @@ def _shape_of(sample: Any) -> tuple[int, ...]:
     return (len(sample), *_shape_of(sample[0])) if sample else (0,)
 
 
-def _is_list_of_images(X: object) -> bool:
-    return isinstance(X, list) and len(X) > 0 and np.ndim(tensor_to_numpy(X[0])) > 1
-
-
 def _with_nan_for_missing(X: Any) -> Any:
-    """Turn the missing values in a list or an array of objects into NaN.
-
-    pandas' NA would not convert to a float.
-    """
-    try:
-        values = np.asarray(X)
-        if values.dtype != object:
-            return X
-        missing = np.vectorize(is_missing, otypes=[bool])(values)
-    except ValueError:  # Other malformed lists are left to scikit-learn's message.
+    """Return a list or an array as an array, with NaN for any None or pandas' NA."""
+    if not isinstance(X, list | np.ndarray):
         return X
-    return np.where(missing, np.nan, values) if missing.any() else X
+    values = np.asanyarray(X)
+    if values.dtype.kind in "mM":
+        raise ValueError("X holds dates or times. Turn them into numbers, such as days.")
+    if values.dtype.kind in "OU" and values.ndim == 2:
+        message = message_about_text(enumerate(values.T))
+        if message is not None:
+            raise ValueError(message)
+    if values.dtype.kind == "U":
+        return values.astype(object)
+    return np.where(find_missing(values), np.nan, values) if values.dtype == object else values
 
 
 def _flattened_images(X: Any, image_shape: Sequence[int] | None) -> Any:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from rieaa._inputs.frames import is_in_other_order
 from rieaa._inputs.outliers.removal import Outliers
 from rieaa._inputs.table import Summary, Table
 from rieaa._numerics.arrays import Array, Indices, Mask, evenly_spaced, matmul
@@ -181,16 +182,17 @@ def warn_categories(labels: list[Any]) -> None:
         )
 
 
-def warn_far_archetypes(archetypes: Array, table: Table, summary: Summary) -> None:
+def warn_far_archetypes(archetypes: Array, n_learned: int, table: Table, summary: Summary) -> None:
     """Notice known archetypes that seem to be in other units than the samples."""
     total_variance = summary.variances.sum()
-    if total_variance == 0:
+    if total_variance == 0 or len(archetypes) == 0:
         return
     X = _subsample(table) - summary.mean
     centred = archetypes - summary.mean
     squared_error = np.square(convex_weights(X, centred) @ centred - X).sum(axis=1).mean()
     nearest_squared_distance = np.square(centred).sum(axis=1).min()
-    miss_the_samples = squared_error > _FAR_ARCHETYPES_ERROR * total_variance
+    # Some of the archetypes need not describe the samples without the others.
+    miss_the_samples = n_learned == 0 and squared_error > _FAR_ARCHETYPES_ERROR * total_variance
     dwarf_the_samples = nearest_squared_distance > _FAR_ARCHETYPES_DISTANCE**2 * total_variance
     if miss_the_samples or dwarf_the_samples:
         _warn(
@@ -299,9 +301,7 @@ def warn_similar_labels(labels: np.ndarray) -> None:
 
 def warn_other_order(X: Any, values: Any, name: str) -> None:
     """Notice that a pandas object, the argument ``name``, has the index of X in another order."""
-    if not (hasattr(X, "iloc") and hasattr(values, "iloc")) or len(X) != len(values):
-        return
-    if X.index.equals(values.index) or set(X.index) != set(values.index):
+    if not is_in_other_order(X, values):
         return
     # With repeated entries in the index, loc would multiply the rows.
     remedy = f"pass {name}.loc[X.index]" if X.index.is_unique else "sort both in the same way"
@@ -331,6 +331,16 @@ def warn_images_are_series(image_shape: Sequence[int]) -> None:
         f"image_shape={tuple(image_shape)} has a side of 1, so the samples are not deformed as "
         f"images are. If they are series or spectra, set series_shape={series_shape} instead."
     )
+
+
+def warn_channels_outnumber_points(grid: Grid) -> None:
+    """Notice series that seem to have their channels last."""
+    if grid.channels > grid.width:
+        _warn(
+            f"series_shape is read as {grid.channels} channels of only {grid.width} time points. "
+            "If the channels are last, pass X.swapaxes(1, 2), and set "
+            f"series_shape={(grid.width, grid.channels)}."
+        )
 
 
 def warn_scales(table: Table, summary: Summary, names: list[Any]) -> None:

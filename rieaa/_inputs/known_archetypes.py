@@ -2,14 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils import check_array
 
-from rieaa._inputs.containers import are_positions, column_labels, readable, storable
+from rieaa._inputs.containers import are_positions, readable, storable
 from rieaa._inputs.data_warnings import listed, warn_unmatched_archetypes
-from rieaa._numerics.arrays import Array
+from rieaa._inputs.frames import column_labels, labels_of_sample
+from rieaa._numerics.arrays import Array, Indices
+
+
+class KnownArchetypes(NamedTuple):
+    """The archetypes that are given, and their positions among all archetypes."""
+
+    rows: Array
+    positions: Indices
+
+    @classmethod
+    def of(cls, archetypes: Array | None, n_features: int) -> KnownArchetypes:
+        """Read the validated parameter ``archetypes``, whose rows of NaN are to be learned."""
+        if archetypes is None:
+            archetypes = np.empty((0, n_features))
+        positions = np.flatnonzero(~np.isnan(archetypes).all(axis=1))
+        return cls(archetypes[positions], positions)
 
 
 def with_known_archetypes(params: dict[str, Any], names: list[Any]) -> dict[str, Any]:
@@ -24,6 +40,13 @@ def with_known_archetypes(params: dict[str, Any], names: list[Any]) -> dict[str,
     archetypes = archetypes_as_array(params)
     if archetypes.shape[1] != len(names):
         raise ValueError(f"archetypes has {archetypes.shape[1]} features, but X has {len(names)}.")
+    is_missing = np.isnan(archetypes)
+    partly_known = np.flatnonzero(is_missing.any(axis=1) & ~is_missing.all(axis=1))
+    if len(partly_known) > 0:
+        raise ValueError(
+            f"archetypes has some NaN in row {listed(partly_known.tolist())}. Give all values of a "
+            "known archetype, or only NaN for one that is to be learned."
+        )
     return params | {"archetypes": archetypes, "n_archetypes": len(archetypes)}
 
 
@@ -31,7 +54,14 @@ def archetypes_as_array(params: dict[str, Any]) -> Array:
     """Return the known archetypes as rows of float64. They may come in any dense form of X."""
     try:
         rows = readable(params["archetypes"], params["image_shape"], params["series_shape"])
-        return check_array(rows, dtype=np.float64, copy=True, order="C", input_name="archetypes")
+        return check_array(
+            rows,
+            dtype=np.float64,
+            ensure_all_finite="allow-nan",
+            copy=True,
+            order="C",
+            input_name="archetypes",
+        )
     except ValueError as error:
         raise ValueError(
             f"archetypes is read in the same way as X, and was refused: {error}"
@@ -56,7 +86,7 @@ def _label_lists(archetypes: Any) -> list[list[Any]]:
     Labels that only count from 0 are left out.
     """
     if isinstance(archetypes, list | tuple):
-        label_lists = [list(row.index) for row in archetypes if hasattr(row, "iloc")]
+        label_lists = [labels_of_sample(row) for row in archetypes]
     else:
-        label_lists = [column_labels(archetypes) or []]
+        label_lists = [column_labels(archetypes)]
     return [list(map(storable, labels)) for labels in label_lists if not are_positions(labels)]

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.multiclass import type_of_target
 
-from rieaa._inputs.containers import is_missing, tensor_to_numpy
+from rieaa._inputs.containers import as_numpy
 from rieaa._inputs.data_warnings import listed
+from rieaa._inputs.frames import find_missing
 from rieaa._numerics.arrays import Array
 
 _NOT_LABELS = "y must hold class labels; set use_labels=False to ignore it, as before a regressor."
@@ -27,7 +28,7 @@ _AS_TEXT = "pass them as text, with [str(label) for label in y]."
 
 def readable_labels(y: Any) -> np.ndarray:
     """Return the labels as an array, in which only text has the dtype object."""
-    y = tensor_to_numpy(y)
+    y = as_numpy(y)
     if sparse.issparse(y):
         _refuse_several_targets(y.shape)
         y = y.toarray()
@@ -55,7 +56,7 @@ def refuse_other_targets(labels: np.ndarray) -> None:
 
 def is_regression_target(y: Any) -> bool:
     """Tell whether y plainly holds amounts: fractions, or whole numbers that hardly repeat."""
-    values = np.asarray(tensor_to_numpy(y), dtype=object if isinstance(y, list | tuple) else None)
+    values = np.asarray(as_numpy(y), dtype=object if isinstance(y, list | tuple) else None)
     if values.dtype == object and all(isinstance(value, Real) for value in values.flat):
         values = values.astype(np.float64)
     if values.dtype.kind not in "iuf":
@@ -140,12 +141,7 @@ def _refuse_several_targets(shape: tuple[int, ...]) -> None:
 
 
 def _refuse_missing(labels: np.ndarray, is_masked: Any) -> None:
-    if labels.dtype == object:
-        missing = np.array([is_missing(label) for label in labels], dtype=bool)
-    else:
-        # Only NaN and NaT differ from themselves.
-        missing = labels != labels
-    rows = np.flatnonzero(missing | np.ravel(is_masked))
+    rows = np.flatnonzero(find_missing(labels) | np.ravel(is_masked))
     if len(rows) > 0:
         raise ValueError(
             f"y has missing labels (None, NaN or NA), in row {listed(rows.tolist())}. Drop "

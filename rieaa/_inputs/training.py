@@ -11,6 +11,7 @@ import numpy as np
 from rieaa._inputs import data_warnings
 from rieaa._inputs.duplicates import merge_duplicates
 from rieaa._inputs.imputation import with_missing_filled
+from rieaa._inputs.known_archetypes import KnownArchetypes
 from rieaa._inputs.labels import weight_of_each_class
 from rieaa._inputs.outliers.lone import find_lone_samples
 from rieaa._inputs.outliers.removal import Outliers, distinct_without_outliers
@@ -96,10 +97,11 @@ class TrainingSet:
         if self.labels is not None:
             data_warnings.warn_regression_target(self.labels, self.table)
             data_warnings.warn_similar_labels(self.labels)
-        if params["archetypes"] is not None:
-            data_warnings.warn_far_archetypes(params["archetypes"], self.table, self.summary)
-        elif params["n_archetypes"] != "auto":
-            data_warnings.warn_few_samples(len(self.table), params["n_archetypes"])
+        known = KnownArchetypes.of(params["archetypes"], len(names)).rows
+        if params["n_archetypes"] != "auto":
+            n_learned = params["n_archetypes"] - len(known)
+            data_warnings.warn_far_archetypes(known, n_learned, self.table, self.summary)
+            data_warnings.warn_few_samples(len(self.table), n_learned)
 
     def warn_about_learned_archetypes(self, archetypes: Array, params: Mapping[str, Any]) -> None:
         """Name any sample of a table that has one of these archetypes to itself."""

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_array
+from sklearn.utils import check_array, check_X_y
 from sklearn.utils.validation import validate_data
 
 from rieaa import _private_apis
 from rieaa._inputs.containers import (
     are_positions,
-    categorical_columns,
-    columns_holding,
+    as_numpy,
+    categories_read_as_numbers,
     readable,
     storable,
-    tensor_to_numpy,
 )
 from rieaa._inputs.data_warnings import (
     listed,
@@ -29,6 +29,7 @@ from rieaa._inputs.data_warnings import (
     warn_other_order,
 )
 from rieaa._inputs.far_samples import OVERFLOW_MESSAGE, farthest_feature
+from rieaa._inputs.frames import as_numbers, column_labels, labels_of_sample
 from rieaa._inputs.labels import readable_labels, refuse_other_targets
 from rieaa._inputs.outliers.codes import NoDataCodes
 from rieaa._inputs.series import check_series_shape
@@ -41,11 +42,6 @@ _KEPT_DTYPES = [np.float64, np.float32, np.int64, np.int32, np.int16, np.uint16,
 _MAX_MASKED_VALUES = 2**16
 # Larger sample weights are scaled down, because their sums could overflow.
 _MAX_SAMPLE_WEIGHT = 1e100
-
-_ENCODING_EXAMPLE = """\
-    levels = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
-    encode = make_column_transformer((levels, {}), remainder=StandardScaler())
-    model = make_pipeline(encode, model)"""
 
 
 class TrainingData(NamedTuple):
@@ -60,15 +56,13 @@ def check_training_data(
     estimator: BaseEstimator, X: Any, y: ArrayLike | None, sample_weight: ArrayLike | None
 ) -> TrainingData:
     """Validate the arguments of ``fit``, and record the features' number and names."""
-    if y is None:
-        checked = _check_format(estimator, X, reset=True)
-        labels = None
-    else:
-        checked, labels = _check_format(estimator, X, readable_labels(y), reset=True)
+    labels = None if y is None else readable_labels(y)
+    checked, labels = _check_format(estimator, X, labels, reset=True)
+    if labels is not None:
         refuse_other_targets(labels)
     _refuse_infinity(estimator, checked)
     weights = check_training_weights(sample_weight, checked)
-    warn_categories(categorical_columns(X))
+    warn_categories(categories_read_as_numbers(X))
     warn_other_order(X, y, "y")
     warn_other_order(X, sample_weight, "sample_weight")
     return TrainingData(checked, labels, weights)
@@ -88,7 +82,7 @@ def check_data(estimator: BaseEstimator, X: Any, *, may_be_far: bool = False) ->
     It warns if the samples lie far outside the training data, unless ``may_be_far`` is true.
     """
     if not _is_plain_array(estimator, X):
-        X = _check_format(estimator, X, reset=False)
+        X, _ = _check_format(estimator, X, reset=False)
     _refuse_infinity(estimator, X)
     X = _with_codes_missing(estimator, X)
     if not may_be_far:
@@ -107,7 +101,7 @@ def column_names(estimator: BaseEstimator) -> list[Any]:
 
 def check_sample_weight(sample_weight: ArrayLike | None, X: Any) -> Array:
     """Return one float64 weight for each sample of X, scaled down if their sum could overflow."""
-    weights = _private_apis.check_sample_weight(tensor_to_numpy(sample_weight), X)
+    weights = _private_apis.check_sample_weight(as_numpy(sample_weight), X)
     if weights.max() > _MAX_SAMPLE_WEIGHT:
         return weights / weights.max()
     return weights
@@ -119,7 +113,8 @@ def check_point(estimator: BaseEstimator, point: Any, missing: bool = False) -> 
     It can be given as a vector, as a table of one row, as an image, or as a series with channels.
     """
     _check_point_labels(estimator, point)
-    values = dense(tensor_to_numpy(point))
+    values = as_numpy(point)
+    values = dense(values if sparse.issparse(values) else as_numbers(np.asarray(values)))
     n_features = estimator.n_features_in_
     allowed_shapes: list[tuple[int, ...]] = [(n_features,), (1, n_features)]
     if estimator.image_shape is not None:
@@ -145,8 +140,8 @@ def check_weights(weights: Any, names: list[str]) -> Any:
 
     A frame whose labels are those names, or their positions, is put in the model's order.
     """
-    given = list(getattr(weights, "columns", ()))
-    weights = check_array(tensor_to_numpy(weights), accept_sparse="csr")
+    given = column_labels(weights)
+    weights = check_array(as_numpy(weights), accept_sparse="csr")
     positions = list(range(len(names)))
     for expected in (names, positions):
         if len(given) == len(expected) and set(given) == set(expected):
@@ -178,20 +173,41 @@ def _is_plain_array(estimator: BaseEstimator, X: Any) -> bool:
 
 
 def _check_format(
-    estimator: BaseEstimator, X: Any, y: Any = "no_validation", *, reset: bool
-) -> Any:
-    """Validate as scikit-learn's ``validate_data`` does, and return X, or X and y if y is given.
+    estimator: BaseEstimator, X: Any, y: np.ndarray | None = None, *, reset: bool
+) -> tuple[Matrix, np.ndarray | None]:
+    """Validate X and y as scikit-learn's ``validate_data`` does.
 
     Beyond that it allows NaN, reads tensors and stacks of images or series, checks column labels
     that are not strings, and adds remedies to the messages.
     """
-    data = readable(X, estimator.image_shape, estimator.series_shape)
-    labels = list(getattr(data, "columns", ()))
+    labels = column_labels(X)
     if reset:
         _record_column_labels(estimator, labels)
     else:
         _check_column_labels(estimator, labels)
-    return _validate_with_remedies(estimator, data, y, reset)
+    if labels:
+        _check_features(estimator, X, reset)
+
+    data = readable(X, estimator.image_shape, estimator.series_shape)
+    options = {"accept_sparse": "csr", "dtype": _KEPT_DTYPES, "ensure_all_finite": False}
+    if y is None:
+        data = check_array(data, input_name="X", estimator=estimator, **options)
+    else:
+        data, y = check_X_y(data, y, estimator=estimator, **options)
+    if not labels:
+        _check_features(estimator, data, reset)
+    return data, y
+
+
+def _check_features(estimator: BaseEstimator, X: Any, reset: bool) -> None:
+    """Record the features' number and names, or compare them with those of the fit."""
+    try:
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
+    except ValueError as error:
+        if "same order" in str(error):
+            remedy = "Reorder the columns with X[list(model.feature_names_in_)]."
+            raise ValueError(f"{error}{remedy}") from error
+        raise
 
 
 def _with_codes_missing(estimator: BaseEstimator, X: Matrix) -> Matrix:
@@ -208,36 +224,6 @@ def _check_distance(estimator: BaseEstimator, X: Matrix) -> None:
     feature = farthest_feature(X, factors.ranges)
     if feature is not None:
         warn_far_samples(column_names(estimator)[feature], *factors.ranges[:, feature])
-
-
-def _validate_with_remedies(estimator: BaseEstimator, X: Any, y: Any, reset: bool) -> Any:
-    try:
-        return validate_data(
-            estimator,
-            X,
-            y,
-            reset=reset,
-            accept_sparse="csr",
-            dtype=_KEPT_DTYPES,
-            ensure_all_finite=False,
-        )
-    except ValueError as error:
-        if "could not convert" in str(error):
-            raise ValueError(_message_about_text(X, error)) from error
-        if "same order" in str(error):
-            remedy = "Reorder the columns with X[list(model.feature_names_in_)]."
-            raise ValueError(f"{error}{remedy}") from error
-        raise
-
-
-def _message_about_text(X: Any, error: ValueError) -> str:
-    text_columns = columns_holding(X, str)
-    where = f" in the columns {text_columns}" if text_columns else ""
-    example = _ENCODING_EXAMPLE.format(text_columns or "[...]")
-    return (
-        f"X contains text{where}: {error}. Drop such columns, or encode them as numbers with "
-        f"OneHotEncoder:\n\n{example}"
-    )
 
 
 def _record_column_labels(estimator: BaseEstimator, labels: list[Any]) -> None:
@@ -271,11 +257,8 @@ def _check_column_labels(estimator: BaseEstimator, labels: list[Any]) -> None:
 
 def _check_point_labels(estimator: BaseEstimator, point: Any) -> None:
     """Compare the labels of a frame of one row, or of a pandas Series, with those of the fit."""
-    if hasattr(point, "columns"):
-        labels = [storable(label) for label in point.columns]
-    elif hasattr(point, "iloc"):
-        labels = [storable(label) for label in point.index]
-    else:
+    labels = [storable(label) for label in labels_of_sample(point)]
+    if not labels:
         return
     expected = column_names(estimator)
     must_match = hasattr(estimator, "feature_names_in_") or set(labels) == set(expected)

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 from torch import Tensor, nn
 
 from rieaa._inputs.samples import Samples
@@ -29,27 +30,20 @@ _TRAINING_SAMPLES_PER_VALIDATION_SAMPLE = 4
 class Archetypes:
     """Archetypes as convex mixtures of their *sources*, with the class of each.
 
-    The sources are training samples, or else the user's ``known`` archetypes, one for each. A
-    mixture of samples obeys every linear rule that they all obey. Images stay sharper if they are
-    mixed ``in_latent_space``, as in the paper.
+    The user's ``known`` archetypes come first, and each is its own source. ``mixtures`` describes
+    the others, whose sources are training samples. A mixture of samples obeys every linear rule
+    that they all obey. Images stay sharper if they are mixed ``in_latent_space``, as in the paper.
     """
 
+    known: Array
     mixtures: Mixtures
     classes: Indices
-    in_latent_space: bool = False
-    known: Array | None = None
-
-    @classmethod
-    def from_known(cls, known: Array) -> Archetypes:
-        """Take the user's archetypes, in the flow's units."""
-        indices = np.arange(len(known))
-        return cls(Mixtures.of_single(indices), classes=np.zeros_like(indices), known=known)
+    in_latent_space: bool
 
     def sources(self, samples: Samples) -> Tensor:
         """Return the sources of all archetypes, one archetype after the other."""
-        if self.known is not None:
-            return torch.from_numpy(self.known).to(samples.dtype).to(samples.device)
-        return samples.take(self.mixtures.indices[self.mixtures.coefficients > 0])
+        taken = samples.take(self.mixtures.indices[self.mixtures.coefficients > 0])
+        return torch.cat([as_tensor(self.known, taken), taken])
 
     @property
     def mixing_matrix(self) -> Array:
@@ -58,7 +52,7 @@ class Archetypes:
         is_used = coefficients > 0
         archetype_of_source, _ = np.nonzero(is_used)
         belongs = np.arange(len(coefficients))[:, None] == archetype_of_source
-        return belongs * coefficients[is_used]
+        return block_diag(np.eye(len(self.known)), belongs * coefficients[is_used])
 
     def mix(self, sources: Tensor) -> Tensor:
         """Mix the sources, before or after a flow."""
@@ -81,8 +75,10 @@ def search_archetypes(
     It runs in the space where the archetypes will be mixed: after the flow, or on the data.
     """
     settings = problem.settings
-    if settings.known_archetypes is not None:
-        return Archetypes.from_known(settings.known_archetypes)
+    if len(settings.known_archetypes) == problem.n_archetypes:
+        nothing_learned = Mixtures.of_single(np.empty(0, dtype=np.intp))
+        classes = np.zeros(problem.n_archetypes, dtype=np.intp)
+        return Archetypes(settings.known_archetypes, nothing_learned, classes, False)
 
     search = partial(_search, problem, flow, subsample, n_init)
     if settings.mixes_in_latent_space:
@@ -95,29 +91,36 @@ def _search(problem: Problem, flow: nn.Module, subsample: list[Indices], n_init:
     samples = problem.samples
     settings = problem.settings
     in_latent_space = settings.mixes_in_latent_space
+    known = settings.known_archetypes
+    known_vertices = _encoded(known, flow, samples) if in_latent_space else known
     by_class = []
     for members in subsample:
         X = samples.encode(flow, members) if in_latent_space else samples.values(members)
-        by_class.append(WeightedSamples(X, samples.sample_weight[members]))
+        by_class.append(WeightedSamples(X, samples.sample_weight[members], known_vertices))
 
     n_jobs = problem.workspace.n_jobs
+    sizes = [size - len(known) for size in problem.n_archetypes_per_class]
     if not in_latent_space and problem.cached("noisy", lambda: _would_fit_noise(problem)):
-        found = [
-            find_denoised_archetypes(
-                by_class[0], problem.n_archetypes, n_init, settings.seed, n_jobs
-            )
-        ]
+        found = [find_denoised_archetypes(by_class[0], sizes[0], n_init, settings.seed, n_jobs)]
     else:
-        sizes = problem.n_archetypes_per_class
         found = find_archetypes(by_class, sizes, n_init, settings.seed, n_jobs)
 
     mixtures = [own.renumbered(members) for own, members in zip(found, subsample, strict=True)]
     if not settings.labelled:
         # With too few distinct samples, archetypes repeat until there are as many as asked for.
         n_found = len(mixtures[0].indices)
-        mixtures = [mixtures[0][np.arange(problem.n_archetypes) % n_found]]
-    classes = np.repeat(np.arange(len(mixtures)), [len(own.indices) for own in mixtures])
-    return Archetypes(Mixtures.stack(mixtures), classes, in_latent_space)
+        mixtures = [mixtures[0][np.arange(sizes[0]) % n_found]]
+    class_sizes = [len(known) + len(own.indices) for own in mixtures]
+    classes = np.repeat(np.arange(len(mixtures)), class_sizes)
+    return Archetypes(known, Mixtures.stack(mixtures), classes, in_latent_space)
+
+
+@torch.no_grad()
+def _encoded(points: Array, flow: nn.Module, samples: Samples) -> Array:
+    if len(points) == 0:
+        return points
+    tensor = torch.from_numpy(points).to(samples.dtype).to(samples.device)
+    return as_array(in_batches(flow, tensor))
 
 
 def _would_fit_noise(problem: Problem) -> bool:

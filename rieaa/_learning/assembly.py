@@ -11,7 +11,6 @@ from rieaa._fitted.constraints import Constraints, piled_up_ends
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.model import HullStructure, Model
 from rieaa._fitted.star_density import StarDensity
-from rieaa._learning.archetypes import Archetypes
 from rieaa._learning.density import fit_gaussians
 from rieaa._learning.embedding import Embedding
 from rieaa._learning.labels.calibration import calibrate_without_head
@@ -19,6 +18,7 @@ from rieaa._learning.problem import Problem
 from rieaa._numerics.arrays import Array, Indices, evenly_spaced
 from rieaa._numerics.factors import Factors
 from rieaa._numerics.gaps import ShortGaps
+from rieaa._numerics.mixtures import Mixtures
 from rieaa._numerics.principal import n_reliable_components, principal_components
 from rieaa._numerics.tensors import as_array
 from rieaa.radial import RadialMaps, StarChart
@@ -39,11 +39,13 @@ _MIN_CONSTRAINT_SAMPLES = 64
 class FitResult(NamedTuple):
     """A model, its archetypes' sources and classes in the model's order, and the loss curve.
 
+    Known archetypes have no sources, so ``mixtures`` skips them.
     ``score_shifts`` make each distinct sample's class scores out of fold, for ``fit_transform``.
     """
 
     model: Model
-    archetypes: Archetypes
+    mixtures: Mixtures
+    classes: Indices
     losses: list[float]
     score_shifts: Array | None = None
 
@@ -57,19 +59,17 @@ def assemble(
     """Build the model whose diffeomorphism is the embedding's flow followed by the radial maps."""
     samples = problem.samples
     draft = embedding.draft
-    points = embedding.archetypes
-    archetypes = draft.archetypes
-    if archetypes.known is None:
-        order = _archetype_order(problem, embedding)
-        points = points[order]
-        archetypes = replace(archetypes, mixtures=archetypes.mixtures[order])
-        structure = None if structure is None else structure.reordered(order)
+    order = _archetype_order(problem, embedding)
+    structure = None if structure is None else structure.reordered(order)
+    classes = draft.archetypes.classes
+    n_known = len(draft.archetypes.known)
+    mixtures = draft.archetypes.mixtures[order[order >= n_known] - n_known]
 
     observed = observed_subsample(problem)
     model = Model(
         units=samples.units,
         chart=StarChart(draft.flow, radial),
-        archetypes=points,
+        archetypes=embedding.archetypes[order],
         density=_fit_density(problem, embedding),
         mean=samples.summary.mean,
         limits=problem.settings.limits,
@@ -83,15 +83,22 @@ def assemble(
         open_ends=_open_ends(observed, problem.settings.limits),
     )
     if draft.head is None and samples.n_classes > 1:
-        calibration = calibrate_without_head(model, archetypes.classes, samples)
+        calibration = calibrate_without_head(model, classes, samples)
         model = replace(model, calibration=calibration)
-    return FitResult(model, archetypes, draft.losses)
+    return FitResult(model, mixtures, classes, draft.losses)
 
 
 def _archetype_order(problem: Problem, embedding: Embedding) -> Indices:
-    """Sort by class, and then along the data's first principal component, which no seed moves."""
+    """Give known archetypes their places, and sort the learned ones into the rest.
+
+    They are sorted by class, and then along the first principal component, which no seed moves.
+    """
+    known_positions = problem.settings.known_positions
+    n_known = len(known_positions)
     along_first_component = as_array(embedding.archetypes) @ problem.samples.components[0]
-    return np.lexsort((along_first_component, embedding.draft.archetypes.classes))
+    order = np.lexsort((along_first_component, embedding.draft.archetypes.classes))
+    n_learned_before = known_positions - np.arange(n_known)
+    return np.insert(order[order >= n_known], n_learned_before, np.arange(n_known))
 
 
 def _fit_density(problem: Problem, embedding: Embedding) -> Gaussians | StarDensity:

@@ -5,6 +5,8 @@ archetypes are B X, and W holds the samples' weights.
 
 No matrix has the shape (n_samples, n_samples). Each archetype is held as a mixture of a few
 samples, and each iteration offers it a few more.
+
+Any *known* archetypes come first in W, and never move. The mixtures describe only the others.
 """
 
 from __future__ import annotations
@@ -76,20 +78,32 @@ _MIN_SQUARED_DISTANCE = 1e-30
 
 
 class WeightedSamples:
-    """Samples and their weights, centred and scaled so that products with them fit float32."""
+    """Samples and their weights, centred and scaled so that products with them fit float32.
 
-    def __init__(self, X: np.ndarray, sample_weight: Array) -> None:
+    Any ``known`` archetypes are brought to the same units.
+    """
+
+    def __init__(self, X: np.ndarray, sample_weight: Array, known: Array | None = None) -> None:
         mean = matmul((sample_weight / sample_weight.sum()).astype(X.dtype), X)
         centred = X - mean
-        largest_magnitude = max(centred.max(), -centred.min())
-        if largest_magnitude > 0:
-            centred /= largest_magnitude
+        largest_magnitude = max(centred.max(), -centred.min()) or 1.0
+        centred /= largest_magnitude
+        known = np.empty((0, X.shape[1])) if known is None else known
+        self.known = (known - mean) / largest_magnitude
         self.X = centred.astype(np.float32, copy=False)
         self.sample_weight = sample_weight / sample_weight.mean()
         self.squared_norms = np.einsum("nd,nd->n", self.X, self.X).astype(np.float64)
 
     def __len__(self) -> int:
         return len(self.X)
+
+    def archetypes(self, mixtures: Mixtures) -> Array:
+        """Return the known archetypes, followed by these mixtures of the samples."""
+        return np.vstack([self.known, mixtures.apply(self.X)])
+
+    def has_one_optimum(self, n_learned: int) -> bool:
+        """Tell whether there is a single archetype in all, which belongs at the mean."""
+        return len(self.known) + n_learned == 1
 
     def products(self, vectors: Array) -> np.ndarray:
         """Return the inner product of each sample with each vector."""
@@ -99,9 +113,12 @@ class WeightedSamples:
         """Return the indices of a random subset, and that subset in fewer dimensions."""
         indices = np.sort(rng.permutation(len(self))[:_SKETCH_SAMPLES])
         X = self.X[indices]
+        known = self.known
         if X.shape[1] > _MIN_SKETCH_REDUCTION * _SKETCH_FEATURES:
-            X = matmul(X, _sketch_basis(X, rng))
-        return indices, WeightedSamples(X, self.sample_weight[indices])
+            basis = _sketch_basis(X, rng)
+            X = matmul(X, basis)
+            known = known @ basis
+        return indices, WeightedSamples(X, self.sample_weight[indices], known)
 
 
 @dataclass(frozen=True)
@@ -125,7 +142,7 @@ def find_archetypes(
     seed: int,
     n_jobs: int | None = None,
 ) -> list[Mixtures]:
-    """Find ``n_archetypes[i]`` archetypes of group i, or one for each sample if it has fewer.
+    """Learn ``n_archetypes[i]`` archetypes of group i, or one for each sample if it has fewer.
 
     This solves the problem of Section 5.1, Eq. 39. Restarts and swaps compete on a small sketch of
     the group, and the winner is polished on the group itself.
@@ -136,8 +153,10 @@ def find_archetypes(
     parallel = Parallel(n_jobs=n_jobs, prefer="threads", require="sharedmem")
     sketches = [samples.sketch(np.random.default_rng(seed)) for samples in groups]
 
-    # A single archetype has only one optimum, the mean.
-    n_restarts = [n_init if n_wanted > 1 else 1 for n_wanted in n_archetypes]
+    n_restarts = [
+        1 if samples.has_one_optimum(n_wanted) else n_init
+        for samples, n_wanted in zip(groups, n_archetypes, strict=True)
+    ]
     restarts = []
     for (_, sketch), n_wanted, n_own in zip(sketches, n_archetypes, n_restarts, strict=True):
         for restart in range(n_own):
@@ -157,10 +176,11 @@ def find_denoised_archetypes(
 ) -> Mixtures:
     """Find archetypes along as few principal components as a simplex spans, ignoring the rest."""
     weighted = samples.X * np.sqrt(samples.sample_weight, dtype=np.float32)[:, None]
-    components, _ = principal_components(weighted, n_archetypes - 1, n_iter=_N_DENOISING_ITERATIONS)
+    n_spanned = len(samples.known) + n_archetypes - 1
+    components, _ = principal_components(weighted, n_spanned, n_iter=_N_DENOISING_ITERATIONS)
     basis = components.astype(np.float32)
     scores = matmul(samples.X, basis.T)
-    reduced = WeightedSamples(scores, samples.sample_weight)
+    reduced = WeightedSamples(scores, samples.sample_weight, samples.known @ basis.T)
     (mixtures,) = find_archetypes([reduced], [n_archetypes], n_init, seed, n_jobs)
     return as_mixtures(mixtures.apply(scores) @ basis, samples.X)
 
@@ -196,7 +216,7 @@ def _sketch_basis(X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def _restart(samples: WeightedSamples, n_archetypes: int, rng: np.random.Generator) -> Solution:
     """Start with spare archetypes and drop them one by one, which finds good optima more often."""
-    n_spare = _N_SPARE_ARCHETYPES if n_archetypes > 1 else 0
+    n_spare = 0 if samples.has_one_optimum(n_archetypes) else _N_SPARE_ARCHETYPES
     starts = _spread_samples(samples, n_archetypes + n_spare, rng)
     mixtures = Mixtures.of_single(starts)
     weights = None
@@ -212,11 +232,13 @@ def _spread_samples(samples: WeightedSamples, n_chosen: int, rng: np.random.Gene
     """Choose samples that lie far apart, by greedy k-means++.
 
     Unlike in scikit-learn's ``kmeans_plusplus``, the mean counts as already chosen. So even the
-    first sample tends to be an extreme one, as an archetype should be.
+    first sample tends to be an extreme one, as an archetype should be. Known archetypes count too.
     """
     norms = samples.squared_norms
     chosen = []
-    to_nearest = norms + _MIN_SQUARED_DISTANCE
+    to_known = norms[:, None] + np.square(samples.known).sum(axis=1)
+    to_known -= 2 * samples.products(samples.known)
+    to_nearest = np.column_stack([norms, to_known.clip(min=0)]).min(axis=1) + _MIN_SQUARED_DISTANCE
     for _ in range(n_chosen):
         probabilities = normalise(samples.sample_weight * to_nearest)
         candidates = rng.choice(len(samples), size=_N_LOCAL_TRIALS, p=probabilities)
@@ -240,7 +262,7 @@ def _finish(
     n_archetypes = len(best.mixtures.indices)
     if n_archetypes >= len(samples):
         return Mixtures.of_single(np.arange(len(samples)))
-    if n_archetypes > 1:
+    if not samples.has_one_optimum(n_archetypes):
         best = _swap_while_better(sketch, best)
 
     best = _descend(sketch, best.mixtures, best.weights, _POLISHING_ON_SKETCH)
@@ -268,19 +290,21 @@ def _swap_while_better(samples: WeightedSamples, solution: Solution) -> Solution
 
 
 def _drop_weakest(samples: WeightedSamples, solution: Solution) -> tuple[Mixtures, Array]:
-    """Drop the archetype that the others can best replace, and hand them its weights."""
-    archetypes = solution.mixtures.apply(samples.X)
+    """Drop the learned archetype that the others can best replace, and hand them its weights."""
+    n_known = len(samples.known)
+    archetypes = samples.archetypes(solution.mixtures)
     gram = archetypes @ archetypes.T
     # No two slopes of the error differ by this much, so no archetype can replace itself.
     ban = 5 * (gram.max() or 1.0) * np.eye(len(gram))
     replacements = minimise_quadratic(gram, gram - ban)
     residuals = archetypes - replacements @ archetypes
     usage = samples.sample_weight @ solution.weights**2
-    weakest = ((residuals**2).sum(axis=1) * usage).argmin()
+    losses = (residuals**2).sum(axis=1) * usage
+    weakest = n_known + losses[n_known:].argmin()
 
     kept = np.delete(np.arange(len(gram)), weakest)
     handed_on = solution.weights[:, [weakest]] * replacements[weakest, kept]
-    return solution.mixtures[kept], solution.weights[:, kept] + handed_on
+    return solution.mixtures[kept[n_known:] - n_known], solution.weights[:, kept] + handed_on
 
 
 def _descend_to_rank(
@@ -299,7 +323,8 @@ def _descend(
     Each iteration solves for the weights exactly, starting from the last ``weights``.
     """
     sum_of_squares = float(samples.sample_weight @ samples.squared_norms)
-    archetypes = mixtures.apply(samples.X)
+    learned = slice(len(samples.known), None)
+    archetypes = samples.archetypes(mixtures)
     extrapolated = archetypes
     errors: list[float] = []
     n_downhill = 0
@@ -313,16 +338,17 @@ def _descend(
         downhill = WtX - WtW @ extrapolated
         errors.append(sum_of_squares - float(np.vdot(WtX + downhill, extrapolated)))
 
-        curvatures = _curvatures(WtW)
-        targets = extrapolated + downhill / curvatures
+        curvatures = _curvatures(WtW[learned, learned])
+        targets = extrapolated[learned] + downhill[learned] / curvatures
         previous = archetypes
-        mixtures, archetypes = _move_towards(samples, mixtures, archetypes, targets)
+        mixtures, moved = _move_towards(samples, mixtures, archetypes[learned], targets)
+        archetypes = np.vstack([samples.known, moved])
         if _has_converged(errors, stopping.tol, sum_of_squares):
             break
 
         # The momentum starts again from zero whenever it has led uphill.
         step = archetypes - previous
-        if np.vdot(curvatures * (extrapolated - archetypes), step) > 0:
+        if np.vdot(curvatures * (extrapolated[learned] - moved), step[learned]) > 0:
             n_downhill = 0
         else:
             n_downhill += 1

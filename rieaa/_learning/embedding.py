@@ -107,6 +107,8 @@ def _final_archetypes(
     vertices = archetypes.encode(flow, samples)
     if archetypes.in_latent_space:
         points = in_batches(flow.inverse, torch.from_numpy(vertices).to(samples.device)).cpu()
+        # The way through the flow and back has rounded them.
+        points[: len(archetypes.known)] = torch.from_numpy(archetypes.known)
     else:
         points = archetypes.mix(archetypes.sources(samples)).cpu()
     if limits is not None:

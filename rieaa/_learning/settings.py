@@ -8,7 +8,7 @@ from torch import nn
 
 from rieaa._learning.ellipsoids import StarSettings
 from rieaa._learning.training.loop import Schedule
-from rieaa._numerics.arrays import Array
+from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.grid import Grid
 
 
@@ -77,8 +77,9 @@ class Settings:
     hull: str
     labelled: bool
     seed: int
-    # The user's own archetypes, in the flow's units.
-    known_archetypes: Array | None
+    # The user's own archetypes, if any, in the flow's units, and their positions among all.
+    known_archetypes: Array
+    known_positions: Indices
     # Each feature's least and greatest value among the samples and the known archetypes, in the
     # user's units. ``limits`` is the same if decoded points are clipped to them, and else None.
     ranges: Array

@@ -121,7 +121,11 @@ def upgraded_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
 def _upgraded_state(state: dict[str, Any]) -> dict[str, Any]:
     """Add the fitted attributes that later releases added."""
     later = {"count_scores_": {}, "hull_scores_": {}, "outliers_": np.empty(0, dtype=np.intp)}
-    return later | state | {"_model": _upgraded_model(state["_model"])}
+    upgraded = later | {"_weighted": False} | state | {"_model": _upgraded_model(state["_model"])}
+    if "feature_names_in_" in state:
+        # Up to version 6, the values of an Arrow table were taken for its column labels.
+        upgraded.pop("_column_labels", None)
+    return upgraded
 
 
 def _upgraded_model(model: Model) -> Model:

@@ -44,6 +44,12 @@ class Mixtures:
         """Replace each index i by ``numbers[i]``, to refer to the set that a subset came from."""
         return Mixtures(numbers[self.indices], self.coefficients)
 
+    def with_empty(self, positions: Indices) -> Mixtures:
+        """Insert mixtures of nothing, so that they end up at these ascending positions."""
+        before = positions - np.arange(len(positions))
+        indices = np.insert(self.indices, before, 0, axis=0)
+        return Mixtures(indices, np.insert(self.coefficients, before, 0, axis=0))
+
     def as_matrix(self, n_samples: int) -> sparse.csr_array:
         """Return the matrix B for which ``B @ X`` is the mixtures, for X with ``n_samples``."""
         used = self.coefficients > 0

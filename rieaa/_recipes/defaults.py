@@ -77,7 +77,8 @@ def resolve_settings(
     )
     n_straightening_steps = request.choose("refine_steps", _STRAIGHTENING_STEPS, paper=0)
     as_in_paper = request.follows_paper or request.hull.is_published_model
-    ranges = _feature_ranges(samples, request["archetypes"])
+    known = request.known_archetypes
+    ranges = _feature_ranges(samples, known.rows)
     # The paper's model does not clip what it decodes, but deformation training relies on that.
     is_clipped = not as_in_paper or flow.learns_from_deformations
     is_thorough = not request.follows_paper and not labelled
@@ -87,7 +88,8 @@ def resolve_settings(
         hull=hull_name,
         labelled=labelled,
         seed=seed,
-        known_archetypes=_in_flow_units(request["archetypes"], samples),
+        known_archetypes=as_array(samples.units(torch.from_numpy(known.rows))),
+        known_positions=known.positions,
         ranges=ranges,
         limits=_limits(ranges, flow) if is_clipped else None,
         n_init=request["n_init"],
@@ -135,11 +137,9 @@ def _can_have_head(request: Request, samples: Samples) -> bool:
     return not request.follows_paper and 1 < samples.n_classes < len(samples)
 
 
-def _feature_ranges(samples: Samples, known_archetypes: Array | None) -> Array:
+def _feature_ranges(samples: Samples, known_archetypes: Array) -> Array:
     """Return each feature's least and greatest value, over the samples and the known archetypes."""
-    extremes = np.stack([samples.summary.low, samples.summary.high])
-    if known_archetypes is not None:
-        extremes = np.vstack([extremes, known_archetypes])
+    extremes = np.vstack([samples.summary.low, samples.summary.high, known_archetypes])
     return np.stack([extremes.min(axis=0), extremes.max(axis=0)])
 
 
@@ -154,10 +154,6 @@ def _limits(ranges: Array, flow: FlowSettings) -> Array:
         return ranges
     low, high = ranges.reshape(2, grid.channels, grid.width)
     return np.stack([low.min(axis=1), high.max(axis=1)]).repeat(grid.width, axis=1)
-
-
-def _in_flow_units(points: Array | None, samples: Samples) -> Array | None:
-    return None if points is None else as_array(samples.units(torch.from_numpy(points)))
 
 
 def _refinement_steps(request: Request, samples: Samples, flow: FlowSettings) -> int:

@@ -9,6 +9,7 @@ from typing import Any
 from torch import nn
 
 from rieaa._hulls import HULLS, Hull
+from rieaa._inputs.known_archetypes import KnownArchetypes
 from rieaa._inputs.series import grid_of
 from rieaa._numerics.grid import Grid
 from rieaa._numerics.threads import is_large
@@ -42,6 +43,11 @@ class Request:
     def follows_paper(self) -> bool:
         """Whether the recipe is the published one."""
         return self["recipe"] == "paper"
+
+    @property
+    def known_archetypes(self) -> KnownArchetypes:
+        """The archetypes that are given, which may be none."""
+        return KnownArchetypes.of(self["archetypes"], self.n_features)
 
     @property
     def hull_name(self) -> str:

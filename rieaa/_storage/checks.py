@@ -14,7 +14,7 @@ from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
 from rieaa._hulls import HULLS
-from rieaa._inputs.containers import tensor_to_numpy
+from rieaa._inputs.containers import as_numpy
 from rieaa._numerics.arrays import Indices
 from rieaa._numerics.layouts import Shape
 from rieaa._numerics.tensors import without_gradients
@@ -27,6 +27,7 @@ from rieaa._storage.nodes import stored_type_of
 _REQUIRED_ATTRIBUTES = {
     "_labelled",
     "_model",
+    "_weighted",
     "archetype_classes_",
     "archetype_sources_",
     "archetypes_",
@@ -117,7 +118,7 @@ def _check_shape(value: object, shape: Shape, lengths: dict[str, int], name: str
     """Check an array, a tensor or a number."""
     if value is None and shape.optional:
         return
-    _require(shape.accepts(np.asarray(tensor_to_numpy(value)), lengths), name)
+    _require(shape.accepts(np.asarray(as_numpy(value)), lengths), name)
 
 
 def _check_attributes(state: dict[str, Any], n_archetypes: int, n_features: int) -> None:
@@ -127,6 +128,7 @@ def _check_attributes(state: dict[str, Any], n_archetypes: int, n_features: int)
         _require(shape.accepts(state[name], lengths), name)
     _require(state["hull_"] in HULLS, "hull_")
     _require(isinstance(state["_labelled"], bool), "the mark of a labelled fit")
+    _require(isinstance(state["_weighted"], bool), "the mark of a weighted fit")
     for name in ("feature_names_in_", "_column_labels"):
         if name in state:
             _require(len(state[name]) == n_features, "the columns' names")
@@ -160,8 +162,8 @@ def _check_sources(sources: sparse.csr_array, n_archetypes: int) -> None:
     """Check that each archetype's sources sum to 1. Known archetypes have none."""
     _require(isinstance(sources, sparse.csr_array), "the sources")
     _require(sources.shape[0] == n_archetypes, "the sources")
-    if sources.nnz > 0:
-        _require(np.allclose(abs(sources).sum(axis=1), 1), "the sources")
+    totals = abs(sources).sum(axis=1)
+    _require(np.allclose(totals[totals != 0], 1), "the sources")
 
 
 def _check_tree(parents: Indices, n_tips: int) -> None:

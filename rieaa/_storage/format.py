@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from rieaa._files import archive
 from rieaa._fitted.model import Model
-from rieaa._inputs.containers import tensor_to_numpy
+from rieaa._inputs.containers import as_numpy
 from rieaa._inputs.seeds import draw_seed
 from rieaa._numerics.tensors import without_gradients
 from rieaa._parameters import CONSTRAINTS
@@ -110,7 +110,7 @@ def _storable_params(params: dict[str, Any]) -> dict[str, Any]:
     if np.ndim(params["series_shape"]) > 0 and not isinstance(params["series_shape"], list):
         storable["series_shape"] = tuple(int(size) for size in params["series_shape"])
     if params["archetypes"] is not None:
-        storable["archetypes"] = np.array(tensor_to_numpy(params["archetypes"]), dtype=np.float64)
+        storable["archetypes"] = np.array(as_numpy(params["archetypes"]), dtype=np.float64)
     if hasattr(params["memory"], "cache"):
         location = getattr(params["memory"], "location", None)
         storable["memory"] = location if isinstance(location, str | os.PathLike) else None

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from rieaa._inputs.containers import tensor_to_numpy
+from rieaa._inputs.containers import as_numpy
+from rieaa._inputs.frames import Frame, as_numbers, find_missing, is_in_other_order, series_as_frame
 from rieaa._inputs.table import dense
+from rieaa._inputs.text import holds_amounts_as_text
 from rieaa._numerics.arrays import Array
-from rieaa.inspection._table import UserData, as_objects, find_missing, is_pandas
+from rieaa.inspection._table import UserData, as_objects
 
 # A variable with more levels than this is taken for an identifier, and is refused.
 _MAX_LEVELS = 200
@@ -27,13 +29,6 @@ class Variable(NamedTuple):
     values: Array
     origin: Any = None
     """For dates and durations, the one from which the values count the seconds."""
-
-
-def is_in_other_order(X: UserData, other: UserData) -> bool:
-    """Tell whether two pandas objects have the same index labels in different orders."""
-    if not (is_pandas(X) and is_pandas(other)) or len(X) != len(other):
-        return False
-    return not X.index.equals(other.index) and set(X.index) == set(other.index)
 
 
 def check_aligned(X: UserData, other: UserData, argument: str) -> None:
@@ -53,52 +48,83 @@ def read_variables(
     A categorical variable yields an indicator named "name=level" for each of its levels.
     """
     check_aligned(X, variables, argument)
-    for name, column in _named_columns(variables, argument):
+    for column in _named_columns(variables, argument):
         if isinstance(variables, Mapping):
-            check_aligned(X, column, f"{argument}[{name!r}]")
-        yield from _encode_column(name, column, n_samples)
+            check_aligned(X, column.values, f"{argument}[{column.name!r}]")
+        yield from _encode_column(column, n_samples)
 
 
-def _named_columns(variables: UserData, argument: str) -> list[tuple[Hashable, UserData]]:
-    if isinstance(variables, Mapping) or (is_pandas(variables) and variables.ndim == 2):
-        return list(variables.items())
-    if hasattr(variables, "columns"):
-        return [(name, variables[name]) for name in variables.columns]
+def as_seconds(values: np.ndarray) -> tuple[Array, Any] | None:
+    """Return dates, times or durations as seconds from an origin, with that origin.
+
+    The result is None for any other objects.
+    """
+    missing = find_missing(values)
+    observed = values[~missing]
+    if len(observed) == 0:
+        return None
+    if _are_all(observed, datetime.time):
+        observed = np.array([_since_midnight(time) for time in observed])
+    if not (_are_all(observed, datetime.date) or _are_all(observed, datetime.timedelta)):
+        return None
+    origin = _with_time_of_day(observed[0])
+    seconds = np.full(len(values), np.nan)
+    seconds[~missing] = [(_with_time_of_day(value) - origin).total_seconds() for value in observed]
+    return seconds, origin
+
+
+class _Column(NamedTuple):
+    name: Hashable
+    values: UserData
+    is_declared_categorical: bool
+
+    @classmethod
+    def of(cls, name: Hashable, values: UserData) -> _Column:
+        frame = series_as_frame(values)
+        is_categorical = frame is not None and frame.is_categorical[0]
+        # A pandas Categorical that is in no Series is unknown to narwhals.
+        return cls(name, values, is_categorical or hasattr(values, "categories"))
+
+
+def _named_columns(variables: UserData, argument: str) -> list[_Column]:
+    if isinstance(variables, Mapping):
+        return [_Column.of(name, values) for name, values in variables.items()]
+    frame = Frame.of(variables)
+    if frame is not None:
+        return list(map(_Column, frame.labels, frame.columns(), frame.is_categorical))
 
     if sparse.issparse(variables):
         variables = dense(variables)
-    variables = tensor_to_numpy(variables)
-    if np.ndim(variables) == 0:
+    values = as_numpy(variables)
+    if np.ndim(values) == 0:
         raise ValueError(
             f"{argument} must hold a value for each row of X, as a column does; got {variables!r}."
         )
     noun = argument.removesuffix("s")
-    if np.ndim(variables) == 1:
-        return [(getattr(variables, "name", None) or noun, variables)]
-    return [(f"{noun} {j}", column) for j, column in enumerate(np.transpose(variables))]
+    if np.ndim(values) == 1:
+        return [_Column.of(getattr(variables, "name", None) or noun, variables)]
+    return [_Column(f"{noun} {j}", column, False) for j, column in enumerate(np.transpose(values))]
 
 
-def _encode_column(name: Hashable, column: UserData, n_samples: int) -> Iterator[Variable]:
-    values = as_objects(column)
+def _encode_column(column: _Column, n_samples: int) -> Iterator[Variable]:
+    name = column.name
+    values = as_numpy(column.values)
+    if not (isinstance(values, np.ndarray) and values.dtype.kind in "biuf"):
+        values = as_objects(values)
     if values.shape != (n_samples,):
         raise ValueError(f"X has {n_samples} rows, but {name!r} has the shape {values.shape}.")
     missing = find_missing(values)
-    observed = values[~missing]
 
-    if not _has_categorical_dtype(column):
-        numbers = np.full(n_samples, np.nan)
-        if _are_all(observed, Real | Decimal | np.bool_):
-            numbers[~missing] = observed
-            yield Variable(str(name), numbers)
+    if not column.is_declared_categorical:
+        are_numbers = values.dtype != object or _are_all(
+            values[~missing], Real | Decimal | np.bool_
+        )
+        if are_numbers or holds_amounts_as_text(values):
+            yield Variable(str(name), as_numbers(values))
             return
-        if _are_all(observed, datetime.time):
-            observed = np.array([_since_midnight(time) for time in observed])
-        if _are_all(observed, datetime.date) or _are_all(observed, datetime.timedelta):
-            origin = _with_time_of_day(observed[0])
-            numbers[~missing] = [
-                (_with_time_of_day(value) - origin).total_seconds() for value in observed
-            ]
-            yield Variable(str(name), numbers, origin)
+        times = as_seconds(values)
+        if times is not None:
+            yield Variable(str(name), *times)
             return
 
     texts = values.astype(str)
@@ -126,9 +152,3 @@ def _with_time_of_day(value: Any) -> Any:
     if type(value) is datetime.date:
         return datetime.datetime.combine(value, datetime.time.min)
     return value
-
-
-def _has_categorical_dtype(column: UserData) -> bool:
-    """Recognise the dtype "category" of pandas, and Categorical and Enum of polars."""
-    dtype_name = str(getattr(column, "dtype", "")).lower()
-    return dtype_name.startswith(("categor", "enum"))

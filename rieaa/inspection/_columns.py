@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from rieaa._inputs.frames import find_missing
 from rieaa._inputs.table import dense
 from rieaa._numerics.arrays import Array, Indices, evenly_spaced
 from rieaa._view import SampleMatrix
 from rieaa.inspection._pipeline import ModelInPipeline, ReportingTable
 from rieaa.inspection._steps import find_categorical
-from rieaa.inspection._table import (
-    Cells,
-    Mask,
-    UserData,
-    UserTable,
-    as_level,
-    find_missing,
-    numeric_part,
-)
+from rieaa.inspection._table import Cells, Mask, UserData, UserTable, as_level, numeric_part
 from rieaa.inspection._undoing import undo_steps
 
 # The columns' statistics come from at most this many cells, which bounds the memory.
@@ -99,36 +94,56 @@ class ColumnStatistics:
     stds: Array
     minima: Array
     maxima: Array
-    level_counts: dict[int, Counter[Hashable]]
+    level_counts: dict[int, dict[Hashable, float]]
 
     @classmethod
-    def of(cls, cells: Cells, is_categorical: Mask) -> ColumnStatistics:
-        """Summarise some rows of the user's table."""
-        observed = np.ma.masked_invalid(numeric_part(cells, is_categorical))
+    def of(cls, observed: ObservedTable, is_categorical: Mask, weights: Array) -> ColumnStatistics:
+        """Summarise as many of the table's rows as fit in memory, under their sample weights."""
+        counted = np.flatnonzero(weights)
+        rows = counted[evenly_spaced(len(counted), _max_rows(observed.table))]
+        cells = observed.cells(rows)
+        weights = weights[rows] / weights[rows].mean()
+        numbers = np.ma.masked_invalid(numeric_part(cells, is_categorical))
+        average: Any = partial(np.ma.average, axis=0, weights=weights)
+        means = average(numbers)
+        variances = average(np.square(numbers - means))
+        varies = (np.ma.ptp(numbers, axis=0) > 0).filled(False)
         return cls(
             is_categorical=is_categorical,
-            is_integer=~is_categorical & (observed % 1 == 0).filled(True).all(axis=0),
-            has_missing=~is_categorical & (observed.count(axis=0) < len(cells)),
-            means=observed.mean(axis=0).filled(np.nan),
-            stds=observed.std(axis=0).filled(0),
-            minima=observed.min(axis=0).filled(np.nan),
-            maxima=observed.max(axis=0).filled(np.nan),
+            is_integer=~is_categorical & (numbers % 1 == 0).filled(True).all(axis=0),
+            has_missing=~is_categorical & (numbers.count(axis=0) < len(cells)),
+            means=means.filled(np.nan),
+            stds=varies * np.sqrt(variances.filled(0)),
+            minima=numbers.min(axis=0).filled(np.nan),
+            maxima=numbers.max(axis=0).filled(np.nan),
             level_counts={
-                column: Counter(map(as_level, cells[:, column]))
+                column: level_totals(cells[:, column], weights)
                 for column in np.flatnonzero(is_categorical).tolist()
             },
         )
 
 
+def level_totals(cells: Cells, weights: Array) -> dict[Hashable, float]:
+    """Return the total weight of each level in a categorical column."""
+    totals: dict[Hashable, float] = defaultdict(float)
+    for cell, weight in zip(cells, weights.tolist(), strict=True):
+        totals[as_level(cell)] += weight
+    return dict(totals)
+
+
 def spread_rows(table: UserTable) -> Indices:
     """Return as many evenly spaced rows as may be held in memory at once."""
-    return evenly_spaced(len(table), _MAX_CELLS // table.n_columns)
+    return evenly_spaced(len(table), _max_rows(table))
 
 
 def categorical_columns(reporting: ReportingTable) -> Mask:
     """Mark the categorical columns, including those of numbers that the steps treat as codes."""
     table, _, steps = reporting
     return find_categorical(steps, table, table.cells(spread_rows(table)))
+
+
+def _max_rows(table: UserTable) -> int:
+    return _MAX_CELLS // table.n_columns
 
 
 def _incomplete_rows(samples: SampleMatrix) -> Indices:

@@ -13,11 +13,12 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_scalar
 
-from rieaa.inspection._formatting import IMPUTED, format_level, round_shares, with_note
+from rieaa._numerics.arrays import Array
+from rieaa.inspection._formatting import format_level, round_shares, with_note
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
 from rieaa.inspection._results import Result
-from rieaa.inspection._table import unused_name
+from rieaa.inspection._table import n_rows, unused_name
 
 if TYPE_CHECKING:
     import pandas
@@ -48,8 +49,8 @@ class Description(Result):
     level_shares: dict[Any, float] = field(default_factory=dict)
     """For each of those columns that is categorical, the share of the archetype that has that
     level."""
-    # Those of the columns whose values rest mostly on imputed cells.
-    _imputed: tuple[Any, ...] = field(default=(), repr=False)
+    # Any note on each of those columns, such as "imputed".
+    _notes: dict[Any, str | None] = field(default_factory=dict)
 
     def __str__(self) -> str:
         parts = []
@@ -57,9 +58,19 @@ class Description(Result):
             if name in self.level_shares:
                 parts.append(f"{name}={format_level(self.values[name], self.level_shares[name])}")
             else:
-                note = IMPUTED if name in self._imputed else None
-                parts.append(with_note(f"{name} {z_score:+.1f}", note))
+                parts.append(with_note(f"{name} {z_score:+.1f}", self._notes.get(name)))
         return ", ".join(parts)
+
+    def __repr__(self) -> str:
+        return f"{self.label}: {self}"
+
+
+class _Descriptions(list[Description]):
+    """A list that prints a line for each archetype."""
+
+    def __repr__(self) -> str:
+        heading = "The columns that set each archetype apart, in standard deviations from the mean:"
+        return "\n".join([heading, *map(repr, self)])
 
 
 def describe_archetypes(
@@ -68,6 +79,7 @@ def describe_archetypes(
     *,
     n_nearest: int = 5,
     n_features: int = 5,
+    sample_weight: ArrayLike | None = None,
     names: Sequence[Hashable] | None = None,
 ) -> list[Description]:
     """List the features that set each archetype apart, and the samples that are most like it.
@@ -84,13 +96,15 @@ def describe_archetypes(
         The samples to compare with, usually the training samples.
     n_nearest, n_features : int, default=5
         The number of samples, and of features, to list for each archetype.
+    sample_weight : array-like of shape (n_samples,), optional
+        How much each sample counts in the means and the standard deviations of X.
     names : sequence, optional
         A name for each archetype.
 
     Returns
     -------
     list of Description
-        One for each archetype.
+        One for each archetype. Printing the list gives a line for each.
 
     See Also
     --------
@@ -116,10 +130,11 @@ def describe_archetypes(
     else:
         labels = located.archetype_labels(names)
 
-    profiles = Profiles.of(located, X)
+    weights = located.sample_weights(X, n_rows(X), sample_weight)
+    profiles = Profiles.of(located, X, weights)
     nearest = profiles.nearest_samples(n_nearest)
     most_unusual = profiles.ranked_columns()[:, :n_features]
-    descriptions = []
+    descriptions = _Descriptions()
     for i, label in enumerate(labels):
         columns = {profiles.column_names[j]: j for j in most_unusual[i]}
         levels = {name: j for name, j in columns.items() if profiles.is_categorical[j]}
@@ -130,7 +145,7 @@ def describe_archetypes(
             features={name: float(profiles.z_scores[i, j]) for name, j in columns.items()},
             values={name: profiles.values[i, j] for name, j in columns.items()},
             level_shares={name: float(profiles.level_shares[i, j]) for name, j in levels.items()},
-            _imputed=tuple(name for name, j in columns.items() if profiles.is_imputed[i, j]),
+            _notes={name: profiles.notes[i, j] for name, j in columns.items()},
         )
         descriptions.append(description)
     return descriptions
@@ -143,7 +158,11 @@ def _largest_first(row: sparse.csr_array) -> dict[int, float]:
 
 
 def archetype_table(
-    model: BaseEstimator, X: ArrayLike, *, names: Sequence[Hashable] | None = None
+    model: BaseEstimator,
+    X: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    names: Sequence[Hashable] | None = None,
 ) -> pandas.DataFrame:
     """Return a table of the archetypes, in the columns and units of X.
 
@@ -152,8 +171,9 @@ def archetype_table(
     model : estimator
         A fitted model, Pipeline or search.
     X : DataFrame or array-like of shape (n_samples, n_features)
-        The samples to describe the archetypes by, usually the training samples. pandas and polars
-        both work.
+        The samples to describe the archetypes by, usually the training samples.
+    sample_weight : array-like of shape (n_samples,), optional
+        How much each sample counts in ``share``.
     names : sequence, optional
         A name for each archetype.
 
@@ -188,8 +208,13 @@ def archetype_table(
     If the steps before the estimator can be inverted, numerically if need be, a value is the
     archetype itself, mapped back. Otherwise it is mixed from the archetype's sources, which are the
     training samples that it is a mixture of. That applies to categories, to dropped columns, and
-    behind steps that lose information. A value is printed with the note "imputed" if it comes
-    mostly from missing values that were filled in.
+    behind steps that lose information. Behind a step that normalises each row, the values are
+    those of a row of average size.
+
+    Each number is then sent forward through the steps. If that does not give the archetype's
+    features, it is printed with the note "approximate". So is the hour of an archetype that mixes
+    several hours, if they went in as a sine and a cosine. A value has the note "imputed" if it
+    comes mostly from missing values that were filled in.
 
     Examples
     --------
@@ -205,25 +230,26 @@ def archetype_table(
 
     located = ModelInPipeline.find(model)
     labels = located.archetype_labels(names)
-    profiles = Profiles.of(located, X)
-    columns = _table_columns(located, X, profiles)
+    weights = located.sample_weights(X, n_rows(X), sample_weight)
+    profiles = Profiles.of(located, X, weights)
+    columns = _table_columns(located, X, weights, profiles)
 
     table = _frame.ArchetypeTable(_frame.frame_by_archetype(columns, labels))
     table.attrs["level_shares"] = {}
     for j in np.flatnonzero(profiles.is_categorical):
         _frame.add_level_shares(table, profiles.column_names[j], profiles.level_shares[:, j])
-    for j in np.flatnonzero(profiles.is_imputed.any(axis=0)):
-        _frame.add_note(table, profiles.column_names[j], IMPUTED, profiles.is_imputed[:, j])
+    for name, notes in zip(profiles.column_names, profiles.notes.T, strict=True):
+        _frame.add_notes(table, name, notes)
     return table
 
 
 def _table_columns(
-    located: ModelInPipeline, X: ArrayLike, profiles: Profiles
+    located: ModelInPipeline, X: ArrayLike, sample_weight: Array, profiles: Profiles
 ) -> list[tuple[Hashable, np.ndarray | list[Any]]]:
     """Return the name and the values of each column of ``archetype_table``."""
     columns: list[tuple[Hashable, np.ndarray | list[Any]]] = []
     taken = profiles.column_names
-    shares = round_shares(located.weights(X).mean(axis=0))
+    shares = round_shares(np.average(located.weights(X), axis=0, weights=sample_weight))
     columns.append((unused_name("share", taken), shares))
     if located.view.is_labelled:
         columns.append((unused_name("class", taken), located.estimator.archetype_classes_))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 from sklearn.base import BaseEstimator
 
-from rieaa._numerics.arrays import Array
+from rieaa._numerics.arrays import Array, normalise
 from rieaa.inspection._annotations import read_variables
 from rieaa.inspection._pipeline import ModelInPipeline, check_archetype_names
 from rieaa.inspection._table import UserData
@@ -33,13 +33,16 @@ _MAX_NEAREST_SHARE = 0.1
 # Chernoff's bound holds for every value of its parameter. The best of these is taken.
 _POSITIVE_TILTS = np.geomspace(1e-3, 300, 60)
 _TILTS = np.concatenate([[0], _POSITIVE_TILTS, -_POSITIVE_TILTS])
+# A divisor is at least this, so that an empty group gives 0.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class Enrichment:
     """How each variable goes with each archetype, as :func:`enrichment` returns it.
 
-    Printing it lists the variables that are significantly higher towards each archetype.
+    Printing it lists the variables that are significantly higher towards each archetype, each
+    with its rank correlation r.
     """
 
     variables: list[str]
@@ -115,7 +118,7 @@ def _list_rising(variables: list[str], effects: Array, p_values: Array) -> str:
     """Write out the variables with the largest significant positive effects on one archetype."""
     is_rising = (effects > 0) & (p_values < SIGNIFICANCE_LEVEL)
     rising = [j for j in (-effects).argsort() if is_rising[j]]
-    return ", ".join(f"{variables[j]} {effects[j]:+.2f}" for j in rising[:_MAX_LISTED])
+    return ", ".join(f"{variables[j]} (r = {effects[j]:.2f})" for j in rising[:_MAX_LISTED])
 
 
 def enrichment(
@@ -123,6 +126,7 @@ def enrichment(
     X: ArrayLike,
     annotations: UserData,
     *,
+    sample_weight: ArrayLike | None = None,
     names: Sequence[Hashable] | None = None,
 ) -> Enrichment:
     """Test which other variables, such as an outcome or an age, go with each archetype.
@@ -138,6 +142,10 @@ def enrichment(
     is compared with the other levels. A sample is left out of the tests of a variable that it
     lacks. The p-values are adjusted for the number of tests.
 
+    The tests take the samples for independent. So they cannot judge a label that many samples
+    share by design, such as the diagnosis of the donor of some cells. Average the weights for each
+    donor, and compare the donors.
+
     Parameters
     ----------
     model : estimator
@@ -147,6 +155,9 @@ def enrichment(
     annotations : DataFrame, dict, Series or array
         One or more variables, with a value for each sample of X, in the same order. The p-values
         only hold for variables that the fit has not seen.
+    sample_weight : array-like of shape (n_samples,), optional
+        How much each sample counts in the effects. For the p-values, each is still one observation,
+        and unequal weights lower their effective number.
     names : sequence, optional
         A name for each archetype.
 
@@ -168,22 +179,25 @@ def enrichment(
     >>> iris = load_iris()
     >>> model = RiemannianArchetypalAnalysis(2, hull="flat", random_state=0).fit(iris.data)
     >>> print(enrichment(model, iris.data, {"species": iris.target_names[iris.target]}))
-    0: species=setosa +0.74 in its nearest rows; species=setosa +0.82 over all rows
-    1: species=virginica +0.74 in its nearest rows; species=virginica +0.79 over all rows
+    0: species=setosa (r = 0.74) in its nearest rows; species=setosa (r = 0.82) over all rows
+    1: species=virginica (r = 0.74) in its nearest rows; species=virginica (r = 0.79) over all rows
     """
-    weights = ModelInPipeline.find(model).weights(X)
+    located = ModelInPipeline.find(model)
+    weights = located.weights(X)
     n_samples, n_archetypes = weights.shape
+    sample_weight = located.sample_weights(X, n_samples, sample_weight)
     labels = None if names is None else check_archetype_names(names, n_archetypes)
 
-    weight_ranks = stats.rankdata(weights, axis=0)
-    nearest = _nearest_indicators(weights)
+    counts = sample_weight > 0
+    ranked = _RankedWeights.of(weights[counts], sample_weight[counts])
     variables = []
     correlations = []
     contrasts = []
     for variable, values, _ in read_variables(annotations, X, n_samples, "annotations"):
+        correlation, contrast = _test(ranked, values[counts])
         variables.append(variable)
-        correlations.append(_spearman_test(weights, weight_ranks, values))
-        contrasts.append(_rank_biserial_test(nearest, values))
+        correlations.append(correlation)
+        contrasts.append(contrast)
     if not variables:
         raise ValueError("annotations holds no variable.")
 
@@ -207,34 +221,60 @@ def _stack_and_adjust(tests: list[Association]) -> Association:
     return Association(effects, adjusted.reshape(p_values.shape))
 
 
-def _no_association(n_archetypes: int) -> Association:
-    return Association(effects=np.zeros(n_archetypes), p_values=np.ones(n_archetypes))
+class _RankedWeights(NamedTuple):
+    """The samples' weights on the archetypes, in the forms that all the tests share."""
+
+    ranks: Array
+    nearest: Array
+    # The sample weights, which sum to 1.
+    shares: Array
+
+    @classmethod
+    def of(
+        cls, weights: Array, sample_weight: Array, nearest: Array | None = None
+    ) -> _RankedWeights:
+        shares = normalise(sample_weight)
+        ranks = np.column_stack([_centred_ranks(column, shares) for column in weights.T])
+        return cls(ranks, _nearest_indicators(weights) if nearest is None else nearest, shares)
 
 
-def _centre_ranks(ranks: Array) -> Array:
-    """Subtract the mean from ranks that run from 1 to the length of the first axis."""
-    return ranks - (len(ranks) + 1) / 2
+def _test(ranked: _RankedWeights, values: Array) -> tuple[Association, Association]:
+    """Run both tests on the samples that have a value."""
+    is_observed = ~np.isnan(values)
+    if is_observed.sum() < _MIN_OBSERVED:
+        n_archetypes = ranked.ranks.shape[1]
+        nothing = Association(effects=np.zeros(n_archetypes), p_values=np.ones(n_archetypes))
+        return nothing, nothing
+    if not is_observed.all():
+        ranks, nearest, shares = (part[is_observed] for part in ranked)
+        ranked = _RankedWeights.of(ranks, shares, nearest)
+    value_ranks = _centred_ranks(values[is_observed], ranked.shares)
+    return _spearman_test(ranked, value_ranks), _rank_biserial_test(ranked, value_ranks)
 
 
-def _spearman_test(weights: Array, weight_ranks: Array, values: Array) -> Association:
+def _centred_ranks(values: Array, shares: Array) -> Array:
+    """Return half of the share of the samples below each value, less half of the share above it."""
+    distinct, positions = np.unique(values, return_inverse=True)
+    if len(distinct) == 1:
+        return np.zeros(len(values))
+    totals = np.bincount(positions, shares)
+    return (totals.cumsum() - totals / 2 - 1 / 2)[positions]
+
+
+def _spearman_test(ranked: _RankedWeights, value_ranks: Array) -> Association:
     """Return Spearman's correlation of a variable with each archetype's weight.
 
-    Unlike ``scipy.stats.spearmanr``, this reuses the ranks of the weights for every variable, and
-    gives a constant the correlation 0 and the p-value 1 in place of NaN.
+    Unlike ``scipy.stats.spearmanr``, this takes sample weights, reuses the ranks of the weights for
+    every variable, and gives a constant the correlation 0 and the p-value 1 in place of NaN.
     """
-    is_observed = ~np.isnan(values)
-    n_observed = int(is_observed.sum())
-    if n_observed < _MIN_OBSERVED:
-        return _no_association(weights.shape[1])
-    if not is_observed.all():
-        weight_ranks = stats.rankdata(weights[is_observed], axis=0)
-
-    weight_ranks = _centre_ranks(weight_ranks)
-    value_ranks = _centre_ranks(stats.rankdata(values[is_observed]))
-    norms = np.linalg.norm(weight_ranks, axis=0) * np.linalg.norm(value_ranks)
-    correlations = value_ranks @ weight_ranks / np.where(norms > 0, norms, np.inf)
-    # Under permutation the variance of the correlation is exactly 1 / (n − 1), with ties too.
-    z_scores = np.abs(correlations) * (n_observed - 1) ** 0.5
+    weight_ranks, _, shares = ranked
+    norms = np.sqrt((shares @ weight_ranks**2) * (shares @ value_ranks**2))
+    correlations = (shares * value_ranks) @ weight_ranks / np.where(norms > 0, norms, np.inf)
+    # Under permutation the variance of the correlation is 1 / (n − 1), with ties too. With sample
+    # weights, n is an effective number that depends on where the heavy samples lie.
+    terms = shares[:, None] * weight_ranks**2
+    n_effective = terms.sum(axis=0) / np.maximum(shares @ terms, _TINY)
+    z_scores = np.abs(correlations) * np.sqrt((n_effective - 1).clip(min=0))
     return Association(correlations, 2 * stats.norm.sf(z_scores))
 
 
@@ -249,34 +289,29 @@ def _nearest_indicators(weights: Array) -> Array:
     return (weights >= thresholds).astype(np.float64)
 
 
-def _rank_biserial_test(groups: Array, values: Array) -> Association:
-    """Compare a variable's ranks in each group with those of the other samples.
+def _rank_biserial_test(ranked: _RankedWeights, value_ranks: Array) -> Association:
+    """Compare a variable's ranks among each archetype's nearest samples with those of the others.
 
-    ``groups`` has a column of indicators for each group. The statistic is that of
-    ``scipy.stats.mannwhitneyu``, whose normal approximation would raise false alarms for a small
-    group and a rare level. The p-value is Chernoff's bound instead.
+    The statistic is that of ``scipy.stats.mannwhitneyu``, whose normal approximation would raise
+    false alarms for a small group and a rare level. The p-value is Chernoff's bound instead.
     """
-    is_observed = ~np.isnan(values)
-    n_observed = int(is_observed.sum())
-    if n_observed < _MIN_OBSERVED:
-        return _no_association(groups.shape[1])
-
-    ranks = _centre_ranks(stats.rankdata(values[is_observed])) / n_observed
-    group_sizes = groups[is_observed].sum(axis=0)
-    rank_sums = ranks @ groups[is_observed]
-    n_pairs = group_sizes * (n_observed - group_sizes)
-    correlations = 2 * n_observed * rank_sums / np.maximum(n_pairs, 1)
-    tail_bounds = _chernoff_bounds(ranks, group_sizes, rank_sums)
+    _, groups, shares = ranked
+    group_shares = shares @ groups
+    mean_ranks = (shares * value_ranks) @ groups / np.maximum(group_shares, _TINY)
+    other_shares = shares @ (1 - groups)
+    correlations = 2 * mean_ranks / np.where(other_shares > 0, other_shares, np.inf)
+    effective_sizes = group_shares**2 / np.maximum(shares**2 @ groups, _TINY)
+    tail_bounds = _chernoff_bounds(value_ranks, shares, effective_sizes, mean_ranks)
     return Association(correlations, np.minimum(2 * tail_bounds, 1))
 
 
-def _chernoff_bounds(ranks: Array, group_sizes: Array, rank_sums: Array) -> Array:
-    """Bound the probability that a random group of each size has so extreme a sum of ranks.
+def _chernoff_bounds(ranks: Array, shares: Array, group_sizes: Array, mean_ranks: Array) -> Array:
+    """Bound the probability that a random group of each size has so extreme a mean rank.
 
-    The bound is exp(size · K(t) − t · sum) at the best tilt t, where K is the cumulant generating
-    function of one randomly drawn rank.
+    The bound is exp(size · (K(t) − t · mean)) at the best tilt t, where K is the cumulant
+    generating function of one randomly drawn rank.
     """
-    distinct_ranks, counts = np.unique(ranks, return_counts=True)
-    cumulants = np.log(np.exp(np.outer(_TILTS, distinct_ranks)) @ counts / len(ranks))
-    log_bounds = np.outer(cumulants, group_sizes) - np.outer(_TILTS, rank_sums)
+    distinct_ranks, positions = np.unique(ranks, return_inverse=True)
+    cumulants = np.log(np.exp(np.outer(_TILTS, distinct_ranks)) @ np.bincount(positions, shares))
+    log_bounds = group_sizes * (cumulants[:, None] - np.outer(_TILTS, mean_ranks))
     return np.exp(log_bounds.min(axis=0))

@@ -12,11 +12,12 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import make_pipeline
 
 from rieaa._inputs.data_warnings import listed
-from rieaa._numerics.arrays import Array, Indices
+from rieaa._inputs.frames import as_numbers
+from rieaa._numerics.arrays import Array, Indices, systematic_resample
 from rieaa.inspection._formatting import format_value
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._shapley import shapley_values
-from rieaa.inspection._table import Cells, UserData, as_numbers, is_table
+from rieaa.inspection._table import Cells, UserData, is_table
 
 # A smaller weight would be written as 0%, and is left out.
 MIN_SHOWN_WEIGHT = 0.005
@@ -74,6 +75,7 @@ def explain(
     X: ArrayLike,
     *,
     label: Hashable | None = None,
+    sample_weight: ArrayLike | None = None,
     names: Sequence[Hashable] | None = None,
 ) -> Explanation:
     """Say which archetypes make up one sample, and which of its columns decide its class.
@@ -97,6 +99,8 @@ def explain(
         The samples to compare with, usually the training samples.
     label : optional
         The class to explain, or without labels the archetype. By default it is the predicted one.
+    sample_weight : array-like of shape (n_samples,), optional
+        How much each sample counts in the comparison.
     names : sequence, optional
         A name for each archetype.
 
@@ -132,7 +136,10 @@ def explain(
         located = replace(located, steps_before=[])
 
     sample = table.cells_of_sample(x)
-    others = table.cells(np.random.default_rng(0).permutation(len(table))[:_N_BASELINE])
+    weights_of_rows = located.sample_weights(X, len(table), sample_weight)
+    shuffled = np.random.default_rng(0).permutation(len(table))
+    n_drawn = _N_BASELINE if np.ptp(weights_of_rows) else min(len(table), _N_BASELINE)
+    others = table.cells(shuffled[systematic_resample(weights_of_rows[shuffled], n_drawn)])
     if others.dtype != object:
         sample = as_numbers(sample)
 

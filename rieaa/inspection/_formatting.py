@@ -7,7 +7,7 @@ from numbers import Real
 
 import numpy as np
 
-from rieaa._inputs.containers import is_missing
+from rieaa._inputs.frames import is_missing
 from rieaa._numerics.arrays import Array
 from rieaa.inspection._table import MISSING
 
@@ -26,6 +26,8 @@ _SMALLEST_RATE = 5e-4
 
 # The note on a value that rests mostly on imputed cells.
 IMPUTED = "imputed"
+# The note on a value that the steps of a Pipeline do not turn into its archetype's features.
+APPROXIMATE = "approximate"
 
 
 def format_value(value: object, scale: float = 0.0) -> str:

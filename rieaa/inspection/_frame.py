@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas
 
-from rieaa._inputs.containers import is_missing
+from rieaa._inputs.frames import is_missing
 from rieaa.inspection._formatting import (
     format_in_column,
     format_level,
@@ -113,8 +113,8 @@ def add_level_shares(table: AnnotatedTable, column: Hashable, shares: Iterable[f
     table.attrs.setdefault("level_shares", {})[column] = by_row
 
 
-def add_note(table: AnnotatedTable, column: Hashable, note: str, applies: Iterable[bool]) -> None:
-    """Record a note on some rows of a column."""
-    by_row = {row: note for row, is_marked in zip(table.index, applies, strict=True) if is_marked}
+def add_notes(table: AnnotatedTable, column: Hashable, notes: Iterable[str | None]) -> None:
+    """Record any note on each row of a column."""
+    by_row = {row: str(note) for row, note in zip(table.index, notes, strict=True) if note}
     if by_row:
         table.attrs.setdefault("notes", {})[column] = by_row

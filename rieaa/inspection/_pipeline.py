@@ -88,24 +88,17 @@ class ModelInPipeline:
         """Tell whether the archetypes were mixed from these samples, in this order."""
         return self.view.holds_sources(samples, was_noisy=self._is_cross_fitted)
 
-    def check_fit_weights(
-        self, X: UserData, samples: SampleMatrix, y: np.ndarray | None, sample_weight: UserData
-    ) -> Array | None:
-        """Check the sample weights for a refit, or warn if the model seems to have had some."""
-        if sample_weight is not None:
-            check_aligned(X, sample_weight, "sample_weight")
-            return check_sample_weight(sample_weight, samples)
-        view = self.view
-        # Without the labels, the weight of a class cannot be told from that of its samples.
-        lacks_labels = view.is_labelled and y is None
-        can_tell = not (lacks_labels or self._is_cross_fitted) and self.holds_sources(samples)
-        if can_tell and not view.has_training_mean(samples, y):
+    def sample_weights(self, X: UserData, n_samples: int, sample_weight: UserData) -> Array:
+        """Return the checked weights, or else ones, with a warning if the fit had other weights."""
+        check_aligned(X, sample_weight, "sample_weight")
+        may_be_training_data = n_samples == self.estimator.archetype_sources_.shape[1]
+        if sample_weight is None and self.view.is_weighted and may_be_training_data:
             warn_user(
-                "The model seems to have been fitted with sample weights, as its training mean is "
-                "not that of X. Pass the same ones as sample_weight, or the result will describe "
-                "another model."
+                "The model was fitted with sample weights, but none were passed here, so every row "
+                "counts once. Pass the same ones as sample_weight, or np.ones(len(X)) if that is "
+                "what you want."
             )
-        return None
+        return check_sample_weight(sample_weight, n_samples)
 
     def inverse_if_exact(self, points: Array) -> Array:
         """Return points in the user's units, or unchanged if the steps have no exact inverse."""

@@ -9,11 +9,12 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from rieaa._inputs.data_warnings import listed
+from rieaa._inputs.frames import as_numbers, index_of
 from rieaa._inputs.table import dense
 from rieaa._numerics.arrays import Array
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._results import warn_user
-from rieaa.inspection._table import Mask, UserData, UserTable, as_numbers, is_pandas, is_table
+from rieaa.inspection._table import Mask, UserData, UserTable, is_table
 
 if TYPE_CHECKING:
     import pandas
@@ -49,8 +50,8 @@ def pseudotime(
     pandas.DataFrame
         It has the index of X, and two columns. ``time`` is 0 at the root, and 1 at the farthest
         archetype. ``branch`` names the archetypes that still lie ahead, as one string with commas
-        between them. On hulls other than arms, it names the archetype whose weight has risen most
-        since the root.
+        between them, so ``branch.str.get_dummies(", ")`` has a column for each. On hulls other than
+        arms, it names the archetype whose weight has risen most since the root.
 
     Warns
     -----
@@ -88,7 +89,7 @@ def pseudotime(
     else:
         times = to_samples.lengths / located.view.paths_from_root(archetypes, start).lengths.max()
     columns = {"time": times, "branch": _branch_names(to_samples.is_ahead, labels)}
-    return pandas.DataFrame(columns, index=X.index if is_pandas(X) else None)
+    return pandas.DataFrame(columns, index=index_of(X))
 
 
 def _read_root(

@@ -120,13 +120,12 @@ def significance(
     n_archetypes = min(located.estimator.n_archetypes_, _MAX_CORNERS)
     # The test makes fits of its own, so X need not be near the model's training data.
     samples = located.view.validate(located.preprocess(X), may_be_far=True)
-    weights = located.check_fit_weights(X, samples, None, sample_weight)
+    weights = located.sample_weights(X, samples.shape[0], sample_weight)
     rng = check_random_state(random_state)
     seeds = rng.randint(np.iinfo(np.int32).max, size=n_permutations + 1)
 
     distinct = located.view.prepare_as_in_fit(samples, located.feature_names(), weights)
-    if weights is not None:
-        distinct = distinct[_draw_by_weight(weights[distinct.positions], rng)]
+    distinct = distinct[_draw_by_weight(weights[distinct.positions], rng)]
     tested = distinct.read(evenly_spaced(len(distinct), _MAX_SAMPLES))
     scores = _principal_scores(tested, n_components=max(n_archetypes - 1, 1))
     if scores.shape[1] < 2 or len(scores) <= n_archetypes:

@@ -21,12 +21,12 @@ from sklearn.utils import check_consistent_length, check_random_state, check_sca
 from sklearn.utils.parallel import Parallel, delayed
 
 from rieaa._estimator import RiemannianArchetypalAnalysis
-from rieaa._inputs.containers import tensor_to_numpy
+from rieaa._inputs.containers import as_numpy
 from rieaa._inputs.table import Table
-from rieaa._numerics.arrays import Array, Indices
+from rieaa._numerics.arrays import Array, Indices, normalise
 from rieaa._numerics.mixtures import Mixtures
 from rieaa._view import ModelView, SampleMatrix
-from rieaa.inspection._formatting import IMPUTED, round_shares
+from rieaa.inspection._formatting import round_shares
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
 from rieaa.inspection._results import Result, kept_warning_filters
@@ -66,8 +66,8 @@ class Stability(Result):
     (n_samples, n_archetypes)."""
     # The rows of ``ranges``, held as plain tuples so that the rest works without pandas.
     _ranges: list[tuple[Any, ...]] = field(default_factory=list)
-    # The pairs of an archetype and a column whose value there rests mostly on imputed cells.
-    _imputed: list[tuple[Any, Any]] = field(default_factory=list)
+    # The notes on values, such as "imputed", by their archetype and their column.
+    _notes: dict[tuple[Any, Any], str] = field(default_factory=dict)
     # The number of samples that each archetype leads, by its name.
     _sizes: dict[Any, int] = field(default_factory=dict)
     # The hull of the model and then that of each refit, if the model chose one.
@@ -85,11 +85,10 @@ class Stability(Result):
         from rieaa.inspection import _frame
 
         ranges = pandas.DataFrame(self._ranges, columns=_RANGE_COLUMNS)
-        if not self._imputed:
+        if not self._notes:
             return ranges
-        imputed = set(self._imputed)
         table = _frame.AnnotatedTable(ranges)
-        _frame.add_note(table, "value", IMPUTED, [row[:2] in imputed for row in self._ranges])
+        _frame.add_notes(table, "value", [self._notes.get(row[:2]) for row in self._ranges])
         return table
 
     @property
@@ -178,7 +177,7 @@ def bootstrap_stability(
         The data that it was fitted on.
     sample_weight : array-like of shape (n_samples,), optional
         The sample weights that it was fitted with, which the refits use too. A model does not store
-        them, so there is a warning if it seems to have had some and you pass none.
+        them, so there is a warning if it had some and you pass none.
     n_resamples : int, default=10
         The number of refits.
     names : sequence, optional
@@ -205,7 +204,7 @@ def bootstrap_stability(
     samples = located.samples(X)
     archetype_labels = located.archetype_labels(names)
     labels = _check_labels(estimator, samples, y) if is_labelled else None
-    weights = located.check_fit_weights(X, samples, labels, sample_weight)
+    weights = located.sample_weights(X, samples.shape[0], sample_weight)
     data = _TrainingData(samples, labels, weights)
 
     template = _refit_template(estimator, is_labelled)
@@ -221,12 +220,12 @@ def bootstrap_stability(
     drifts = []
     for refit in refits:
         may_match = _allowed_matches(original, refit, is_labelled)
-        drifts.append(_weight_drift(original.weights, refit.weights, may_match))
+        drifts.append(_weight_drift(original.weights, refit.weights, may_match, weights))
         order = _match_archetypes(original.archetypes, refit.archetypes, may_match)
         fits.append(refit.reordered(order))
 
     matched = np.stack([fit.archetypes for fit in fits[1:]])
-    profiles = Profiles.of(located, X)
+    profiles = Profiles.of(located, X, weights)
     refit_values = _values_in_user_columns(located, X, fits[1:])
     return Stability(
         scores=_match_scores(original.archetypes, matched, samples),
@@ -234,11 +233,11 @@ def bootstrap_stability(
         archetypes=matched if profiles.is_categorical.any() else refit_values.astype(np.float64),
         weight_drift=fmean(drifts),
         weight_errors=np.std([fit.weights for fit in fits], axis=0),
-        _ranges=_table_ranges(profiles, refit_values, fits, archetype_labels),
-        _imputed=[
-            (archetype_labels[i], profiles.column_names[j])
-            for i, j in np.argwhere(profiles.is_imputed)
-        ],
+        _ranges=_table_ranges(profiles, refit_values, fits, archetype_labels, weights),
+        _notes={
+            (archetype_labels[i], profiles.column_names[j]): profiles.notes[i, j]
+            for i, j in np.argwhere(profiles.notes)
+        },
         _sizes=dict(zip(archetype_labels, segment_sizes(original.weights).tolist(), strict=True)),
         _hulls=[fit.hull for fit in fits] if estimator.hull_scores_ else [],
     )
@@ -249,13 +248,11 @@ class _TrainingData(NamedTuple):
 
     X: SampleMatrix
     y: np.ndarray | None
-    sample_weight: Array | None
+    sample_weight: Array
 
     def strata(self, archetype_classes: np.ndarray) -> list[Indices]:
         """Return the samples of positive weight, for each class that has archetypes."""
-        counts = np.ones(self.X.shape[0], dtype=bool)
-        if self.sample_weight is not None:
-            counts = self.sample_weight > 0
+        counts = self.sample_weight > 0
         if self.y is None:
             return [np.flatnonzero(counts)]
         return [
@@ -296,7 +293,7 @@ class _Fit:
 def _check_labels(
     estimator: RiemannianArchetypalAnalysis, X: SampleMatrix, y: ArrayLike | None
 ) -> np.ndarray:
-    labels = np.ravel(tensor_to_numpy(y))
+    labels = np.ravel(as_numpy(y))
     if y is None or not np.array_equal(np.unique(labels), estimator.classes_):
         raise ValueError("The model was fitted with labels. Pass the same labels as y.")
     check_consistent_length(X, labels)
@@ -326,12 +323,10 @@ def _refit(
     drawn = np.concatenate([drawn, unused])
 
     estimator = clone(template).set_params(random_state=seed)
-    # Repeating samples is the same as weighting them, and a subclass may take no sample_weight.
-    options = {} if sample_weight is None else {"sample_weight": sample_weight[drawn]}
     with warnings.catch_warnings():
         # The model's own fit has already warned about these data.
         warnings.simplefilter("ignore", UserWarning)
-        estimator.fit(_resampled(X, drawn), None if y is None else y[drawn], **options)
+        estimator.fit(_resampled(X, drawn), None if y is None else y[drawn], sample_weight[drawn])
         drawn_to_original = Mixtures.of_single(drawn).as_matrix(X.shape[0])
         return _Fit.of(estimator, X, estimator.archetype_sources_ @ drawn_to_original)
 
@@ -352,9 +347,12 @@ def _allowed_matches(original: _Fit, refit: _Fit, is_labelled: bool) -> Mask:
     return np.ones((len(original.archetypes), len(refit.archetypes)), dtype=bool)
 
 
-def _weight_drift(weights: Array, refit_weights: Array, may_match: Mask) -> float:
+def _weight_drift(
+    weights: Array, refit_weights: Array, may_match: Mask, sample_weight: Array
+) -> float:
     """Return the mean weight that two fits do not share, under the matching that shares most."""
-    overlaps = [np.minimum(column[:, None], refit_weights).mean(axis=0) for column in weights.T]
+    shares = normalise(sample_weight)
+    overlaps = [shares @ np.minimum(column[:, None], refit_weights) for column in weights.T]
     shared = np.where(may_match, overlaps, 0.0)
     matching = linear_sum_assignment(shared, maximize=True)
     return max(1 - shared[matching].sum(), 0.0)
@@ -396,11 +394,15 @@ def _values_in_user_columns(located: ModelInPipeline, X: ArrayLike, fits: list[_
 
 
 def _table_ranges(
-    profiles: Profiles, refit_values: Cells, fits: list[_Fit], archetype_labels: list[Hashable]
+    profiles: Profiles,
+    refit_values: Cells,
+    fits: list[_Fit],
+    archetype_labels: list[Hashable],
+    sample_weight: Array,
 ) -> list[tuple[Any, ...]]:
     """Return the rows of ``Stability.ranges``. The first of ``fits`` is the model's own."""
     values = np.concatenate([profiles.values[None], refit_values])
-    shares = np.stack([round_shares(fit.weights.mean(axis=0)) for fit in fits])
+    shares = np.stack([round_shares(normalise(sample_weight) @ fit.weights) for fit in fits])
     # Each of these has the shape (n_fits, n_archetypes).
     columns: dict[Hashable, np.ndarray] = {unused_name("share", profiles.column_names): shares}
     for j in np.flatnonzero(~profiles.is_categorical).tolist():

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,17 +11,12 @@ from sklearn.base import BaseEstimator
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 
+from rieaa._inputs.frames import as_numbers
 from rieaa._inputs.table import dense
+from rieaa._inputs.text import holds_amounts_as_text, holds_numbers_as_text
 from rieaa._numerics.arrays import Array, Indices, evenly_spaced
-from rieaa.inspection._table import (
-    Cells,
-    Mask,
-    UserData,
-    UserTable,
-    as_numbers,
-    is_table,
-    numeric_part,
-)
+from rieaa.inspection._containers import copy_of
+from rieaa.inspection._table import Cells, Mask, UserData, UserTable, is_table, numeric_part
 
 # To tell codes from quantities, this many samples are nudged up and down by this share.
 _N_NUDGED_SAMPLES = 64
@@ -49,7 +43,7 @@ def transform_through(steps: list[BaseEstimator], X: UserData) -> UserData:
     """Apply each step's ``transform`` in turn, and leave X as it is."""
     if steps:
         # A step may work in place.
-        X = copy.deepcopy(X)
+        X = copy_of(X)
     for step in steps:
         X = step.transform(X)
     return X
@@ -88,10 +82,35 @@ def find_categorical(steps: list[BaseEstimator], table: UserTable, cells: Cells)
     ``cells`` holds some rows of the table.
     """
     is_categorical = table.is_categorical(cells)
-    if steps:
-        codes = _find_codes(steps, table, np.flatnonzero(~is_categorical))
-        is_categorical[codes] = True
+    if not steps:
+        return is_categorical
+    for column in np.flatnonzero(~is_categorical).tolist():
+        if holds_numbers_as_text(cells[:, column]):
+            is_categorical[column] = not _is_read_as_amounts(steps, table, column)
+    is_categorical[_find_codes(steps, table, np.flatnonzero(~is_categorical))] = True
     return is_categorical
+
+
+def _is_read_as_amounts(steps: list[BaseEstimator], table: UserTable, column: int) -> bool:
+    """Tell whether the steps make the same of a column of text as of the numbers that it spells.
+
+    If they drop it, then digits alone stay text, as a postcode should.
+    """
+    cells = table.cells(evenly_spaced(len(table), _N_NUDGED_SAMPLES))
+    as_text = numeric_output(steps, table.as_container(cells))
+
+    def changes_the_output(offset: float) -> bool:
+        converted = cells.copy()
+        converted[:, column] = as_numbers(cells[:, column]) + offset
+        output = numeric_output(steps, table.as_container(converted))
+        return not np.allclose(output, as_text, equal_nan=True)
+
+    try:
+        with silenced():
+            is_amount = changes_the_output(1) or holds_amounts_as_text(cells[:, column])
+            return is_amount and not changes_the_output(0)
+    except Exception:
+        return False
 
 
 def _guess_inverse_by_block(step: ColumnTransformer, points: Array) -> Array:

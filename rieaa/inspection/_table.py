@@ -5,24 +5,22 @@ A column is either numeric or categorical. The distinct values of a categorical 
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
-from contextlib import suppress
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from itertools import chain, compress
 from numbers import Real
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from rieaa._inputs.containers import column_labels, is_missing, tensor_to_numpy
+from rieaa._inputs.containers import are_positions, as_numpy
+from rieaa._inputs.frames import Frame, as_numbers, index_of, is_missing, labels_of_sample
 from rieaa._inputs.table import dense
+from rieaa._inputs.text import holds_numbers_as_text
 from rieaa._numerics.arrays import Array, Indices
-
-if TYPE_CHECKING:
-    import pandas
+from rieaa.inspection._containers import like_array, like_frame, with_float64
 
 # Whatever the user's Pipeline accepts: an array, a DataFrame, a list of documents, and so on.
 UserData: TypeAlias = Any
@@ -36,18 +34,20 @@ MISSING = "(missing)"
 
 @dataclass(frozen=True)
 class UserTable:
-    """A pandas or polars DataFrame, a CSR matrix or an array, with a row for each sample."""
+    """A frame, a CSR matrix or an array, with a row for each sample."""
 
     X: UserData
+    frame: Frame | None = None
 
     @classmethod
     def of(cls, X: UserData) -> UserTable:
-        """Wrap a table. Lists and tensors become arrays."""
-        if _is_frame(X):
-            return cls(X)
+        """Wrap a table. Lists, tensors and other arrays become NumPy's."""
+        frame = Frame.of(X)
+        if frame is not None:
+            return cls(X, frame)
         if sparse.issparse(X):
             return cls(X.tocsr())
-        values = np.asarray(tensor_to_numpy(X))
+        values = np.asarray(as_numpy(X))
         if values.dtype.kind in "US":
             # NumPy has turned the numbers of a mixed list into text.
             return cls(np.array(X, dtype=object))
@@ -62,80 +62,68 @@ class UserTable:
         return int(np.prod(self.X.shape[1:]))
 
     @property
+    def has_names(self) -> bool:
+        """Whether the columns have labels that do more than count from 0."""
+        return self.frame is not None and not are_positions(self.frame.labels)
+
+    @property
     def column_names(self) -> list[Hashable]:
         """The columns' labels, or "x0", "x1" and so on."""
-        return column_labels(self.X) or default_names(self.n_columns)
+        if self.frame is not None and self.has_names:
+            return self.frame.labels
+        return default_names(self.n_columns)
 
     def row_labels(self, rows: Indices) -> list[Hashable]:
         """Return the index labels of some rows, or their positions if there is no index."""
-        if is_pandas(self.X):
-            return self.X.index[rows].tolist()
-        return rows.tolist()
+        index = index_of(self.X)
+        return (rows if index is None else index[rows]).tolist()
 
     def cells(self, rows: Indices) -> Cells:
         """Return the rows at some positions, in the shape (n_rows, n_columns)."""
-        if is_pandas(self.X):
-            return _pandas_cells(self.X.iloc[rows])
+        if self.frame is not None:
+            return self.frame.cells(rows)
         selected = self.X[rows]
         if sparse.issparse(selected):
-            return selected.toarray().astype(np.float64)
-        if _is_frame(selected):
-            return np.fromiter(chain.from_iterable(selected.rows()), object).reshape(selected.shape)
+            return dense(selected)
         dtype = object if selected.dtype == object else np.float64
         return selected.reshape(len(rows), -1).astype(dtype)
 
-    def columns(self) -> Iterator[UserData]:
-        """Yield each whole column, as a pandas Series, a list or an array."""
-        if is_pandas(self.X):
-            yield from (column for _, column in self.X.items())
-        elif _is_frame(self.X):
-            yield from (column.to_list() for column in self.X.get_columns())
+    def columns(self) -> Iterator[np.ndarray]:
+        """Yield each whole column."""
+        if self.frame is not None:
+            yield from self.frame.columns()
         elif sparse.issparse(self.X):
             by_column = sparse.csr_matrix(self.X.T)
             yield from (column.toarray().ravel() for column in by_column)
         else:
             yield from self.X.reshape(len(self), -1).T
 
-    def select(self, columns: Indices) -> UserTable:
-        """Return the table of the columns at some positions."""
-        if is_pandas(self.X):
-            return UserTable(self.X.iloc[:, columns])
-        return UserTable(self.X[:, columns.tolist()])
+    def select(self, columns: Indices) -> UserData:
+        """Return the columns at some positions, in the same kind of container."""
+        return self.X[:, columns] if self.frame is None else self.frame.select(columns)
 
     def in_float64(self, is_numeric: Mask) -> UserTable:
         """Return the same table with float64 as the dtype of its numeric columns."""
-        if not _is_frame(self.X):
+        if self.frame is None:
             return UserTable(self.X.astype(np.float64)) if is_numeric.all() else self
-        if not is_pandas(self.X):
-            names = compress(self.X.columns, is_numeric)
-            return UserTable(self.X.cast(dict.fromkeys(names, float)))
-        cells = self.cells(np.arange(len(self)))
-        if is_numeric.all():
-            return UserTable(type(self.X)(as_numbers(cells), columns=self.X.columns))
-        frame = self.X.copy()
-        for position in np.flatnonzero(is_numeric):
-            frame.isetitem(position, as_numbers(cells[:, position]))
-        return UserTable(frame)
+        return UserTable.of(with_float64(self.frame, is_numeric))
 
     def is_categorical(self, cells: Cells) -> Mask:
-        """Mark the categorical columns, going by their dtypes and by some of their cells."""
+        """Mark the columns that are declared to be categories, or whose cells are not numbers.
+
+        Numbers that are stored as text count as numbers here.
+        """
         is_categorical = np.zeros(cells.shape[1], dtype=bool)
         if cells.dtype != object:
             return is_categorical
         for column, values in enumerate(cells.T):
-            is_categorical[column] = not all(map(_is_number_or_missing, values))
-        for column, dtype in enumerate(getattr(self.X, "dtypes", ())):
-            if str(dtype) == "category":
-                is_categorical[column] = True
-        return is_categorical
+            are_numbers = all(map(_is_number_or_missing, values)) or holds_numbers_as_text(values)
+            is_categorical[column] = not are_numbers
+        return is_categorical if self.frame is None else is_categorical | self.frame.is_categorical
 
     def as_container(self, cells: Cells) -> UserData:
         """Put cells in a container like X. Each column keeps its dtype, if its cells allow that."""
-        if is_pandas(self.X):
-            return _like_pandas(cells, self.X)
-        if _is_frame(self.X):
-            return _like_polars(cells, self.X)
-        return _like_array(cells, self.X)
+        return like_array(cells, self.X) if self.frame is None else like_frame(cells, self.frame)
 
     def cells_of_sample(self, x: UserData, argument: str = "x") -> Cells:
         """Return one sample as objects, in the order of this table's columns.
@@ -144,23 +132,14 @@ class UserTable:
         messages call it ``argument``.
         """
         names = self.column_names
-        if sparse.issparse(x) and x.ndim == 1:
-            x = x.toarray()
-        if _is_frame(x) or sparse.issparse(x):
-            x = _only_row(x, argument)
-
-        if hasattr(x, "keys") and column_labels(self.X):
-            absent = [name for name in names if name not in x]
+        labels = list(x) if isinstance(x, Mapping) else labels_of_sample(x)
+        row = _only_row(x, len(names), argument)
+        if labels and self.has_names:
+            position_of = {label: position for position, label in enumerate(labels)}
+            absent = [name for name in names if name not in position_of]
             if absent:
                 raise ValueError(f"{argument} lacks the columns {absent} of X.")
-            x = [x[name] for name in names]
-        elif isinstance(x, dict):
-            x = list(x.values())
-
-        if isinstance(x, list) and len(x) == len(names):
-            # A cell may itself hold a list, which np.array would unpack.
-            return np.fromiter(x, object)
-        row = np.array(tensor_to_numpy(x), dtype=object).ravel()
+            return row[[position_of[name] for name in names]]
         if row.size != len(names):
             raise ValueError(
                 f"{argument} must be one row of {len(names)} columns; got {row.size} values."
@@ -175,34 +154,34 @@ def default_names(n_columns: int) -> list[Hashable]:
 
 def is_table(X: UserData) -> bool:
     """Return True for a table or a stack of images, and False for a list of documents or dicts."""
-    if hasattr(X, "shape"):
-        return len(X.shape) > 1
+    if Frame.of(X) is not None:
+        return True
+    if sparse.issparse(X) or hasattr(X, "__array__"):
+        return np.ndim(X) > 1
     return np.ndim(X[:1]) > 1
 
 
-def is_pandas(X: UserData) -> bool:
-    """Recognise a pandas DataFrame or Series, without importing pandas."""
-    return hasattr(X, "iloc")
+def n_rows(X: UserData) -> int:
+    """Return the number of samples in a table, a sparse matrix or a list."""
+    frame = Frame.of(X)
+    if frame is not None:
+        return len(frame)
+    return X.shape[0] if sparse.issparse(X) else len(X)
 
 
 def as_batch_of_one(x: UserData) -> UserData:
     """Return a single sample in the form that a transformer accepts."""
-    if hasattr(x, "to_frame"):
-        return x.to_frame().T.apply(_infer_dtype_unless_missing)
+    if Frame.of(x) is not None:
+        return x
+    if index_of(x) is not None:
+        # A missing value stays an object, as its column may be categorical.
+        return x.to_frame().T.apply(lambda cell: cell if cell.hasnans else cell.infer_objects())
     if isinstance(x, str):
         return [x]
-    if _is_frame(x):
-        return x
+    x = as_numpy(x)
     if getattr(x, "dtype", None) == np.dtype(object):
         return x.reshape(1, -1)
     return dense(x).reshape(1, -1)
-
-
-def as_numbers(cells: Cells) -> Array:
-    """Return numeric cells as floats, with NaN where they are missing."""
-    if cells.dtype != object:
-        return cells
-    return np.where(find_missing(cells), np.nan, cells).astype(np.float64)
 
 
 def numeric_part(cells: Cells, is_categorical: Mask) -> Array:
@@ -212,20 +191,11 @@ def numeric_part(cells: Cells, is_categorical: Mask) -> Array:
 
 def as_objects(column: UserData) -> np.ndarray:
     """Return a column as an array of objects, in which dates and durations are Python's own."""
-    column = tensor_to_numpy(column)
-    if not is_pandas(column):
-        values = np.asarray(column)
-        # NumPy would turn nanoseconds into integers.
-        if values.dtype.kind in "mM":
-            return values.astype(f"{values.dtype.kind}8[us]").astype(object)
-    return np.asarray(column, dtype=object)
-
-
-def find_missing(cells: Cells) -> Mask:
-    """Mark the cells that are missing, in any of the ways that containers have for that."""
-    if cells.dtype != object:
-        return np.isnan(cells)
-    return np.vectorize(is_missing, otypes=[bool])(cells)
+    values = as_numpy(column)
+    # NumPy would turn nanoseconds into integers.
+    if isinstance(values, np.ndarray) and values.dtype.kind in "mM":
+        values = values.astype(f"{values.dtype.kind}8[us]")
+    return np.asarray(values, dtype=object)
 
 
 def unused_name(name: str, column_names: list[Hashable]) -> str:
@@ -244,83 +214,21 @@ def as_level(cell: object) -> Hashable:
     return cell
 
 
-def _is_frame(X: UserData) -> bool:
-    """Recognise a DataFrame of pandas or of polars."""
-    return hasattr(X, "columns")
-
-
 def _is_number_or_missing(cell: object) -> bool:
     return isinstance(cell, Real | Decimal | np.bool_) or is_missing(cell)
 
 
-def _infer_dtype_unless_missing(column: pandas.Series) -> pandas.Series:
-    # A missing value stays an object, as its column may be categorical.
-    return column if column.hasnans else column.infer_objects()
-
-
-def _only_row(x: UserData, argument: str) -> dict[Hashable, object] | Cells:
-    """Return the cells of a table of one row, by column name if it has names."""
-    if x.shape[0] != 1:
-        raise ValueError(f"{argument} must be one row; got {x.shape[0]}.")
-    (cells,) = UserTable.of(x).cells(np.arange(1))
-    if _is_frame(x):
-        return dict(zip(x.columns, cells, strict=True))
-    return cells
-
-
-def _pandas_cells(frame: pandas.DataFrame) -> Cells:
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in frame.dtypes):
-        return frame.to_numpy(np.float64)
-    return frame.astype(object).to_numpy()
-
-
-def _like_pandas(cells: Cells, template: pandas.DataFrame) -> pandas.DataFrame:
-    """Build a pandas DataFrame with the template's dtypes, wherever that changes no cell."""
-    dtypes = template.dtypes.to_numpy()
-    stays_float = np.zeros(len(dtypes), dtype=bool)
-    # Converting a wide table of numbers column by column would take seconds.
-    if cells.dtype != object and len(set(dtypes)) == 1:
-        with np.errstate(invalid="ignore"):
-            converted = cells.astype(dtypes[0])
-        stays_float = (converted != cells).any(axis=0)
-        if dtypes[0].kind == "f" or not stays_float.any():
-            return type(template)(converted, columns=template.columns)
-
-    frame = type(template)(cells, columns=template.columns, copy=True)
-    for position in np.flatnonzero(~stays_float & (frame.dtypes.to_numpy() != dtypes)):
-        column = frame.iloc[:, position].infer_objects()
-        dtype = template.dtypes.iloc[position]
-        with suppress(TypeError, ValueError):
-            converted = column.astype(dtype)
-            if dtype.kind == "f" or _has_same_values(converted, column):
-                column = converted
-        frame.isetitem(position, column)
-    return frame
-
-
-def _has_same_values(first: pandas.Series, second: pandas.Series) -> bool:
-    both_missing = first.isna() & second.isna()
-    return ((first == second) | both_missing).all()
-
-
-def _like_polars(cells: Cells, template: UserData) -> UserData:
-    """Build a polars DataFrame with the template's dtypes, except where those would round."""
-    schema = {}
-    for (name, dtype), column in zip(template.schema.items(), cells.T, strict=True):
-        is_exact_dtype = dtype.is_integer() or dtype.is_decimal() or str(dtype) == "Boolean"
-        schema[name] = float if is_exact_dtype and _has_fractions(column) else dtype
-    return type(template)(cells.tolist(), schema, orient="row", strict=False)
-
-
-def _has_fractions(cells: Cells) -> bool:
-    return any(isinstance(cell, float) and not cell.is_integer() for cell in cells)
-
-
-def _like_array(cells: Cells, template: UserData) -> UserData:
-    """Build an array or a sparse matrix of the template's dtype, unless that would truncate."""
-    dtype = template.dtype
-    fits_integers = dtype.kind in "iub" and (cells == np.nan_to_num(cells).astype(dtype)).all()
-    if dtype.kind == "f" or fits_integers:
-        cells = cells.astype(dtype)
-    cells = cells.reshape(-1, *template.shape[1:])
-    return type(template)(cells) if sparse.issparse(template) else cells
+def _only_row(x: UserData, n_columns: int, argument: str) -> Cells:
+    """Return the cells of one sample as objects, in their own order."""
+    if isinstance(x, Mapping):
+        return np.fromiter(x.values(), object)
+    if isinstance(x, list) and len(x) == n_columns:
+        # A cell may itself hold a list, which np.array would unpack.
+        return np.fromiter(x, object)
+    if sparse.issparse(x) and x.ndim == 1:
+        x = x.toarray()
+    if Frame.of(x) is not None or sparse.issparse(x):
+        if x.shape[0] != 1:
+            raise ValueError(f"{argument} must be one row; got {x.shape[0]}.")
+        x = UserTable.of(x).cells(np.arange(1))
+    return as_objects(x).ravel()

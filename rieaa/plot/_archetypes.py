@@ -10,11 +10,12 @@ from matplotlib.patches import Rectangle
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from rieaa._numerics.arrays import Indices, Mask
-from rieaa.inspection._formatting import format_value
+from rieaa._numerics.arrays import Mask
+from rieaa.inspection._formatting import IMPUTED, format_value
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
 from rieaa.inspection._stability import Stability, ranges_as_array
+from rieaa.inspection._table import n_rows
 from rieaa.plot._labels import archetype_names
 from rieaa.plot._style import (
     LINE_HEIGHT,
@@ -22,6 +23,7 @@ from rieaa.plot._style import (
     MAX_TICKS,
     axes_or_new,
     heat_map,
+    pick_in_turns,
     slanted_height,
     write_in_cells,
 )
@@ -39,6 +41,7 @@ def archetype_profiles(
     model: BaseEstimator,
     X: ArrayLike,
     *,
+    sample_weight: ArrayLike | None = None,
     names: Sequence[Hashable] | None = None,
     stability: Stability | None = None,
     ax: Axes | None = None,
@@ -56,6 +59,8 @@ def archetype_profiles(
         A fitted model, Pipeline or search.
     X : DataFrame or array-like of shape (n_samples, n_features)
         The samples, in the form that ``model`` accepts.
+    sample_weight : array-like of shape (n_samples,), optional
+        How much each sample counts in the means and the standard deviations of X.
     names : sequence, optional
         A name for each archetype.
     stability : Stability, optional
@@ -77,17 +82,17 @@ def archetype_profiles(
     """
     located = ModelInPipeline.find(model)
     labels = archetype_names(located, names)
-    profiles = Profiles.of(located, X)
+    profiles = Profiles.of(located, X, located.sample_weights(X, n_rows(X), sample_weight))
     # Each archetype gets at least one column of its own, as far as the axis can name them.
     n_shown = min(max(MAX_LABELS, len(labels)), MAX_TICKS)
-    shown = _pick_columns_in_turns(profiles.ranked_columns(), n_shown)
+    shown = pick_in_turns(profiles.ranked_columns(), n_shown)
     column_names = [profiles.column_names[j] for j in shown]
     z_scores = profiles.z_scores[:, shown].clip(-_MAX_Z_SCORE, _MAX_Z_SCORE)
 
     ax = axes_or_new(ax, _profiles_figsize(labels, column_names, stability is not None))
     colour_bar_label = "standard deviations from the average"
     heat_map(ax, z_scores, labels, column_names, colour_bar_label, saturation=_MAX_Z_SCORE)
-    is_imputed = profiles.is_imputed[:, shown]
+    is_imputed = profiles.notes[:, shown] == IMPUTED
     _hatch(ax, is_imputed)
     if len(labels) <= _MAX_ARCHETYPES_WITH_TEXT:
         is_dark = np.abs(z_scores) > _DARK_SHARE * np.abs(z_scores).max()
@@ -109,19 +114,6 @@ def _hatch(ax: Axes, is_hatched: Mask) -> None:
     for x, y in np.argwhere(is_hatched):
         corner = (x - 0.5, y - 0.5)
         ax.add_patch(Rectangle(corner, 1, 1, facecolor="white", edgecolor="0.8", hatch="///", lw=0))
-
-
-def _pick_columns_in_turns(rankings: Indices, n_picks: int) -> list[int]:
-    """Let the archetypes take turns to pick their top column, and group the picks by archetype."""
-    n_archetypes, n_columns = rankings.shape
-    if n_columns <= n_picks:
-        return list(range(n_columns))
-    picked_by: dict[int, int] = {}
-    for turn in range(n_picks):
-        archetype = turn % n_archetypes
-        column = next(j for j in rankings[archetype].tolist() if j not in picked_by)
-        picked_by[column] = archetype
-    return sorted(picked_by, key=picked_by.__getitem__)
 
 
 def _profiles_figsize(

@@ -10,21 +10,14 @@ from matplotlib.ticker import PercentFormatter
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
+from rieaa._inputs.frames import find_missing
 from rieaa._numerics.arrays import Array
 from rieaa.inspection._explanation import MIN_SHOWN_WEIGHT
 from rieaa.inspection._formatting import IMPUTED, format_value, with_note
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._shapley import shapley_values
 from rieaa.inspection._steps import find_categorical
-from rieaa.inspection._table import (
-    MISSING,
-    Mask,
-    UserData,
-    UserTable,
-    as_batch_of_one,
-    find_missing,
-    is_table,
-)
+from rieaa.inspection._table import MISSING, Mask, UserData, UserTable, as_batch_of_one, is_table
 from rieaa.inspection._undoing import undo_steps
 from rieaa.plot._images import draw_samples, is_on_grid
 from rieaa.plot._labels import archetype_names, archetype_title, class_title

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from rieaa._numerics.arrays import Array, Mask
+from rieaa.inspection._formatting import IMPUTED
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
 from rieaa.inspection._stability import Stability, ranges_as_array
@@ -76,7 +77,7 @@ def archetype_curves(
         raise ValueError("X has no column of numbers to draw; see archetype_profiles.")
     column_names = [profiles.column_names[j] for j in shown]
     curves = profiles.values[:, shown].astype(np.float64)
-    is_imputed = profiles.is_imputed[:, shown]
+    is_imputed = (profiles.notes == IMPUTED)[:, shown]
     ranges = None if stability is None else ranges_as_array(stability, len(labels), column_names)
 
     grid = located.view.series_shape

@@ -7,9 +7,23 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from rieaa.inspection._enrichment import SIGNIFICANCE_LEVEL, Enrichment, results_by_test
+from rieaa._numerics.arrays import Indices
+from rieaa.inspection._enrichment import (
+    SIGNIFICANCE_LEVEL,
+    Association,
+    Enrichment,
+    results_by_test,
+)
 from rieaa.inspection._pipeline import check_archetype_names
-from rieaa.plot._style import LINE_HEIGHT, MAX_LABELS, axes_or_new, heat_map, slanted_height
+from rieaa.plot._style import (
+    LINE_HEIGHT,
+    MAX_LABELS,
+    MAX_TICKS,
+    axes_or_new,
+    heat_map,
+    pick_in_turns,
+    slanted_height,
+)
 from rieaa.plot._text import most_lines
 
 
@@ -20,8 +34,8 @@ def enrichment(
 
     The left block compares the samples nearest each archetype with all others. The right block
     shows the correlation with the archetype's weight over all samples. Red is higher and blue is
-    lower, and a dot marks an adjusted p-value under 0.05. The 20 most significant variables are
-    shown.
+    lower, and a dot marks an adjusted p-value under 0.05. If there are more than 20 variables,
+    those that rise most towards each archetype are shown.
 
     Parameters
     ----------
@@ -44,9 +58,8 @@ def enrichment(
     n_archetypes = len(result.effects)
     labels = check_archetype_names(result.names if names is None else names, n_archetypes)
     tests = results_by_test(result)
-    first_test = next(iter(tests.values()))
-    most_significant = first_test.p_values.min(axis=0).argsort(kind="stable")[:MAX_LABELS]
-    shown = np.sort(most_significant)
+    n_shown = min(max(MAX_LABELS, n_archetypes), MAX_TICKS)
+    shown = pick_in_turns(_strongest_first(list(tests.values())), n_shown)
 
     # One heat map holds the tests side by side, each as a block with a cell for each archetype.
     effects = np.vstack([test.effects[:, shown] for test in tests.values()])
@@ -64,6 +77,14 @@ def enrichment(
         ax.text(centre, 1.01, title, ha="center", transform=ax.transAxes)
     ax.set(xlabel=f"archetype (dots: adjusted p < {SIGNIFICANCE_LEVEL})", ylabel="variable")
     return ax
+
+
+def _strongest_first(tests: list[Association]) -> Indices:
+    """Rank the variables for each archetype, as its line of the printed summary does."""
+    rising = [np.where(test.p_values < SIGNIFICANCE_LEVEL, test.effects, 0) for test in tests]
+    # The last key sorts first.
+    keys = [tests[0].effects, *reversed(np.clip(rising, 0, None))]
+    return np.lexsort(-np.array(keys))
 
 
 def _figsize(across: list[Hashable], down: list[str]) -> tuple[float, float]:

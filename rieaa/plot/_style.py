@@ -15,8 +15,9 @@ from matplotlib.collections import PathCollection
 from matplotlib.colors import to_rgba_array
 from numpy.typing import ArrayLike, NDArray
 
+from rieaa._inputs.frames import find_missing
 from rieaa._numerics.arrays import Array, Indices
-from rieaa.inspection._table import MISSING, as_objects, find_missing
+from rieaa.inspection._table import MISSING, as_objects
 from rieaa.plot._text import LINE_WIDTH, LITERAL_TEXT, MAX_LINES, wrap
 
 # The Okabe–Ito colours.
@@ -58,7 +59,8 @@ def axes_or_new(ax: Axes | None, figsize: tuple[float, float] = (6, 4.2)) -> Axe
     """Return the given axes, or those of a new figure."""
     if ax is not None:
         return ax
-    _, new_ax = pyplot.subplots(figsize=figsize, layout="constrained")
+    # The plain constrained layout can cut off the labels of axes that have a set aspect.
+    _, new_ax = pyplot.subplots(figsize=figsize, layout="compressed")
     return new_ax
 
 
@@ -74,6 +76,19 @@ def group_colours(n_groups: int) -> Array:
 def thinned(n_items: int, max_items: int) -> range:
     """Return the positions of at most ``max_items`` evenly spaced items."""
     return range(0, n_items, math.ceil(n_items / max_items))
+
+
+def pick_in_turns(rankings: Indices, n_picks: int) -> list[int]:
+    """Let the archetypes take turns to pick their top column, and group the picks by archetype."""
+    n_archetypes, n_columns = rankings.shape
+    if n_columns <= n_picks:
+        return list(range(n_columns))
+    picked_by: dict[int, int] = {}
+    for turn in range(n_picks):
+        archetype = turn % n_archetypes
+        column = next(j for j in rankings[archetype].tolist() if j not in picked_by)
+        picked_by[column] = archetype
+    return sorted(picked_by, key=picked_by.__getitem__)
 
 
 def label_ticks(axis: Axis, names: Sequence[object], offset: float = 0) -> None:
@@ -188,11 +203,17 @@ def scatter(ax: Axes, points: Array, **style: Any) -> PathCollection:
     return ax.scatter(points[:, 0], points[:, 1], **style)
 
 
-def scatter_groups(ax: Axes, points: Array, groups: ArrayLike, title: str) -> None:
+def check_groups(groups: ArrayLike, n_samples: int) -> np.ndarray:
+    """Return each sample's group as an object."""
+    labels = as_objects(groups).ravel()
+    if len(labels) != n_samples:
+        raise ValueError(f"There are {n_samples} rows, but {len(labels)} labels.")
+    return labels
+
+
+def scatter_groups(ax: Axes, points: Array, groups: np.ndarray, title: str) -> None:
     """Scatter points with a colour and a marker for each group, and add a legend."""
     names, group_numbers = _number_groups(groups)
-    if len(group_numbers) != len(points):
-        raise ValueError(f"There are {len(points)} rows, but {len(group_numbers)} labels.")
     handles = []
     for number, colour in enumerate(group_colours(len(names))):
         marker = _MARKERS[number % len(_MARKERS)]
@@ -201,9 +222,8 @@ def scatter_groups(ax: Axes, points: Array, groups: ArrayLike, title: str) -> No
     side_legend(ax, handles, names, title)
 
 
-def _number_groups(groups: ArrayLike) -> tuple[list[object], Indices]:
+def _number_groups(labels: np.ndarray) -> tuple[list[object], Indices]:
     """Return the sorted names of the groups and each sample's number. Missing ones come last."""
-    labels = as_objects(groups).ravel()
     is_missing = find_missing(labels)
     names = list(set(labels[~is_missing]))
     try:

@@ -11,16 +11,16 @@ from numpy.typing import ArrayLike
 from scipy.cluster.hierarchy import leaves_list, linkage
 from sklearn.base import BaseEstimator
 
+from rieaa._inputs.data_warnings import warn_other_order
 from rieaa._numerics.arrays import Array, Indices
-from rieaa.inspection._annotations import is_in_other_order
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
-from rieaa.inspection._results import warn_user
 from rieaa.inspection._table import as_objects
 from rieaa.plot._images import is_on_grid
 from rieaa.plot._labels import archetype_names
 from rieaa.plot._style import (
     axes_or_new,
+    check_groups,
     group_colours,
     label_margin,
     scatter,
@@ -121,11 +121,8 @@ def simplex(
         _draw_vertices(ax, vertices, captions, colours)
         explanation += ", in the colour of the strongest"
     else:
-        if is_in_other_order(X, y):
-            warn_user(
-                "y has X's rows in another order, but is read by position. Pass y.loc[X.index]."
-            )
-        scatter_groups(ax, points, y, "group")
+        warn_other_order(X, y, "y")
+        scatter_groups(ax, points, check_groups(y, n_samples), "group")
         _draw_vertices(ax, vertices, captions, "black")
 
     ax.update_datalim(vertices * _AXES_STRETCH)
@@ -169,6 +166,7 @@ def stacked_weights(
     model: BaseEstimator,
     X: ArrayLike,
     *,
+    sample_weight: ArrayLike | None = None,
     names: Sequence[Hashable] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -183,6 +181,8 @@ def stacked_weights(
         A fitted model, Pipeline or search.
     X : DataFrame or array-like of shape (n_samples, n_features)
         The samples, in the form that ``model`` accepts.
+    sample_weight : array-like of shape (n_samples,), optional
+        How much each sample counts in the widths and the heights of the bars.
     names : sequence, optional
         A name for each archetype.
     ax : matplotlib.axes.Axes, optional
@@ -202,13 +202,16 @@ def stacked_weights(
     captions = _captions(located, X, names)
     weights = located.weights(X)
     n_samples, n_archetypes = weights.shape
+    sample_weight = located.sample_weights(X, n_samples, sample_weight)
+    widths = sample_weight / sample_weight.mean()
 
-    purest_first = weights[np.argsort(-weights.max(axis=1), kind="stable")]
-    strongest = purest_first.argmax(axis=1)
+    purest_first = np.argsort(-weights.max(axis=1), kind="stable")
+    purest_first = purest_first[widths[purest_first] > 0]
+    strongest = weights[purest_first].argmax(axis=1)
     blocks = [purest_first[strongest == i] for i in range(n_archetypes)]
     bars = _split_into_bars(blocks, n_samples)
-    edges = np.cumsum([0] + [len(bar) for bar in bars])
-    heights = [bar.mean(axis=0) for bar in bars]
+    edges = np.cumsum([0] + [widths[bar].sum() for bar in bars])
+    heights = [np.average(weights[bar], axis=0, weights=widths[bar]) for bar in bars]
     # A step plot needs a height at the right edge of the last bar too.
     heights.append(heights[-1])
 
@@ -216,7 +219,7 @@ def stacked_weights(
     bands = ax.stackplot(
         edges, np.transpose(heights), colors=group_colours(n_archetypes), step="post", linewidth=0
     )
-    ax.vlines(np.cumsum([len(block) for block in blocks]), 0, 1, color="white", lw=2)
+    ax.vlines(np.cumsum([widths[block].sum() for block in blocks]), 0, 1, color="white", lw=2)
     ax.set(xlim=(0, n_samples), ylim=(0, 1), ylabel="mean weight")
     ax.set_xlabel("rows: a block for each strongest archetype, from pure to mixed")
     # The legend runs from the top down, as the stack is read.
@@ -224,8 +227,8 @@ def stacked_weights(
     return ax
 
 
-def _split_into_bars(blocks: list[Array], n_samples: int) -> list[Array]:
-    """Cut each block of weights into its share of the bars, so that no bar spans two blocks."""
+def _split_into_bars(blocks: list[Indices], n_samples: int) -> list[Indices]:
+    """Cut each block of samples into its share of the bars, so that no bar spans two blocks."""
     bars = []
     for block in blocks:
         if len(block) > 0:

@@ -260,3 +260,35 @@ def test_missing_groups_form_one_of_their_own(groups, expected):
 def test_groups_in_another_order_get_a_warning():
     with pytest.warns(DataWarning, match="another order"):
         plot.simplex(shared_fit(quick(hull="flat"), FRAME), FRAME, pd.Series(y)[::-1], names=NAMES)
+
+
+def test_an_embedding_places_the_archetypes_among_their_own_samples():
+    model = shared_fit(quick(hull="flat"), X)
+    # Each group is an island, so every path has to jump.
+    embedding = 100 * np.eye(3, 2)[y] + X[:, :2]
+    ax = plot.hull(model, X, y, embedding=embedding, names=NAMES)
+    *groups, _, jumps, archetypes = ax.collections
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["0", "1", "2"]
+    assert_allclose(groups[1].get_offsets(), embedding[y == 1])
+    segments = model.predict(X)
+    for archetype, place in enumerate(archetypes.get_offsets()):
+        assert np.linalg.norm(place - np.median(embedding[segments == archetype], axis=0)) < 10
+    assert len(jumps.get_segments()) >= 3
+    with pytest.raises(ValueError, match="a row for each of the 90 rows"):
+        plot.hull(model, X, embedding=embedding[1:])
+
+
+def test_every_archetype_has_its_strongest_marker_drawn():
+    model = shared_fit(quick(hull="flat"), X)
+    weights = model.transform(X)
+    noise = np.random.default_rng(0).normal(size=(90, 32))
+    # Thirty markers of one archetype would fill the picture.
+    result = enrichment(model, X, weights[:, [0] * 30 + [1, 2]] + noise * ([0.01] * 30 + [0.3] * 2))
+    shown = {label.get_text() for label in plot.enrichment(result).get_yticklabels()}
+    assert {"annotation 30", "annotation 31"} <= shown
+
+
+def test_a_long_label_beside_images_is_not_cut_off():
+    ax = plot.image_rows({"a rather long label for the first row of images": np.eye(3, 4)}, (2, 2))
+    ax.figure.canvas.draw()
+    assert ax.get_yticklabels()[0].get_window_extent().x0 >= 0

@@ -155,6 +155,7 @@ def test_times_and_decimals_are_compared_by_their_ranks(bare, convert):
 def test_dates_have_a_median_and_a_mean(model):
     days = pd.Series(START + pd.to_timedelta(X.age, "D")).mask(X.pay.isna())
     table = segment_table(model, X.assign(joined=days), {"left": days})
-    members = days.groupby(model.transform(X).argmax(axis=1))
+    # In pandas 2, the median of a group counts NaT as the earliest date.
+    members = days.dropna().groupby(model.transform(X).argmax(axis=1)[days.notna()])
     assert table.joined.tolist() == members.median().tolist()
     assert (abs(table.left - members.mean()) < pd.Timedelta("1ms")).all()

@@ -28,7 +28,7 @@ def test_enrichment_is_spearmans_correlation_with_adjusted_p_values():
     assert_allclose(result.effects, np.pad(expected[..., 0], ((0, 0), (0, 1))))
     assert (result.p_values[:, :3] >= expected[..., 1]).all()
     assert result.p_values[1, 0] < 0.01 < result.p_values[:, 3].min() == 1
-    assert str(result).splitlines()[2].startswith("2: kind=high +0.")
+    assert str(result).splitlines()[2].startswith("2: kind=high (r = 0.")
     assert result.to_frame().query("archetype == 1 and variable == 'age'").effect.item() > 0
     dots = plot.enrichment(result).collections[0].get_offsets()
     assert len(dots) == (result.p_values < 0.05).sum()

@@ -10,7 +10,7 @@ from sklearn.preprocessing import StandardScaler
 
 from rieaa import plot
 from rieaa.inspection import archetype_table, bootstrap_stability, enrichment
-from rieaa.inspection._enrichment import _rank_biserial_test
+from rieaa.inspection._enrichment import _RankedWeights, _test
 from tests.helpers import quick, simplex
 from tests.tools.test_plot import texts
 
@@ -77,7 +77,7 @@ def test_a_rare_extreme_is_known_by_its_nearest_rows():
     result = enrichment(model, load, days)
     assert result.near[hot, 1] > 0.9
     assert result.near_p_values[hot, 1] < 0.001
-    assert str(result).splitlines()[hot].startswith(f"{hot}: heat +")
+    assert str(result).splitlines()[hot].startswith(f"{hot}: heat (r = ")
 
 
 @pytest.mark.parametrize("n_marked", [1, 3, 6])
@@ -85,7 +85,8 @@ def test_the_contrast_is_mann_and_whitneys_and_its_p_value_bounds_fishers(n_mark
     near = np.arange(200) < 8
     marked = np.zeros(200)
     marked[np.r_[:n_marked, 100:104]] = 1
-    (effect,), (bound,) = _rank_biserial_test(near[:, None].astype(float), marked)
+    ranked = _RankedWeights.of(near[:, None].astype(float), np.ones(200))
+    (effect,), (bound,) = _test(ranked, marked)[1]
     wins = stats.mannwhitneyu(marked[near], marked[~near]).statistic
     assert effect == pytest.approx(2 * wins / (8 * 192) - 1)
     exact = stats.hypergeom.sf(n_marked - 1, 200, n_marked + 4, 8)

@@ -31,10 +31,8 @@ _N_TIP_UPDATES = 2
 _ROOT = -1
 
 
-def paths_to_tips(
-    X: np.ndarray, n_tips: int, known_tips: Array | None
-) -> tuple[Indices, list[Array]]:
-    """Find a tree that passes near all samples, or else one that leads to ``known_tips``.
+def paths_to_tips(X: np.ndarray, n_tips: int, known_tips: Array) -> tuple[Indices, list[Array]]:
+    """Find a tree that passes near all samples, and whose first tips are the ``known_tips``.
 
     Returns
     -------
@@ -46,10 +44,8 @@ def paths_to_tips(
     points = _local_means(X)
     squared = squared_distances(points, points)
     graph = _neighbour_graph(np.sqrt(squared))
-    if known_tips is None:
-        tips = _choose_tips(graph, squared, n_tips)
-    else:
-        tips = squared_distances(known_tips, points).argmin(axis=1)
+    fixed = squared_distances(known_tips, points).argmin(axis=1)
+    tips = _choose_tips(graph, squared, n_tips, fixed)
     parents, routes = _split_into_edges(*_connect_tips(graph, tips))
     return parents, [points[route] for route in routes]
 
@@ -92,8 +88,12 @@ def _neighbour_graph(distances: Array) -> sparse.csr_matrix:
     return sparse.csr_matrix(lengths * linked)
 
 
-def _choose_tips(graph: sparse.csr_matrix, squared: Array, n_tips: int) -> Indices:
-    """Choose tips whose routes to a root pass near all points, given their squared distances."""
+def _choose_tips(graph: sparse.csr_matrix, squared: Array, n_tips: int, fixed: Indices) -> Indices:
+    """Choose tips whose routes to a root pass near all points, given their squared distances.
+
+    The ``fixed`` points come first. They take the places of the tips that are then needed least, so
+    the other tips stay where they would be without them.
+    """
     most_remote = int(squared.sum(axis=1).argmax())
     tips = _far_ends(graph, most_remote, n_tips)
     # With the eighth power of the distance, missing a small, far group costs more than missing
@@ -101,8 +101,11 @@ def _choose_tips(graph: sparse.csr_matrix, squared: Array, n_tips: int) -> Indic
     costs = np.square(np.square(squared))
     for _ in range(_N_ROOT_UPDATES):
         root = _frechet_mean(graph, tips)
-        tips = _move_tips(tips, _route_costs(graph, root, costs))
-    return tips
+        route_costs = _route_costs(graph, root, costs)
+        tips = _move_tips(tips, route_costs)
+    for _ in fixed:
+        tips = _drop_least_needed(tips, fixed, route_costs)
+    return np.concatenate([fixed, tips])
 
 
 def _far_ends(graph: sparse.csr_matrix, first_tip: int, n_tips: int) -> Indices:
@@ -141,6 +144,12 @@ def _move_tips(tips: Indices, route_costs: Array) -> Indices:
             without_tip = route_costs[np.delete(tips, tip)].min(axis=0, initial=np.inf)
             tips[tip] = np.minimum(route_costs, without_tip).sum(axis=1).argmin()
     return tips
+
+
+def _drop_least_needed(tips: Indices, fixed: Indices, route_costs: Array) -> Indices:
+    """Drop the tip without which the other routes, and those to fixed points, cost least."""
+    choices = [np.delete(tips, tip) for tip in range(len(tips))]
+    return min(choices, key=lambda kept: route_costs[np.r_[fixed, kept]].min(axis=0).sum())
 
 
 def _connect_tips(graph: sparse.csr_matrix, tips: Indices) -> tuple[list[int], list[list[int]]]:

@@ -82,7 +82,7 @@ class PrincipalTree:
 
 
 def fit_principal_tree(
-    X: Array, directions: Array, n_tips: int, known_tips: Array | None = None
+    X: Array, directions: Array, n_tips: int, known_tips: Array
 ) -> PrincipalTree:
     """Fit a principal tree.
 
@@ -94,15 +94,15 @@ def fit_principal_tree(
         The leading principal components. Distances are measured along these only.
     n_tips : int
         The number of tips.
-    known_tips : ndarray of shape (n_tips, n_features), optional
-        Where the arms must end.
+    known_tips : ndarray of shape (n_known, n_features)
+        Where the first arms must end. The other tips are learned.
     """
     centre = X.mean(axis=0)
     X = X - centre
     scale = np.sqrt(np.square(X @ directions.T).mean())
     reduction = directions.T / (scale or 1.0)
     reduced = (X @ reduction).astype(np.float32)
-    reduced_tips = None if known_tips is None else (known_tips - centre) @ reduction
+    reduced_tips = (known_tips - centre) @ reduction
 
     parents, paths = paths_to_tips(reduced, n_tips, reduced_tips)
     is_near = _near_paths(reduced, paths)
@@ -110,10 +110,10 @@ def fit_principal_tree(
 
     paths = [path + centre for path in mixture.paths_for(X[is_near])]
     for tip in range(n_tips):
-        if known_tips is None:
-            paths[tip] = resample(paths[tip], _N_KNOTS, mixture.occupied_fraction(tip))
-        else:
+        if tip < len(known_tips):
             paths[tip] = _lead_to(paths[tip], known_tips[tip])
+        else:
+            paths[tip] = resample(paths[tip], _N_KNOTS, mixture.occupied_fraction(tip))
     knots = np.stack([resample(path, _N_KNOTS) for path in paths])
     return PrincipalTree(mixture.knots.parents, knots)
 
