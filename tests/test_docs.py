@@ -5,8 +5,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.compose import make_column_transformer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from tests.helpers import quick, simplex
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -18,7 +24,11 @@ from rieaa.datasets import make_curved_tree
 branches = make_curved_tree(120, n_arms=3, random_state=0)
 answers = pandas.DataFrame(branches.data).mask(numpy.eye(120, 10, dtype=bool))
 people = pandas.DataFrame({"arm": pandas.Categorical(branches.target)})
-adata = anndata.AnnData(obs=people.rename(index=str), obsm={"X_pca": branches.data})
+places = {"X_pca": branches.data, "X_umap": branches.data[:, :2]}
+adata = anndata.AnnData(branches.data, obsm=places)
+adata.obs["cell_type"] = pandas.Categorical.from_codes(branches.target, ["alpha", "beta", "delta"])
+adata.obs["donor"] = numpy.arange(120) % 8
+adata.obs["diagnosis"] = numpy.where(adata.obs["donor"] < 4, "ill", "healthy")
 proportions = numpy.random.default_rng(0).dirichlet([3] * 3, 100)
 spectra = proportions @ branches.archetypes
 known_proportions, known_spectra = proportions[:15], spectra[:15]
@@ -174,10 +184,35 @@ def test_the_recipes_do_what_they_promise(run_page):
 
     # The cells on the root's own arm come before those on the others.
     cells = variables["adata"].obs
-    mean_times = cells.groupby("arm", observed=True).time.mean().sort_values()
+    mean_times = cells.groupby("cell_type", observed=True).time.mean().sort_values()
     assert mean_times.iloc[0] < mean_times.iloc[1] - 0.1
+    assert variables["by_donor"].shape == (8, 3)
+    is_delta = variables["guided"].predict(variables["components"]) == 0
+    assert (cells["cell_type"][is_delta] == "delta").mean() > 0.8
 
     assert_allclose(variables["estimates"], variables["proportions"], atol=1e-6)
+
+
+def block_with(page, text):
+    return next(block for block in python_blocks(ROOT / page) if text in block)
+
+
+def test_the_recipes_hold_with_pandas_output_an_index_and_nested_names():
+    rows = pd.DataFrame(simplex(60)[0][:, :2], np.arange(60)[::-1], ["pay", "savings"])
+    scale = make_column_transformer((StandardScaler(), ["pay", "savings"]))
+    model = make_pipeline(scale, quick(hull="flat")).set_output(transform="pandas").fit(rows)
+    order = pd.DataFrame(
+        {"time": rows["pay"], "branch": ["fate A", "late fate A", "fate A, B"] * 20}
+    )
+    given = {"np": np, "pd": pd, "model": model, "names": list("abc"), "order": order}
+    given |= {"loans": rows, "clients": rows, "cells": rows.set_axis(["gene 0", "gene 1"], axis=1)}
+    exec(block_with("docs/segmentation.md", "assigned ="), given)
+    exec(block_with("docs/recipes.md", "completed ="), given)
+    exec(block_with("docs/recipes.md", "on_the_way ="), given)
+    assert_array_equal(given["assigned"][list("abc")], model.transform(rows))
+    assert_allclose(given["completed"]["pay"], rows["pay"].iloc[:3])
+    assert given["completed"].index.tolist() == [59, 58, 57]
+    assert given["on_the_way"].tolist() == [True, False, True] * 20
 
 
 def test_a_saved_model_gives_the_same_weights(run_page):
