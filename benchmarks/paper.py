@@ -12,7 +12,7 @@ from sklearn.decomposition import PCA
 from benchmarks import data, measures
 from benchmarks.common import header, options, row
 from rieaa import RiemannianArchetypalAnalysis, load, plot
-from rieaa._numerics.grid import Grid
+from rieaa._parts.grid import Grid
 from rieaa.datasets import make_river_cross, make_tree
 from rieaa.geometry import PullbackGeometry
 from rieaa.model_selection import explained_variance

@@ -24,7 +24,7 @@ from rieaa._learning.scoring import (
 from rieaa._numerics.arrays import Array, Indices, systematic_resample
 from rieaa._numerics.principal import principal_components
 from rieaa._numerics.tensors import as_array, without_gradients
-from rieaa._numerics.threads import threads_for
+from rieaa._runtime.threads import threads_for
 
 # A few samples span too few directions to compare hulls in. So the covariance of the training
 # samples is added to theirs, with the weight of this many samples.

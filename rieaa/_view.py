@@ -23,9 +23,9 @@ from rieaa._inputs.table import Table, dense
 from rieaa._inputs.training import TrainingSet
 from rieaa._learning.classical import WeightedSamples, find_archetypes
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.grid import Grid
 from rieaa._numerics.tensors import as_array, in_batches
-from rieaa._numerics.threads import is_large, threads_for
+from rieaa._parts.grid import Grid
+from rieaa._runtime.threads import is_large, threads_for
 
 # Samples that have passed validation, of shape (n_samples, n_features).
 SampleMatrix: TypeAlias = np.ndarray | sparse.csr_array | sparse.csr_matrix

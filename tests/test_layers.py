@@ -12,7 +12,9 @@ import rieaa
 TOOLS = {"plot", "inspection", "model_selection", "datasets"}
 LAYERS = [
     {"_private_apis", "_version"},
+    {"_runtime"},
     {"_numerics", "_files"},
+    {"_parts"},
     {"geometry", "radial", "flows"},
     {"ram"},
     {"_inputs"},

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rieaa._fitted.model import Model
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.lazy import lazy
+from rieaa._runtime.lazy import lazy
 
 
 @dataclass(frozen=True)

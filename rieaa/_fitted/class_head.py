@@ -13,9 +13,9 @@ from torch.nn import functional
 
 from rieaa._fitted.filters import Filters
 from rieaa._numerics.arrays import Array, normalise
-from rieaa._numerics.devices import convolve
-from rieaa._numerics.grid import Grid
 from rieaa._numerics.tensors import in_batches
+from rieaa._parts.grid import Grid
+from rieaa._runtime.precision import convolve
 from rieaa.flows._base import layers_of, parameters
 
 # ``SoftClip`` takes this multiple of its ``reach`` for infinite, so that squares stay finite.

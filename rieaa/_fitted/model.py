@@ -16,11 +16,11 @@ from rieaa._fitted.constraints import Constraints
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.star_density import StarDensity
 from rieaa._numerics.arrays import Array, Indices, Mask
-from rieaa._numerics.factors import Factors
-from rieaa._numerics.gaps import ShortGaps
-from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array, in_batches
-from rieaa._numerics.threads import is_large
+from rieaa._parts.factors import Factors
+from rieaa._parts.gaps import ShortGaps
+from rieaa._runtime.lazy import lazy
+from rieaa._runtime.threads import is_large
 from rieaa.flows._base import Chain, Standardise, precision
 from rieaa.geometry import PullbackGeometry
 from rieaa.radial import StarChart

@@ -12,10 +12,10 @@ from torch import Tensor
 from rieaa._fitted.chunk import Chunk
 from rieaa._fitted.model import Model
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.devices import repeatably_on
-from rieaa._numerics.gpu_memory import explaining_full_gpu
 from rieaa._numerics.tensors import as_tensor, in_batches, without_gradients
-from rieaa._numerics.threads import threads_for
+from rieaa._runtime.gpu_memory import explaining_full_gpu
+from rieaa._runtime.precision import repeatably_on
+from rieaa._runtime.threads import threads_for
 from rieaa.geometry import PullbackGeometry
 from rieaa.ram._descent import SolverSettings
 from rieaa.ram._hull import GeodesicHull

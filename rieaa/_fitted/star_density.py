@@ -10,8 +10,8 @@ from scipy.special import logsumexp
 from torch import Tensor
 
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array, in_batches
+from rieaa._runtime.lazy import lazy
 from rieaa.radial import Star, polar
 
 # The normalising constant is estimated from at most this many directions, and from at most this

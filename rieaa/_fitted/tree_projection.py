@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rieaa._numerics.arrays import Array, Indices, Mask, as_compiled_type, slices
-from rieaa._numerics.tree import Tree
+from rieaa._parts.tree import Tree
 
 # With this many segments between its knots, the cubics follow an edge to about six digits.
 _N_SEGMENTS = 64

@@ -15,7 +15,7 @@ from rieaa._fitted.chunk import Result
 from rieaa._fitted.runner import ModelRunner
 from rieaa._inputs.table import dense
 from rieaa._numerics.arrays import slices
-from rieaa._numerics.gpu_memory import map_halving
+from rieaa._runtime.gpu_memory import map_halving
 
 # What to compute for some samples. It is given their dense rows of each input.
 Task = Callable[..., Result]

@@ -26,7 +26,7 @@ from rieaa._learning.tree.principal_tree import PrincipalTree, fit_principal_tre
 from rieaa._learning.tree.straightening import straighten
 from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
-from rieaa._numerics.tree import Tree
+from rieaa._parts.tree import Tree
 from rieaa.radial import RadialMaps
 
 # The principal tree is fitted to at most this many samples, which bounds its cost.

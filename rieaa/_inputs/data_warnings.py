@@ -19,8 +19,8 @@ from rieaa._inputs.frames import is_in_other_order
 from rieaa._inputs.outliers.removal import Outliers
 from rieaa._inputs.table import Summary, Table
 from rieaa._numerics.arrays import Array, Indices, Mask, evenly_spaced, matmul
-from rieaa._numerics.grid import Grid
 from rieaa._numerics.simplex import convex_weights
+from rieaa._parts.grid import Grid
 
 # A message names at most this many rows or columns.
 _MAX_LISTED = 10

@@ -15,7 +15,7 @@ import numpy as np
 from narwhals.stable.v2 import dependencies
 
 from rieaa._numerics.arrays import Array, Indices, Mask
-from rieaa._numerics.lazy import lazy
+from rieaa._runtime.lazy import lazy
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ from scipy import sparse
 from rieaa._inputs.limits import subsample_size
 from rieaa._inputs.table import Summary, Table
 from rieaa._numerics.arrays import Array, normalise, squared_distances, systematic_resample
-from rieaa._numerics.factors import Factors
-from rieaa._numerics.gaps import ShortGaps
-from rieaa._numerics.grid import Grid
 from rieaa._numerics.principal import principal_components
+from rieaa._parts.factors import Factors
+from rieaa._parts.gaps import ShortGaps
+from rieaa._parts.grid import Grid
 
 # The factor model and the neighbours come from a subsample of at most this size.
 _MAX_SUBSAMPLE_SIZE = 2048

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from rieaa._inputs.limits import subsample_size
 from rieaa._inputs.table import Summary, Table
 from rieaa._numerics.arrays import Array, Indices, slices, systematic_resample
-from rieaa._numerics.lazy import lazy
 from rieaa._numerics.principal import principal_components
 from rieaa._numerics.tensors import as_array, samples_per_batch
+from rieaa._runtime.lazy import lazy
 from rieaa.flows._base import Standardise
 
 # The number of principal components that are kept, and the most samples that they are found from.

@@ -10,7 +10,7 @@ import numpy as np
 
 from rieaa._inputs.table import Matrix, Table
 from rieaa._numerics.arrays import Indices, Mask
-from rieaa._numerics.grid import Grid
+from rieaa._parts.grid import Grid
 
 SCENE_REMEDY = (
     "If X is one scene whose pixels are the samples, with the bands last, pass "

@@ -19,7 +19,7 @@ from rieaa._inputs.row_numbers import find_row_numbers
 from rieaa._inputs.series import grid_of, with_unobserved_points_filled
 from rieaa._inputs.table import Matrix, Summary, Table
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.grid import Grid
+from rieaa._parts.grid import Grid
 
 # A class that class_weight leaves with less than this many samples' worth of weight would never
 # be predicted, so it is dropped.

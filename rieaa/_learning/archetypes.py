@@ -14,9 +14,9 @@ from rieaa._inputs.samples import Samples
 from rieaa._learning.classical import WeightedSamples, find_archetypes, find_denoised_archetypes
 from rieaa._learning.problem import Problem
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.mixtures import Mixtures
 from rieaa._numerics.principal import principal_components
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
+from rieaa._parts.mixtures import Mixtures
 
 # The test for noise looks at this many principal components beyond the span of the simplex. They
 # are noise if the validation samples have less than this fraction of their training variance.

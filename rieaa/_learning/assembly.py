@@ -16,11 +16,11 @@ from rieaa._learning.embedding import Embedding
 from rieaa._learning.labels.calibration import calibrate_without_head
 from rieaa._learning.problem import Problem
 from rieaa._numerics.arrays import Array, Indices, evenly_spaced
-from rieaa._numerics.factors import Factors
-from rieaa._numerics.gaps import ShortGaps
-from rieaa._numerics.mixtures import Mixtures
 from rieaa._numerics.principal import n_reliable_components, principal_components
 from rieaa._numerics.tensors import as_array
+from rieaa._parts.factors import Factors
+from rieaa._parts.gaps import ShortGaps
+from rieaa._parts.mixtures import Mixtures
 from rieaa.radial import RadialMaps, StarChart
 
 # The imputations over which a sample's class coordinates are averaged. Each costs a pass through

@@ -21,9 +21,9 @@ from scipy.linalg import eigh
 from sklearn.utils.parallel import Parallel, delayed
 
 from rieaa._numerics.arrays import Array, Indices, matmul, normalise
-from rieaa._numerics.mixtures import Mixtures
 from rieaa._numerics.principal import principal_components
 from rieaa._numerics.simplex import convex_weights, minimise_quadratic
+from rieaa._parts.mixtures import Mixtures
 
 
 class _Stopping(NamedTuple):

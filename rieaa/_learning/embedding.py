@@ -15,9 +15,9 @@ from rieaa._learning.draft import Draft
 from rieaa._learning.ellipsoids import StarSettings, fit_star
 from rieaa._learning.problem import Problem
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.lazy import lazy
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, in_batches
+from rieaa._runtime.lazy import lazy
 from rieaa.flows import Flow
 from rieaa.flows._base import Chain, Standardise, frozen
 from rieaa.radial import Star

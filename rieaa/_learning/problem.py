@@ -16,8 +16,8 @@ from rieaa._learning.settings import Settings
 from rieaa._learning.split import Split, stratified_split
 from rieaa._learning.training.workspace import Workspace
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array
+from rieaa._runtime.lazy import lazy
 from rieaa.flows import Flow
 
 Value = TypeVar("Value")

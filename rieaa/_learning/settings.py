@@ -9,7 +9,7 @@ from torch import nn
 from rieaa._learning.ellipsoids import StarSettings
 from rieaa._learning.training.loop import Schedule
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.grid import Grid
+from rieaa._parts.grid import Grid
 
 
 @dataclass(frozen=True)

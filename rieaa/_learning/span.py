@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from rieaa._learning.training.workspace import Stage
-from rieaa._numerics.threads import is_large
+from rieaa._runtime.threads import is_large
 from rieaa.flows import Flow
 from rieaa.flows._table import InSubspace
 

@@ -14,9 +14,9 @@ from rieaa._fitted.class_head import Convolutions, Ensemble, SoftClip, features
 from rieaa._fitted.model import Model
 from rieaa._fitted.runner import ModelRunner
 from rieaa._numerics.arrays import Array, normalise
-from rieaa._numerics.lazy import lazy
 from rieaa._numerics.principal import principal_components
 from rieaa._numerics.tensors import as_tensor, in_batches
+from rieaa._runtime.lazy import lazy
 
 # A sample with missing values is completed in this many ways, and its weights are averaged.
 _N_COMPLETIONS = 32

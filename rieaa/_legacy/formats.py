@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from rieaa._files.layouts import Layout, Shape
 from rieaa._fitted.class_head import Calibration, ClassHead, Convolutions
 from rieaa._fitted.model import Model
 from rieaa._legacy.balls import Balls, BallsModel
 from rieaa._legacy.model import OldCalibration, OldModel
 from rieaa._legacy.vote import Forest, Vote
-from rieaa._numerics.layouts import Layout, Shape
 
 _VERSION_1_MODEL = {
     "units": None,

@@ -1,1 +1,1 @@
-"""Array types and numerical routines, which know nothing of models."""
+"""Arithmetic on arrays and tensors, and the solvers for least squares on the simplex."""

@@ -28,7 +28,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.compiling import compiled
+from rieaa._runtime.compiling import compiled
 
 # Relative to the terms that it is computed from, a smaller pivot is rounding noise.
 _MIN_RELATIVE_PIVOT = 1e-14

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.compiling import compiled, compiled_sum
+from rieaa._runtime.compiling import compiled, compiled_sum
 
 # The method starts near the solution, and so needs few iterations.
 _N_ITERATIONS = 4

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.gpu_memory import map_halving
+from rieaa._runtime.gpu_memory import map_halving
 
 # The values in one batch. On a CPU they should stay in the cache, whereas a GPU is only fast on
 # many at once.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.compiling import compiled, compiled_sum
+from rieaa._runtime.compiling import compiled, compiled_sum
 
 
 @compiled_sum

@@ -13,8 +13,8 @@ import numpy as np
 
 from rieaa._numerics import active_set
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.compiling import compiled
 from rieaa._numerics.vectors import add_multiple, dot, mix
+from rieaa._runtime.compiling import compiled
 
 # This many weights join at once, or half the size of the set if that is more. More would save
 # rounds, but enlarge the set in vain.

@@ -11,8 +11,8 @@ from torch import nn
 from rieaa._hulls import HULLS, Hull
 from rieaa._inputs.known_archetypes import KnownArchetypes
 from rieaa._inputs.series import grid_of
-from rieaa._numerics.grid import Grid
-from rieaa._numerics.threads import is_large
+from rieaa._parts.grid import Grid
+from rieaa._runtime.threads import is_large
 
 # On a smaller grid a stroke or a peak is about one point wide, which leaves no room for a
 # deformation.

@@ -10,16 +10,16 @@ import numpy as np
 from scipy import sparse
 from torch import nn
 
+from rieaa._files.layouts import Shape
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
 from rieaa._hulls import HULLS
 from rieaa._inputs.containers import as_numpy
 from rieaa._numerics.arrays import Indices
-from rieaa._numerics.layouts import Shape
 from rieaa._numerics.tensors import without_gradients
-from rieaa._numerics.tree import Tree
 from rieaa._parameters import CONSTRAINTS
+from rieaa._parts.tree import Tree
 from rieaa._private_apis import SKLEARN_OUTPUT_CONFIG, validate_parameter_constraints
 from rieaa._storage.nodes import stored_type_of
 

@@ -14,6 +14,7 @@ lengths of its own. None marks an attribute that is not an array.
 
 from __future__ import annotations
 
+from rieaa._files.layouts import Layout, Shape
 from rieaa._fitted.class_head import (
     Calibration,
     ClassHead,
@@ -27,10 +28,9 @@ from rieaa._fitted.filters import Filters
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.model import Model
 from rieaa._fitted.star_density import StarDensity
-from rieaa._numerics.factors import Factors
-from rieaa._numerics.gaps import ShortGaps
-from rieaa._numerics.layouts import Layout, Shape
-from rieaa._numerics.tree import Tree
+from rieaa._parts.factors import Factors
+from rieaa._parts.gaps import ShortGaps
+from rieaa._parts.tree import Tree
 from rieaa.flows._base import Affine, Chain, Foreign, InFloat32, LearnedAffine, Standardise
 from rieaa.flows._coupling import ChannelCoupling
 from rieaa.flows._even_odd import EvenOddCoupling

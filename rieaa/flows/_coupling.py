@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from rieaa._numerics.devices import convolve
+from rieaa._runtime.precision import convolve
 from rieaa.flows._base import Flow, layers_of, parameters, random_weights, zeros
 
 # A new coupling's last layer is scaled by this, so that it starts near the identity.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rieaa._numerics.grid import Grid
+from rieaa._parts.grid import Grid
 from rieaa.flows._base import Chain, Flow, LearnedAffine
 from rieaa.flows._parity import KERNEL_SIZE, ParityCoupling
 

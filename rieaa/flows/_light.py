@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from rieaa._numerics.grid import Grid
+from rieaa._parts.grid import Grid
 from rieaa.flows._base import Chain, Flow, LearnedAffine
 from rieaa.flows._coupling import new_channel_coupling
 from rieaa.flows._even_odd import new_even_odd_coupling

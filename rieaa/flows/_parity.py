@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from rieaa._numerics.devices import convolve
+from rieaa._runtime.precision import convolve
 from rieaa.flows._coupling import Coupling
 
 KERNEL_SIZE = 3

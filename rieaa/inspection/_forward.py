@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.lazy import lazy
+from rieaa._runtime.lazy import lazy
 from rieaa.inspection._columns import ColumnStatistics
 from rieaa.inspection._pipeline import ReportingTable
 from rieaa.inspection._steps import numeric_output, silenced

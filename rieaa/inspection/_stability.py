@@ -24,7 +24,7 @@ from rieaa._estimator import RiemannianArchetypalAnalysis
 from rieaa._inputs.containers import as_numpy
 from rieaa._inputs.table import Table
 from rieaa._numerics.arrays import Array, Indices, normalise
-from rieaa._numerics.mixtures import Mixtures
+from rieaa._parts.mixtures import Mixtures
 from rieaa._view import ModelView, SampleMatrix
 from rieaa.inspection._formatting import round_shares
 from rieaa.inspection._pipeline import ModelInPipeline

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.grid import Grid
+from rieaa._parts.grid import Grid
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.plot._labels import archetype_names
 from rieaa.plot._series import draw_series

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.grid import Grid
+from rieaa._parts.grid import Grid
 from rieaa.plot._style import axes_or_new, group_colours, label_margin, label_ticks
 
 # The empty space on each side of a series, as a fraction of its cell.

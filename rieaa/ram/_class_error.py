@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.compiling import compiled
 from rieaa._numerics.vectors import add_multiple, dot, mix
+from rieaa._runtime.compiling import compiled
 
 
 @compiled

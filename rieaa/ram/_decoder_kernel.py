@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.compiling import compiled, compiled_with_blas
+from rieaa._runtime.compiling import compiled, compiled_with_blas
 
 BLOCK_SIZE = 16
 # An array of float32.

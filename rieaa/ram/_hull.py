@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from rieaa._numerics.arrays import Array, evenly_spaced
-from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array, as_tensor, gradients, in_batches, samples_per_batch
+from rieaa._runtime.lazy import lazy
 from rieaa.flows._base import precision
 from rieaa.radial import RadialMaps, StarChart
 

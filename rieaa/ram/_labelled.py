@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.lazy import lazy
 from rieaa._numerics.simplex import minimise_quadratic
 from rieaa._numerics.tensors import as_array
+from rieaa._runtime.lazy import lazy
 from rieaa.ram._descent import DEFAULT_TOL, Descent, SolverSettings
 from rieaa.ram._pgd import projected_gradient
 from rieaa.ram._projection import Projection

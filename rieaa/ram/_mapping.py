@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 from torch import Tensor
 
-from rieaa._numerics.devices import repeatably_on
-from rieaa._numerics.gpu_memory import explaining_full_gpu
 from rieaa._numerics.tensors import as_tensor, without_gradients
+from rieaa._runtime.gpu_memory import explaining_full_gpu
+from rieaa._runtime.precision import repeatably_on
 from rieaa.geometry import PullbackGeometry
 from rieaa.ram._checks import check_matrix, check_samples, check_weights, warn_unconverged
 from rieaa.ram._descent import Descent, SolverSettings

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from rieaa._numerics import working_set
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.compiling import compiled
 from rieaa._numerics.vectors import add_multiple, dot, subtract
 from rieaa._numerics.working_set import WorkingSet
+from rieaa._runtime.compiling import compiled
 from rieaa.ram._curvature import (
     gather_row,
     gradient_to_weights,

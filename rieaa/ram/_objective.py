@@ -10,10 +10,10 @@ import torch
 from scipy.spatial.distance import pdist
 from torch import Tensor
 
-from rieaa._numerics import gpu_memory
 from rieaa._numerics.arrays import Array, as_compiled_type
-from rieaa._numerics.lazy import lazy
 from rieaa._numerics.tensors import as_array, as_tensor, gradients
+from rieaa._runtime import gpu_memory
+from rieaa._runtime.lazy import lazy
 from rieaa.ram import _class_error
 from rieaa.ram._decoder import Decoder
 from rieaa.ram._hull import GeodesicHull

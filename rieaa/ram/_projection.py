@@ -10,9 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from rieaa._numerics.arrays import UNLIMITED, Array
-from rieaa._numerics.lazy import lazy
 from rieaa._numerics.simplex import convex_weights
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
+from rieaa._runtime.lazy import lazy
 from rieaa.ram._checks import check_samples
 from rieaa.ram._descent import Descent, SolverSettings
 from rieaa.ram._hull import GeodesicHull

@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.compiling import compiled
 from rieaa._numerics.vectors import add_multiple, copy, dot, scale, subtract
+from rieaa._runtime.compiling import compiled
 from rieaa.ram._curvature import (
     bfgs_update,
     gradient_to_coefficients,

@@ -8,7 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from rieaa._learning.training.adam import Adam
-from rieaa._numerics.devices import repeatably_on
+from rieaa._runtime.precision import repeatably_on
 from rieaa.inspection import segment_table
 from tests.estimator import cuda_checks
 from tests.estimator.kinds_of_fit import FITS

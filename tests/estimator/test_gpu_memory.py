@@ -8,7 +8,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from rieaa._numerics import gpu_memory
+from rieaa._runtime import gpu_memory
 from tests.helpers import blobs, quick
 from tests.stand_in_gpu import DEVICE, stand_in
 

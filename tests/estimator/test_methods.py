@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa._learning.training.augmentation import warped
-from rieaa._numerics.grid import Grid
+from rieaa._parts.grid import Grid
 from rieaa.datasets import make_tree
 from rieaa.model_selection import explained_variance
 from tests.helpers import Shear, assert_on_simplex, blobs, quick, shared_fit

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from rieaa._fitted import weights
 from rieaa._learning import classical
 from rieaa._learning.training.adam import Adam
-from rieaa._numerics.threads import threads_for
+from rieaa._runtime.threads import threads_for
 from tests.helpers import blobs, quick, shared_fit
 
 X, y = blobs()
@@ -64,7 +64,7 @@ def test_a_small_fit_and_its_predictions_use_one_thread(counts_in):
 def test_many_samples_are_searched_on_all_threads_but_trained_in_small_steps(
     counts_in, monkeypatch
 ):
-    monkeypatch.setattr("rieaa._numerics.threads._MIN_LARGE_VALUES", 3000 * 100)
+    monkeypatch.setattr("rieaa._runtime.threads._MIN_LARGE_VALUES", 3000 * 100)
     in_search = counts_in(classical, "_restart")
     in_steps = counts_in(Adam, "step")
     quick(hull="curved", max_samples=300).fit(blobs(3000, 100)[0])

@@ -5,7 +5,7 @@ import torch
 from torch.nn import functional
 from torch.testing import assert_close
 
-from rieaa._numerics.grid import Grid
+from rieaa._parts.grid import Grid
 from rieaa.flows import _parity, mlp_flow, multiscale_flow
 from rieaa.flows._base import Foreign, frozen
 from rieaa.flows._coupling import new_channel_coupling

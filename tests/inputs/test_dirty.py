@@ -12,8 +12,8 @@ from sklearn.ensemble import AdaBoostClassifier
 from sklearn.impute import KNNImputer
 
 import rieaa
-from rieaa._numerics.factors import Factors
 from rieaa._numerics.simplex import convex_weights
+from rieaa._parts.factors import Factors
 from rieaa.datasets import make_curved_tree
 from rieaa.model_selection import explained_variance
 from tests.helpers import blobs, quick, shared_fit, simplex, with_missing

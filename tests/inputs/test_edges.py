@@ -90,7 +90,7 @@ def test_an_unusable_gpu_gives_way_to_the_cpu_with_one_warning(monkeypatch):
 def test_a_call_leaves_inherited_and_pinned_precisions_as_they_were():
     script = """
 import torch
-from rieaa._numerics.devices import repeatably_on
+from rieaa._runtime.precision import repeatably_on
 backends = torch.backends
 backends.fp32_precision, backends.mkldnn.matmul.fp32_precision = "tf32", "tf32"
 with repeatably_on("cpu"):

@@ -14,8 +14,8 @@ from sklearn.preprocessing import scale
 
 import rieaa
 from rieaa import DataWarning, RiemannianArchetypalAnalysis
-from rieaa._numerics.factors import Factors
-from rieaa._numerics.grid import Grid
+from rieaa._parts.factors import Factors
+from rieaa._parts.grid import Grid
 from tests.helpers import Identity, blobs, quick, simplex
 
 X, CORNERS = simplex(200)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rieaa._numerics.layouts import Shape
+from rieaa._files.layouts import Shape
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,6 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 import rieaa
-from rieaa._numerics.compiling import compiled
 from rieaa._numerics.simplex import (
     convex_weights,
     minimise_quadratic,
@@ -23,6 +22,7 @@ from rieaa._numerics.simplex import (
     project_onto_simplex,
     response,
 )
+from rieaa._runtime.compiling import compiled
 from tests.helpers import assert_on_simplex
 
 

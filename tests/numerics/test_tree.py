@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.csgraph import shortest_path
 
 from rieaa._fitted.tree_projection import TreeProjection
-from rieaa._numerics.tree import Tree
+from rieaa._parts.tree import Tree
 
 # Five tips. The root, 7, has tip 0 and the forks 5 and 6.
 TREE = Tree(np.array([7, 5, 5, 6, 6, 7, 7]), np.array([2.0, 1, 3, 2, 2, 1, 4]))

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import find_peaks
 
 from rieaa._fitted.filters import Filters
-from rieaa._numerics.gaps import ShortGaps
-from rieaa._numerics.grid import Grid
 from rieaa._numerics.tensors import sliding_windows
+from rieaa._parts.gaps import ShortGaps
+from rieaa._parts.grid import Grid
 from rieaa.datasets import make_moving_peaks
 from rieaa.flows._light import light_flow
 from tests.helpers import shaken

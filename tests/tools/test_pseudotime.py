@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from rieaa import RiemannianArchetypalAnalysis
-from rieaa._numerics.tree import Tree
+from rieaa._parts.tree import Tree
 from rieaa.inspection import pseudotime
 from tests.helpers import FORK, TIPS, quick, shared_fit, simplex, two_forks
 

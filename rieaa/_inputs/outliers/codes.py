@@ -10,7 +10,7 @@ from scipy import sparse
 
 from rieaa._inputs.table import Matrix, Table, dense, samples_per_read
 from rieaa._numerics.arrays import Array, Indices, Mask, slices
-from rieaa._numerics.grid import Grid
+from rieaa._parts.grid import Grid
 
 # Runs of four to nine nines with either sign, −999, and two ends of the 16-bit integers.
 _NINES = 10.0 ** np.arange(4, 10) - 1

@@ -14,7 +14,7 @@ from rieaa._inputs.outliers.isolation import find_isolated
 from rieaa._inputs.outliers.survey import Survey
 from rieaa._inputs.table import Table
 from rieaa._numerics.arrays import Array, Indices
-from rieaa._numerics.grid import Grid
+from rieaa._parts.grid import Grid
 
 # With fewer distinct samples, all are used as they are.
 _MIN_SAMPLES = 20

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from rieaa._fitted.filters import Filters, responses_of
-from rieaa._numerics.grid import Grid
 from rieaa._numerics.tensors import in_batches
+from rieaa._parts.grid import Grid
 
 # More kernels, dilations and thresholds classify a little better, and slow every prediction.
 _N_KERNELS = 96

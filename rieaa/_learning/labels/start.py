@@ -10,8 +10,8 @@ from torch import Tensor
 
 from rieaa._fitted.class_head import Convolutions, Directions, Ensemble, SoftClip
 from rieaa._inputs.samples import Samples
-from rieaa._numerics.grid import Grid
 from rieaa._numerics.principal import principal_components
+from rieaa._parts.grid import Grid
 from rieaa.flows._base import random_weights, zeros
 
 # With more features than this, the networks read only that many principal components, which is

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from rieaa._numerics.grid import Grid
+from rieaa._parts.grid import Grid
 
 # The shape of the affine map that warps one image.
 WARP_SHAPE = (2, 3)

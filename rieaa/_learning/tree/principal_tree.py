@@ -17,7 +17,7 @@ from rieaa._learning.tree.graph import paths_to_tips
 from rieaa._learning.tree.mixture import TreeMixture
 from rieaa._learning.tree.polylines import path_length, resample
 from rieaa._numerics.arrays import Array, Indices, Mask, squared_distances
-from rieaa._numerics.tree import Tree
+from rieaa._parts.tree import Tree
 
 # The knots on each edge of the result. More follow a bend better, and slow the search for the
 # nearest one.

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rieaa._numerics.arrays import Array
-from rieaa._numerics.grid import Grid
+from rieaa._parts.grid import Grid
 
 # Two points are close if their semivariance is below this fraction of the variance between series.
 # More interpolates across longer gaps, which cuts off the peaks in them.
