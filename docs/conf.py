@@ -38,11 +38,8 @@ autosummary_filename_map = {
     "rieaa.inspection.Enrichment": "rieaa.inspection.Enrichment-class",
     "rieaa.inspection.Significance": "rieaa.inspection.Significance-class",
 }
-# The estimator's docstring groups its other parameters by topic. Attributes are set in the same
-# style, because napoleon's own style drops their trailing underscores.
-topics = ["flow", "training", "archetype search", "star", "solver", "resources"]
-sections = ["Attributes", *(f"Other Parameters ({topic})" for topic in topics)]
-napoleon_custom_sections = [(section, "params_style") for section in sections]
+# Attributes are set in the style of parameters, because napoleon's own drops their underscores.
+napoleon_custom_sections = [("Attributes", "params_style")]
 
 sphinx_gallery_conf = {
     "examples_dirs": "examples",

@@ -24,7 +24,7 @@ from rieaa._learning.scoring import (
 from rieaa._numerics.arrays import Array, Indices, systematic_resample
 from rieaa._numerics.principal import principal_components
 from rieaa._numerics.tensors import as_array, without_gradients
-from rieaa._runtime.threads import threads_for
+from rieaa._runtime.computing import computing
 
 # A few samples span too few directions to compare hulls in. So the covariance of the training
 # samples is added to theirs, with the weight of this many samples.
@@ -64,12 +64,12 @@ class HullLikelihood:
 
     def _of_archetypes(self, chosen: Indices, X: Matrix, sample_weight: Array) -> float:
         model = self.model
-        with without_gradients(), threads_for(model.is_large_work(X.shape[0])):
+        with without_gradients(), computing(model.is_large_work(X.shape[0])):
             samples, weights = self._prepared(X, sample_weight)
             # The training covariance is that of all classes, so it says little about one of them.
             is_whole_hull = len(chosen) == len(model.archetypes)
             prior_loadings = np.empty((0, X.shape[1]))
-            if is_whole_hull and model.factors is not None:
+            if is_whole_hull:
                 prior_loadings = model.factors.loadings / model.units.scale
             scorer = _scorer(samples, weights, prior_loadings)
             validation = self.hull.evaluate(model, chosen, scorer)

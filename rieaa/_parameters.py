@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping
-from contextlib import suppress
-from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any
 
@@ -106,20 +104,8 @@ _MIN_AUTO_ARCHETYPES = 2
 
 def check_changeable(estimator: BaseEstimator) -> None:
     """Check the parameters that may have been changed since the fit."""
-    values = [getattr(estimator, name) for name in _CHANGEABLE]
-    with suppress(TypeError):
-        return _check_changeable_once(type(estimator).__name__, *values)
-    # A value that cannot be hashed needs the same message as any other wrong one.
-    return _check_changeable_values(type(estimator).__name__, *values)
-
-
-def _check_changeable_values(estimator_name: str, *values: Any) -> None:
-    params = dict(zip(_CHANGEABLE, values, strict=True))
-    validate_parameter_constraints(CONSTRAINTS, params, estimator_name)
-
-
-# Every prediction checks these parameters, so values that have passed are remembered.
-_check_changeable_once = lru_cache(typed=True)(_check_changeable_values)
+    params = {name: getattr(estimator, name) for name in _CHANGEABLE}
+    validate_parameter_constraints(CONSTRAINTS, params, type(estimator).__name__)
 
 
 def as_builtin(params: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any
 
 import numpy as np
 
 from rieaa._fitted import operations
 from rieaa._fitted.chunk import Chunk, Result
+from rieaa._fitted.model import Model
 from rieaa._fitted.runner import ModelRunner
 from rieaa._fitted.weights import LabelledWeights, WeightKind
 from rieaa._fitted.workers import Task, map_chunks
-from rieaa._hulls import Hull
+from rieaa._hulls import HULLS, Hull
 from rieaa._inputs.limits import check_result_fits, samples_per_chunk
 from rieaa._inputs.validation import check_finite
 from rieaa._numerics.arrays import Array, slices
@@ -160,6 +161,19 @@ class Projector:
             converged[chunk] = result.converged
         warn_unconverged(converged, name)
         return check_finite(out)
+
+
+@singledispatch
+def make_projector(
+    model: Model,
+    runner: ModelRunner,
+    hull: str,
+    weights: str,
+    membership: Array,
+    n_jobs: int | None,
+) -> Projector:
+    """Return the projector for a hull and a kind of weights. Old models register their own."""
+    return Projector(HULLS[hull], HULLS[hull].weight_kind(weights, runner), membership, n_jobs)
 
 
 def _prepare_and_apply(

@@ -25,7 +25,8 @@ from rieaa._learning.classical import WeightedSamples, find_archetypes
 from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa._parts.grid import Grid
-from rieaa._runtime.threads import is_large, threads_for
+from rieaa._runtime.computing import computing
+from rieaa._runtime.threads import is_large
 
 # Samples that have passed validation, of shape (n_samples, n_features).
 SampleMatrix: TypeAlias = np.ndarray | sparse.csr_array | sparse.csr_matrix
@@ -85,10 +86,9 @@ class ModelView:
         return validation.column_names(self._estimator)
 
     @property
-    def feature_ranges(self) -> Array | None:
-        """The training minimum and maximum of each feature as two rows, if the model has them."""
-        factors = self._estimator._model.factors
-        return None if factors is None else factors.ranges.copy()
+    def feature_ranges(self) -> Array:
+        """The training minimum and maximum of each feature, as two rows."""
+        return self._estimator._model.factors.ranges.copy()
 
     @property
     def image_shape(self) -> Grid | None:
@@ -96,9 +96,8 @@ class ModelView:
         sizes = self._estimator.image_shape
         if sizes is None:
             return None
-        if getattr(self._estimator, "_channels_last", False):
+        if self._estimator._channels_last:
             return Grid.of_images(sizes)
-        # A stored model that lacks the attribute took every shape to have its channels first.
         channels, height, width = map(int, (1, *sizes)[-3:])
         return Grid(channels, height, width, channels_last=False)
 
@@ -129,10 +128,9 @@ class ModelView:
         """Return some training samples, with NaN for the values that made them outliers."""
         samples = dense(X[rows])
         ranges = self.feature_ranges
-        if ranges is not None:
-            was_changed = np.isin(rows, self.outlier_rows(X.shape[0]))
-            is_outside = (samples < ranges[0]) | (samples > ranges[1])
-            samples[was_changed[:, None] & is_outside] = np.nan
+        was_changed = np.isin(rows, self.outlier_rows(X.shape[0]))
+        is_outside = (samples < ranges[0]) | (samples > ranges[1])
+        samples[was_changed[:, None] & is_outside] = np.nan
         return samples
 
     def outlier_rows(self, n_samples: int) -> Indices:
@@ -267,7 +265,7 @@ def check_sample_weight(sample_weight: ArrayLike | None, n_samples: int) -> Arra
 
 def classical_archetypes(X: Array, n_archetypes: int, seed: int) -> Array:
     """Run classical archetypal analysis from one start, without the estimator's other steps."""
-    with threads_for(is_large(*X.shape)):
+    with computing(is_large(*X.shape)):
         samples = WeightedSamples(X, np.ones(len(X)))
         (mixtures,) = find_archetypes([samples], [n_archetypes], 1, seed)
     return mixtures.apply(X)

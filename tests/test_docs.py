@@ -3,6 +3,7 @@
 import re
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -215,19 +216,18 @@ def test_the_recipes_hold_with_pandas_output_an_index_and_nested_names():
     assert given["on_the_way"].tolist() == [True, False, True] * 20
 
 
-def test_a_saved_model_gives_the_same_weights(run_page):
-    variables, _ = run_page("docs/saving.md")
-    X = variables["X"]
-    assert_array_equal(variables["loaded"].transform(X), variables["model"].transform(X))
-
-
 @pytest.mark.slow
-def test_the_search_runs_on_dask(run_page, monkeypatch):
+def test_a_model_is_saved_and_a_search_runs_on_dask(run_page, monkeypatch):
     from distributed import Client
 
-    # A worker in this process starts at once. The tests of the back ends use real processes.
+    # Workers in this process start at once. The tests of the back ends use real processes.
     address = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
-    local = partial(Client, n_workers=1, processes=False, **address)
+    local = partial(Client, n_workers=2, processes=False, **address)
     monkeypatch.setattr("distributed.Client", local)
+    submit = mock.Mock(side_effect=Client.submit)
+    monkeypatch.setattr(Client, "submit", lambda *args, **kwargs: submit(*args, **kwargs))
     variables, _ = run_page("docs/large_data.md")
+    assert submit.called
+    irises = variables["irises"]
+    assert_array_equal(variables["loaded"].transform(irises), variables["saved"].transform(irises))
     assert variables["weights"].shape == (400, 4)

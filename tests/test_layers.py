@@ -22,7 +22,7 @@ LAYERS = [
     {"_learning"},
     {"_hulls"},
     {"_likelihood", "_parameters", "_projector", "_recipes"},
-    {"_legacy"},
+    {"_legacy", "_density", "_model"},
     {"_storage"},
     {"_estimator"},
     {"_view"},

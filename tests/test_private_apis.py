@@ -117,20 +117,8 @@ def test_numba_compiles_without_reference_counts():
     def allocate():
         return np.zeros(3).sum()
 
-    assert _private_apis.njit_without_reference_counts(lambda x: x[0])(np.ones(1)) == 1
+    assert numba.njit(**_private_apis.WITHOUT_REFERENCE_COUNTS)(lambda x: x[0])(np.ones(1)) == 1
     # Allocating needs the reference counts, so this shows that they are off.
     assert numba.njit(allocate)() == 0
     with pytest.raises(numba.NumbaError):
-        _private_apis.njit_without_reference_counts(allocate)()
-
-
-def test_numba_uses_the_cache_that_it_is_given(tmp_path, monkeypatch):
-    def double(x):
-        return 2 * x
-
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    for n_hits in (0, 1):
-        dispatcher = numba.njit(double)
-        _private_apis.enable_forgiving_cache(dispatcher)
-        assert dispatcher(2) == 4
-        assert sum(dispatcher.stats.cache_hits.values()) == n_hits
+        numba.njit(**_private_apis.WITHOUT_REFERENCE_COUNTS)(allocate)()

@@ -10,13 +10,13 @@ import hashlib
 import io
 import json
 import math
-import re
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.lib import format as npy
 
 from rieaa._files.atomic import replacing
 
@@ -26,16 +26,6 @@ Arrays = dict[str, np.ndarray]
 # uncompressed, so that only limits one that was compressed afterwards.
 _MAX_INFLATION = 4
 _EXTRA_BYTES = 2**24
-
-# An entry in version 1.0 of the .npy format has this prefix, two bytes for the length of its
-# header, the header, and the data. The pattern leaves out dtypes that hold objects.
-_NPY_PREFIX = b"\x93NUMPY\x01\x00"
-_NPY_HEADER_START = len(_NPY_PREFIX) + 2
-_NPY_HEADER = re.compile(
-    rb"\{'descr': '(?P<dtype>[<>|][biufcUSMm][1-9]\d*(?:\[\w+\])?)', "
-    rb"'fortran_order': (?P<fortran_order>True|False), "
-    rb"'shape': \((?P<shape>[\d, ]*)\), \} *\n"
-)
 
 
 def write(path: Path, metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
@@ -99,16 +89,10 @@ def _check_unpacked_size(entries: list[zipfile.ZipInfo], file_size: int) -> None
 
 def _parse_array(raw: bytes) -> np.ndarray:
     """Read one .npy entry, if its header agrees with its size."""
-    header_length = int.from_bytes(raw[len(_NPY_PREFIX) : _NPY_HEADER_START], "little")
-    data_start = _NPY_HEADER_START + header_length
-    header = _NPY_HEADER.fullmatch(raw[_NPY_HEADER_START:data_start])
-    if not raw.startswith(_NPY_PREFIX) or header is None:
+    entry = io.BytesIO(raw)
+    if npy.read_magic(entry) != (1, 0):
         raise ValueError("an array's header is broken")
-
-    dtype = np.dtype(header["dtype"].decode())
-    shape = tuple(int(length) for length in re.findall(rb"\d+", header["shape"]))
-    if math.prod(shape) * dtype.itemsize != len(raw) - data_start:
+    shape, _, dtype = npy.read_array_header_1_0(entry)
+    if dtype.itemsize == 0 or math.prod(shape) * dtype.itemsize != len(raw) - entry.tell():
         raise ValueError("an array's header does not match its size")
-    values = np.frombuffer(raw, dtype, offset=data_start)
-    is_fortran = header["fortran_order"] == b"True"
-    return values.reshape(shape, order="F" if is_fortran else "C").copy(order="K")
+    return npy.read_array(io.BytesIO(raw), allow_pickle=False)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import os
-import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from rieaa._files import archive
+from rieaa._runtime.warning import warn
 
 
 class Checkpoint:
@@ -33,10 +33,9 @@ class Checkpoint:
         except OSError as error:
             if not self._has_warned:
                 self._has_warned = True
-                warnings.warn(
+                warn(
                     f"The checkpoint {self.path} could not be written ({error}). Training goes "
-                    "on, and tries again after each epoch.",
-                    stacklevel=2,
+                    "on, and tries again after each epoch."
                 )
 
     def resume(self) -> tuple[dict[str, Any], archive.Arrays] | None:
@@ -51,7 +50,7 @@ class Checkpoint:
         except (OSError, ValueError) as error:
             fault = "could not be read" if isinstance(error, OSError) else "is damaged"
             message = f"The checkpoint {self.path} {fault} ({error}). Training starts over."
-            warnings.warn(message, stacklevel=2)
+            warn(message)
             return None
         return metadata["progress"], arrays
 

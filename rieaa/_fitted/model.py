@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -35,6 +35,8 @@ _BEYOND_RANGE_FRACTION = 0.25
 # convolutions, whose values therefore count for more.
 _MIN_GPU_VALUES = 100_000
 _CONVOLUTION_WORK = 2.5
+# Each imputation costs a pass through the class head, and more than this hardly lower the log loss.
+_N_DRAWS = 8
 
 
 class HullStructure(Protocol):
@@ -73,7 +75,7 @@ class Model:
         Each feature's least and greatest value, in the user's units. Decoded points are clipped
         to them, and the solver minimises the error of the clipped points.
     factors : Factors
-        A low-rank covariance of the samples, for missing values. Only old models lack it.
+        A low-rank covariance of the samples, for missing values.
     head : ClassHead or None
         The supervised model that gives each sample its class coordinates.
     calibration : Calibration
@@ -85,8 +87,7 @@ class Model:
     short_gaps : ShortGaps or None
         For series, the gaps that are filled by interpolation.
     n_draws : int
-        The even number of imputations over which a sample's class coordinates are averaged. The
-        default is that of models from before version 0.6.0.
+        The even number of imputations over which a sample's class coordinates are averaged.
     separations : ndarray of shape (n_archetypes,) or None
         Without labels, each archetype's distance from the rest of the hull, over the noise of the
         training samples.
@@ -101,20 +102,17 @@ class Model:
     archetypes: Tensor
     density: StarDensity | Gaussians
     mean: Array
-    limits: Array | None = None
-    factors: Factors | None = None
+    limits: Array | None
+    factors: Factors
     head: ClassHead | None = None
     calibration: Calibration = Calibration()
     constraints: Constraints | None = None
     structure: HullStructure | None = None
     short_gaps: ShortGaps | None = None
-    n_draws: int = 12
+    n_draws: int = _N_DRAWS
     separations: Array | None = None
     hull_trust: float = 1.0
     open_ends: Array | None = None
-
-    # True in the subclasses of ``_legacy``, which hold the models of early releases.
-    is_legacy: ClassVar[bool] = False
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the cache out of pickles."""
@@ -174,14 +172,12 @@ class Model:
 
     def complete(self, X: Array) -> Array:
         """Guess each missing value without a projection, within the training range."""
-        assert self.factors is not None
         if not np.isnan(X).any():
             return X
         return self.factors.complete(self.interpolate(X), self.mean)
 
     def guesses(self, X: Array, projections: Array) -> Guesses:
         """Guess each missing value both without the projections, and from them."""
-        assert self.factors is not None
         known = self.interpolate(X)
         is_far = self._is_beyond_range(X, projections)
         unbounded = self.factors.unbounded()
@@ -195,7 +191,6 @@ class Model:
 
     def impute(self, X: Array, projections: Array) -> Array:
         """Blend the guesses with and without the projections, and enforce the constraints."""
-        assert self.factors is not None
         assert self.constraints is not None
         from_covariance, from_hull, is_far = self.guesses(X, projections)
         filled = from_covariance + self.hull_trust * (from_hull - from_covariance)
@@ -220,7 +215,6 @@ class Model:
         return as_array(self.density.log_density(latent)) + log_abs_det
 
     def _is_beyond_range(self, X: Array, projections: Array) -> Mask:
-        assert self.factors is not None
         error_of_range = np.nansum(np.square(X - X.clip(*self.factors.ranges)), axis=1)
         error_of_projection = np.nansum(np.square(X - projections), axis=1)
         return error_of_range > _BEYOND_RANGE_FRACTION * error_of_projection

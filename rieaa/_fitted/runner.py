@@ -13,9 +13,8 @@ from rieaa._fitted.chunk import Chunk
 from rieaa._fitted.model import Model
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.tensors import as_tensor, in_batches, without_gradients
+from rieaa._runtime.computing import computing
 from rieaa._runtime.gpu_memory import explaining_full_gpu
-from rieaa._runtime.precision import repeatably_on
-from rieaa._runtime.threads import threads_for
 from rieaa.geometry import PullbackGeometry
 from rieaa.ram._descent import SolverSettings
 from rieaa.ram._hull import GeodesicHull
@@ -41,8 +40,7 @@ class ModelRunner:
         large_work = self.model.is_large_work(n_samples)
         with (
             without_gradients(),
-            repeatably_on(self.device),
-            threads_for(large_work),
+            computing(large_work, self.device),
             explaining_full_gpu("the model and a single sample", "or use device='cpu'"),
         ):
             yield
@@ -94,7 +92,6 @@ class ModelRunner:
         if chunk.is_complete:
             return in_batches(head, chunk.completed)
 
-        assert model.factors is not None
         known = model.interpolate(chunk.X)
         coordinates = chunk.completed.new_empty((len(known), len(head.bias)))
         complete = as_tensor(np.flatnonzero(~np.isnan(known).any(axis=1)), coordinates)

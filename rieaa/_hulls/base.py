@@ -25,7 +25,7 @@ from rieaa._learning.draft import Draft
 from rieaa._learning.embedding import Embedding, embed
 from rieaa._learning.problem import Problem
 from rieaa._learning.scoring import HullScorer, Validation
-from rieaa._learning.settings import Settings
+from rieaa._learning.settings import FlowSettings, Settings
 from rieaa._numerics.arrays import UNLIMITED, Array, Indices
 from rieaa._numerics.tensors import as_array, in_batches
 from rieaa.radial import RadialMaps
@@ -86,9 +86,9 @@ class Hull(ABC):
 
     # Scoring
 
-    def is_candidate(self, settings: Settings) -> bool:
+    def is_candidate(self, flow: FlowSettings, labelled: bool) -> bool:
         """Tell whether ``hull="auto"`` should try this hull."""
-        return self.supports_labels or not settings.labelled
+        return self.supports_labels or not labelled
 
     @abstractmethod
     def validate(self, problem: Problem) -> Validation:

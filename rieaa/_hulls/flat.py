@@ -9,7 +9,7 @@ from rieaa._learning.draft import Draft
 from rieaa._learning.likelihood import negative_log_likelihood
 from rieaa._learning.problem import Problem
 from rieaa._learning.scoring import Validation
-from rieaa._learning.settings import Settings
+from rieaa._learning.settings import FlowSettings
 from rieaa._numerics.arrays import Indices
 from rieaa.flows._base import Chain
 
@@ -28,9 +28,9 @@ class FlatHull(Hull):
         """Return 0, because this is the hull that the others have to beat."""
         return 0.0
 
-    def is_candidate(self, settings: Settings) -> bool:
+    def is_candidate(self, flow: FlowSettings, labelled: bool) -> bool:
         """Stand aside if the user has brought a flow, which this hull would not use."""
-        return not settings.flow.is_users_own
+        return not flow.is_users_own
 
     def fit(self, problem: Problem) -> FitResult:
         """Find the classical archetypes."""

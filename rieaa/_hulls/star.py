@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from rieaa._hulls.curved import CurvedHull
 from rieaa._learning.embedding import Embedding
-from rieaa._learning.settings import Settings
+from rieaa._learning.settings import FlowSettings, Settings
 from rieaa.radial import RadialMaps
 
 
@@ -15,7 +15,7 @@ class StarHull(CurvedHull):
     # The paper's value.
     default_contraction = 10.0
 
-    def is_candidate(self, settings: Settings) -> bool:
+    def is_candidate(self, flow: FlowSettings, labelled: bool) -> bool:
         """Leave this hull to those who ask for it."""
         return False
 

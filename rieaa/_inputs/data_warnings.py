@@ -6,21 +6,19 @@ of rows and columns, because the user looks them up in a table.
 
 from __future__ import annotations
 
-import inspect
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from rieaa._inputs.frames import is_in_other_order
 from rieaa._inputs.outliers.removal import Outliers
 from rieaa._inputs.table import Summary, Table
-from rieaa._numerics.arrays import Array, Indices, Mask, evenly_spaced, matmul
+from rieaa._numerics.arrays import Array, Indices, Mask, evenly_spaced
 from rieaa._numerics.simplex import convex_weights
 from rieaa._parts.grid import Grid
+from rieaa._runtime.warning import warn
 
 # A message names at most this many rows or columns.
 _MAX_LISTED = 10
@@ -62,10 +60,6 @@ class DataWarning(UserWarning):
 
     To silence all of them, call ``warnings.simplefilter("ignore", rieaa.DataWarning)``.
     """
-
-
-class _FewRowsWarning(DataWarning, ConvergenceWarning):
-    """Too few distinct samples. ``KMeans`` has taught programs to filter a ConvergenceWarning."""
 
 
 def listed(items: Collection[Any], write: Callable[[Any], str] = repr) -> str:
@@ -111,7 +105,7 @@ def warn_outliers(outliers: Outliers, n_samples: int, names: list[Any]) -> None:
             f"{_listed_rows(outliers.doubtful)}."
         )
     if sentences:
-        _warn(
+        warn_user(
             f"{' '.join(sentences)} Check them for typos, and for no-data codes, which should be "
             f"NaN. Rows are counted from 0 among the {n_samples} given to this fit, which in a "
             "search are one training fold. outliers_ lists the rows that were left out or have a "
@@ -122,7 +116,7 @@ def warn_outliers(outliers: Outliers, n_samples: int, names: list[Any]) -> None:
 def warn_lone_archetypes(rows: Indices) -> None:
     """Name the samples that have an archetype to themselves."""
     if len(rows) > 0:
-        _warn(
+        warn_user(
             f"An archetype describes nothing but a single row: {_listed_rows(rows)}, counted from "
             "0. Drop such a row if it is a total or an error. If it is real, transform any skewed "
             "columns, or set outliers='keep' to silence this."
@@ -143,7 +137,7 @@ def warn_unpaired_features(table: Table, names: list[Any]) -> None:
     # The second group is all that the least connected feature lacks. The first lacks all of that.
     second = unpaired[unpaired.sum(axis=1).argmax()]
     first = unpaired[:, second].all(axis=1)
-    _warn(
+    warn_user(
         f"Column {listed_names(names, features[first])} and column "
         f"{listed_names(names, features[second])} are never observed together, so nothing shows "
         "how they are related. The archetypes may pair them wrongly, and so may impute. Add rows "
@@ -166,7 +160,7 @@ def _never_observed_together(table: Table, features: Indices) -> Mask:
     n_shared = np.zeros((len(features), len(features)), dtype=np.float32)
     for _, chunk in table.chunks():
         observed = (~np.isnan(chunk[:, features])).astype(np.float32)
-        n_shared += matmul(observed.T, observed)
+        n_shared += observed.T @ observed
         if n_shared.all():
             break
     return n_shared == 0
@@ -175,7 +169,7 @@ def _never_observed_together(table: Table, features: Indices) -> Mask:
 def warn_categories(labels: list[Any]) -> None:
     """Name any columns of categories whose levels look like numbers."""
     if labels:
-        _warn(
+        warn_user(
             f"Column {listed(labels)} holds categories or text, but its levels were read as "
             "quantities. Encode it with OneHotEncoder or pandas.get_dummies. If it is a quantity, "
             "convert it with astype(float)."
@@ -195,7 +189,7 @@ def warn_far_archetypes(archetypes: Array, n_learned: int, table: Table, summary
     miss_the_samples = n_learned == 0 and squared_error > _FAR_ARCHETYPES_ERROR * total_variance
     dwarf_the_samples = nearest_squared_distance > _FAR_ARCHETYPES_DISTANCE**2 * total_variance
     if miss_the_samples or dwarf_the_samples:
-        _warn(
+        warn_user(
             "The known archetypes lie far from all rows, and may be in other units: their values "
             f"run from {archetypes.min():.3g} to {archetypes.max():.3g}, and those of X from "
             f"{summary.low.min():.3g} to {summary.high.max():.3g}. Give them the same unit, and "
@@ -206,7 +200,7 @@ def warn_far_archetypes(archetypes: Array, n_learned: int, table: Table, summary
 def warn_far_samples(name: Any, low: float, high: float) -> None:
     """Say that new samples lie far from the training samples, most of all in one feature."""
     # The text does not describe the new samples, so that Python shows it once in a loop of calls.
-    _warn(
+    warn_user(
         f"The rows of X lie far outside the training data, most of all in column {name!r}, which "
         f"ran from {low:.6g} to {high:.6g} in the fit. Give X the same units and the same "
         "preprocessing, and NaN for any missing values."
@@ -215,7 +209,7 @@ def warn_far_samples(name: Any, low: float, high: float) -> None:
 
 def warn_row_numbers(names: list[Any], features: Indices) -> None:
     """Name the columns that seem only to number the rows."""
-    _warn(
+    warn_user(
         f"Column {listed_names(names, features)} seems only to number the rows, but the archetypes "
         "will describe it like any other. Drop it, unless it is a measurement."
     )
@@ -223,7 +217,7 @@ def warn_row_numbers(names: list[Any], features: Indices) -> None:
 
 def warn_unmatched_archetypes(labels: list[Any]) -> None:
     """Say that the known archetypes' column ``labels`` cannot be checked against those of X."""
-    _warn(
+    warn_user(
         f"The known archetypes have the column names {listed(labels)}, but X has none here, so "
         "their order cannot be checked and they are read by position. Keep X's names through a "
         "Pipeline with set_output(transform='pandas'), or pass the archetypes as an array."
@@ -234,7 +228,7 @@ def warn_other_columns(given: list[Any], fitted: list[Any]) -> None:
     """Name any columns whose labels are not those of the fit."""
     changed = [position for position, label in enumerate(given) if label != fitted[position]]
     if changed:
-        _warn(
+        warn_user(
             f"X has the columns {listed([given[position] for position in changed])} where the fit "
             f"had {listed([fitted[position] for position in changed])}. Columns are read by their "
             "position, so give the same ones, in the same order."
@@ -244,10 +238,9 @@ def warn_other_columns(given: list[Any], fitted: list[Any]) -> None:
 def warn_few_samples(n_distinct: int, n_archetypes: int) -> None:
     """Say if there are so few distinct samples that some archetypes will be copies."""
     if n_distinct < n_archetypes:
-        _warn(
+        warn_user(
             f"X has only {n_distinct} distinct rows, so some of the {n_archetypes} archetypes "
-            "are the same. Lower n_archetypes.",
-            _FewRowsWarning,
+            "are the same. Lower n_archetypes."
         )
 
 
@@ -262,7 +255,7 @@ def warn_largest_n_archetypes(scores: Mapping[Any, Mapping[int, float]]) -> None
             at_limit[label] = max(tried)
     if at_limit:
         where = "" if None in at_limit else f" for the class {listed(at_limit.keys())}"
-        _warn(
+        warn_user(
             f"n_archetypes='auto' chose the largest count that it tried{where}: "
             f"{listed(at_limit.values())}. The data may call for more. To compare larger counts, "
             "use GridSearchCV with scoring=hull_likelihood."
@@ -277,7 +270,7 @@ def warn_regression_target(labels: np.ndarray, table: Table) -> None:
     are_numbered = first in (0, 1) and labels[-1] < first + _MAX_CLASS_NUMBER_SPAN * len(labels)
     are_tiny = np.median(np.bincount(table.classes)) < _MIN_TYPICAL_CLASS_SIZE
     if are_tiny or not are_numbered:
-        _warn(
+        warn_user(
             f"y has {len(labels)} distinct whole numbers, and each is taken for a class. If it "
             "is a regression target, set use_labels=False. If they are classes, pass them as "
             "strings to silence this."
@@ -288,12 +281,11 @@ def warn_similar_labels(labels: np.ndarray) -> None:
     """Name any of these distinct labels that differ only in case or in spaces."""
     spellings = defaultdict(list)
     for label in labels.tolist():
-        if isinstance(label, str | bytes):
-            text = label.decode(errors="surrogateescape") if isinstance(label, bytes) else label
-            spellings["".join(text.casefold().split())].append(label)
+        if isinstance(label, str):
+            spellings["".join(label.casefold().split())].append(label)
     groups = [group for group in spellings.values() if len(group) > 1]
     if groups:
-        _warn(
+        warn_user(
             f"Some labels differ only in case or spaces, and each is taken for a class of its own: "
             f"{listed(groups)}. If they mean the same, give them one spelling."
         )
@@ -305,7 +297,7 @@ def warn_other_order(X: Any, values: Any, name: str) -> None:
         return
     # With repeated entries in the index, loc would multiply the rows.
     remedy = f"pass {name}.loc[X.index]" if X.index.is_unique else "sort both in the same way"
-    _warn(
+    warn_user(
         f"{name} has the index of X in another order, but rows are paired by position. To pair "
         f"them by their index, {remedy}. If the positions are right, pass {name}.to_numpy()."
     )
@@ -313,7 +305,7 @@ def warn_other_order(X: Any, values: Any, name: str) -> None:
 
 def warn_labels_ignored() -> None:
     """Say that ``score`` was given labels, but is not an accuracy."""
-    _warn(
+    warn_user(
         "score ignores y and returns the hull's likelihood, because the model was fitted without "
         "labels. For an accuracy, pass y to fit too. Otherwise leave y out, or set "
         "use_labels=False."
@@ -327,7 +319,7 @@ def warn_images_are_series(image_shape: Sequence[int]) -> None:
     if grid.side > 1 or length == 1:
         return
     series_shape = length if grid.channels == 1 else (grid.channels, length)
-    _warn(
+    warn_user(
         f"image_shape={tuple(image_shape)} has a side of 1, so the samples are not deformed as "
         f"images are. If they are series or spectra, set series_shape={series_shape} instead."
     )
@@ -336,7 +328,7 @@ def warn_images_are_series(image_shape: Sequence[int]) -> None:
 def warn_channels_outnumber_points(grid: Grid) -> None:
     """Notice series that seem to have their channels last."""
     if grid.channels > grid.width:
-        _warn(
+        warn_user(
             f"series_shape is read as {grid.channels} channels of only {grid.width} time points. "
             "If the channels are last, pass X.swapaxes(1, 2), and set "
             f"series_shape={(grid.width, grid.channels)}."
@@ -347,7 +339,7 @@ def warn_scales(table: Table, summary: Summary, names: list[Any]) -> None:
     """Notice raw counts of unequal depth, or else a few features that dominate the rest."""
     depth_ratio = _depth_ratio(table, summary)
     if depth_ratio > _MAX_DEPTH_RATIO:
-        _warn(
+        warn_user(
             f"X looks like raw counts, and its deep rows total {depth_ratio:.0f} times its shallow "
             "ones, so the archetypes will describe depth. Divide each row by its total, with "
             "Normalizer(norm='l1') for example, and consider log1p."
@@ -356,7 +348,7 @@ def warn_scales(table: Table, summary: Summary, names: list[Any]) -> None:
     scale_ratio = _scale_ratio(summary.variances)
     if scale_ratio > _MAX_SCALE_RATIO:
         name = names[summary.variances.argmax()]
-        _warn(
+        warn_user(
             f"The columns are on very different scales: column {name!r} varies "
             f"{scale_ratio:,.0f} times as much as a typical one, and will decide the fit. If they "
             "have different units, put a StandardScaler before this estimator."
@@ -393,13 +385,6 @@ def _subsample(table: Table) -> Array:
     return table.read(evenly_spaced(len(table), _SUBSAMPLE_SIZE))
 
 
-def _warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """Warn at the first line outside this package and scikit-learn, which may have wrapped it."""
-    frame = inspect.currentframe()
-    stacklevel = 1
-    while frame is not None and frame.f_back is not None:
-        if not frame.f_globals.get("__name__", "").startswith(("rieaa.", "sklearn.")):
-            break
-        frame = frame.f_back
-        stacklevel += 1
-    warnings.warn(message, category, stacklevel=stacklevel)
+def warn_user(message: str) -> None:
+    """Give a ``DataWarning`` at the user's own line."""
+    warn(message, DataWarning)

@@ -83,34 +83,16 @@ def weight_of_each_class(class_weight: Mapping[Hashable, float], classes: np.nda
 
     scikit-learn's ``compute_class_weight`` can turn the label "0" into 0, and then miss its key.
     """
-    weights = np.ones(len(classes))
-    unweighted = []
-    unused_keys = dict.fromkeys(class_weight)
-    for index, label in enumerate(classes.tolist()):
-        keys = [key for key in _possible_keys(label) if key in class_weight]
-        if keys:
-            weights[index] = class_weight[keys[0]]
-            unused_keys.pop(keys[0], None)
-        else:
-            unweighted.append(label)
+    labels = classes.tolist()
+    unweighted = [label for label in labels if label not in class_weight]
+    unused_keys = [key for key in class_weight if key not in labels]
     # Either is harmless alone, as in a fold that lacks a class. Together they show a wrong key.
     if unweighted and unused_keys:
         raise ValueError(
             f"The classes {listed(unweighted)} are not in class_weight, and its keys "
             f"{listed(unused_keys)} are not in y. Write the keys as y has its labels."
         )
-    return weights
-
-
-def _possible_keys(label: Hashable) -> list[Hashable]:
-    """List the keys that stand for a label: itself, the text of bytes, and the number of digits."""
-    keys = [label]
-    if isinstance(label, bytes):
-        keys.append(label.decode(errors="surrogateescape"))
-    if isinstance(label, str | bytes):
-        with suppress(ValueError):
-            keys.append(int(label))
-    return keys
+    return np.array([class_weight.get(label, 1) for label in labels], dtype=np.float64)
 
 
 def _with_plain_dtype(labels: np.ndarray) -> np.ndarray:

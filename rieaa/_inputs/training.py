@@ -12,7 +12,7 @@ from rieaa._inputs import data_warnings
 from rieaa._inputs.duplicates import merge_duplicates
 from rieaa._inputs.imputation import with_missing_filled
 from rieaa._inputs.known_archetypes import KnownArchetypes
-from rieaa._inputs.labels import weight_of_each_class
+from rieaa._inputs.labels import weight_of_each_class, without_bytes
 from rieaa._inputs.outliers.lone import find_lone_samples
 from rieaa._inputs.outliers.removal import Outliers, distinct_without_outliers
 from rieaa._inputs.row_numbers import find_row_numbers
@@ -96,7 +96,7 @@ class TrainingSet:
             self._warn_about_columns(names)
         if self.labels is not None:
             data_warnings.warn_regression_target(self.labels, self.table)
-            data_warnings.warn_similar_labels(self.labels)
+            data_warnings.warn_similar_labels(without_bytes(self.labels))
         known = KnownArchetypes.of(params["archetypes"], len(names)).rows
         if params["n_archetypes"] != "auto":
             n_learned = params["n_archetypes"] - len(known)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_array, check_X_y
+from sklearn.utils import assert_all_finite, check_array, check_X_y
 from sklearn.utils.validation import validate_data
 
 from rieaa import _private_apis
@@ -38,8 +38,6 @@ from rieaa._numerics.arrays import Array
 
 # X is not copied if it has one of these dtypes. It is converted to float64 a chunk at a time.
 _KEPT_DTYPES = [np.float64, np.float32, np.int64, np.int32, np.int16, np.uint16, np.uint8]
-# Up to this many values are searched for infinity with a mask, which is quickest for a few.
-_MAX_MASKED_VALUES = 2**16
 # Larger sample weights are scaled down, because their sums could overflow.
 _MAX_SAMPLE_WEIGHT = 1e100
 
@@ -161,7 +159,8 @@ def check_finite(results: Array) -> Array:
 def _is_plain_array(estimator: BaseEstimator, X: Any) -> bool:
     """Tell whether ``_check_format`` would return X as it is, and without a warning.
 
-    scikit-learn's checks would take a large part of the time to predict one sample.
+    scikit-learn's checks would add a sixth to the time to predict one sample. They also reset
+    Python's memory of past warnings, so a loop of calls would repeat each of ours.
     """
     return (
         type(X) is np.ndarray
@@ -211,16 +210,12 @@ def _check_features(estimator: BaseEstimator, X: Any, reset: bool) -> None:
 
 
 def _with_codes_missing(estimator: BaseEstimator, X: Matrix) -> Matrix:
-    # Models that were stored before release 0.6.0 lack the attribute.
-    codes = getattr(estimator, "_no_data_codes", None)
+    codes = estimator._no_data_codes
     return X if codes is None else NoDataCodes(**codes).as_missing(X)
 
 
 def _check_distance(estimator: BaseEstimator, X: Matrix) -> None:
     factors = estimator._model.factors
-    # Models of release 0.1.0 do not know the ranges of their features.
-    if factors is None:
-        return
     feature = farthest_feature(X, factors.ranges)
     if feature is not None:
         warn_far_samples(column_names(estimator)[feature], *factors.ranges[:, feature])
@@ -268,20 +263,11 @@ def _check_point_labels(estimator: BaseEstimator, point: Any) -> None:
 
 
 def _refuse_infinity(estimator: BaseEstimator, X: Matrix) -> None:
-    if _has_infinity(X if isinstance(X, np.ndarray) else X.data):
+    try:
+        assert_all_finite(X, allow_nan=True)
+    except ValueError as error:
         features = np.flatnonzero(np.isinf(Table.whole(X).ranges()).any(axis=0))
         raise ValueError(
             f"X contains infinity in column {listed_names(column_names(estimator), features)}. "
             "Replace it with a number, or with NaN if the value is unknown."
-        )
-
-
-def _has_infinity(values: np.ndarray) -> bool:
-    if values.dtype.kind != "f":
-        return False
-    if values.size <= _MAX_MASKED_VALUES:
-        return bool(np.count_nonzero(np.isinf(values)))
-    # Unlike isinf, these reductions need no array of the size of X.
-    lowest = np.fmin.reduce(values, axis=None)
-    highest = np.fmax.reduce(values, axis=None)
-    return bool(np.isinf(lowest) or np.isinf(highest))
+        ) from error

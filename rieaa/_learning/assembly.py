@@ -23,9 +23,6 @@ from rieaa._parts.gaps import ShortGaps
 from rieaa._parts.mixtures import Mixtures
 from rieaa.radial import RadialMaps, StarChart
 
-# The imputations over which a sample's class coordinates are averaged. Each costs a pass through
-# the class head, and more than this hardly lower the log loss.
-_N_DRAWS = 8
 # The rank of the covariance that imputes pixels. It is higher than a table's, because a sharp
 # projection misses more of its image, which leaves more for the covariance to correct.
 _IMAGE_COVARIANCE_RANK = 96
@@ -79,7 +76,6 @@ def assemble(
         constraints=Constraints.of(observed, problem.settings.ranges),
         structure=structure,
         short_gaps=ShortGaps.of(observed, problem.settings.flow.grid),
-        n_draws=_N_DRAWS,
         open_ends=_open_ends(observed, problem.settings.limits),
     )
     if draft.head is None and samples.n_classes > 1:

@@ -20,10 +20,11 @@ import numpy as np
 from scipy.linalg import eigh
 from sklearn.utils.parallel import Parallel, delayed
 
-from rieaa._numerics.arrays import Array, Indices, matmul, normalise
+from rieaa._numerics.arrays import Array, Indices, normalise
 from rieaa._numerics.principal import principal_components
 from rieaa._numerics.simplex import convex_weights, minimise_quadratic
 from rieaa._parts.mixtures import Mixtures
+from rieaa._runtime.computing import as_in_this_thread
 
 
 class _Stopping(NamedTuple):
@@ -84,7 +85,7 @@ class WeightedSamples:
     """
 
     def __init__(self, X: np.ndarray, sample_weight: Array, known: Array | None = None) -> None:
-        mean = matmul((sample_weight / sample_weight.sum()).astype(X.dtype), X)
+        mean = (sample_weight / sample_weight.sum()).astype(X.dtype) @ X
         centred = X - mean
         largest_magnitude = max(centred.max(), -centred.min()) or 1.0
         centred /= largest_magnitude
@@ -107,7 +108,7 @@ class WeightedSamples:
 
     def products(self, vectors: Array) -> np.ndarray:
         """Return the inner product of each sample with each vector."""
-        return matmul(self.X, vectors.astype(np.float32).T)
+        return self.X @ vectors.astype(np.float32).T
 
     def sketch(self, rng: np.random.Generator) -> tuple[Indices, WeightedSamples]:
         """Return the indices of a random subset, and that subset in fewer dimensions."""
@@ -116,7 +117,7 @@ class WeightedSamples:
         known = self.known
         if X.shape[1] > _MIN_SKETCH_REDUCTION * _SKETCH_FEATURES:
             basis = _sketch_basis(X, rng)
-            X = matmul(X, basis)
+            X = X @ basis
             known = known @ basis
         return indices, WeightedSamples(X, self.sample_weight[indices], known)
 
@@ -161,13 +162,17 @@ def find_archetypes(
     for (_, sketch), n_wanted, n_own in zip(sketches, n_archetypes, n_restarts, strict=True):
         for restart in range(n_own):
             rng = np.random.default_rng([seed, restart])
-            restarts.append(delayed(_restart)(sketch, min(n_wanted, len(sketch)), rng))
+            restarts.append(
+                delayed(as_in_this_thread(_restart))(sketch, min(n_wanted, len(sketch)), rng)
+            )
     solutions = iter(parallel(restarts))
 
     finishes = []
     for group, (sketch_indices, sketch) in enumerate(sketches):
         candidates = list(islice(solutions, n_restarts[group]))
-        finishes.append(delayed(_finish)(groups[group], sketch_indices, sketch, candidates))
+        finishes.append(
+            delayed(as_in_this_thread(_finish))(groups[group], sketch_indices, sketch, candidates)
+        )
     return parallel(finishes)
 
 
@@ -179,7 +184,7 @@ def find_denoised_archetypes(
     n_spanned = len(samples.known) + n_archetypes - 1
     components, _ = principal_components(weighted, n_spanned, n_iter=_N_DENOISING_ITERATIONS)
     basis = components.astype(np.float32)
-    scores = matmul(samples.X, basis.T)
+    scores = samples.X @ basis.T
     reduced = WeightedSamples(scores, samples.sample_weight, samples.known @ basis.T)
     (mixtures,) = find_archetypes([reduced], [n_archetypes], n_init, seed, n_jobs)
     return as_mixtures(mixtures.apply(scores) @ basis, samples.X)
@@ -205,7 +210,7 @@ def _sketch_basis(X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """
     if len(X) > _SKETCH_FEATURES:
         combinations = rng.standard_normal((len(X), _SKETCH_FEATURES), dtype=np.float32)
-        spanning = matmul(X.T, combinations).astype(np.float64)
+        spanning = (X.T @ combinations).astype(np.float64)
     else:
         spanning = X.T.astype(np.float64)
     eigenvalues, eigenvectors = eigh(spanning.T @ spanning, driver="evd")
@@ -334,7 +339,7 @@ def _descend(
         # As in scikit-learn's NMF, Wt is the transpose of W. It includes the sample weights.
         Wt = (weights * samples.sample_weight[:, None]).T
         WtW = Wt @ weights
-        WtX = matmul(Wt.astype(np.float32), samples.X)
+        WtX = Wt.astype(np.float32) @ samples.X
         downhill = WtX - WtW @ extrapolated
         errors.append(sum_of_squares - float(np.vdot(WtX + downhill, extrapolated)))
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from rieaa._numerics.arrays import Array, matmul, softmax_and_logsumexp, squared_distances
+from rieaa._numerics.arrays import Array, softmax_and_logsumexp, squared_distances
 
 # Only the noise is fitted, and it starts near its optimum. More iterations slow every hull's test.
 _N_EM_ITERATIONS = 3
@@ -49,7 +49,7 @@ class HullDensity:
         n_isotropic = max(n_features - 1, _MIN_ISOTROPIC_DIRECTIONS)
         for _ in range(_N_EM_ITERATIONS):
             responsibilities, _ = self.e_step(X)
-            cross = X.T @ (matmul(responsibilities, self.points))
+            cross = X.T @ (responsibilities @ self.points)
             of_points = points.T * responsibilities.sum(axis=0) @ points
             residual_scatter = X.T @ X + of_points - cross - cross.T
             variances, self.axes = np.linalg.eigh(residual_scatter / len(X))
@@ -60,8 +60,8 @@ class HullDensity:
         """Return each sample's responsibilities among the points, and its log-density."""
         # The factor of 2 makes a squared distance the Gaussian's whole exponent.
         whitening = (self.axes / np.sqrt(2 * self.variances)).astype(np.float32)
-        whitened_samples = matmul(X.astype(np.float32), whitening)
-        whitened_points = matmul(self.points, whitening)
+        whitened_samples = X.astype(np.float32) @ whitening
+        whitened_points = self.points @ whitening
         distances = squared_distances(whitened_samples, whitened_points)
         exponents = np.negative(distances, out=distances)
         responsibilities, log_sums = softmax_and_logsumexp(exponents)

@@ -69,7 +69,7 @@ class Fold:
         is given and its flow has a training of its own, that is too slow to do twice.
         """
         settings = self.settings
-        trains_given_hull = settings.hull != "auto" and settings.flow.n_epochs > 0
+        trains_given_hull = len(settings.hulls) == 1 and settings.flow.n_epochs > 0
         if trains_given_hull or settings.seed == _SELECTION_SEED:
             return self
         reseeded = settings.with_seed(_SELECTION_SEED)

@@ -73,8 +73,8 @@ class HeadSettings:
 class Settings:
     """Everything but the number of archetypes that decides what a fit learns."""
 
-    # A key of ``HULLS``, or "auto" if the hull is still to be chosen on validation samples.
-    hull: str
+    # Keys of ``HULLS``. If there are several, validation samples choose among them.
+    hulls: tuple[str, ...]
     labelled: bool
     seed: int
     # The user's own archetypes, if any, in the flow's units, and their positions among all.

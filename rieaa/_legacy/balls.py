@@ -51,14 +51,11 @@ class BallsModel(Model):
 
     head: Any = None
 
-    is_legacy = True
-
     def completions(self, X: Array) -> Iterator[Array]:
         """Yield plausible ways to fill the missing values, which do not depend on the batch.
 
         Each starts from one of the donors that lie nearest on the observed features.
         """
-        assert self.factors is not None
         donors = self._donors - self.mean
         is_observed = ~np.isnan(X)
         centred = np.where(is_observed, X - self.mean, 0)

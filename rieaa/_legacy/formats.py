@@ -6,6 +6,7 @@ attributes as ordinary objects.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -74,13 +75,21 @@ OLD_TYPES = {
 
 # The parameters that later releases added, at the values that describe what an earlier one did.
 _LATER_PARAMS = {"archetypes": None, "outliers": "keep", "class_weight": None, "series_shape": None}
+# The imputations of a sample that versions 4 and 5 drew, without storing their number.
+_N_DRAWS_IN_VERSION_4 = 12
 
 
-def is_old_node(name: str, parts: list[Any]) -> bool:
-    """Tell whether an earlier version wrote nodes of this type, with this number of parts."""
+def old_node(name: str, parts: list[Any]) -> Any:
+    """Build a node of an earlier version, or return None if none wrote this type and length."""
     if name == "model" and len(parts) == len(_VERSION_1_MODEL):
-        return True
-    return name in OLD_TYPES and len(parts) == len(OLD_TYPES[name].attributes)
+        return OldModel.of_version_1(*parts)
+    if name not in OLD_TYPES or len(parts) != len(OLD_TYPES[name].attributes):
+        return None
+    if name == "model" and parts[list(_VERSION_2_MODEL).index("factors")] is None:
+        # This is a model of version 1 that a later release has saved again.
+        return OldModel.of_version_1(*parts[: len(_VERSION_1_MODEL)])
+    node = OLD_TYPES[name].cls(*parts)
+    return replace(node, n_draws=_N_DRAWS_IN_VERSION_4) if name == "model_4" else node
 
 
 def has_checksum(metadata: dict[str, Any]) -> bool:
@@ -120,8 +129,16 @@ def upgraded_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
 
 def _upgraded_state(state: dict[str, Any]) -> dict[str, Any]:
     """Add the fitted attributes that later releases added."""
-    later = {"count_scores_": {}, "hull_scores_": {}, "outliers_": np.empty(0, dtype=np.intp)}
-    upgraded = later | {"_weighted": False} | state | {"_model": _upgraded_model(state["_model"])}
+    later = {
+        "count_scores_": {},
+        "hull_scores_": {},
+        "outliers_": np.empty(0, dtype=np.intp),
+        # Before version 4, every image shape was read with the channels first.
+        "_channels_last": False,
+        "_no_data_codes": None,
+        "_weighted": False,
+    }
+    upgraded = later | state | {"_model": _upgraded_model(state["_model"])}
     if "feature_names_in_" in state:
         # Up to version 6, the values of an Arrow table were taken for its column labels.
         upgraded.pop("_column_labels", None)
@@ -135,4 +152,4 @@ def _upgraded_model(model: Model) -> Model:
     """
     if "factors" in vars(model):
         return model
-    return OldModel(**{name: getattr(model, name) for name in _VERSION_1_MODEL})
+    return OldModel.of_version_1(*(getattr(model, name) for name in _VERSION_1_MODEL))

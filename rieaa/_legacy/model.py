@@ -10,6 +10,7 @@ import numpy as np
 from rieaa._fitted.class_head import Calibration
 from rieaa._fitted.model import Model
 from rieaa._numerics.arrays import Array
+from rieaa._parts.factors import UNKNOWN_END, Factors
 
 
 @dataclass(frozen=True)
@@ -27,20 +28,18 @@ class OldModel(Model):
     head: Any = None
     calibration: OldCalibration = OldCalibration()
 
-    is_legacy = True
+    @classmethod
+    def of_version_1(cls, *parts: Any) -> OldModel:
+        """Build a model that stored no covariance. Factors without loadings impute the mean."""
+        units, chart, archetypes, density, mean = parts
+        unknown_ranges = np.outer([-UNKNOWN_END, UNKNOWN_END], np.ones(len(mean)))
+        factors = Factors(np.zeros((1, len(mean))), np.ones(len(mean)), unknown_ranges)
+        return cls(units, chart, archetypes, density, mean, None, factors)
 
     @property
     def solver_limits(self) -> None:
         """The solver knows of no limits."""
 
-    def complete(self, X: Array) -> Array:
-        """Guess each missing value. Version 0.1.0 stored no covariance, and takes the mean."""
-        if self.factors is None:
-            return np.where(np.isnan(X), self.mean, X)
-        return super().complete(X)
-
     def impute(self, X: Array, projections: Array) -> Array:
         """Fill missing values from the projections, within the training range."""
-        if self.factors is None:
-            return np.where(np.isnan(X), projections, X)
         return self.factors.cautious().complete(X, projections)

@@ -17,21 +17,34 @@ from rieaa._legacy.model import OldModel
 from rieaa._legacy.vote import weights_with_sums
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.tensors import as_array
-from rieaa._projector import Projector
+from rieaa._projector import Projector, make_projector
 from rieaa.ram._ties import Preference
 
 
-def legacy_projector(
-    runner: ModelRunner, hull_name: str, weights: str, membership: Array, n_jobs: int | None
+@make_projector.register
+def _projector_of_balls(
+    model: BallsModel,
+    runner: ModelRunner,
+    hull_name: str,
+    weights: str,
+    membership: Array,
+    n_jobs: int | None,
 ) -> Projector:
-    """Return the projector of an ``OldModel`` or a ``BallsModel``, for a kind of ``weights``."""
-    model = runner.model
-    hull = Rays() if hull_name == "arms" else HULLS[hull_name]
-    if isinstance(model, BallsModel):
-        runner = BallsRunner(model, runner.device, runner.solver, membership)
-        return Projector(hull, hull.weight_kind(weights, runner), membership, n_jobs)
+    hull = _old_hull(hull_name)
+    runner = BallsRunner(model, runner.device, runner.solver, membership)
+    return Projector(hull, hull.weight_kind(weights, runner), membership, n_jobs)
 
-    assert isinstance(model, OldModel)
+
+@make_projector.register
+def _projector_of_vote(
+    model: OldModel,
+    runner: ModelRunner,
+    hull_name: str,
+    weights: str,
+    membership: Array,
+    n_jobs: int | None,
+) -> Projector:
+    hull = _old_hull(hull_name)
     runner = _VoteRunner(model, runner.device, runner.solver, membership)
     classifies_by = weights
     if weights == "auto" and hull_name != "arms":
@@ -39,6 +52,10 @@ def legacy_projector(
     kind = _old_weight_kind(hull, weights, runner)
     classifying_kind = _old_weight_kind(hull, classifies_by, runner)
     return _OldProjector(hull, kind, membership, n_jobs, classifying_kind)
+
+
+def _old_hull(name: str) -> Hull:
+    return Rays() if name == "arms" else HULLS[name]
 
 
 def _old_weight_kind(hull: Hull, name: str, runner: _VoteRunner) -> WeightKind:

@@ -53,33 +53,13 @@ def systematic_resample(sample_weight: Array, count: int, offset: float = 0.4813
     return np.searchsorted(boundaries, draws)
 
 
-def matmul(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return ``first @ second``, with a warning about invalid values only if the result has NaN.
-
-    Use this for products in float32. On CPUs with AVX-512, OpenBLAS multiplies a matrix of five
-    columns by a vector in a kernel that also adds up some uninitialised memory. It discards that
-    sum, so the result is right. But the memory may hold a signalling NaN, which raises the CPU's
-    flag, and NumPy would then warn of an "invalid value encountered in matmul".
-    """
-    try:
-        with np.errstate(invalid="raise"):
-            return first @ second
-    except FloatingPointError:
-        with np.errstate(invalid="ignore"):
-            product = first @ second
-    if np.isnan(product).any():
-        # The flag was right, so NumPy reports it in the way that the user has chosen.
-        return first @ second
-    return product
-
-
 def squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the squared distances between two sets of points, of shape (n_first, n_second).
 
     Unlike SciPy's ``cdist``, this is one matrix product, in the precision of its arguments. It
     loses digits far from the origin, so the points should be centred.
     """
-    distances = matmul(first, -2 * second.T)
+    distances = first @ (-2 * second.T)
     distances += np.einsum("nd,nd->n", first, first)[:, None]
     distances += np.einsum("nd,nd->n", second, second)
     return np.maximum(distances, 0, out=distances)

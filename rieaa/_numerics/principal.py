@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rieaa._numerics.arrays import Array, Mask, matmul
+from rieaa._numerics.arrays import Array, Mask
 
 # Subspace iteration only saves time if there are this many features for each component.
 _FEATURES_PER_COMPONENT = 4
@@ -58,8 +58,8 @@ def principal_components(
     basis = None
     if n_features > _FEATURES_PER_COMPONENT * n_components:
         basis = _leading_subspace(reduced, n_components + _N_OVERSAMPLES, n_iter)
-        reduced = matmul(reduced, basis.astype(np.float32))
-    scatter = torch.from_numpy(matmul(reduced.T, reduced)).double()
+        reduced = reduced @ basis.astype(np.float32)
+    scatter = torch.from_numpy(reduced.T @ reduced).double()
     sums_of_squares, vectors = _leading_eigenpairs(scatter, n_components)
     in_features = vectors.numpy() if basis is None else basis @ vectors.numpy()
     return PrincipalComponents(_as_signed_rows(in_features), sums_of_squares.numpy() / n_samples)
@@ -122,8 +122,8 @@ def _leading_subspace(X: np.ndarray, n_dimensions: int, n_iter: int) -> Array:
     basis: np.ndarray = np.random.default_rng(0).standard_normal(shape, np.float32)
     for _ in range(n_iter):
         # A round multiplies by the covariance twice. The division keeps float32 from overflowing.
-        once = matmul(X.T, matmul(X, basis.astype(np.float32)))
-        twice = matmul(X.T, matmul(X, once) / len(X))
+        once = X.T @ (X @ basis.astype(np.float32))
+        twice = X.T @ ((X @ once) / len(X))
         basis = np.linalg.qr(twice.astype(np.float64)).Q
     return basis
 

@@ -16,7 +16,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from rieaa._numerics.arrays import UNLIMITED, Array, Indices, Mask, matmul, slices
+from rieaa._numerics.arrays import UNLIMITED, Array, Indices, Mask, slices
 
 # Each feature's noise gets this share of its own variance, so that no prediction is overconfident.
 _OWN_NOISE_SHARE = 0.003
@@ -28,6 +28,8 @@ _FEATURES_PER_SAMPLE_AT_HALF_SHRINKAGE = 10
 _CAUTIOUS_NOISE_SHARE = 0.25
 # Each incomplete sample needs a copy of the loadings. A batch holds about this many values.
 _BATCH_VALUES = 2**17
+# The ends of a range that is not known. Stored arrays must be finite, and this can be squared.
+UNKNOWN_END = 1e150
 
 
 class _Posterior(NamedTuple):
@@ -75,7 +77,7 @@ class Factors:
         """
         n_samples = len(centred)
         n_factors, n_features = directions.shape
-        scores = matmul(centred, directions.T.astype(centred.dtype))
+        scores = centred @ directions.T.astype(centred.dtype)
         factor_variances = np.square(scores).mean(axis=0, dtype=float)
         variances = np.einsum("nd,nd->d", centred, centred) / np.float64(n_samples)
 

@@ -82,10 +82,10 @@ def resolve_settings(
     # The paper's model does not clip what it decodes, but deformation training relies on that.
     is_clipped = not as_in_paper or flow.learns_from_deformations
     is_thorough = not request.follows_paper and not labelled
-    hull_name = _hull_name(request, samples, flow)
-    has_head = _can_have_head(request, samples) and HULLS[hull_name].uses_class_head
+    hulls = _candidate_hulls(request, samples, flow, labelled)
+    has_head = _can_have_head(request, samples) and HULLS[hulls[0]].uses_class_head
     return Settings(
-        hull=hull_name,
+        hulls=hulls,
         labelled=labelled,
         seed=seed,
         known_archetypes=as_array(samples.units(torch.from_numpy(known.rows))),
@@ -96,7 +96,7 @@ def resolve_settings(
         final_n_init=request["n_init"] * (_FINAL_RESTART_FACTOR if is_thorough else 1),
         max_samples=resolve_max_samples(request["max_samples"], samples.table.X),
         validation_fraction=request.choose("validation_fraction", _VALIDATION_FRACTION),
-        mixes_in_latent_space=as_in_paper or _is_sharper_in_latent_space(request, hull_name),
+        mixes_in_latent_space=as_in_paper or _is_sharper_in_latent_space(request, hulls),
         flow=flow,
         refinement=_refinement_settings(request, samples, flow),
         refinement_schedule=schedule,
@@ -110,23 +110,26 @@ def resolve_settings(
     )
 
 
-def _hull_name(request: Request, samples: Samples, flow: FlowSettings) -> str:
-    """Return the hull if it is clear without a contest, and otherwise "auto"."""
-    if request.hull_name != "auto":
-        return request.hull_name
+def _candidate_hulls(
+    request: Request, samples: Samples, flow: FlowSettings, labelled: bool
+) -> tuple[str, ...]:
+    """Name the hulls that the parameter ``hull`` allows. Of several, the first is the baseline."""
+    name = request.choose("hull", None, paper="star")
+    if name is not None:
+        return (name,)
     if flow.kind == "identity":
-        return "flat"
+        return ("flat",)
     if samples.n_classes > 1 or flow.learns_from_deformations:
-        return "curved"
-    return "auto"
+        return ("curved",)
+    return tuple(name for name, hull in HULLS.items() if hull.is_candidate(flow, labelled))
 
 
-def _is_sharper_in_latent_space(request: Request, hull_name: str) -> bool:
+def _is_sharper_in_latent_space(request: Request, hulls: tuple[str, ...]) -> bool:
     """Tell whether archetypes would blur if they were mixed as data.
 
     Series on a flat hull are physical mixtures, and get the search that suits a wide table.
     """
-    return request.is_deformable and not (request.is_series and hull_name == "flat")
+    return request.is_deformable and not (request.is_series and hulls == ("flat",))
 
 
 def _can_have_head(request: Request, samples: Samples) -> bool:

@@ -7,7 +7,6 @@ class head.
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -31,6 +30,7 @@ from rieaa._learning.split import Split
 from rieaa._numerics.arrays import evenly_spaced
 from rieaa._numerics.tensors import without_gradients
 from rieaa._recipes.hull_selection import choose_hull
+from rieaa._runtime.warning import warn
 from rieaa.radial import RadialMaps
 
 
@@ -129,8 +129,7 @@ def _with_hull_trust(problem: Problem, hull: Hull, model: Model) -> Model:
 def _warn_if_class_weights_are_unused(settings: Settings) -> None:
     are_unequal = settings.class_weights is not None and np.ptp(settings.class_weights) > 0
     if are_unequal and settings.head is None:
-        warnings.warn(
+        warn(
             "class_weight has no effect, as this fit has no class head to shift: the flat hull and "
-            "the paper's recipe classify by their archetypes alone.",
-            stacklevel=6,
+            "the paper's recipe classify by their archetypes alone."
         )

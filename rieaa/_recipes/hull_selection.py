@@ -50,10 +50,7 @@ def choose_hull(problem: Problem) -> tuple[str, dict[str, float]]:
 
 def candidate_hulls(problem: Problem) -> list[str]:
     """Name the hulls that the fit may end with. The first is the baseline for the others."""
-    settings = problem.settings
-    if settings.hull != "auto":
-        return [settings.hull]
-    candidates = [name for name, hull in HULLS.items() if hull.is_candidate(settings)]
+    candidates = list(problem.settings.hulls)
     return candidates if _can_compare_hulls(problem) else candidates[:1]
 
 

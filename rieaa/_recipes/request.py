@@ -50,14 +50,9 @@ class Request:
         return KnownArchetypes.of(self["archetypes"], self.n_features)
 
     @property
-    def hull_name(self) -> str:
-        """The hull that was asked for, which under the default recipe may be "auto"."""
-        return self.choose("hull", "auto", paper="star")
-
-    @property
     def hull(self) -> Hull:
         """The hull to choose the settings for. Those of the curved hull serve every candidate."""
-        return HULLS["curved" if self.hull_name == "auto" else self.hull_name]
+        return HULLS[self.choose("hull", "curved", paper="star")]
 
     @property
     def grid(self) -> Grid | None:

@@ -119,6 +119,9 @@ def _own_precisions(backends: list[Any]) -> list[str]:
         for parent in parents:
             undo.callback(setattr, parent, "fp32_precision", parent.fp32_precision)
             parent.fp32_precision = "none"
+        # This parent can only be set through its context. None leaves the other flags as they are.
+        mkldnn_flags: Any = torch.backends.mkldnn.flags
+        undo.enter_context(mkldnn_flags(None, None, None, fp32_precision="none"))
         return [backend.fp32_precision for backend in backends]
 
 

@@ -25,8 +25,10 @@ from rieaa._storage.nodes import stored_type_of
 
 # The estimator's attributes that a file holds, beside its parameters.
 _REQUIRED_ATTRIBUTES = {
+    "_channels_last",
     "_labelled",
     "_model",
+    "_no_data_codes",
     "_weighted",
     "archetype_classes_",
     "archetype_sources_",
@@ -41,9 +43,7 @@ _REQUIRED_ATTRIBUTES = {
     "outliers_",
 }
 _OPTIONAL_ATTRIBUTES = {
-    "_channels_last",
     "_column_labels",
-    "_no_data_codes",
     "feature_names_in_",
     SKLEARN_OUTPUT_CONFIG,
 }
@@ -73,7 +73,7 @@ def check_contents(params: dict[str, Any], state: dict[str, Any]) -> None:
 
     n_archetypes, n_features = model.archetypes.shape
     _check_attributes(state, n_archetypes, n_features)
-    _check_codes(state.get("_no_data_codes"), n_features)
+    _check_codes(state["_no_data_codes"], n_features)
     _check_classes(state["classes_"], state["archetype_classes_"], n_archetypes)
     _check_sources(state["archetype_sources_"], n_archetypes)
     if isinstance(model.structure, Tree):

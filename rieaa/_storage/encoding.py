@@ -144,9 +144,10 @@ def _build_old_node(name: str, parts: list[Any]) -> Any:
 
     if name == "random_state":
         return _build_random_state(formats.upgraded_random_state(parts))
-    if not formats.is_old_node(name, parts):
+    node = formats.old_node(name, parts)
+    if node is None:
         raise _malformed(name)
-    return formats.OLD_TYPES[name].cls(*parts)
+    return node
 
 
 def _build_sparse(

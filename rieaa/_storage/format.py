@@ -1,4 +1,13 @@
-"""Write and read the files of saved models. ``docs/details_format.md`` describes their format."""
+"""The files that ``save`` writes and ``load`` reads.
+
+A file is a NumPy ``.npz`` archive without pickled entries. Its entry ``metadata`` is JSON in UTF-8,
+which holds the ``header``, the ``contents``, and a SHA-256 ``checksum`` of everything else.
+
+``contents`` has the estimator's ``params``, its fitted ``state``, its ``requests`` for metadata
+routing, and a ``witness`` of its flow. Each value is either plain JSON, or a *node* of the form
+``{"type": ..., "parts": [...]}``. ``encoding`` defines the nodes for arrays and containers, and
+``nodes`` those for the package's classes. ``rieaa._legacy.formats`` has the earlier versions.
+"""
 
 from __future__ import annotations
 

@@ -3,9 +3,9 @@
 A file names a class by its key in this table, and never by its module. So loading builds only
 these classes, runs no other code, and does not depend on where in the package a class lives.
 
-To store a new class, add an entry, and describe it in ``docs/details_format.md``. The keys and the
-order of the attributes are part of the format. To change a class's attributes, give it a new key,
-and move its old entry to ``rieaa._legacy.formats``.
+To store a new class, add an entry. The keys and the order of the attributes are part of the format.
+To change a class's attributes, give it a new key that ends in the format's version, and move its
+old entry to ``rieaa._legacy.formats``.
 
 Within one object, axes of one name must have the same length. ``"n_features"`` is that of the whole
 model. An attribute may be a list with an array for each layer of a network, and each layer then has

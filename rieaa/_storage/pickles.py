@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
 import pkgutil
-import sys
 from typing import Any
 
 from torch import nn
@@ -12,15 +10,6 @@ from torch import nn
 from rieaa._storage import format
 from rieaa._storage.devices import on_cpu
 from rieaa._storage.encoding import Encoder
-
-# Pickles of release 0.1.0 name classes by these modules, which have moved. pickle imports them
-# before it hands the estimator its state, which is the first sign that a pickle is old. So this
-# table cannot wait in ``rieaa._legacy``, which is only imported for an old model.
-_MOVED_MODULES = {
-    "rieaa._density": "rieaa._fitted.star_density",
-    "rieaa._model": "rieaa._fitted.model",
-}
-sys.modules.update({old: importlib.import_module(new) for old, new in _MOVED_MODULES.items()})
 
 
 class PublicName:

@@ -157,7 +157,6 @@ def _origins(located: ModelInPipeline, reporting: ReportingTable, features: Indi
     if not steps or len(features) == 0:
         return features[:, None] == np.arange(table.n_columns)
     ranges = located.view.feature_ranges
-    assert ranges is not None, "Every model that masks cells has the ranges of its features."
     start = located.estimator.archetypes_[0]
     is_changed = features[:, None] == np.arange(len(start))
     probes = np.vstack([np.where(is_changed, end, start) for end in ranges])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +17,6 @@ from rieaa._numerics.arrays import Array
 from rieaa.inspection._formatting import format_level, round_shares, with_note
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
-from rieaa.inspection._results import Result
 from rieaa.inspection._table import n_rows, unused_name
 
 if TYPE_CHECKING:
@@ -27,7 +26,7 @@ _N_NEAREST_IN_TABLE = 3
 
 
 @dataclass(frozen=True)
-class Description(Result):
+class Description:
     """One archetype in plain terms, as :func:`describe_archetypes` returns it.
 
     Each dictionary lists its strongest entry first.
@@ -43,14 +42,14 @@ class Description(Result):
     features: dict[Any, float]
     """The columns that set it apart, in standard deviations from the mean of X. A categorical
     column has the z-score of its level's share."""
-    values: dict[Any, Any] = field(default_factory=dict)
+    values: dict[Any, Any]
     """Its values in those columns, in their own units. A categorical column has its most common
     level."""
-    level_shares: dict[Any, float] = field(default_factory=dict)
+    level_shares: dict[Any, float]
     """For each of those columns that is categorical, the share of the archetype that has that
     level."""
     # Any note on each of those columns, such as "imputed".
-    _notes: dict[Any, str | None] = field(default_factory=dict)
+    _notes: dict[Any, str | None]
 
     def __str__(self) -> str:
         parts = []

@@ -53,13 +53,13 @@ class Enrichment:
     p_values: Array
     """Their two-sided p-values, adjusted for all the tests by the method of Benjamini and
     Yekutieli."""
-    names: list[Any] | None = None
+    names: list[Any] | None
     """The archetypes' names, if they were given any."""
-    near: Array | None = None
+    near: Array
     """How the samples nearest each archetype differ from the others, in the shape of ``effects``.
     It is the rank-biserial correlation: 1 if all of them lie above all others, and −1 if below.
     For a level, it is the difference between its shares in the two groups."""
-    near_p_values: Array | None = None
+    near_p_values: Array
     """Their two-sided p-values, adjusted as ``p_values`` are. They are upper bounds, which also
     hold for few samples and for rare levels."""
 
@@ -79,10 +79,9 @@ class Enrichment:
             "variable": [variable for _ in labels for variable in self.variables],
             "effect": self.effects.ravel(),
             "p_value": self.p_values.ravel(),
+            "near": self.near.ravel(),
+            "near_p_value": self.near_p_values.ravel(),
         }
-        if self.near is not None and self.near_p_values is not None:
-            columns["near"] = self.near.ravel()
-            columns["near_p_value"] = self.near_p_values.ravel()
         return pandas.DataFrame(columns)
 
     def __str__(self) -> str:
@@ -107,11 +106,10 @@ class Association(NamedTuple):
 
 def results_by_test(result: Enrichment) -> dict[str, Association]:
     """Return the results of each test that an enrichment holds, under the title of that test."""
-    tests = {}
-    if result.near is not None and result.near_p_values is not None:
-        tests["in its nearest rows"] = Association(result.near, result.near_p_values)
-    tests["over all rows"] = Association(result.effects, result.p_values)
-    return tests
+    return {
+        "in its nearest rows": Association(result.near, result.near_p_values),
+        "over all rows": Association(result.effects, result.p_values),
+    }
 
 
 def _list_rising(variables: list[str], effects: Array, p_values: Array) -> str:

@@ -12,6 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize.elementwise import find_root
 from sklearn.base import BaseEstimator
 
 from rieaa._numerics.arrays import Array, Indices
@@ -31,7 +32,9 @@ _ROUNDING = 1e-12
 # An input is sought between neighbours among these values, which are two for each power of ten.
 _MAGNITUDES = np.logspace(-9, 15, 49)
 _GRID = np.concatenate([-_MAGNITUDES[::-1], [0], _MAGNITUDES])
-# Every second round halves the interval, so this many reach the precision of float64.
+# This stands in for infinity, which the solver refuses.
+_HUGE = 1e100
+# Even plain bisection reaches the precision of float64 in this many rounds.
 _MAX_ROUNDS = 100
 # The time to invert a linear step grows with the cube of its width, so wider ones are not tried.
 _MAX_AFFINE_INPUTS = 1000
@@ -219,37 +222,27 @@ def _monotone_signs(curves: Array) -> Array:
 def _find_roots(rising: Callable[[Array], Array], targets: Array, on_grid: Array) -> Array:
     """Solve ``rising(x) = targets`` in all cells at once, given each column's values on the grid.
 
-    Bisection, which is sure, takes turns with the secant, which is quick. scipy's solvers would run
-    the step once for each cell, and cannot pass the NaN outside a function's domain.
+    Each root is bracketed by two neighbours on the grid.
     """
     lowest_valid = _GRID[np.isfinite(on_grid).argmax(axis=0)]
 
-    def is_too_low(x: Array, values: Array, wanted: Array) -> Mask:
-        return np.where(np.isnan(values), x < lowest_valid, values < wanted)
+    def excess(x: Array, values: Array, wanted: Array) -> Array:
+        # Outside its domain, the function counts as below or above every target.
+        outside = np.where(x < lowest_valid, -_HUGE, _HUGE)
+        return np.where(np.isnan(values), outside, values - wanted).clip(-_HUGE, _HUGE)
 
-    n_too_low = np.array([is_too_low(_GRID[:, None], on_grid, row).sum(axis=0) for row in targets])
+    def excess_in_cells(x: Array, cells: Indices) -> Array:
+        """Run the step once for all the cells that the solver is still working on."""
+        latest.flat[cells] = x
+        return excess(latest, rising(latest), targets).flat[cells]
+
+    n_too_low = np.array(
+        [(excess(_GRID[:, None], on_grid, row) < 0).sum(axis=0) for row in targets]
+    )
     above = n_too_low.clip(1, len(_GRID) - 1)
-    low = _GRID[above - 1]
-    high = _GRID[above]
-    at_low = np.take_along_axis(on_grid, above - 1, axis=0)
-    at_high = np.take_along_axis(on_grid, above, axis=0)
-
-    roots = high
-    tolerance = _ROUNDING * np.abs(targets).max(axis=0)
-    is_done = np.abs(at_high - targets) <= tolerance
-    for round_number in range(_MAX_ROUNDS):
-        x = (low + high) / 2
-        if round_number % 2 == 0:
-            secant = low + (high - low) * (targets - at_low) / (at_high - at_low)
-            x = np.where((low <= secant) & (secant <= high), secant, x)
-        roots = np.where(is_done, roots, x)
-        values = rising(roots)
-        is_done = np.abs(values - targets) <= tolerance
-        if is_done.all():
-            break
-        moves_low = is_too_low(roots, values, targets)
-        low = np.where(moves_low, roots, low)
-        at_low = np.where(moves_low, values, at_low)
-        high = np.where(moves_low, high, roots)
-        at_high = np.where(moves_low, at_high, values)
-    return roots
+    latest = _GRID[above]
+    bracket = _GRID[above - 1].ravel(), _GRID[above].ravel()
+    result = find_root(
+        excess_in_cells, bracket, args=(np.arange(targets.size),), maxiter=_MAX_ROUNDS
+    )
+    return result.x.reshape(targets.shape)

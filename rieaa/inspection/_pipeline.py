@@ -14,11 +14,11 @@ from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.validation import check_is_fitted
 
 from rieaa._estimator import RiemannianArchetypalAnalysis
+from rieaa._inputs.data_warnings import warn_user
 from rieaa._inputs.table import dense
 from rieaa._numerics.arrays import Array
 from rieaa._view import ModelView, SampleMatrix, check_sample_weight
 from rieaa.inspection._annotations import check_aligned
-from rieaa.inspection._results import warn_user
 from rieaa.inspection._steps import flatten_steps, guess_inverse, silenced, transform_through
 from rieaa.inspection._table import UserData, UserTable, as_batch_of_one, default_names, is_table
 

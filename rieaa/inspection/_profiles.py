@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import nan_euclidean_distances
 
-from rieaa._inputs.data_warnings import listed_names
+from rieaa._inputs.data_warnings import listed_names, warn_user
 from rieaa._inputs.table import Table, dense
 from rieaa._numerics.arrays import Array, Indices
 from rieaa._numerics.simplex import convex_weights
@@ -33,7 +33,6 @@ from rieaa.inspection._columns import (
 from rieaa.inspection._formatting import APPROXIMATE, IMPUTED, format_level, format_value, with_note
 from rieaa.inspection._forward import ArchetypeCheck, Forward
 from rieaa.inspection._pipeline import ModelInPipeline
-from rieaa.inspection._results import warn_user
 from rieaa.inspection._table import Cells, Mask, UserData, UserTable, numeric_part
 from rieaa.inspection._undoing import estimate_inputs, undo_steps
 

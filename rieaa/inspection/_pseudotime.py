@@ -12,8 +12,8 @@ from rieaa._inputs.data_warnings import listed
 from rieaa._inputs.frames import as_numbers, index_of
 from rieaa._inputs.table import dense
 from rieaa._numerics.arrays import Array
+from rieaa._runtime.warning import warn
 from rieaa.inspection._pipeline import ModelInPipeline
-from rieaa.inspection._results import warn_user
 from rieaa.inspection._table import Mask, UserData, UserTable, is_table
 
 if TYPE_CHECKING:
@@ -125,10 +125,9 @@ def _read_root(
 def _warn_off_arms(hull: str, n_archetypes: int) -> None:
     # The hull of two archetypes is a single path, as a tree of two tips would be.
     if hull != "arms" and n_archetypes > 2:
-        warn_user(
+        warn(
             f"The model's hull is {hull!r}, whose geodesics can cut across the path that the rows "
-            'follow, so their order in time can be poor. Fit with hull="arms", and without labels.',
-            UserWarning,
+            'follow, so their order in time can be poor. Fit with hull="arms", and without labels.'
         )
 
 

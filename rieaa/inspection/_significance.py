@@ -19,7 +19,7 @@ from rieaa._numerics.simplex import convex_weights
 from rieaa._view import classical_archetypes
 from rieaa.inspection._enrichment import SIGNIFICANCE_LEVEL
 from rieaa.inspection._pipeline import ModelInPipeline
-from rieaa.inspection._results import kept_warning_filters
+from rieaa.inspection._workers import kept_warning_filters
 
 # Each permutation takes two fits, so the number of samples is bounded.
 _MAX_SAMPLES = 2000

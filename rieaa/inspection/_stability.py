@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import compress
 from numbers import Integral
 from statistics import fmean
@@ -29,9 +29,9 @@ from rieaa._view import ModelView, SampleMatrix
 from rieaa.inspection._formatting import round_shares
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.inspection._profiles import Profiles
-from rieaa.inspection._results import Result, kept_warning_filters
 from rieaa.inspection._segments import is_tiny, segment_sizes
 from rieaa.inspection._table import Cells, Mask, unused_name
+from rieaa.inspection._workers import kept_warning_filters
 
 if TYPE_CHECKING:
     import pandas
@@ -40,7 +40,7 @@ _RANGE_COLUMNS = ["archetype", "column", "value", "low", "high"]
 
 
 @dataclass(frozen=True)
-class Stability(Result):
+class Stability:
     """How well refits reproduce a model, as :func:`bootstrap_stability` returns it.
 
     A ``mean`` of 0.8 or more is good, and so is a ``weight_drift`` of 0.1 or less. With a mean
@@ -58,20 +58,20 @@ class Stability(Result):
     """The refits' archetypes in the model's order, of shape (n_resamples, n_archetypes,
     n_features). They are in the columns and units of X, unless X has categorical columns. Then they
     are in the features that the estimator sees."""
-    weight_drift: float | None = None
+    weight_drift: float
     """The share of a sample's weight that a refit gives to other archetypes, as a mean over samples
     and refits. It is 0 if no weight moves, and 1 if all of it does."""
-    weight_errors: Array | None = None
+    weight_errors: Array
     """The standard deviation of each sample's weights over the model and its refits, of shape
     (n_samples, n_archetypes)."""
     # The rows of ``ranges``, held as plain tuples so that the rest works without pandas.
-    _ranges: list[tuple[Any, ...]] = field(default_factory=list)
+    _ranges: list[tuple[Any, ...]]
     # The notes on values, such as "imputed", by their archetype and their column.
-    _notes: dict[tuple[Any, Any], str] = field(default_factory=dict)
+    _notes: dict[tuple[Any, Any], str]
     # The number of samples that each archetype leads, by its name.
-    _sizes: dict[Any, int] = field(default_factory=dict)
+    _sizes: dict[Any, int]
     # The hull of the model and then that of each refit, if the model chose one.
-    _hulls: list[str] = field(default_factory=list)
+    _hulls: list[str]
 
     @property
     def ranges(self) -> pandas.DataFrame:
@@ -102,16 +102,14 @@ class Stability(Result):
         return float(self.scores.mean())
 
     def __str__(self) -> str:
-        labels = list(self._sizes) or range(len(self.per_archetype))
-        scores = zip(labels, self.per_archetype, strict=True)
+        scores = zip(self._sizes, self.per_archetype, strict=True)
         each = ", ".join(f"{label}: {score:.2f}" for label, score in scores)
         lines = [
             f"Over {len(self.scores)} refits on resampled rows:",
             f"- the archetypes come back with a score of {self.mean:.2f}; 0.8 or more is good",
             f"  ({each})",
+            f"- {self.weight_drift:.0%} of a row's weight moves; 10% or less is good",
         ]
-        if self.weight_drift is not None:
-            lines.append(f"- {self.weight_drift:.0%} of a row's weight moves; 10% or less is good")
         return "\n".join(lines + self._remarks_on_hulls() + self._remarks_on_tiny_segments())
 
     __repr__ = __str__
@@ -128,8 +126,6 @@ class Stability(Result):
         return [f"{line}, from {own!r} to {names}; set hull to keep one"]
 
     def _remarks_on_tiny_segments(self) -> list[str]:
-        if not self._sizes:
-            return []
         sizes = np.array(list(self._sizes.values()))
         return [
             f"- but the segment of archetype {label} has only {size:,} of {sizes.sum():,} rows, "

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from rieaa._numerics.arrays import Array
+from rieaa._parts.factors import UNKNOWN_END
 from rieaa._parts.grid import Grid
 from rieaa.inspection._pipeline import ModelInPipeline
 from rieaa.plot._labels import archetype_names
@@ -249,7 +250,7 @@ def _figsize(row_names: list[Hashable], n_columns: int, shape: Grid) -> tuple[fl
 def pixel_range(located: ModelInPipeline) -> tuple[float, float] | None:
     """Return the smallest and the largest value in the training images, if the model has them."""
     ranges = located.view.feature_ranges
-    if ranges is None:
+    if ranges.max() >= UNKNOWN_END:
         return None
     ranges = located.inverse_if_exact(ranges)
     return ranges.min(), ranges.max()

@@ -55,14 +55,14 @@ class EmbeddedPlane:
 
     def __init__(self, X: Array, places: Array) -> None:
         self.samples = places
-        self._search = NearestNeighbors(n_neighbors=min(_N_NEIGHBOURS, len(X))).fit(X)
+        self.search = NearestNeighbors(n_neighbors=min(_N_NEIGHBOURS, len(X))).fit(X)
 
     def place(self, points: Array) -> Array:
         """Put each point at the most central of its neighbours.
 
         Their mean could lie in the empty space between two islands of the embedding.
         """
-        places = self.samples[self._search.kneighbors(points, return_distance=False)]
+        places = self.samples[self.search.kneighbors(points, return_distance=False)]
         distances = np.linalg.norm(places[:, :, None] - places[:, None], axis=3)
         return places[np.arange(len(points)), distances.sum(axis=2).argmin(axis=1)]
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import torch
 from sklearn.exceptions import ConvergenceWarning
@@ -11,6 +9,7 @@ from torch import Tensor
 
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.tensors import as_array
+from rieaa._runtime.warning import warn
 
 # Given weights may miss the simplex by this much, as they do after rounding.
 _NEGATIVE_WEIGHT_TOL = 1e-6
@@ -52,9 +51,8 @@ def check_weights(weights: Tensor | Array, n_archetypes: int) -> Array:
 def warn_unconverged(converged: np.ndarray, task: str) -> None:
     """Warn if some samples did not converge, and say how many."""
     if not converged.all():
-        warnings.warn(
+        warn(
             f"The {task} did not converge for {(~converged).sum()} of {len(converged)} samples. "
             "They keep the best weights found.",
             ConvergenceWarning,
-            stacklevel=4,
         )

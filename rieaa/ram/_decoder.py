@@ -1,4 +1,4 @@
-"""The table flow and its inverse in float32, which make a projection several times as fast.
+"""The inverse of the table flow in float32, which makes a projection several times as fast.
 
 This module folds the flow's layers into the arrays that the compiled kernel reads. It loads numba,
 so it is imported on first use.
@@ -37,7 +37,9 @@ class Decoder:
             first, second = pair.order.tensor_split([pair.cut])
             couplings.append(_Coupling.of(pair.back, inputs=second, outputs=first))
             couplings.append(_Coupling.of(pair.there, inputs=first, outputs=second))
-        self._layers = _layers(in_subspace, couplings, torch.cat([bypass, unwhiten]))
+        stacked = (np.stack(values) for values in zip(*couplings, strict=True))
+        to_features = torch.cat([bypass, unwhiten])
+        self._layers = kernel.Layers(_float32(in_subspace.T), _float32(to_features.T), *stacked)
 
     @classmethod
     def of(cls, flow: Any, vertices: Tensor) -> Decoder | None:
@@ -54,7 +56,10 @@ class Decoder:
 
     def decode(self, weights: Array) -> Array:
         """Return the points."""
-        return _apply(self._layers, weights)
+        layers = self._layers
+        points = np.empty((len(weights), len(layers.to_features)))
+        kernel.decode(layers, kernel.Blocks.allocate(layers), as_compiled_type(weights), points)
+        return points
 
     def errors_and_gradients(
         self, weights: Array, targets: Array, limits: Array
@@ -67,37 +72,6 @@ class Decoder:
         blocks = kernel.Blocks.allocate(self._layers)
         kernel.measure(self._layers, blocks, weights, targets, limits, errors, gradient)
         return errors, gradient
-
-
-class Encoder:
-    """Maps samples x to ``(flow(x) - centre) @ vectors.T``, for a flow that has a ``Decoder``.
-
-    That is again two linear maps with couplings between them, so the decoder's kernel computes it.
-    In place of the weights, the kernel reads each sample followed by a 1.
-    """
-
-    def __init__(self, flow: Any, centre: Array, vectors: Array) -> None:
-        subspace_flow, latent_units = flow.layers
-        whitening, *coupling_pairs = subspace_flow.inner.layers
-        directions = subspace_flow.directions
-        to_subspace = torch.cat([directions.T @ whitening.matrix, whitening.shift[None]])
-
-        couplings = []
-        for pair in coupling_pairs:
-            first, second = pair.order.tensor_split([pair.cut])
-            couplings.append(_Coupling.of(pair.there, inputs=first, outputs=second).inverted())
-            couplings.append(_Coupling.of(pair.back, inputs=second, outputs=first).inverted())
-
-        columns = torch.from_numpy(vectors).T / latent_units.scale
-        from_subspace = directions @ columns
-        bypass = subspace_flow.rest_scale * (columns - directions.T @ from_subspace)
-        constant = -latent_units.inverse(torch.from_numpy(centre)) @ columns
-        to_products = torch.cat([bypass, constant[None], from_subspace])
-        self._layers = _layers(to_subspace, couplings, to_products)
-
-    def products(self, X: Array) -> Array:
-        """Return the products. They are not finite for a sample that overflows float32."""
-        return _apply(self._layers, np.concatenate([X, np.ones((len(X), 1))], axis=1))
 
 
 class _Coupling(NamedTuple):
@@ -123,24 +97,6 @@ class _Coupling(NamedTuple):
             hidden_biases=_float32(hidden_biases[..., None].expand(-1, -1, kernel.BLOCK_SIZE)),
             output_biases=_float32(torch.cat([last_bias.new_zeros(len(inputs)), last_bias])),
         )
-
-    def inverted(self) -> _Coupling:
-        """Return the coupling that adds what this one subtracts."""
-        outer_weights = self.outer_weights.copy()
-        outer_weights[self.n_inputs :] *= -1
-        return self._replace(outer_weights=outer_weights, output_biases=-self.output_biases)
-
-
-def _layers(first: Tensor, couplings: list[_Coupling], last: Tensor) -> kernel.Layers:
-    """Pack the layers that compute ``x @ first``, the couplings, and ``[x, result] @ last``."""
-    stacked = (np.stack(values) for values in zip(*couplings, strict=True))
-    return kernel.Layers(_float32(first.T), _float32(last.T), *stacked)
-
-
-def _apply(layers: kernel.Layers, inputs: Array) -> Array:
-    outputs = np.empty((len(inputs), len(layers.to_features)))
-    kernel.decode(layers, kernel.Blocks.allocate(layers), as_compiled_type(inputs), outputs)
-    return outputs
 
 
 def _float32(values: Tensor) -> np.ndarray:

@@ -250,6 +250,8 @@ class _ClusteredObjective(Objective):
 
     Rounding at the size of the whole hull would blur the archetypes of one group. So each sample's
     derivatives are taken relative to the archetypes that it is near, and float32 is never used.
+    Without this, an archetype's own weight can go wholly to its neighbour once the groups are a
+    million times further apart than they are wide.
     """
 
     # Rounding in the errors decides when a sample stops, but hardly where its model leads.

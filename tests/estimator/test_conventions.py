@@ -3,11 +3,9 @@
 import joblib
 import numpy as np
 import pytest
-import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rieaa._inputs import seeds
-from rieaa._numerics.tensors import gradients
 from tests.helpers import blobs, quick, shared_fit
 
 X = blobs(30)[0]
@@ -55,9 +53,3 @@ def test_an_instance_advances_and_an_integer_repeats(model):
 def test_a_configuration_of_joblib_changes_nothing(model, config):
     with joblib.parallel_config(**config):
         assert_allclose(quick(hull="flat").fit_transform(X), model.transform(X), atol=1e-7)
-
-
-def test_a_device_context_is_left_even_where_torch_does_not_report_it(monkeypatch):
-    monkeypatch.setattr(torch, "get_default_device", lambda: torch.device("cpu"))
-    with torch.device("meta"), gradients():
-        assert torch.ones(1).is_cpu

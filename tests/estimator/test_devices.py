@@ -1,12 +1,15 @@
 """Which device a call takes, and whole fits on a stand-in that enforces CUDA's rules."""
 
+import warnings
 from collections import Counter
 from unittest import mock
 
 import pytest
 import torch
+from numpy.testing import assert_array_equal
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from rieaa._inputs import device
 from rieaa._learning.training.adam import Adam
 from rieaa._runtime.precision import repeatably_on
 from rieaa.inspection import segment_table
@@ -181,3 +184,22 @@ def test_a_full_gpu_is_not_taken_for_an_unusable_one(a_gpu, device, error):
     full = mock.patch("torch.linalg.solve_triangular", side_effect=error)
     with full, pytest.raises(MemoryError, match="device='cpu'"):
         quick(device=device).fit(X)
+
+
+def test_an_unusable_gpu_gives_way_to_the_cpu_with_one_warning(monkeypatch):
+    ones, expected = torch.ones, quick(hull="flat").fit(X).transform(X)
+
+    def without_kernels(*args, device=None, **options):
+        if device == "cuda":
+            raise RuntimeError("no kernel image is available")
+        return ones(*args, device=device, **options)
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch, "ones", without_kernels)
+    device._warn_unusable_gpu.cache_clear()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert_array_equal(quick(hull="flat").fit(X).transform(X), expected)
+    assert ["no kernel image" in str(warning.message) for warning in caught] == [True]
+    with pytest.raises(ValueError, match="not available"):
+        quick(device="cuda").fit(X)

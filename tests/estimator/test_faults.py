@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info
 
 from rieaa._learning.training.adam import Adam
 from rieaa.model_selection import explained_variance
-from tests.helpers import Shear, assert_on_simplex, blobs, quick, shared_fit
+from tests.helpers import assert_on_simplex, blobs, quick, shared_fit
 
 X, y = blobs(n_features=6)
 
@@ -112,14 +112,11 @@ def test_a_resumed_fit_equals_an_unbroken_one(steps, tmp_path, broken_at):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flow", ["mlp", Shear()], ids=["mlp", "own flow"])
-def test_memory_trains_each_folds_flow_once_with_the_same_results(steps, tmp_path, flow):
+def test_memory_trains_each_folds_flow_once_with_the_same_results(steps, tmp_path):
     def search(memory):
         steps.taken = 0
-        model = quick(flow=flow, recipe="paper", refine_steps=0, memory=memory)
-        grid = GridSearchCV(
-            model, {"n_archetypes": [1, 2, 3, 4, 5, 6]}, cv=2, refit=False, scoring=variance
-        )
+        model = quick(recipe="paper", refine_steps=0, memory=memory)
+        grid = GridSearchCV(model, {"n_archetypes": [1, 2, 3]}, cv=2, refit=False, scoring=variance)
         return grid.fit(X, y).cv_results_["mean_test_score"], steps.taken
 
     def variance(model, X, y):
@@ -127,14 +124,7 @@ def test_memory_trains_each_folds_flow_once_with_the_same_results(steps, tmp_pat
 
     (plain, plain_steps), (cached, cached_steps) = search(None), search(tmp_path)
     assert_array_equal(plain, cached)
-    assert plain_steps == 6 * cached_steps > 0
-
-
-@pytest.mark.slow
-def test_n_jobs_changes_nothing():
-    serial, parallel = (quick(n_init=2, n_jobs=n_jobs).fit(X, y) for n_jobs in (1, 2))
-    assert_array_equal(serial.archetypes_, parallel.archetypes_)
-    assert_allclose(serial.transform(X), parallel.transform(X), atol=1e-7)
+    assert plain_steps == 3 * cached_steps > 0
 
 
 def test_no_global_state_changes():

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_digits, make_blobs
 
 from rieaa import RiemannianArchetypalAnalysis
-from tests.helpers import assert_on_simplex, quick
+from tests.helpers import assert_on_simplex, blobs, quick
 
 # Most pixels have a wall at 0, which a bent hull runs into.
 X, y = (part[:150] for part in load_digits(n_class=3, return_X_y=True))
@@ -70,3 +70,14 @@ def test_rounding_seldom_picks_among_the_tied_weights_of_a_labelled_fit():
     alone = np.vstack([model.transform(row[None]) for row in rows])
     assert np.mean(np.abs(alone - model.transform(rows)).max(axis=1) > 1e-6) < 0.01
     assert_allclose(model.inverse_transform(alone), model.project(rows), atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("distance", "tolerance"), [(1e4, 1e-7), (1e6, 1e-5), (1e9, 1e-2)])
+def test_classes_far_apart_keep_the_weights_within_them(distance, tolerance):
+    rows, classes = blobs()
+    rows = rows + distance * np.eye(5)[classes]
+    model = quick(2).fit(rows, classes)
+    alone = np.vstack([model.transform(row[None]) for row in rows[::10]])
+    assert np.abs(alone - model.transform(rows)[::10]).max() < min(tolerance, 1e-6)
+    assert np.abs(model.transform(model.archetypes_) - np.eye(6)).max() < tolerance

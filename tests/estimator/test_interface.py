@@ -3,6 +3,7 @@
 import ast
 import importlib
 import inspect
+import pkgutil
 import re
 from pathlib import Path
 
@@ -10,9 +11,11 @@ import pytest
 from numpy.testing import assert_array_equal
 from sklearn.datasets import load_iris
 
+import rieaa
 from rieaa import RiemannianArchetypalAnalysis
 from tests.helpers import blobs, quick
-from tests.stored.make import MODULES
+
+MODULES = [module.name for module in pkgutil.iter_modules(rieaa.__path__) if module.name[0] != "_"]
 
 
 def public_functions():
@@ -80,3 +83,7 @@ def test_the_loss_curve_has_each_epoch_that_trained_the_flow(params, n_epochs):
     assert model.n_iter_ == len(model.loss_curve_) == n_epochs
     # Each epoch has its own loss. The tests of quality show that training lowers the error.
     assert len(set(model.loss_curve_)) == n_epochs
+
+
+def test_a_notebook_displays_the_estimator_without_a_warning():
+    assert "n_archetypes" in RiemannianArchetypalAnalysis()._repr_html_()

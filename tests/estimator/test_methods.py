@@ -124,3 +124,8 @@ def test_order_of_archetypes_does_not_depend_on_the_seed():
     data = make_tree(400, random_state=0).data * [3, 2, 1] @ np.triu(np.ones((3, 3)))
     first, second = (quick(4, hull="flat", random_state=s).fit(data).archetypes_ for s in (1, 2))
     assert_allclose(first, second, atol=0.2)
+
+
+def test_fit_predict_is_fit_and_predict():
+    data = blobs(n_features=2)[0]
+    assert_array_equal(quick().fit_predict(data), quick().fit(data).predict(data))

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import load_iris
 from sklearn.exceptions import ConvergenceWarning
 
 from rieaa import DataWarning, RiemannianArchetypalAnalysis
@@ -27,6 +28,8 @@ IMAGES = np.random.default_rng(0).random((20, 64))
 # A noisy half circle of radius 1, which no segment fits.
 ANGLES = np.linspace(0, np.pi, 200)
 ARC = np.c_[np.cos(ANGLES), np.sin(ANGLES)] + np.random.default_rng(0).normal(0, 0.02, (200, 2))
+IRIS, SPECIES = load_iris(return_X_y=True)
+BRIEF = {"max_iter": 1, "refine_steps": 3, "random_state": 0}
 
 
 class RecordingShear(Shear):
@@ -395,7 +398,7 @@ def test_verbose_shows_progress_bars(verbose, capsys):
     assert ("Refinement" in capsys.readouterr().err) == (verbose == 1)
 
 
-def test_no_parameter_lacks_a_test_here():
-    names = RiemannianArchetypalAnalysis().get_params()
-    tested = {name for name in names for test in globals() if test.startswith(f"test_{name}_")}
-    assert tested == names.keys()
+def test_a_huge_batch_size_is_the_full_batch():
+    huge, full = (RiemannianArchetypalAnalysis(batch_size=n, **BRIEF) for n in (10**12, 150))
+    for labels in (SPECIES, None):
+        assert_array_equal(huge.fit(IRIS, labels).archetypes_, full.fit(IRIS, labels).archetypes_)

@@ -118,3 +118,16 @@ def test_threads_that_share_a_model_leave_the_settings_as_they_were():
         results = list(pool.map(model.predict, [X] * 12))
     np.testing.assert_array_equal(results, [model.predict(X)] * 12)
     assert thread_counts() == ALLOWED
+
+
+def test_a_call_leaves_later_threads_the_users_default():
+    with threadpool_limits(1, user_api="openmp"):
+        quick(hull="flat").fit(X)
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(torch.get_num_threads).result() == 2
+
+
+def test_restarts_in_other_threads_are_limited_too(counts_in):
+    in_search = counts_in(classical, "_restart")
+    quick(hull="flat", n_jobs=2).fit(X)
+    assert in_search[0] == LIMITED

@@ -12,10 +12,11 @@ import rieaa
 from rieaa import DataWarning
 from rieaa._inputs.table import dense
 from rieaa._inputs.training import TrainingSet
-from tests.helpers import quick, simplex
+from tests.helpers import blobs, quick, simplex
 
 X = simplex(200)[0] + 10
 BAD = [5, 60, 130]
+BLOBS, LABELS = blobs()
 
 
 def with_value(value, rows=BAD, column=2, table=X):
@@ -118,3 +119,46 @@ def test_a_repeated_far_value_is_used_and_named(prepare):
 def test_an_offset_that_looks_like_a_code_is_none(offset, dtype):
     pixels = np.random.default_rng(0).choice([0, 7, 8], (60, 6), p=[0.8, 0.1, 0.1])
     assert len(outliers_of((pixels + offset).astype(dtype)).with_fill_values) == 0
+
+
+@pytest.mark.parametrize("seed", [30, 36])
+def test_a_code_that_is_scattered_at_random_is_missing_in_every_column(seed):
+    random = np.random.default_rng(seed)
+    rows = random.normal(size=(500, 2)) @ random.normal(size=(2, 25)) + random.normal(
+        size=(500, 25)
+    )
+    lost = random.random(rows.shape) < 0.02
+    with pytest.warns(DataWarning, match="no-data code"):
+        coded = quick(hull="flat").fit(np.where(lost, -9999, rows))
+    missing = quick(hull="flat").fit(np.where(lost, np.nan, rows))
+    assert_array_equal(coded.archetypes_, missing.archetypes_)
+
+
+@pytest.mark.parametrize("mark", [np.finfo("f4").min, -3.4e38, 9.96921e36, 1e20, -9999, 65535])
+def test_rows_of_a_fill_value_are_left_out(mark):
+    rows = np.random.default_rng(0).normal(size=(200, 5)).astype(np.float32)
+    rows[:5] = mark
+    with pytest.warns(DataWarning, match="Left out 5 of 200"):
+        assert np.abs(quick(hull="flat").fit(rows).archetypes_).max() < 5
+
+
+def test_rows_of_the_least_float64_are_left_out():
+    rows = np.r_[BLOBS, np.full((3, BLOBS.shape[1]), np.finfo(np.float64).min)]
+    with pytest.warns(DataWarning, match="Left out 3 of 93"):
+        assert np.abs(quick(hull="flat").fit(rows).archetypes_).max() <= np.abs(BLOBS).max()
+
+
+def flat(count=3, **params):
+    return quick(count, hull="flat", **params)
+
+
+# The large values that are kept do dominate the other columns.
+@pytest.mark.filterwarnings("ignore:The columns are on very different", "ignore:Kept repeated")
+@pytest.mark.parametrize("values", [[97, 98, 99], [88], [999], [250, 900, 4000]], ids=str)
+def test_no_value_that_could_be_real_is_changed(values):
+    random = np.random.default_rng(0)
+    table = random.normal(20, 5, (300, 5)).round()
+    table[::10, 0] = random.choice(values, 30)
+    model = flat().fit(table)
+    assert not len(model.outliers_)
+    assert model.archetypes_[:, 0].max() >= min(values) - 1

@@ -3,6 +3,7 @@
 import datetime
 import io
 import pickle
+import textwrap
 from decimal import Decimal
 
 import anndata
@@ -14,10 +15,12 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn import compose, pipeline, preprocessing
 from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler, OneHotEncoder, StandardScaler
 
+import rieaa
 from rieaa import DataWarning
 from rieaa.inspection import archetype_table, enrichment, explain, pseudotime, segment_table
 from tests.helpers import quick, shared_fit, simplex
@@ -54,6 +57,7 @@ LIBRARIES = {
     "pandas on Arrow": lambda table: table.to_pandas(types_mapper=pd.ArrowDtype),
 }
 in_each_library = pytest.mark.parametrize("convert", LIBRARIES.values(), ids=LIBRARIES)
+SAMPLES, CORNERS = simplex(200)
 
 
 def flat(n_archetypes=3, **params):
@@ -167,3 +171,65 @@ def test_a_refusal_of_text_names_its_cause(read, cells, cause):
 def test_series_with_their_channels_last_are_noticed():
     with pytest.warns(DataWarning, match=r"swapaxes\(1, 2\), and set series_shape=\(2, 4\)"):
         flat(series_shape=(4, 2)).fit(simplex(40)[0].reshape(-1, 4, 2))
+
+
+@pytest.fixture
+def model():
+    return shared_fit(quick(hull="flat"), SAMPLES)
+
+
+@pytest.mark.parametrize("fill_value", [np.nan, 1.0])
+def test_a_sparse_frame_keeps_the_value_that_it_omits(model, fill_value):
+    given = np.where(np.eye(3, 8) > 0, fill_value, SAMPLES[:3])
+    frame = pd.DataFrame(given).astype(pd.SparseDtype(float, fill_value))
+    assert_array_equal(model.transform(frame), model.transform(given))
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        pd.DataFrame({"a": SAMPLES[:, 0], "shop": pd.Categorical(np.arange(200) % 5)}),
+        pd.DataFrame({"a": SAMPLES[:, 0], "shop": (np.arange(200) % 5).astype(str)}),
+        pl.DataFrame({"a": SAMPLES[:, 0], "shop": (np.arange(200) % 5).astype(str)}),
+    ],
+    ids=["category", "digits as text", "polars"],
+)
+def test_categories_that_look_like_numbers_are_named(frame):
+    with pytest.warns(DataWarning, match="'shop' holds categories.*OneHotEncoder"):
+        flat().fit(frame)
+
+
+def test_ordered_and_two_level_categories_are_quantities():
+    grades, flags = pd.Categorical(np.arange(200) % 5, ordered=True), np.arange(200) % 2
+    frame = pd.DataFrame({"grade": grades, "flag": pd.Categorical(flags)})
+    assert flat().fit(frame).archetypes_[:, 0].max() == pytest.approx(4, abs=0.1)
+
+
+def test_the_lines_in_the_error_about_text_mend_it():
+    frame, model = pd.DataFrame({"a": SAMPLES[:, 0], "town": ["Ayr", "Cork"] * 100}), flat()
+    with pytest.raises(ValueError, match="text in the columns") as caught:
+        model.fit(frame)
+    space = vars(compose) | vars(pipeline) | vars(preprocessing) | {"model": model}
+    exec(textwrap.dedent(str(caught.value).split("\n\n")[1]), space)
+    assert space["model"].fit(frame).transform(frame).shape == (200, 3)
+
+
+@pytest.mark.parametrize(
+    ("known", "given"),
+    [
+        (np.arange(400.0, 408), np.arange(700.0, 708)),
+        (
+            pd.MultiIndex.from_product([list("ab"), [1, 2, 3, 4]]),
+            pd.MultiIndex.from_product([list("ba"), [1, 2, 3, 4]]),
+        ),
+        (pd.date_range("2020", periods=8), pd.date_range("2021", periods=8)),
+        (range(8), range(7, -1, -1)),
+    ],
+    ids=["numbers", "tuples", "dates", "positions"],
+)
+def test_other_column_labels_are_named(known, given, tmp_path):
+    flat().fit(same := pd.DataFrame(SAMPLES, columns=known)).save(tmp_path / "model")
+    model, other = rieaa.load(tmp_path / "model"), pd.DataFrame(SAMPLES, columns=given)
+    assert_allclose(model.transform(same), model.transform(SAMPLES))
+    with pytest.warns(DataWarning, match="has the columns .* where the fit had"):
+        model.transform(other)

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 import rieaa
 from rieaa import DataWarning
-from rieaa._inputs.data_warnings import warn_other_order, warn_similar_labels
+from rieaa._inputs.data_warnings import warn_other_order
 from rieaa._inputs.labels import readable_labels, refuse_other_targets, weight_of_each_class
 from tests.helpers import blobs, quick, shared_fit
 
@@ -86,9 +86,8 @@ def test_a_refusal_names_its_cause_and_a_remedy_that_works(given, cause):
     ("class_weight", "classes", "expected"),
     [
         ({"0": 5, "1": 2}, ["0", "1", "2"], [5, 2, 1]),
-        ({0: 5, 1: 2}, ["0", "1"], [5, 2]),
         ({"01": 5, "1": 2}, ["01", "1"], [5, 2]),
-        ({"a": 5}, [b"a", b"b"], [5, 1]),
+        ({b"a": 5}, [b"a", b"b"], [5, 1]),
         ({True: 5}, [False, True], [1, 5]),
         ({0: 5, 1: 2, 2: 3}, [0.0, 2.0], [5, 3]),
     ],
@@ -108,7 +107,7 @@ def test_labels_that_differ_in_case_or_spaces_are_named_once():
     assert len(caught) == 1
     for labels in ([b"leaf", b"LEAF"], ["T cell", "T\xa0 cell"]):
         with pytest.warns(DataWarning, match="case or spaces"):
-            warn_similar_labels(np.array(labels))
+            flat().fit(X, np.array(labels)[y % 2])
 
 
 @pytest.mark.parametrize("method", ["fit", "score"])

@@ -5,10 +5,13 @@ import tracemalloc
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn import config_context
 
 import rieaa
 from rieaa import inspection
 from rieaa._files import archive
+from rieaa._learning.labels.linear import fit_linear
+from rieaa._learning.labels.observations import Observations
 from tests.helpers import blobs, quick, shared_fit
 from tests.storage.test_releases import STORED
 
@@ -67,3 +70,20 @@ def test_significance_finds_the_corners_of_many_archetypes():
         model, samples, n_permutations=4, random_state=0, verbose=False
     )
     assert result.error < result.shuffled_errors.min()
+
+
+def test_the_ridge_holds_few_arrays_of_rows_by_classes():
+    n_rows, classes = 8000, np.arange(8000) % 20
+    rows = np.random.default_rng(0).normal(size=(n_rows, 5)).astype(np.float32)
+    seen = Observations(np.arange(n_rows), classes, *np.ones((2, n_rows)), classes % 4)
+    tracemalloc.start()
+    fit_linear(rows, seen, 20)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * (8 * n_rows * 20)
+
+
+def test_too_many_classes_are_refused_with_the_limit_named():
+    rows = np.random.default_rng(0).normal(size=(3000, 2))
+    with config_context(working_memory=4), pytest.raises(MemoryError, match="100 classes.*4 MiB"):
+        quick(1).fit(rows, (np.arange(3000) % 100).astype(str))

@@ -1,13 +1,17 @@
 """A row is left out only when nothing else in the data supports it."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 from scipy.spatial.distance import cdist
+from sklearn.datasets import load_breast_cancer
 from sklearn.preprocessing import scale
 
-from rieaa import DataWarning
+import rieaa
+from rieaa import DataWarning, RiemannianArchetypalAnalysis
 from tests.helpers import quick, simplex
 
 X = simplex(1000)[0]
@@ -151,3 +155,25 @@ def test_many_varied_far_cells_are_kept_and_named():
     table[:100, 2] = np.linspace(30, 50, 100)
     with pytest.warns(DataWarning, match="may be real: rows 0, 1, 2, "):
         assert not len(flat().fit(table).outliers_)
+
+
+@pytest.mark.parametrize("column", [0, 2, 3, 8])
+def test_a_spoilt_row_that_is_kept_still_scores_lowest(column):
+    data = scale(load_breast_cancer().data[:, :10])
+    data[5, column] = 60
+    assert flat(outliers="keep").fit(data).score_samples(data).argmin() == 5
+
+
+def test_a_far_group_is_kept_and_a_code_becomes_a_missing_value():
+    X = simplex(300)[0]
+    X[:6] += 40
+    model = RiemannianArchetypalAnalysis(4, hull="flat", random_state=0)
+    X[50, 2] = -9999
+    with pytest.warns(rieaa.DataWarning, match="row 50"):
+        model.fit(X)
+    assert_array_equal(model.outliers_, [50])
+    assert model.archetypes_.min() > 0
+    assert np.abs(model.project(X[:6]) - X[:6]).mean() < 1.5
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", rieaa.DataWarning)
+        model.fit(X[100:])

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from rieaa._learning.classical import WeightedSamples, find_archetypes
 from rieaa._numerics.simplex import convex_weights
 from rieaa.datasets import make_curved_tree, make_river_cross, make_tree
-from tests.helpers import assert_on_simplex
+from tests.helpers import assert_on_simplex, quick
 
 
 def objective(X, vertices):
@@ -72,3 +72,11 @@ def test_river_cross_follows_its_own_star():
     river = make_river_cross(5000, random_state=0)
     lengths = river.geometry.diffeomorphism(torch.tensor(river.data)).norm(dim=1)
     assert float((lengths.expm1() / 10).square().mean()) == pytest.approx(2, rel=0.05)
+
+
+def test_many_wide_samples_give_the_true_archetypes():
+    rng = np.random.default_rng(0)
+    vertices = rng.normal(size=(3, 400))
+    data = rng.dirichlet([0.2] * 3, 600) @ vertices
+    found = quick(hull="flat").fit(data).archetypes_
+    assert cdist(vertices, found).min(axis=1).max() < 0.05 * np.linalg.norm(vertices[0])

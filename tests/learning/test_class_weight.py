@@ -7,6 +7,7 @@ from sklearn.metrics import balanced_accuracy_score
 
 import rieaa
 from rieaa import RiemannianArchetypalAnalysis
+from rieaa.inspection import explain
 from tests.helpers import quick
 
 y = np.where(np.arange(2600) % 10, "common", "rare")
@@ -48,3 +49,13 @@ def test_bad_weights_are_refused(weights, message):
 def test_a_fit_without_a_class_head_says_that_it_ignores_them():
     with pytest.warns(UserWarning, match="class_weight has no effect"):
         quick(hull="flat", class_weight="balanced").fit(X[:40], y[:40])
+
+
+def test_a_rare_class_is_weighted_up_and_explained():
+    y = np.arange(200) % 10 == 0
+    X = np.random.default_rng(0).normal(size=(200, 3)) + np.outer(y, [2, 0, 0])
+    model = RiemannianArchetypalAnalysis(1, class_weight="balanced", random_state=0).fit(X, y)
+    assert model.predict(X).mean() > y.mean()
+    why = explain(model, [-2, 0, 0], X, label=True)
+    assert why.probability < why.baseline
+    assert next(iter(why.columns)) == "x0"

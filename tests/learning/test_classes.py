@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 from scipy.stats import norm
 from sklearn import datasets
+from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, recall_score
 from sklearn.model_selection import train_test_split
@@ -34,6 +35,7 @@ SETS = {
     "unequal": datasets.make_classification(n_features=6, weights=[0.9], class_sep=0.6, **SEEDED),
     "noise": datasets.make_classification(n_features=60, n_informative=3, **SEEDED),
 }
+DIGITS, DIGIT_LABELS = load_digits(return_X_y=True)
 
 
 @pytest.mark.slow
@@ -199,3 +201,20 @@ def test_the_units_of_the_features_hardly_matter_to_predictions():
     with pytest.warns(UserWarning, match="different scales.*column 12.*StandardScaler"):
         model = quick().fit(X, y)
     assert model.score(X_test, y_test) > 0.9
+
+
+def test_summed_weights_of_the_nearest_point_classify():
+    order = np.random.default_rng(0).permutation(len(DIGITS))
+    seen, held_out = order[:500], order[500:]
+    model = RiemannianArchetypalAnalysis(weights="ram", random_state=0)
+    model.fit(DIGITS[seen], DIGIT_LABELS[seen])
+    assert model.score(DIGITS[held_out], DIGIT_LABELS[held_out]) > 0.9
+    weights = model.transform(DIGITS[:20])
+    assert_allclose(model.predict_proba(DIGITS[:20]), weights.reshape(20, 10, 3).sum(axis=2))
+    assert_allclose(model.inverse_transform(weights), model.project(DIGITS[:20]), atol=1e-8)
+
+
+def test_a_small_learning_rate_only_slows_the_flow():
+    model = RiemannianArchetypalAnalysis(learning_rate=1e-4, random_state=0)
+    model.fit(DIGITS[:1000:2], DIGIT_LABELS[:1000:2])
+    assert model.score(DIGITS[1:1000:2], DIGIT_LABELS[1:1000:2]) > 0.9

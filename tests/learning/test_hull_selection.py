@@ -75,7 +75,7 @@ def test_a_bootstrap_chooses_the_hull_again_if_the_model_did(monkeypatch):
     choices = iter([other, chosen.hull_, other])
     monkeypatch.setattr(
         "rieaa._recipes.fit.choose_hull",
-        lambda problem: (next(choices) if problem.settings.hull == "auto" else None, {}),
+        lambda problem: (next(choices) if len(problem.settings.hulls) > 1 else None, {}),
     )
     summary = str(bootstrap_stability(chosen, X, n_resamples=3, random_state=0))
     assert f"the hull changes in 2 of 3 refits, from {chosen.hull_!r} to {other!r}" in summary

@@ -1,18 +1,30 @@
 """Some archetypes are given, and the rows of NaN among them are learned."""
 
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import Normalizer
 
 import rieaa
-from rieaa import plot
+from rieaa import DataWarning, plot
+from rieaa.datasets import make_curved_tree
 from rieaa.inspection import archetype_table, bootstrap_stability
-from tests.helpers import TIPS, quick, simplex, two_forks
+from tests.helpers import (
+    TIPS,
+    quick,
+    simplex,
+    two_forks,
+)
 
 X, CORNERS = simplex(150)
+MIXTURES, END_MEMBERS = simplex(1000)
 
 
 def partly(known, position, n_archetypes=3):
@@ -100,3 +112,53 @@ def test_only_rows_of_nan_are_an_ordinary_fit():
 def test_an_archetype_with_some_nan_is_refused():
     with pytest.raises(ValueError, match="some NaN in row 1"):
         quick(archetypes=np.where(np.eye(3, 8) * [[0], [1], [0]], np.nan, CORNERS)).fit(X)
+
+
+@pytest.mark.parametrize("hull", ["auto", "curved", "arms", "star"])
+def test_known_archetypes_are_kept_in_order_and_stored(hull, tmp_path):
+    known = END_MEMBERS.mean(axis=0) + 1.5 * (END_MEMBERS - END_MEMBERS.mean(axis=0))
+    model = quick(7, archetypes=pd.DataFrame(known), hull=hull).fit(MIXTURES[:200])
+    model.save(tmp_path / "model")
+    for twin in (model, rieaa.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
+        assert_array_equal(twin.archetypes_, known)
+        assert_allclose(twin.transform(known), np.eye(3), atol=1e-4)
+        assert_allclose(twin.inverse_transform(np.eye(3)), known, atol=1e-8)
+    assert hull != "auto" or model.hull_ == "flat"
+
+
+def test_the_geometry_between_known_tips_is_learned():
+    tree = make_curved_tree(500, random_state=0)
+    model = rieaa.RiemannianArchetypalAnalysis(archetypes=tree.archetypes, random_state=0).fit(
+        tree.data
+    )
+    assert cdist(model.geodesic(*tree.archetypes[:2]), tree.skeleton).min(axis=1).mean() < 0.08
+
+
+def test_known_archetypes_in_another_order_are_never_read_in_silence():
+    rows, corners = (pd.DataFrame(part, columns=list("hgfedcba")) for part in simplex(60))
+    known = corners.sort_index(axis=1)
+    with pytest.warns(DataWarning, match="order cannot be checked"):
+        make_pipeline(Normalizer(), quick(archetypes=known / 9, hull="flat")).fit(rows)
+    with pytest.raises(ValueError, match="must be those of X"):
+        quick(archetypes=[row for _, row in known.iterrows()]).fit(rows)
+
+
+@pytest.mark.parametrize("shape", ["image_shape", "series_shape"])
+def test_known_archetypes_may_be_a_stack(shape):
+    stack = CORNERS.reshape(3, 2, 4)
+    model = quick(hull="flat", archetypes=stack, **{shape: (2, 4)})
+    assert_array_equal(model.fit(X[:30]).archetypes_, CORNERS)
+    with pytest.raises(ValueError, match="^archetypes .* has the shape"):
+        model.set_params(archetypes=stack.swapaxes(1, 2)).fit(X[:30])
+
+
+def flat(count=3, **params):
+    return quick(count, hull="flat", **params)
+
+
+@pytest.mark.parametrize(
+    "known", [CORNERS / 100, CORNERS * 100, CORNERS + 273], ids=["smaller", "larger", "shifted"]
+)
+def test_known_archetypes_in_other_units_are_noticed(known):
+    with pytest.warns(DataWarning, match="far from all rows, and may be in other units"):
+        flat(archetypes=known).fit(X)

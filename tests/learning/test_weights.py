@@ -16,7 +16,7 @@ from rieaa import RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree
 from rieaa.model_selection import explained_variance
 from tests.estimator.test_identities import assert_identities
-from tests.helpers import TIPS, quick, two_forks, with_missing
+from tests.helpers import FORK, TIPS, quick, two_forks, with_missing
 
 X, EDGES = two_forks()
 
@@ -108,3 +108,10 @@ def test_bending_lowers_the_error_and_keeps_what_the_weights_mean():
     assert np.abs(weights - second.transform(test)).sum(axis=1).mean() / 2 < 0.1
     linear_error = np.square(weights @ first.archetypes_ - test).sum() / np.square(test).sum()
     assert linear_error < 1.6 * (1 - explained_variance(flat, test))
+
+
+def test_the_row_at_a_fork_is_half_of_each_of_its_tips():
+    X = two_forks(600)[0]
+    model = RiemannianArchetypalAnalysis(4, hull="arms", random_state=0).fit(X)
+    (weights,) = model.transform([FORK])
+    assert_allclose(weights[model.archetypes_[:, 0] > 1.5], [0.5, 0.5], atol=0.1)

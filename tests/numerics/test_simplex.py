@@ -1,10 +1,4 @@
 import itertools
-import os
-import shutil
-import subprocess
-import sys
-from pathlib import Path
-from unittest import mock
 
 import numba
 import numpy as np
@@ -14,7 +8,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
-import rieaa
 from rieaa._numerics.simplex import (
     convex_weights,
     minimise_quadratic,
@@ -22,7 +15,7 @@ from rieaa._numerics.simplex import (
     project_onto_simplex,
     response,
 )
-from rieaa._runtime.compiling import compiled
+from rieaa._runtime import compiling
 from tests.helpers import assert_on_simplex
 
 
@@ -140,37 +133,18 @@ def test_mismatched_shapes_never_reach_the_compiled_code():
         minimise_quadratic(np.eye(3), np.ones((2, 4)))
 
 
-@pytest.mark.slow
-def test_the_solver_runs_where_no_cache_can_be_written(tmp_path):
-    # A file where each cache folder would go stops even a superuser.
-    package = Path(rieaa.__file__).parent
-    shutil.copytree(package, tmp_path / "rieaa", ignore=shutil.ignore_patterns("__pycache__"))
-    blocked = tmp_path / "rieaa" / "_numerics" / "__pycache__"
-    blocked.touch()
-    (tmp_path / "rieaa" / "__init__.py").write_text("")
-    script = (
-        "import numpy as np; from rieaa._numerics.simplex import convex_weights;"
-        "print(convex_weights(np.ones((1, 2)), np.eye(2)))"
-    )
-    folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
-    command, environment = [sys.executable, "-c", script], os.environ | folders
-    printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
-    assert printed.strip() == "[[0.5 0.5]]"
+def test_cached_machine_code_is_reused_until_any_compiled_source_changes(tmp_path, monkeypatch):
+    def n_cache_hits(source_of_another_file):
+        def double(x):
+            return 2 * x
 
+        (tmp_path / "ram" / "other.py").write_text(source_of_another_file)
+        dispatcher = compiling.compiled(double)
+        assert dispatcher(2) == 4
+        return sum(dispatcher.stats.cache_hits.values())
 
-@pytest.mark.parametrize("trouble", ["damaged", "full"])
-def test_a_cache_that_fails_only_costs_a_compilation(trouble, tmp_path, monkeypatch):
-    def double(x):
-        return 2 * x
-
+    (tmp_path / "ram").mkdir()
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    if trouble == "full":
-        failing = mock.Mock(side_effect=OSError("No space left on device"))
-        monkeypatch.setattr("numba.core.caching.IndexDataCacheFile._open_for_write", failing)
-    assert compiled(double)(2) == 4
-    files = list(tmp_path.rglob("*.nb?"))
-    assert bool(files) == (trouble == "damaged")
-    for path in files:
-        path.write_bytes(b"")
-    assert compiled(double)(3) == 6
-    assert all(path.stat().st_size for path in files)
+    monkeypatch.setattr(compiling, "_PACKAGE_FOLDER", tmp_path)
+    monkeypatch.setattr(compiling, "_source_key", compiling._source_key.__wrapped__)
+    assert [n_cache_hits(source) for source in ("old", "old", "new")] == [0, 1, 0]

@@ -9,10 +9,9 @@ from torch.testing import assert_close
 from rieaa.datasets import make_curved_tree
 from rieaa.model_selection import explained_variance
 from rieaa.ram import RiemannianArchetypalMapping
-from rieaa.ram._decoder import Encoder
 from rieaa.ram._decoder_kernel import tanh
 from rieaa.ram._objective import make_objective
-from tests.helpers import blobs, quick, shared_fit, with_missing
+from tests.helpers import quick, with_missing
 
 CURVED = [("curved", 6), ("curved", 140)]
 ARMS = ("arms", 6)
@@ -57,29 +56,6 @@ def test_the_decoder_treats_limits_and_missing_values_as_autograd_does(fitted):
     # Rounding may put a point on the other side of a limit, where the gradient differs.
     misses = np.abs(np.diff(gradient) - np.diff(expected)).max(axis=1)
     assert np.median(misses) < 1e-4 * np.abs(expected).max()
-
-
-@pytest.mark.parametrize("fitted", CURVED, indirect=True, ids=str)
-def test_the_encoder_is_the_flow(fitted):
-    hull = projection_of(fitted[0]).hull
-    rng = np.random.default_rng(0)
-    centre, *vectors = rng.normal(size=(5, hull.archetypes.shape[1]))
-    X = hull.decode(rng.dirichlet([1] * 3, 20)) + 0.1 * torch.tensor(centre)
-    expected = (hull.flow(X).numpy() - centre) @ np.transpose(vectors)
-    found = Encoder(hull.flow, centre, np.array(vectors)).products(X.numpy())
-    assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
-
-
-def test_a_sample_that_overflows_float32_starts_from_its_exact_relaxed_weights():
-    X, y = blobs()
-    runner = shared_fit(quick(), X, y)._projector(1).kind.runner
-    samples = torch.tensor(X[:2] * [[1], [1e40]])
-    projection = runner.labelled_projection
-    no_classes = np.zeros((2, len(projection._gram)))
-    with runner.running(2):
-        rough = projection._rough_start(projection._encoder, samples, no_classes)
-        exact = projection._relaxed(samples, no_classes)
-    assert_allclose(rough, exact, rtol=1e-3, atol=1e-3)
 
 
 def test_the_compiled_tanh_is_numpys():

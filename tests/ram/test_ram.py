@@ -1,3 +1,4 @@
+import copy
 import itertools
 
 import numpy as np
@@ -9,10 +10,13 @@ from sklearn.exceptions import ConvergenceWarning
 from torch.testing import assert_close
 
 from rieaa.flows import mlp_flow
+from rieaa.flows._base import Chain
 from rieaa.geometry import PullbackGeometry
 from rieaa.ram import RiemannianArchetypalMapping
 from rieaa.ram._newton import quasi_newton
-from tests.helpers import Identity, blobs, quick, shaken
+from tests.helpers import Identity, blobs, quick, shaken, shared_fit
+
+BLOBS, LABELS = blobs()
 
 
 @pytest.fixture(scope="module")
@@ -213,3 +217,18 @@ def test_a_large_image_hull_ends_no_worse_than_pgd():
     with pytest.warns(ConvergenceWarning):
         theirs = np.square(model.set_params(solver="pgd", solver_max_iter=30).project(rows) - rows)
     assert (ours <= 1.001 * theirs.sum(axis=1)).all()
+
+
+def test_the_papers_solver_agrees_with_the_default_on_a_labelled_model():
+    model = shared_fit(quick(1), BLOBS, LABELS)
+    slow = copy.copy(model).set_params(solver="pgd")
+    assert_allclose(slow.transform(BLOBS[:10]), model.transform(BLOBS[:10]), atol=0.01)
+
+
+def test_the_mapping_takes_whole_numbers_and_refuses_an_unknown_solver():
+    geometry = PullbackGeometry(Chain())
+    archetypes = torch.tensor([[0, 0], [2, 4]])
+    mapping = RiemannianArchetypalMapping(geometry, archetypes)
+    assert mapping.decode(torch.tensor([[0.5, 0.5]])).tolist() == [[1, 2]]
+    with pytest.raises(ValueError, match="solver must be"):
+        RiemannianArchetypalMapping(geometry, archetypes, solver="other")

@@ -109,7 +109,7 @@ def test_the_unit_and_the_offset_of_the_series_do_not_matter():
         ({"hull": "arms"}, "arms"),
         ({"recipe": "paper"}, "star"),
         ({"n_archetypes": "auto"}, "curved"),
-        ({"series_shape": (7, 6), "hull": "curved"}, "curved"),
+        ({"series_shape": (6, 7), "hull": "curved"}, "curved"),
     ],
     ids=str,
 )

@@ -1,36 +1,17 @@
 import copy
-import threading
-from functools import partial
 from pathlib import Path
-from types import ModuleType
 from unittest import mock
 
 import pytest
 import torch
-from numpy.testing import assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 
 from rieaa._files.checkpoint import Checkpoint
 from rieaa._files.fingerprint import fingerprint
-from tests.helpers import Shear, blobs, quick
+from rieaa.flows import mlp_flow
+from tests.helpers import Shear, blobs, quick, shaken
 
 X, y = blobs()
-SOURCE = """
-class Flow(Shear):
-    def forward(self, x):
-        return super().forward(x) + helper()
-    def inverse(self, z):
-        return super().inverse(z - helper())
-def helper():
-    return OFFSET * 1
-OFFSET = 2
-"""
-
-
-def defined(source):
-    namespace = {"Shear": Shear, "__name__": "notebook"}
-    exec(source, namespace)
-    return namespace["Flow"]()
 
 
 def holding(value):
@@ -39,34 +20,18 @@ def holding(value):
     return flow
 
 
-@pytest.mark.parametrize("edit", [("+ helper", "- helper"), ("* 1", "* 3"), ("= 2", "= 5")])
-def test_the_key_follows_a_flows_code_and_the_globals_it_reads(edit):
-    key = fingerprint(defined(SOURCE))
-    assert key == fingerprint(copy.deepcopy(defined(SOURCE)))
-    assert fingerprint(defined(SOURCE.replace(*edit))) not in (key, None)
+def test_the_key_follows_a_built_in_flows_values_but_not_its_place_in_memory():
+    flow = mlp_flow(torch.tensor(X, dtype=torch.float32), torch.Generator())
+    key = fingerprint(flow)
+    assert key == fingerprint(copy.deepcopy(flow))
+    assert fingerprint(shaken(flow)) not in (key, None)
+    flow.register_forward_hook(lambda *args: None)
+    assert fingerprint(flow) is None
 
 
-def test_the_key_follows_private_attributes_and_closures():
-    def closing(value):
-        return lambda: value
-
-    held = [1, 2, torch.ones(2), torch.zeros(2), closing(1), closing(2), torch.tanh, torch.sin]
-    keys = {fingerprint(holding(value)) for value in held}
-    assert len(keys - {None}) == len(held)
-
-
-def test_a_flow_that_holds_a_lambda_is_cached(tmp_path):
-    first, second = (quick(flow=holding(lambda: 1), memory=tmp_path).fit(X, y) for _ in range(2))
-    assert_array_equal(first.archetypes_, second.archetypes_)
-    assert list(tmp_path.rglob("output.pkl"))
-
-
-def test_a_flow_that_cannot_be_read_is_not_cached(tmp_path):
-    class Locked:
-        lock = threading.Lock()
-
+def test_a_flow_with_code_of_the_users_is_not_cached(tmp_path):
     with pytest.warns(UserWarning, match="might be stale"):
-        quick(flow=holding(Locked()), recipe="paper", memory=tmp_path).fit(X)
+        quick(flow=Shear(), recipe="paper", memory=tmp_path).fit(X)
     assert not list(tmp_path.rglob("output.pkl"))
 
 
@@ -114,7 +79,7 @@ def test_a_checkpoint_that_cannot_be_written_warns_once_and_tries_again(step, tm
 def test_a_checkpoint_outlasts_other_errors_on_its_file(tmp_path):
     checkpoint = Checkpoint(tmp_path / "folder", "key")
     assert checkpoint.resume() is None
-    with refused("pathlib.Path.chmod"), refused("pathlib.Path.unlink"):
+    with refused("pathlib.Path.unlink"):
         checkpoint.store({"n_steps": 1}, {})
         checkpoint.store({"n_steps": 2}, {})
         checkpoint.remove()
@@ -126,28 +91,3 @@ def test_a_checkpoint_outlasts_other_errors_on_its_file(tmp_path):
 def test_a_file_is_no_folder_for_checkpoints():
     with pytest.raises(FileExistsError, match="must be a folder"):
         Checkpoint(Path(__file__), "key")
-
-
-def in_a_submodule(value):
-    package = ModuleType("package")
-    package.settings = ModuleType("package.settings")
-    package.settings.offset = value
-    return lambda: package.settings.offset
-
-
-@pytest.mark.parametrize(
-    "wrap",
-    [
-        lambda value: {value},
-        lambda value: partial(max, value),
-        lambda value: property(lambda self: value),
-        lambda value: staticmethod(lambda: value),
-        lambda value: holding(value).forward,
-        in_a_submodule,
-    ],
-    ids=["set", "partial", "property", "static method", "bound method", "submodule"],
-)
-def test_the_key_follows_a_value_however_it_is_reached(wrap):
-    key = fingerprint(wrap(1))
-    assert key == fingerprint(wrap(1))
-    assert fingerprint(wrap(2)) not in (key, None)

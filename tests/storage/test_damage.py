@@ -1,5 +1,6 @@
 """A damaged file raises ValueError or changes nothing. RIEAA_DAMAGE_TRIES lengthens the search."""
 
+import dataclasses
 import faulthandler
 import io
 import json
@@ -16,7 +17,7 @@ from numpy.testing import assert_array_equal
 import rieaa
 from rieaa._files import archive
 from rieaa._storage.encoding import Decoder, Encoder
-from tests.helpers import blobs, quick
+from tests.helpers import blobs, quick, shared_fit, two_forks
 from tests.storage.test_releases import STORED
 from tests.storage.test_saving import rewrite
 
@@ -204,3 +205,10 @@ def test_an_array_that_nothing_refers_to_is_refused(tmp_path):
     archive.write(tmp_path / "model", metadata, arrays | {"spare": np.zeros(1)})
     with pytest.raises(ValueError, match="nothing refers to"):
         rieaa.load(tmp_path / "model")
+
+
+def test_arms_without_their_tree_are_called_damaged():
+    model = shared_fit(quick(4, hull="arms"), two_forks(200)[0])
+    model._model = dataclasses.replace(model._model, structure=None)
+    with pytest.raises(ValueError, match="no principal tree"):
+        model.transform(np.zeros((1, 6)))

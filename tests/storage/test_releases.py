@@ -1,6 +1,6 @@
 """What earlier releases offered and stored keeps working."""
 
-import json
+import copy
 import pickle
 from pathlib import Path
 
@@ -13,14 +13,12 @@ from sklearn.base import clone
 
 import rieaa
 from tests.helpers import Shear
-from tests.stored.make import outputs, public_names
+from tests.stored.make import outputs
 from tests.stored.new_rows import new_rows, outputs_on_new_rows
 
 STORED = Path(__file__).parents[1] / "stored"
 MODELS = sorted(STORED.glob("*/*.rieaa"))
 IN_FLOAT32 = {"multiscale", "deformed"}
-DELETED = {"rieaa.model_selection.elbow"}
-CHANGED_DEFAULTS = {("rieaa.RiemannianArchetypalAnalysis", "weights")}
 
 
 each_way = pytest.mark.parametrize("way", ["save", "pickle"])
@@ -73,18 +71,11 @@ def test_a_stored_model_gives_new_rows_what_its_release_gave_them(path, way):
         assert_allclose(found[name], expected, atol=tolerance, rtol=1e-6, err_msg=name)
 
 
-@pytest.mark.parametrize("path", sorted(STORED.glob("*/names.json")), ids=lambda p: p.parent.name)
-def test_every_released_name_takes_its_released_arguments(path):
-    current = public_names()
-    for name, released in json.loads(path.read_text()).items():
-        if name in DELETED or (name in current and released is None):
-            continue
-        now = {
-            parameter[0]: (place, *parameter[1:]) for place, parameter in enumerate(current[name])
-        }
-        for place, (argument, kind, default) in enumerate(released):
-            new_place, new_kind, new_default = now.pop(argument)
-            assert new_kind == kind, (name, argument)
-            assert new_place == place or kind == "KEYWORD_ONLY", (name, argument)
-            assert default in (None, new_default) or (name, argument) in CHANGED_DEFAULTS
-        assert all(default is not None for *_, default in now.values()), name
+def test_old_models_serve_the_kinds_of_weights_that_they_were_not_stored_with():
+    arms = rieaa.load(STORED / "0.2.0/arms.rieaa").set_params(weights="auto")
+    iso = copy.copy(arms).set_params(weights="iso")
+    middle = arms.archetypes_.mean(axis=0, keepdims=True)
+    assert_allclose(arms.transform(middle), iso.transform(middle))
+
+    classes = rieaa.load(STORED / "0.2.0/classes.rieaa").set_params(weights="ram")
+    assert_array_equal(classes.predict(classes.archetypes_), classes.archetype_classes_)

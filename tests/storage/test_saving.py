@@ -12,14 +12,14 @@ from sklearn import config_context
 from sklearn.base import clone
 
 import rieaa
-from rieaa._legacy.formats import OLD_TYPES
-from rieaa._storage.nodes import STORED_TYPES
+from rieaa import RiemannianArchetypalAnalysis
 from rieaa.flows import mlp_flow
 from tests.helpers import Shear, blobs, quick, shared_fit
 from tests.stand_in_gpu import DEVICE, stand_in
 
 X, y = blobs(n_features=8)
 STORED = Path(__file__).parents[1] / "stored"
+BLOBS, LABELS = blobs()
 
 
 def outputs(model, data):
@@ -273,6 +273,18 @@ def test_version_1_holds_a_random_state_in_five_parts(tmp_path):
     assert_array_equal(found.standard_normal(3), expected.standard_normal(3))
 
 
-def test_the_manual_describes_every_stored_type():
-    page = (Path(__file__).parents[2] / "docs" / "details_format.md").read_text("utf-8")
-    assert [name for name in STORED_TYPES | OLD_TYPES if f"| `{name}` |" not in page] == []
+class Subclass(RiemannianArchetypalAnalysis):
+    pass
+
+
+def test_a_subclass_unpickles_as_itself():
+    model = Subclass(hull="flat", random_state=0).fit(BLOBS)
+    restored = pickle.loads(pickle.dumps(model))
+    assert type(restored) is Subclass
+    assert_array_equal(restored.transform(BLOBS), model.transform(BLOBS))
+
+
+def test_a_torch_device_is_saved_by_name(tmp_path):
+    model = shared_fit(quick(hull="flat"), BLOBS).set_params(device=torch.device("cpu"))
+    model.save(tmp_path / "model")
+    assert rieaa.load(tmp_path / "model").device == "cpu"

@@ -1,11 +1,8 @@
-"""Store a small model of every hull and flow kind, with its outputs and the public names.
+"""Store a small model of every hull and flow kind, with its outputs.
 
 Run it once for each release, from that release's checkout: python -m tests.stored.make <folder>
 """
 
-import importlib
-import inspect
-import json
 import sys
 from pathlib import Path
 
@@ -17,16 +14,6 @@ import rieaa
 from rieaa.datasets import make_curved_tree
 from tests.helpers import Shear, blobs, quick, two_forks
 
-MODULES = [
-    "datasets",
-    "flows",
-    "geometry",
-    "inspection",
-    "model_selection",
-    "plot",
-    "radial",
-    "ram",
-]
 IMAGE = {"image_shape": (2, 2, 2), "flow_steps": 1, "n_scales": 2}
 SMALL_SERIES_FLOW = {"flow_steps": 1, "n_scales": 2}
 KINDS = {
@@ -71,36 +58,8 @@ def outputs(model, X):
     return found | ({"predict_proba": model.predict_proba(X)} if model.use_labels else {})
 
 
-def parameters(function):
-    found = inspect.signature(function).parameters.values()
-    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
-
-
-def has_signature(value):
-    return callable(value) and Warning not in getattr(value, "__mro__", ())
-
-
-def public_names():
-    """Map each public name, and each public member of a class, to its parameters or None."""
-    names = {}
-    for path in ["rieaa", *(f"rieaa.{name}" for name in MODULES)]:
-        module = importlib.import_module(path)
-        for name in module.__all__:
-            value = getattr(module, name)
-            names[f"{path}.{name}"] = parameters(value) if has_signature(value) else None
-            own = [c for c in getattr(value, "__mro__", ()) if c.__module__.startswith("rieaa")]
-            for member, item in (pair for kind in own[::-1] for pair in vars(kind).items()):
-                if not member.startswith(("_", "set_")):
-                    item = inspect.unwrap(getattr(value, member, item))
-                    signature = parameters(item) if inspect.isfunction(item) else None
-                    names[f"{path}.{name}.{member}"] = signature
-    return names
-
-
 def main(folder):
     folder.mkdir()
-    lines = (f"{json.dumps(k)}: {json.dumps(v)}" for k, v in public_names().items())
-    (folder / "names.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     for kind, params in KINDS.items():
         X, y = blobs(60, WIDTHS.get(kind, 8))
         if kind == "arms":

@@ -2,20 +2,42 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.compose import make_column_transformer
 from sklearn.decomposition import PCA
 from sklearn.feature_selection import VarianceThreshold
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    Normalizer,
+    OneHotEncoder,
+    OrdinalEncoder,
+    StandardScaler,
+)
 
 from rieaa import plot
-from rieaa.inspection import bootstrap_stability, describe_archetypes, enrichment
+from rieaa.inspection import (
+    archetype_table,
+    bootstrap_stability,
+    describe_archetypes,
+    enrichment,
+)
 from tests.helpers import quick, simplex, with_missing
 
 FRAME = pd.DataFrame(simplex(120)[0] * np.geomspace(1, 1000, 8), columns=list("abcdefgh"))
 INCOMPLETE = pd.DataFrame(with_missing(FRAME.to_numpy()), columns=FRAME.columns)
+RNG = np.random.default_rng(0)
+CORNERS = pd.DataFrame({"age": [20, 45, 70], "pay": [1e4, 9e4, 3e4], "debt": [5.0, 1.0, 0.0]})
+SHARES = RNG.dirichlet([0.3] * 3, 400)
+PEOPLE = pd.DataFrame(SHARES @ CORNERS.to_numpy(), columns=CORNERS.columns).assign(
+    town=np.array(["Ayr", "Bath", "Cork"])[SHARES.argmax(axis=1)],
+    shop=RNG.choice([11, 12, 13], 400),
+)
+PEOPLE.index = [f"person {i}" for i in range(400)]
+NUMBERS = ["age", "pay", "debt"]
+LEVELS = ["town", "shop"]
 
 
 @pytest.mark.slow
@@ -86,3 +108,44 @@ def test_steps_that_work_in_place_change_neither_the_model_nor_the_data():
     plot.class_weights(pipeline, X[0])
     assert_allclose(pipeline[-1].archetypes_, before)
     assert_allclose(X, FRAME)
+
+
+def encoder(numbers=None, levels=None):
+    numbers = numbers or make_pipeline(SimpleImputer(add_indicator=True), StandardScaler())
+    levels = levels or OneHotEncoder(handle_unknown="ignore", sparse_output=False)
+    return make_column_transformer((numbers, NUMBERS), (levels, LEVELS))
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [encoder()],
+        [encoder(levels=OneHotEncoder(drop="first"))],
+        [encoder(levels=OrdinalEncoder()), StandardScaler()],
+        [encoder(), PCA(4)],
+        [encoder(), Normalizer()],
+    ],
+    ids=["one-hot", "dropped level", "ordinal", "PCA", "no inverse"],
+)
+def test_the_table_has_the_true_corners_in_their_own_units(steps):
+    model = make_pipeline(*steps, quick(hull="flat")).fit(PEOPLE)
+    table = archetype_table(model, PEOPLE).sort_values("age")
+    assert list(table) == ["share", *PEOPLE, "nearest rows"]
+    assert table.town.tolist() == ["Ayr", "Bath", "Cork"]
+    assert set(table.shop) <= {11, 12, 13}
+    assert np.abs((table[NUMBERS].to_numpy() - CORNERS) / CORNERS.std()).max(axis=None) < 0.4
+    assert_allclose(table.share, SHARES.mean(axis=0), atol=0.05)
+    assert [PEOPLE.town[rows[0]] for rows in table["nearest rows"]] == table.town.tolist()
+    for number, found in enumerate(describe_archetypes(model, PEOPLE)):
+        assert found.values["town"] == table.town[number]
+        assert found.values["age"] == pytest.approx(table.age[number], abs=0.1)
+
+
+def test_the_table_takes_names_and_keeps_a_column_called_class():
+    X = PEOPLE[NUMBERS].rename(columns={"debt": "class"})
+    model = make_pipeline(StandardScaler(), quick(1)).fit(X, np.where(X.age > 40, "old", "young"))
+    table = archetype_table(model, X, names=["sage", "student"])
+    assert table["archetype's class"].to_dict() == {"sage": "old", "student": "young"}
+    assert table["class"].between(0, 5).all()
+    described = describe_archetypes(model, X, names={1: "student", 0: "sage"})
+    assert [description.label for description in described] == ["sage", "student"]

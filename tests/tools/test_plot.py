@@ -5,10 +5,14 @@ import pandas as pd
 import pytest
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
+from sklearn.compose import make_column_transformer
 from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 
 from rieaa import DataWarning, plot
 from rieaa.inspection import Explanation, enrichment
+from rieaa.model_selection import hull_likelihood
 from rieaa.plot._text import wrap
 from tests.helpers import blobs, quick, shared_fit
 
@@ -292,3 +296,21 @@ def test_a_long_label_beside_images_is_not_cut_off():
     ax = plot.image_rows({"a rather long label for the first row of images": np.eye(3, 4)}, (2, 2))
     ax.figure.canvas.draw()
     assert ax.get_yticklabels()[0].get_window_extent().x0 >= 0
+
+
+def test_categories_caption_the_weights_but_make_no_curve():
+    frame = pd.DataFrame({"colour": np.array(["red", "green", "blue"])[y]})
+    encode = make_column_transformer((OneHotEncoder(sparse_output=False), ["colour"]))
+    pipeline = make_pipeline(encode, quick(hull="flat")).fit(frame)
+    legend = plot.stacked_weights(pipeline, frame).get_legend()
+    assert any("colour red" in text.get_text() for text in legend.get_texts())
+    with pytest.raises(ValueError, match="no column of numbers"):
+        plot.archetype_curves(pipeline, frame)
+
+
+def test_a_search_with_several_scorers_is_drawn_for_the_one_named():
+    scoring = {"likelihood": hull_likelihood}
+    grid = {"n_archetypes": [2, 3]}
+    search = GridSearchCV(quick(hull="flat"), grid, scoring=scoring, refit="likelihood", cv=2)
+    ax = plot.search(search.fit(X), scorer="likelihood")
+    assert_allclose(ax.lines[0].get_ydata(), search.cv_results_["mean_test_likelihood"])

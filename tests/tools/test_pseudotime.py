@@ -8,12 +8,13 @@ from scipy.sparse.csgraph import shortest_path
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from rieaa import RiemannianArchetypalAnalysis
+from rieaa import RiemannianArchetypalAnalysis, inspection
 from rieaa._parts.tree import Tree
 from rieaa.inspection import pseudotime
-from tests.helpers import FORK, TIPS, quick, shared_fit, simplex, two_forks
+from tests.helpers import FORK, TIPS, blobs, quick, shared_fit, simplex, two_forks
 
 FRAME = pd.DataFrame(100 * simplex(120)[0], columns=np.arange(400, 800, 50))
+BLOBS, LABELS = blobs()
 
 
 def off_arms(*args):
@@ -94,3 +95,12 @@ def test_a_root_sample_is_given_in_the_users_columns_in_any_form():
 def test_no_time_passes_on_a_hull_of_one_point():
     model = quick(1, hull="flat").fit(FRAME)
     assert not pseudotime(model, FRAME, 0).time.any()
+
+
+def test_a_root_is_found_by_number_beside_names():
+    model = shared_fit(quick(hull="flat"), BLOBS)
+    with pytest.warns(UserWarning, match='hull="arms"'):
+        by_number, by_name = (
+            inspection.pseudotime(model, BLOBS, root, names=list("abc")) for root in (1, "b")
+        )
+    pd.testing.assert_frame_equal(by_number, by_name)

@@ -1,7 +1,5 @@
 """The tools that refit do so as the model was fitted, and say what their numbers hide."""
 
-import dataclasses
-import pickle
 import warnings
 
 import joblib
@@ -12,9 +10,6 @@ from numpy.testing import assert_array_equal
 
 from rieaa import DataWarning, RiemannianArchetypalAnalysis
 from rieaa.inspection import (
-    Description,
-    Significance,
-    Stability,
     bootstrap_stability,
     significance,
 )
@@ -95,27 +90,3 @@ def test_workers_cannot_leave_warnings_muted(monkeypatch):
     before = list(warnings.filters)
     bootstrap_stability(model, CLEAN, n_resamples=1, random_state=0)
     assert warnings.filters == before
-
-
-def test_significance_prints_two_sentences():
-    assert str(Significance(0.005, 0.012, np.array([0.1, 0.2, 0.4]))).splitlines() == [
-        "A simplex fits the rows better than it fits a cloud without corners (p = 0.005).",
-        "It leaves 1.2% of the variance unexplained, against a median of 20.0% in 3 permutations.",
-    ]
-    assert "no better" in repr(Significance(0.4, 0.2, np.array([0.2])))
-
-
-def with_only_required_fields(result):
-    """Return a result as the first release would have pickled it."""
-    for field in dataclasses.fields(result):
-        if field.default is not field.default_factory:
-            del vars(result)[field.name]
-    return pickle.loads(pickle.dumps(result))
-
-
-def test_results_that_an_early_release_pickled_still_work():
-    description = with_only_required_fields(Description(0, {}, {}, {"age": 1.5}))
-    assert str(description) == "age +1.5"
-    stability = with_only_required_fields(Stability(np.ones((1, 2)), np.zeros((1, 2, 3))))
-    assert "(0: 1.00, 1: 1.00)" in str(stability)
-    assert stability.ranges.empty

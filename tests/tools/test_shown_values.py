@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.compose import make_column_transformer
 from sklearn.decomposition import PCA
+from sklearn.neighbors import NearestNeighbors
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import (
     FunctionTransformer,
@@ -16,7 +17,11 @@ from sklearn.preprocessing import (
     StandardScaler,
 )
 
-from rieaa.inspection import archetype_table, describe_archetypes, segment_table
+from rieaa.inspection import (
+    archetype_table,
+    describe_archetypes,
+    segment_table,
+)
 from tests.helpers import quick
 
 RNG = np.random.default_rng(1)
@@ -109,3 +114,17 @@ def test_descriptions_print_a_line_for_each_archetype():
     descriptions = describe_archetypes(fitted(X=SPENDING), SPENDING, names=["x", "y", "z"])
     _, *lines = str(descriptions).splitlines()
     assert lines == [f"{name}: {own}" for name, own in zip("xyz", descriptions, strict=True)]
+
+
+def test_descriptions_name_the_marked_feature_and_the_nearest_rows():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.dirichlet([0.3] * 3, 200), np.ones(200)]
+    frame = pd.DataFrame(X, columns=["salt", "sweet", "sour", "constant"])
+    model = quick(hull="flat").fit(frame)
+    descriptions = describe_archetypes(model, frame, n_nearest=3)
+    assert {str(d).split()[0] for d in descriptions} == {"salt", "sweet", "sour"}
+    nearest = NearestNeighbors().fit(X).kneighbors(model.archetypes_, 3)[1]
+    assert_array_equal([list(d.nearest) for d in descriptions], nearest)
+    for description, archetype in zip(descriptions, model.archetypes_, strict=True):
+        mixed = sum(share * X[row] for row, share in description.sources.items())
+        assert mixed == pytest.approx(archetype)

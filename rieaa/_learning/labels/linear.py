@@ -17,7 +17,7 @@ import numpy as np
 
 from rieaa._learning.labels.observations import Observations
 from rieaa._learning.labels.stacking import stack
-from rieaa._numerics.arrays import Array, Indices, evenly_spaced, matmul, normalise, slices
+from rieaa._numerics.arrays import Array, Indices, evenly_spaced, normalise, slices
 
 # The penalties that are tried, as multiples of the features' total variance.
 _PENALTIES = np.logspace(-2.5, 2.5, 11)
@@ -52,7 +52,7 @@ def fit_linear(X: np.ndarray, observations: Observations, n_classes: int) -> Lin
     """
     frequencies = observations.class_frequencies(n_classes)
     targets = np.eye(n_classes)[observations.classes] - frequencies
-    mean = matmul(normalise(observations.sample_weight).astype(X.dtype), X)
+    mean = normalise(observations.sample_weight).astype(X.dtype) @ X
     ridge = _BlockRidge(X, mean, targets, observations)
     validation = evenly_spaced(len(X), _MAX_VALIDATION_SAMPLES)
 
@@ -104,7 +104,7 @@ class _BlockRidge:
         weight = np.mean([ridge.weight(penalty) for ridge in self._ridges], axis=0)
         scores = np.vstack(
             [
-                matmul(X[positions[batch]] - self._mean, weight.astype(X.dtype))
+                (X[positions[batch]] - self._mean) @ weight.astype(X.dtype)
                 for batch in _batches(len(positions), X.shape[1])
             ]
         )

@@ -17,7 +17,6 @@ from rieaa._learning.tree.polylines import path_length, resample
 from rieaa._numerics.arrays import (
     Array,
     Indices,
-    matmul,
     normalise,
     softmax_and_logsumexp,
     squared_distances,
@@ -232,7 +231,7 @@ def _m_step(
     gram = weighted_design * assignment.sizes @ knots.design
     penalised_gram = gram + stiffness * knots.bending + _RIDGE * np.eye(len(gram))
     smoother = np.linalg.solve(penalised_gram, weighted_design)
-    paths = knots.as_paths(smoother @ (matmul(assignment.responsibilities.T, X)))
+    paths = knots.as_paths(smoother @ (assignment.responsibilities.T @ X))
 
     degrees_of_freedom = np.vdot(smoother.T, assignment.sizes[:, None] * knots.design)
     stiffness = _most_likely_stiffness(paths, degrees_of_freedom, assignment.mean_variance)

@@ -4,6 +4,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from numpy.testing import assert_array_equal
@@ -21,7 +22,10 @@ from rieaa._learning.scoring import _dirichlet_parameters
 from rieaa.datasets import make_curved_tree
 from rieaa.inspection import bootstrap_stability
 from rieaa.model_selection import explained_variance, hull_likelihood
-from tests.helpers import quick, with_missing
+from tests.helpers import quick, simplex, with_missing
+from tests.tools.test_plot import texts
+
+FRAME = pd.DataFrame(100 * simplex(120)[0], columns=np.arange(400, 800, 50))
 
 
 def mixtures(n_archetypes, n_samples, seed=0):
@@ -193,3 +197,11 @@ def test_auto_keeps_known_archetypes_and_its_count_in_a_bootstrap():
     assert quick("auto", archetypes=torch.tensor(X[:5])).fit(X).n_archetypes_ == 5
     model = quick("auto", hull="flat").fit(X)
     assert bootstrap_stability(model, X, n_resamples=2, random_state=0).mean > 0.9
+
+
+def test_an_automatic_count_is_drawn_with_its_near_ties():
+    model = quick(hull="flat").fit(FRAME)
+    with pytest.raises(ValueError, match='n_archetypes="auto"'):
+        plot.search(model)
+    model.count_scores_ = {2: -3.0, 3: -1.0, 4: -1.1, 5: -2.0}
+    assert "best at 3 a near tie of 3, 4" in texts(plot.search(make_pipeline(model)))

@@ -8,10 +8,18 @@ import torch
 from scipy import sparse
 from sklearn import config_context
 
-from tests.helpers import Identity, blobs, quick
+from tests.helpers import (
+    Identity,
+    blobs,
+    quick,
+    shared_fit,
+    simplex,
+    two_forks,
+)
 
 X, y = blobs()
 FRAME = pd.DataFrame(X, columns=list("abcde"))
+ROWS, CORNERS = simplex(200)
 
 
 class NoInverse(Identity):
@@ -137,3 +145,50 @@ def test_a_result_beyond_the_machines_memory_is_refused():
 def test_negative_sample_weights_are_refused():
     with pytest.raises(ValueError, match="must not be negative"):
         quick().fit(X, y, sample_weight=y - 1)
+
+
+@pytest.fixture
+def model():
+    return shared_fit(quick(hull="flat"), ROWS)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (ROWS[:0], "0 sample"),
+        (ROWS[0], "Expected 2D array"),
+        (ROWS[:, :7], "X has 7 features"),
+        (ROWS.astype(complex), "Complex data"),
+        (np.r_[ROWS, np.full((1, 8), -np.inf)], "infinity"),
+        (np.r_[np.tile(ROWS, (50, 1)), np.full((1, 8), np.inf)], "infinity"),
+    ],
+)
+def test_a_wrong_array_still_gets_its_error(model, given, message):
+    with pytest.raises(ValueError, match=message):
+        model.predict(given)
+
+
+def test_a_plain_array_is_told_that_the_fit_had_names(model):
+    model.feature_names_in_ = np.array(list("abcdefgh"), dtype=object)
+    with pytest.warns(UserWarning, match="does not have valid feature names"):
+        model.predict(ROWS[:1])
+
+
+@pytest.mark.parametrize("wrong", [{"solver_max_iter": 500.0}, {"weights": ["ram"]}], ids=str)
+def test_a_changed_parameter_is_checked_after_a_valid_one(model, wrong):
+    model.predict(ROWS[:1])
+    with pytest.raises(ValueError, match=f"'{next(iter(wrong))}' parameter"):
+        model.set_params(**wrong).predict(ROWS[:1])
+
+
+@pytest.mark.parametrize("series_shape", [None, 8, -1])
+def test_a_scene_is_told_how_to_make_each_pixel_a_sample(series_shape):
+    with pytest.raises(ValueError, match=r"X\.reshape\(-1, X\.shape\[-1\]\)"):
+        quick(series_shape=series_shape).fit(ROWS.reshape(10, 20, 8))
+
+
+@pytest.mark.parametrize("params", [{"hull": "arms"}, {"hull": "curved"}])
+def test_samples_that_overflow_are_refused(params):
+    model = shared_fit(quick(4, outliers="keep", **params), two_forks(200)[0])
+    with pytest.raises(ValueError, match="so large"):
+        model.transform(np.full((1, 6), 1e300))

@@ -1,6 +1,4 @@
-"""Missing values, weights, duplicates and known archetypes."""
-
-import pickle
+"""Missing values, in a fit and in later calls."""
 
 import numpy as np
 import pandas as pd
@@ -8,13 +6,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.spatial.distance import cdist
-from sklearn.ensemble import AdaBoostClassifier
+from sklearn.datasets import load_iris, load_wine
 from sklearn.impute import KNNImputer
+from sklearn.preprocessing import scale
 
 import rieaa
 from rieaa._numerics.simplex import convex_weights
 from rieaa._parts.factors import Factors
-from rieaa.datasets import make_curved_tree
 from rieaa.model_selection import explained_variance
 from tests.helpers import blobs, quick, shared_fit, simplex, with_missing
 
@@ -110,17 +108,6 @@ def test_columns_that_are_never_observed_together_are_named():
     assert cdist(CORNERS, flat().fit(halves).archetypes_).min(axis=1).max() < 0.5
 
 
-@pytest.mark.parametrize(("n_rows", "heaviest"), [(12, 25), (300, 1e5)])
-@pytest.mark.parametrize("hull", ["flat", "curved"])
-def test_the_density_weighs_rows_by_their_mass(n_rows, heaviest, hull):
-    rows, mass = X[:n_rows], np.r_[heaviest, np.ones(n_rows - 1)]
-    scores = quick(hull=hull).fit(rows, sample_weight=mass).score_samples(rows)
-    covariance = np.cov(rows.T, aweights=mass, ddof=0)
-    one_gaussian = -np.linalg.slogdet(2 * np.pi * np.e * covariance)[1] / 2
-    # Twelve rows overfit one Gaussian, against which the density is regularised.
-    assert np.average(scores, weights=mass) > one_gaussian - (8 if n_rows == 12 else 0)
-
-
 def test_factors_give_the_gaussian_conditional_mean():
     random = np.random.default_rng(0)
     loadings, noise, row = (
@@ -158,59 +145,44 @@ def test_every_kind_of_missing_value_is_nan(form):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("params", [{}, {"use_labels": False}, {"recipe": "paper"}], ids=str)
-def test_weights_are_repeats_and_order_is_nothing(params):
-    (data, y), random = blobs(), np.random.default_rng(0)
-    counts = random.integers(0, 4, len(data))
-    repeats = random.permutation(np.arange(len(data)).repeat(counts))
-    weighted, repeated = (
-        quick(**params).fit(data, y, counts),
-        quick(**params).fit(data[repeats], y[repeats]),
-    )
-    assert_array_equal(weighted.transform(data), repeated.transform(data))
-    assert_allclose(weighted.archetype_sources_ @ data, repeated.archetype_sources_ @ data[repeats])
+@pytest.mark.parametrize("hidden", ["constant", "copy"])
+def test_a_missing_value_that_hides_nothing_moves_no_probability(hidden):
+    data, LABELS = load_iris(return_X_y=True)
+    data = np.c_[data, 0 * LABELS if hidden == "constant" else data[:, 0]]
+    model, incomplete = quick(2).fit(data, LABELS), np.c_[data[:, :4], np.full(150, np.nan)]
+    moves = np.abs(model.predict_proba(incomplete) - model.predict_proba(data))
+    assert (moves.max() if hidden == "constant" else moves.mean()) < 0.01
 
 
-def test_weights_move_the_fit_but_their_scale_does_not():
-    mass = np.exp(X[:, 0])
-    assert_allclose(
-        flat(1).fit(X, sample_weight=mass).archetypes_[0], mass @ X / mass.sum(), atol=1e-2
-    )
-    once, often = quick().fit(X[:60]), quick().fit(X[:60].repeat(10, axis=0))
-    assert_array_equal(once.archetypes_, often.archetypes_)
+def test_draws_for_a_missing_value_follow_the_conditional_gaussian():
+    random = np.random.default_rng(0)
+    loadings, noise = random.normal(size=(20, 200)), random.uniform(1, 4, 200)
+    cov, row = loadings.T @ loadings + np.diag(noise**2), np.r_[np.full(190, np.nan), np.ones(10)]
+    factors = Factors(loadings, noise, np.array([[-np.inf], [np.inf]]))
+    ((_, (draws,)),) = factors.draws(row[None], np.zeros(200), n_draws=12)
+    slopes = np.linalg.solve(cov[190:, 190:], cov[190:, :190])
+    assert_allclose(draws.mean(axis=0), np.r_[slopes.sum(axis=0), row[190:]])
+    left = np.trace(cov[:190, :190] - cov[:190, 190:] @ slopes)
+    assert draws.var(axis=0).sum() == pytest.approx(left, rel=0.2)
 
 
-def test_a_boosted_model_learns_the_samples_that_the_first_one_missed():
-    data, y = blobs(n_features=2)
-    boosted = AdaBoostClassifier(quick(), n_estimators=2, random_state=0).fit(data, y)
-    first, second = boosted.estimators_
-    missed = first.predict(data) != y
-    # The classes overlap, so about a fifth is missed. Guessing would miss two thirds.
-    assert 0 < missed.mean() < 0.35
-    # A second fit that ignored the weights would miss nearly all of them again.
-    assert second.score(data[missed], y[missed]) > 0.5
+@pytest.mark.parametrize("seed", range(8))
+def test_with_missing_values_the_unit_does_not_matter(seed):
+    data = load_iris().data
+    data[np.random.default_rng(seed).random(data.shape) < 0.2] = np.nan
+    assert_allclose(*(flat().fit_transform(unit * data) for unit in (1, 7.3)), atol=5e-3)
 
 
-def test_fit_predict_is_fit_and_predict():
-    data = blobs(n_features=2)[0]
-    assert_array_equal(quick().fit_predict(data), quick().fit(data).predict(data))
+def test_a_row_of_missing_values_does_not_outscore_most_real_rows():
+    data = scale(load_wine().data)
+    model = flat().fit(data)
+    assert model.score_samples(np.full((1, 13), np.nan)) < np.median(model.score_samples(data))
 
 
-@pytest.mark.parametrize("hull", ["auto", "curved", "arms", "star"])
-def test_known_archetypes_are_kept_in_order_and_stored(hull, tmp_path):
-    known = CORNERS.mean(axis=0) + 1.5 * (CORNERS - CORNERS.mean(axis=0))
-    model = quick(7, archetypes=pd.DataFrame(known), hull=hull).fit(X[:200])
-    model.save(tmp_path / "model")
-    for twin in (model, rieaa.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
-        assert_array_equal(twin.archetypes_, known)
-        assert_allclose(twin.transform(known), np.eye(3), atol=1e-4)
-        assert_allclose(twin.inverse_transform(np.eye(3)), known, atol=1e-8)
-    assert hull != "auto" or model.hull_ == "flat"
-
-
-def test_the_geometry_between_known_tips_is_learned():
-    tree = make_curved_tree(500, random_state=0)
-    model = rieaa.RiemannianArchetypalAnalysis(archetypes=tree.archetypes, random_state=0).fit(
-        tree.data
-    )
-    assert cdist(model.geodesic(*tree.archetypes[:2]), tree.skeleton).min(axis=1).mean() < 0.08
+@pytest.mark.parametrize(
+    ("shape", "remedy"), [("image_shape", "such pixels"), ("series_shape", "drop a channel")]
+)
+def test_an_unobserved_column_gets_a_remedy_that_suits_the_samples(shape, remedy):
+    with pytest.raises(ValueError, match=f"nothing observed.*{remedy}") as caught:
+        quick(**{shape: (2, 4)}).fit(np.where(np.arange(8) < 4, X, np.nan))
+    assert "series_shape" not in str(caught.value)

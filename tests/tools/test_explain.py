@@ -1,25 +1,24 @@
-"""The table of archetypes and the explanation of a class, in the columns of a mixed frame."""
+"""The explanation of a class, in the columns of a mixed frame."""
 
 import itertools
 import re
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
-from sklearn.decomposition import PCA
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.impute import SimpleImputer
+from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import Normalizer, OneHotEncoder, OrdinalEncoder, StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from rieaa import RiemannianArchetypalAnalysis, plot
-from rieaa.inspection import archetype_table, describe_archetypes, explain
+from rieaa import RiemannianArchetypalAnalysis, inspection, plot
+from rieaa.inspection import archetype_table, explain
 from rieaa.inspection._shapley import shapley_values
-from tests.helpers import quick
+from tests.helpers import blobs, quick
 
 RNG = np.random.default_rng(0)
 CORNERS = pd.DataFrame({"age": [20, 45, 70], "pay": [1e4, 9e4, 3e4], "debt": [5.0, 1.0, 0.0]})
@@ -31,56 +30,13 @@ PEOPLE = pd.DataFrame(SHARES @ CORNERS.to_numpy(), columns=CORNERS.columns).assi
 PEOPLE.index = [f"person {i}" for i in range(400)]
 NUMBERS = ["age", "pay", "debt"]
 LEVELS = ["town", "shop"]
+BLOBS, LABELS = blobs()
 
 
 def encoder(numbers=None, levels=None):
     numbers = numbers or make_pipeline(SimpleImputer(add_indicator=True), StandardScaler())
     levels = levels or OneHotEncoder(handle_unknown="ignore", sparse_output=False)
     return make_column_transformer((numbers, NUMBERS), (levels, LEVELS))
-
-
-@pytest.mark.parametrize(
-    "steps",
-    [
-        [encoder()],
-        [encoder(levels=OneHotEncoder(drop="first"))],
-        [encoder(levels=OrdinalEncoder()), StandardScaler()],
-        [encoder(), PCA(4)],
-        [encoder(), Normalizer()],
-    ],
-    ids=["one-hot", "dropped level", "ordinal", "PCA", "no inverse"],
-)
-def test_the_table_has_the_true_corners_in_their_own_units(steps):
-    model = make_pipeline(*steps, quick(hull="flat")).fit(PEOPLE)
-    table = archetype_table(model, PEOPLE).sort_values("age")
-    assert list(table) == ["share", *PEOPLE, "nearest rows"]
-    assert table.town.tolist() == ["Ayr", "Bath", "Cork"]
-    assert set(table.shop) <= {11, 12, 13}
-    assert np.abs((table[NUMBERS].to_numpy() - CORNERS) / CORNERS.std()).max(axis=None) < 0.4
-    assert_allclose(table.share, SHARES.mean(axis=0), atol=0.05)
-    assert [PEOPLE.town[rows[0]] for rows in table["nearest rows"]] == table.town.tolist()
-    for number, found in enumerate(describe_archetypes(model, PEOPLE)):
-        assert found.values["town"] == table.town[number]
-        assert found.values["age"] == pytest.approx(table.age[number], abs=0.1)
-
-
-@pytest.mark.slow
-def test_polars_gives_the_answers_of_pandas():
-    frames = PEOPLE.reset_index(drop=True), pl.DataFrame(PEOPLE.to_dict("list"))
-    models = [make_pipeline(encoder(), quick(1)).fit(X, PEOPLE.age > 40) for X in frames]
-    pd.testing.assert_frame_equal(*map(archetype_table, models, frames))
-    first, second = (explain(m, X[:1], X).columns for m, X in zip(models, frames, strict=True))
-    assert first == pytest.approx(second)
-
-
-def test_the_table_takes_names_and_keeps_a_column_called_class():
-    X = PEOPLE[NUMBERS].rename(columns={"debt": "class"})
-    model = make_pipeline(StandardScaler(), quick(1)).fit(X, np.where(X.age > 40, "old", "young"))
-    table = archetype_table(model, X, names=["sage", "student"])
-    assert table["archetype's class"].to_dict() == {"sage": "old", "student": "young"}
-    assert table["class"].between(0, 5).all()
-    described = describe_archetypes(model, X, names={1: "student", 0: "sage"})
-    assert [description.label for description in described] == ["sage", "student"]
 
 
 def test_documents_are_explained_by_their_words():
@@ -181,3 +137,11 @@ def test_without_labels_the_strongest_archetype_is_explained(use_labels):
     why = explain(model, PEOPLE[:1], PEOPLE, names=["a", "b", "c"])
     assert why.label == "abc"[model.transform(PEOPLE[:1]).argmax()] == next(iter(why.weights))
     assert why.probability == pytest.approx(why.weights[why.label])
+
+
+def test_explain_follows_the_steps_after_the_estimator():
+    pipeline = make_pipeline(quick(hull="flat", use_labels=False), LogisticRegression()).fit(
+        BLOBS, LABELS
+    )
+    explanation = inspection.explain(pipeline, BLOBS[0], BLOBS)
+    assert explanation.label == pipeline.predict(BLOBS[:1])[0]

@@ -1,4 +1,5 @@
-import joblib
+"""Which variables go with each archetype, and how sure that is."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
 
 from rieaa import plot
-from rieaa.datasets import make_river_cross
-from rieaa.inspection import enrichment, significance
+from rieaa.inspection import enrichment
+from rieaa.inspection._enrichment import _RankedWeights, _test
 from tests.helpers import quick, simplex
 
 X = simplex(300)[0]
@@ -65,44 +66,30 @@ def test_bad_annotations_are_named(annotations, message):
         enrichment(MODEL, pd.DataFrame(X), annotations)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("backend", ["loky", "multiprocessing"])
-def test_a_simplex_is_significant_with_any_number_of_workers(backend, capsys):
-    with joblib.parallel_config(backend=backend):
-        serial, parallel = (
-            significance(MODEL, X, n_permutations=39, n_jobs=n, random_state=0) for n in (1, 2)
-        )
-    assert serial.p_value == 1 / 40
-    assert_array_equal(serial.shuffled_errors, parallel.shuffled_errors)
-    assert "Permutations" in capsys.readouterr().err
-
-
-@pytest.mark.slow
-def test_a_shape_that_is_its_own_mirror_image_has_corners():
-    cross = make_river_cross(1000, random_state=0).data
-    options = {"n_permutations": 19, "random_state": 0, "verbose": False}
-    assert significance(quick(4, hull="flat").fit(cross), cross, **options).p_value == 1 / 20
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("tails", ["shared", "skewed"])
-def test_heavy_tails_are_not_corners(tails):
+def test_a_rare_extreme_is_known_by_its_nearest_rows():
     rng = np.random.default_rng(0)
-    model = quick(4, hull="flat").fit(X)
-    shape = 8, 200, X.shape[1]
-    clouds = rng.lognormal(size=shape) * 2.0 ** -np.arange(X.shape[1])
-    if tails == "shared":
-        clouds = rng.normal(size=shape) / np.sqrt(rng.chisquare(3, (8, 200, 1)))
-    options = {"n_permutations": 9, "random_state": 0, "verbose": False}
-    assert np.median([significance(model, cloud, **options).p_value for cloud in clouds]) > 0.2
+    hours = np.arange(24)
+    days = pd.DataFrame({"working": rng.random(700) < 0.7, "heat": rng.normal(18, 5, 700)})
+    days.loc[:7, "heat"] = rng.normal(41, 1, 8)
+    noon, afternoon, evening = (np.exp(-np.square((hours - at) / 4)) for at in (12, 15, 19))
+    load = np.outer(days.working, noon) + np.outer(days.heat > 35, 3 * afternoon)
+    load += np.outer((18 - days.heat).clip(0) / 8, evening) + rng.normal(0, 0.1, load.shape)
+    model = quick(4, hull="flat").fit(load)
+    hot = model.predict(load[:1])[0]
+    result = enrichment(model, load, days)
+    assert result.near[hot, 1] > 0.9
+    assert result.near_p_values[hot, 1] < 0.001
+    assert str(result).splitlines()[hot].startswith(f"{hot}: heat (r = ")
 
 
-@pytest.mark.slow
-def test_correlated_gaussian_clouds_are_not_significant():
-    rng = np.random.default_rng(0)
-    clouds = (rng.normal(size=(100, 8)) @ rng.normal(size=(8, 8)) for _ in range(20))
-    options = {"n_permutations": 9, "random_state": 0, "verbose": False}
-    p_values = [significance(MODEL, cloud, **options).p_value for cloud in clouds]
-    assert 0.35 < np.mean(p_values) < 0.75
-    with pytest.raises(ValueError, match="three archetypes"):
-        significance(quick(2).fit(X), X)
+@pytest.mark.parametrize("n_marked", [1, 3, 6])
+def test_the_contrast_is_mann_and_whitneys_and_its_p_value_bounds_fishers(n_marked):
+    near = np.arange(200) < 8
+    marked = np.zeros(200)
+    marked[np.r_[:n_marked, 100:104]] = 1
+    ranked = _RankedWeights.of(near[:, None].astype(float), np.ones(200))
+    (effect,), (bound,) = _test(ranked, marked)[1]
+    wins = stats.mannwhitneyu(marked[near], marked[~near]).statistic
+    assert effect == pytest.approx(2 * wins / (8 * 192) - 1)
+    exact = stats.hypergeom.sf(n_marked - 1, 200, n_marked + 4, 8)
+    assert exact <= bound <= 100 * exact

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn import config_context
 
-from tests.helpers import assert_on_simplex, blobs, quick
+from rieaa.model_selection import explained_variance
+from tests.helpers import assert_on_simplex, blobs, quick, shared_fit
 
 X, y = blobs(45)
 X = (8 * X + 100).round()
@@ -41,6 +42,7 @@ QUIRKS = {
     "mixed scales": lambda X: X * np.geomspace(1e-3, 1e3, X.shape[1]),
     "offset": lambda X: X + 1e8,
 }
+BLOBS, LABELS = blobs()
 
 
 @pytest.fixture(scope="module")
@@ -140,3 +142,20 @@ def test_sparse_data_are_never_dense_all_at_once():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 16_000 * 1000 / 3
+
+
+def test_constant_data_score_one():
+    constant = np.ones((10, 2))
+    assert explained_variance(quick(1, hull="flat").fit(constant), constant) == 1
+
+
+def test_constant_features_with_labels_give_valid_probabilities():
+    constant = np.ones((40, 301))
+    labels = np.arange(40) < 10
+    assert_on_simplex(quick(1).fit(constant, labels).predict_proba(constant[:1]))
+
+
+def test_bfloat16_tensors_are_read_as_float32():
+    model = shared_fit(quick(hull="flat"), BLOBS)
+    tensor = torch.tensor(BLOBS[:5], dtype=torch.bfloat16)
+    assert_array_equal(model.transform(tensor), model.transform(tensor.float()))

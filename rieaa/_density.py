@@ -1,0 +1,3 @@
+"""Pickles of release 0.1.0 name a class by this module."""
+
+from rieaa._fitted.star_density import StarDensity as StarDensity
