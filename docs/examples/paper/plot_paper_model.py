@@ -10,7 +10,7 @@ it to three classes in the plane, where every step can be drawn.
 The fit has three steps: it trains a normalising flow, finds archetypes after that flow, and
 encloses the classes in ellipsoids. The model then gives each sample its weights :math:`\beta` on
 the archetypes, corrects them to :math:`\tilde\beta`, and sums them by class. The default fit
-departs from several of these steps, as :doc:`/paper_and_default` explains.
+departs from several of these steps, as :doc:`/paper` explains.
 """
 
 # %%
