@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rieaa._numerics.arrays import Array, Indices, Mask, as_compiled_type, slices
+from rieaa._numerics.arrays import CACHED_VALUES, Array, Indices, Mask, as_compiled_type, slices
 from rieaa._parts.tree import Tree
 
 # With this many segments between its knots, the cubics follow an edge to about six digits.
@@ -23,9 +23,7 @@ _SEGMENTS_PER_CHORD = 2
 _N_REFINED_EDGES = 2
 # The guess at a missing value only settles what the observed values leave open.
 _GUESS_WEIGHT = 1e-9
-# A batch's arrays have about this many entries, to stay in the cache. But batches of fewer samples
-# than this would spend their time in Python, or on reading the chords.
-_VALUES_PER_BATCH = 2**16
+# Batches of fewer samples than this would spend their time in Python, or on reading the chords.
 _MIN_BATCH_SIZE = 64
 # Keeps a division defined where an edge has no length, or is clipped in every feature.
 _TINY = 1e-100
@@ -68,7 +66,7 @@ class TreeProjection:
         Where values are ``missing``, X holds guesses.
         """
         values_per_sample = max(self._n_chords, X.shape[1])
-        batch_size = max(_VALUES_PER_BATCH // values_per_sample, _MIN_BATCH_SIZE)
+        batch_size = max(CACHED_VALUES // values_per_sample, _MIN_BATCH_SIZE)
         edges = np.empty(len(X), dtype=np.intp)
         times = np.empty(len(X))
         for batch in slices(len(X), batch_size):

@@ -28,7 +28,7 @@ _AS_TEXT = "pass them as text, with [str(label) for label in y]."
 
 def readable_labels(y: Any) -> np.ndarray:
     """Return the labels as an array, in which only text has the dtype object."""
-    y = as_numpy(y)
+    y = _with_times_as_numpy(y)
     if sparse.issparse(y):
         _refuse_several_targets(y.shape)
         y = y.toarray()
@@ -93,6 +93,15 @@ def weight_of_each_class(class_weight: Mapping[Hashable, float], classes: np.nda
             f"{listed(unused_keys)} are not in y. Write the keys as y has its labels."
         )
     return np.array([class_weight.get(label, 1) for label in labels], dtype=np.float64)
+
+
+def _with_times_as_numpy(y: Any) -> Any:
+    """Convert like ``as_numpy``, but keep the dtype of dates and durations, and not objects."""
+    values = as_numpy(y)
+    if not isinstance(values, np.ndarray) or values.dtype != object:
+        return values
+    native = np.asarray(y)
+    return native if native.dtype.kind in "mM" else values
 
 
 def _with_plain_dtype(labels: np.ndarray) -> np.ndarray:

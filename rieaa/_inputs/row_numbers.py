@@ -9,7 +9,14 @@ from __future__ import annotations
 import numpy as np
 
 from rieaa._inputs.table import Summary, Table
-from rieaa._numerics.arrays import Array, Indices, Mask, evenly_spaced, slices
+from rieaa._numerics.arrays import (
+    BOUNDED_VALUES,
+    Array,
+    Indices,
+    Mask,
+    batches_within,
+    evenly_spaced,
+)
 
 # A measurement would repeat some values. If this many equal pairs are to be expected, it has none
 # less than once in a million times. A column of 31 consecutive numbers just reaches this.
@@ -20,8 +27,6 @@ _STEP_TOLERANCE = 0.05
 # least this share are sorted, and only if a subsample of this size has no ties.
 _MIN_VARIANCE_SHARE = 1 / 20
 _SUBSAMPLE_SIZE = 200
-# Features are sorted in blocks of about this many values.
-_BLOCK_VALUES = 2**20
 # An evenly spaced feature is a real coordinate, such as a time or a dose, if the other features
 # follow it so closely that less than this share of their variance lies between neighbours.
 _MAX_LOCAL_VARIANCE_SHARE = 0.1
@@ -31,7 +36,7 @@ def find_row_numbers(table: Table, summary: Summary) -> Indices:
     """Return the features that seem only to number the samples of the table."""
     candidates = _candidates(table, summary)
     is_even = np.zeros(len(candidates), dtype=bool)
-    for block in slices(len(candidates), max(_BLOCK_VALUES // len(table), 1)):
+    for block in batches_within(BOUNDED_VALUES, len(candidates), len(table)):
         is_even[block] = _are_evenly_spaced(table.columns(candidates[block]))
     features = candidates[is_even]
     # Where most features are like that, they are ranks.

@@ -12,6 +12,11 @@ Mask = NDArray[np.bool_]
 # The minimum and the maximum of features that have no limits. It broadcasts to (2, n_features).
 UNLIMITED = np.array([[-np.inf], [np.inf]])
 
+# A batch of this many values stays in a CPU's cache, which suits work that passes over it often.
+CACHED_VALUES = 2**16
+# Where batches only bound the memory, they can be larger, and share the cost of each call.
+BOUNDED_VALUES = 2**21
+
 # Log-probabilities are raised to this far below the largest. That keeps subnormal numbers, which
 # are slow, out of the exponentials.
 _MIN_LOG_RATIO = -40
@@ -34,6 +39,11 @@ def slices(total: int, size: int) -> list[slice]:
     They also serve for tensors, because ``Tensor.split`` fails on torch's lazy device.
     """
     return [slice(start, start + size) for start in range(0, total, size)]
+
+
+def batches_within(n_values: int, total: int, values_each: int) -> list[slice]:
+    """Cut ``total`` items into slices that hold at most ``n_values`` values, or one item."""
+    return slices(total, max(n_values // values_each, 1))
 
 
 def evenly_spaced(total: int, count: int) -> Indices:

@@ -11,12 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from rieaa._numerics.arrays import Array
+from rieaa._numerics.arrays import CACHED_VALUES, Array
 from rieaa._runtime.gpu_memory import map_halving
 
-# The values in one batch. On a CPU they should stay in the cache, whereas a GPU is only fast on
-# many at once.
-_CPU_BATCH_VALUES = 2**16
+# A GPU is only fast on many values at once.
 _GPU_BATCH_VALUES = 2**22
 # With many features, a batch still has this many samples, which share the cost of each call.
 _MIN_BATCH_SIZE = 64
@@ -38,7 +36,7 @@ def as_tensor(array: np.ndarray, like: Tensor) -> Tensor:
 
 def samples_per_batch(width: int, device: str | torch.device) -> int:
     """Return how many samples with ``width`` features should go through a flow at once."""
-    n_values = _CPU_BATCH_VALUES if str(device) == "cpu" else _GPU_BATCH_VALUES
+    n_values = CACHED_VALUES if str(device) == "cpu" else _GPU_BATCH_VALUES
     batch_size = n_values // max(width, _MIN_VALUES_PER_SAMPLE)
     return max(batch_size, _MIN_BATCH_SIZE)
 

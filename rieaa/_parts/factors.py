@@ -16,7 +16,14 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from rieaa._numerics.arrays import UNLIMITED, Array, Indices, Mask, slices
+from rieaa._numerics.arrays import (
+    CACHED_VALUES,
+    UNLIMITED,
+    Array,
+    Indices,
+    Mask,
+    batches_within,
+)
 
 # Each feature's noise gets this share of its own variance, so that no prediction is overconfident.
 _OWN_NOISE_SHARE = 0.003
@@ -26,8 +33,6 @@ _COMMON_NOISE_SHARE = 1e-4
 _FEATURES_PER_SAMPLE_AT_HALF_SHRINKAGE = 10
 # The share of the explained variance that ``cautious`` adds to the noise.
 _CAUTIOUS_NOISE_SHARE = 0.25
-# Each incomplete sample needs a copy of the loadings. A batch holds about this many values.
-_BATCH_VALUES = 2**17
 # The ends of a range that is not known. Stored arrays must be finite, and this can be squared.
 UNKNOWN_END = 1e150
 
@@ -147,8 +152,10 @@ class Factors:
 
     def _incomplete_batches(self, X: Array) -> list[Indices]:
         incomplete = np.flatnonzero(np.isnan(X).any(axis=1))
-        batch_size = max(_BATCH_VALUES // max(self.loadings.size, X.shape[1]), 1)
-        return [incomplete[batch] for batch in slices(len(incomplete), batch_size)]
+        # Each incomplete sample needs a copy of the loadings.
+        values_each = max(self.loadings.size, X.shape[1])
+        batches = batches_within(CACHED_VALUES, len(incomplete), values_each)
+        return [incomplete[batch] for batch in batches]
 
     def _posterior(self, X: Array, mean: Array) -> _Posterior:
         observed = ~np.isnan(X)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rieaa._numerics.arrays import Array, Indices, slices
+from rieaa._numerics.arrays import BOUNDED_VALUES, Array, Indices, batches_within
 from rieaa.inspection._table import Cells, Mask, as_level
 
 # Each column costs a prediction for every background sample. So a wider table is first screened
@@ -17,8 +17,6 @@ _MAX_COLUMNS = 80
 _MAX_SCREENED_COLUMNS = 640
 _N_GROUPS = 240
 _GROUPS_PER_KEPT_GROUP = 3
-# Cells in one call of the predictor, which bounds the memory.
-_MAX_CELLS_PER_CALL = 2**21
 
 # Maps rows of cells to the probability of the class that is explained.
 Predictor = Callable[[Cells], Array]
@@ -107,7 +105,7 @@ def _predict_with_groups_replaced(
 ) -> Array:
     """For each group of columns, predict a copy of ``row`` that has ``new_cells`` in them."""
     predictions = np.empty(len(groups))
-    for batch in slices(len(groups), max(_MAX_CELLS_PER_CALL // len(row), 1)):
+    for batch in batches_within(BOUNDED_VALUES, len(groups), len(row)):
         copies = np.tile(row, (len(groups[batch]), 1))
         for copy, group in zip(copies, groups[batch], strict=True):
             copy[group] = new_cells[group]
@@ -120,8 +118,7 @@ def _predict_with_one_cell_changed(
 ) -> Array:
     """For each i, predict a copy of ``table[rows[i]]`` with ``new_cells[i]`` in ``columns[i]``."""
     predictions = np.empty(len(rows))
-    batch_size = max(_MAX_CELLS_PER_CALL // table.shape[1], 1)
-    for batch in slices(len(rows), batch_size):
+    for batch in batches_within(BOUNDED_VALUES, len(rows), table.shape[1]):
         copies = table[rows[batch]]
         copies[np.arange(len(copies)), columns[batch]] = new_cells[batch]
         predictions[batch] = predict(copies)

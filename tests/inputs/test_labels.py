@@ -42,6 +42,12 @@ def test_ordinary_labels_keep_their_values(given, kind):
     assert labels.tolist() == list(given)
 
 
+@pytest.mark.parametrize("dtype", ["datetime64[ns]", "timedelta64[ns]"])
+def test_a_series_of_dates_or_durations_keeps_its_dtype(dtype):
+    given = np.array([3, 1, 3], dtype=dtype)
+    assert_array_equal(readable_labels(pd.Series(given)), given, strict=True)
+
+
 def test_bytes_are_predicted_scored_weighted_and_stored(tmp_path):
     labels = np.array([b"leaf", b"soil", b"w\xe4ter"])[y]
     flat(class_weight={b"leaf": 0}).fit(X, labels.astype(object)).save(tmp_path / "model")

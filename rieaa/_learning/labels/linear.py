@@ -17,7 +17,14 @@ import numpy as np
 
 from rieaa._learning.labels.observations import Observations
 from rieaa._learning.labels.stacking import stack
-from rieaa._numerics.arrays import Array, Indices, evenly_spaced, normalise, slices
+from rieaa._numerics.arrays import (
+    BOUNDED_VALUES,
+    Array,
+    Indices,
+    batches_within,
+    evenly_spaced,
+    normalise,
+)
 
 # The penalties that are tried, as multiples of the features' total variance.
 _PENALTIES = np.logspace(-2.5, 2.5, 11)
@@ -28,8 +35,6 @@ _INITIAL_GAIN = 0.5
 # An eigendecomposition takes cubic time, so data with more samples and more features than this are
 # solved in blocks of samples. Larger blocks are more accurate.
 _MAX_BLOCK_SIZE = 2000
-# The samples are centred in batches of this many values, which bounds the memory.
-_BATCH_VALUES = 2**21
 # An eigenvalue below this fraction of the largest is rounding error.
 _RANK_TOL = 1e-9
 # This keeps divisors above zero.
@@ -105,7 +110,7 @@ class _BlockRidge:
         scores = np.vstack(
             [
                 (X[positions[batch]] - self._mean) @ weight.astype(X.dtype)
-                for batch in _batches(len(positions), X.shape[1])
+                for batch in batches_within(BOUNDED_VALUES, len(positions), X.shape[1])
             ]
         )
         # Leaving an observation out only changes the regression of its own block.
@@ -175,7 +180,7 @@ def _decompose_tall(X: np.ndarray, mean: np.ndarray, sample_weight: Array) -> _D
     """Decompose the scatter matrix itself, which is the smaller one if features are few."""
     root_weights = np.sqrt(sample_weight)[:, None]
     n_samples, n_features = X.shape
-    batches = _batches(n_samples, n_features)
+    batches = batches_within(BOUNDED_VALUES, n_samples, n_features)
     scatter = np.zeros((n_features, n_features))
     for batch in batches:
         weighted = root_weights[batch] * (X[batch] - mean)
@@ -210,7 +215,3 @@ def _n_blocks(n_samples: int, n_features: int) -> int:
     if n_features <= _MAX_BLOCK_SIZE:
         return 1
     return math.ceil(n_samples / _MAX_BLOCK_SIZE)
-
-
-def _batches(n_samples: int, n_features: int) -> list[slice]:
-    return slices(n_samples, max(_BATCH_VALUES // n_features, 1))

@@ -13,14 +13,17 @@ import numpy as np
 from scipy.optimize import minimize
 
 from rieaa._learning.labels.observations import Observations
-from rieaa._numerics.arrays import Array, slices, softmax_and_logsumexp
+from rieaa._numerics.arrays import (
+    CACHED_VALUES,
+    Array,
+    batches_within,
+    softmax_and_logsumexp,
+)
 
 # Each class is taken to have this fraction of a sample whose label is unknown. It keeps the gains
 # finite if the classes are separable, and more of it makes the probabilities less confident.
 _SMOOTHING = 0.1
 _SOLVER_TOL = 1e-5
-# The scores are worked through in batches of this many values, which stay in the cache.
-_BATCH_VALUES = 2**16
 
 
 class GainPrior(NamedTuple):
@@ -88,7 +91,7 @@ def stack(
         parameters = units * in_units
         log_loss = -target_slopes @ parameters
         gradient = -target_slopes
-        for batch in slices(n_observations, max(_BATCH_VALUES // n_classes, 1)):
+        for batch in batches_within(CACHED_VALUES, n_observations, n_classes):
             total, slopes = _log_normalisers(
                 parameters, rounded_scores[:, batch], sample_weight[batch]
             )
