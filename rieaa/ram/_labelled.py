@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from rieaa._numerics.arrays import Array
 from rieaa._numerics.simplex import minimise_quadratic
-from rieaa._numerics.tensors import as_array
+from rieaa._numerics.tensors import as_array, as_tensor
 from rieaa._runtime.lazy import lazy
 from rieaa.ram._descent import Descent, SolverSettings
 from rieaa.ram._pgd import projected_gradient
@@ -72,9 +73,9 @@ class LabelledProjection:
         """
         from rieaa.ram._newton import quasi_newton
 
-        centred, products = self._centre_and_multiply(class_coordinates)
         start = self.relaxed_weights(X, class_coordinates)
-        targets = self._objective.labelled_targets(observed, centred, products)
+        centred = as_array(class_coordinates) - self._class_centre
+        targets = as_tensor(np.hstack([as_array(observed), centred]), observed)
         max_iter = settings.max_iter
         if settings.name == "pgd":
             return projected_gradient(self._objective, targets, start, max_iter, settings.tol)
@@ -93,7 +94,7 @@ class LabelledProjection:
         ``weights="ram"`` minimises only the error in the features. It uses this to choose among
         weights that give the same point.
         """
-        _, products = self._centre_and_multiply(class_coordinates)
+        products = (as_array(class_coordinates) - self._class_centre) @ self._class_vertices.T
         spread = self._class_gram.diagonal().mean() or 1.0
         return Preference(self._class_gram / spread, products / spread)
 
@@ -103,8 +104,3 @@ class LabelledProjection:
 
         projection = self._projection
         return make_objective(projection.hull, projection.limits, self._class_vertices)
-
-    def _centre_and_multiply(self, class_coordinates: Tensor) -> tuple[Array, Array]:
-        """Return the centred class coordinates, and their products with the archetypes'."""
-        centred = as_array(class_coordinates) - self._class_centre
-        return centred, centred @ self._class_vertices.T

@@ -14,7 +14,6 @@ from rieaa._numerics.arrays import Array, as_compiled_type
 from rieaa._numerics.tensors import as_array, as_tensor, gradients
 from rieaa._runtime import gpu_memory
 from rieaa._runtime.lazy import lazy
-from rieaa.ram import _class_error
 from rieaa.ram._decoder import Decoder
 from rieaa.ram._hull import GeodesicHull
 from rieaa.ram._state import Point
@@ -52,7 +51,7 @@ class Objective:
     """Half the squared distance from a sample to the point of its weights (Section 4.1, Eq. 24).
 
     The methods take ``targets``: each sample's features, with NaN where one is missing. A missing
-    feature adds nothing to the error. With class coordinates, ``labelled_targets`` makes them.
+    feature adds nothing to the error. Any class coordinates follow the features.
 
     Parameters
     ----------
@@ -91,24 +90,20 @@ class Objective:
         """
         return self._has_classes and len(self.class_coordinates) > self.max_face_size
 
-    def labelled_targets(self, observed: Tensor, coordinates: Array, products: Array) -> Tensor:
-        """Join the features, the class coordinates, and their products with the archetypes'."""
-        return as_tensor(np.hstack([as_array(observed), coordinates, products]), observed)
-
     def errors(self, targets: Tensor, weights: Array) -> Array:
         """Return each sample's error."""
         errors = as_array(self.feature_errors(targets, self.decode(weights)))
         if self._has_classes:
-            self._add_class_errors(as_array(targets), weights, errors)
+            errors += _half_squared_norms(self._class_residuals(targets, weights))
         return errors
 
     def errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
         """Return each sample's error, and its gradient in the weights."""
         errors, gradient = self._feature_errors_and_gradients(targets, weights)
         if self._has_classes:
-            on_cpu = as_array(targets)
-            self._add_class_errors(on_cpu, weights, errors)
-            self._add_class_gradients(on_cpu, weights, gradient)
+            residuals = self._class_residuals(targets, weights)
+            errors += _half_squared_norms(residuals)
+            gradient += residuals @ self.class_coordinates.T
         return errors, gradient
 
     def evaluate(self, targets: Tensor, weights: Array) -> Point:
@@ -170,16 +165,9 @@ class Objective:
         of_classes = class_vertices @ class_vertices.swapaxes(-1, -2)
         return of_features + of_classes
 
-    def _add_class_errors(self, targets: Array, weights: Array, errors: Array) -> None:
-        residual = np.empty(self.class_coordinates.shape[1])
-        _class_error.add_errors(weights, self.class_coordinates, targets, errors, residual)
-
-    def _add_class_gradients(self, targets: Array, weights: Array, gradient: Array) -> None:
-        _class_error.add_gradients(weights, self._class_gram, targets, gradient)
-
-    @lazy
-    def _class_gram(self) -> Array:
-        return self.class_coordinates @ self.class_coordinates.T
+    def _class_residuals(self, targets: Tensor, weights: Array) -> Array:
+        n_coordinates = self.class_coordinates.shape[1]
+        return weights @ self.class_coordinates - as_array(targets)[:, -n_coordinates:]
 
     def _feature_errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
         def of_batch(batch: slice) -> tuple[Array, Array]:
@@ -290,8 +278,6 @@ class _ClusteredObjective(Objective):
     def faster_objective(self) -> None:
         return None
 
-    def _add_class_gradients(self, targets: Array, weights: Array, gradient: Array) -> None:
-        # The Gram matrix rounds at the size of the whole hull, and the residuals do not.
-        n_features = self.hull.archetypes.shape[1]
-        coordinates = targets[:, n_features : -len(self.class_coordinates)]
-        gradient += (weights @ self.class_coordinates - coordinates) @ self.class_coordinates.T
+
+def _half_squared_norms(rows: Array) -> Array:
+    return np.einsum("ij,ij->i", rows, rows) / 2

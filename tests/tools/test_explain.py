@@ -8,35 +8,17 @@ import pandas as pd
 import pytest
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
-from sklearn.compose import make_column_transformer
 from sklearn.feature_extraction.text import TfidfVectorizer
-from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from rieaa import RiemannianArchetypalAnalysis, inspection, plot
 from rieaa.inspection import archetype_table, explain
 from rieaa.inspection._shapley import shapley_values
 from tests.helpers import blobs, quick
+from tests.tools.people import NUMBERS, PEOPLE, encoder
 
-RNG = np.random.default_rng(0)
-CORNERS = pd.DataFrame({"age": [20, 45, 70], "pay": [1e4, 9e4, 3e4], "debt": [5.0, 1.0, 0.0]})
-SHARES = RNG.dirichlet([0.3] * 3, 400)
-PEOPLE = pd.DataFrame(SHARES @ CORNERS.to_numpy(), columns=CORNERS.columns).assign(
-    town=np.array(["Ayr", "Bath", "Cork"])[SHARES.argmax(axis=1)],
-    shop=RNG.choice([11, 12, 13], 400),
-)
-PEOPLE.index = [f"person {i}" for i in range(400)]
-NUMBERS = ["age", "pay", "debt"]
-LEVELS = ["town", "shop"]
 BLOBS, LABELS = blobs()
-
-
-def encoder(numbers=None, levels=None):
-    numbers = numbers or make_pipeline(SimpleImputer(add_indicator=True), StandardScaler())
-    levels = levels or OneHotEncoder(handle_unknown="ignore", sparse_output=False)
-    return make_column_transformer((numbers, NUMBERS), (levels, LEVELS))
 
 
 def test_documents_are_explained_by_their_words():

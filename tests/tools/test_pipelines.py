@@ -2,7 +2,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.compose import make_column_transformer
 from sklearn.decomposition import PCA
 from sklearn.feature_selection import VarianceThreshold
 from sklearn.impute import SimpleImputer
@@ -25,19 +24,10 @@ from rieaa.inspection import (
     enrichment,
 )
 from tests.helpers import quick, simplex, with_missing
+from tests.tools.people import CORNERS, NUMBERS, PEOPLE, SHARES, encoder
 
 FRAME = pd.DataFrame(simplex(120)[0] * np.geomspace(1, 1000, 8), columns=list("abcdefgh"))
 INCOMPLETE = pd.DataFrame(with_missing(FRAME.to_numpy()), columns=FRAME.columns)
-RNG = np.random.default_rng(0)
-CORNERS = pd.DataFrame({"age": [20, 45, 70], "pay": [1e4, 9e4, 3e4], "debt": [5.0, 1.0, 0.0]})
-SHARES = RNG.dirichlet([0.3] * 3, 400)
-PEOPLE = pd.DataFrame(SHARES @ CORNERS.to_numpy(), columns=CORNERS.columns).assign(
-    town=np.array(["Ayr", "Bath", "Cork"])[SHARES.argmax(axis=1)],
-    shop=RNG.choice([11, 12, 13], 400),
-)
-PEOPLE.index = [f"person {i}" for i in range(400)]
-NUMBERS = ["age", "pay", "debt"]
-LEVELS = ["town", "shop"]
 
 
 @pytest.mark.slow
@@ -108,12 +98,6 @@ def test_steps_that_work_in_place_change_neither_the_model_nor_the_data():
     plot.class_weights(pipeline, X[0])
     assert_allclose(pipeline[-1].archetypes_, before)
     assert_allclose(X, FRAME)
-
-
-def encoder(numbers=None, levels=None):
-    numbers = numbers or make_pipeline(SimpleImputer(add_indicator=True), StandardScaler())
-    levels = levels or OneHotEncoder(handle_unknown="ignore", sparse_output=False)
-    return make_column_transformer((numbers, NUMBERS), (levels, LEVELS))
 
 
 @pytest.mark.parametrize(
