@@ -24,6 +24,7 @@ from rieaa._runtime.threads import is_large
 from rieaa.flows._base import Chain, Standardise, precision
 from rieaa.geometry import PullbackGeometry
 from rieaa.radial import StarChart
+from rieaa.ram._descent import DECODER_TOL_FACTOR
 
 Value = TypeVar("Value")
 
@@ -95,6 +96,8 @@ class Model:
         The share of the projection in an imputed value. The rest comes from the covariance alone.
     open_ends : ndarray of shape (2, n_features) or None
         It is 1 for each limit that reflects drawn samples, and 0 for each that clips them.
+    decoder_tol_factor : float
+        The factor on the solver's tolerance while it runs in float32.
     """
 
     units: Standardise
@@ -113,6 +116,7 @@ class Model:
     separations: Array | None = None
     hull_trust: float = 1.0
     open_ends: Array | None = None
+    decoder_tol_factor: float = DECODER_TOL_FACTOR
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the cache out of pickles."""

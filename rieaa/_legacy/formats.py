@@ -77,6 +77,9 @@ OLD_TYPES = {
 _LATER_PARAMS = {"archetypes": None, "outliers": "keep", "class_weight": None, "series_shape": None}
 # The imputations of a sample that versions 4 and 5 drew, without storing their number.
 _N_DRAWS_IN_VERSION_4 = 12
+# Up to version 6 the solver stopped early in float32. This is about as far as it can go on without
+# moving the projections of those versions' models.
+_OLD_DECODER_TOL_FACTOR = 5.0
 
 
 def old_node(name: str, parts: list[Any]) -> Any:
@@ -89,6 +92,8 @@ def old_node(name: str, parts: list[Any]) -> Any:
         # This is a model of version 1 that a later release has saved again.
         return OldModel.of_version_1(*parts[: len(_VERSION_1_MODEL)])
     node = OLD_TYPES[name].cls(*parts)
+    if name in ("model_4", "model_6"):
+        node = replace(node, decoder_tol_factor=_OLD_DECODER_TOL_FACTOR)
     return replace(node, n_draws=_N_DRAWS_IN_VERSION_4) if name == "model_4" else node
 
 

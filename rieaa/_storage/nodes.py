@@ -62,6 +62,7 @@ STORED_TYPES = {
         separations=Shape("n_archetypes", optional=True),
         hull_trust=Shape(),
         open_ends=Shape(2, "n_features", optional=True),
+        decoder_tol_factor=_POSITIVE_NUMBER,
     ),
     "short_gaps": Layout(ShortGaps, n_timepoints=_POSITIVE_NUMBER, max_length=Shape()),
     "tree": Layout(

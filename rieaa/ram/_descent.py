@@ -9,6 +9,9 @@ import numpy as np
 from rieaa._numerics.arrays import Array
 
 DEFAULT_TOL = 1e-7
+# The float32 decoder's steps are cheap, so it goes on to this fraction of the tolerance. Fewer
+# samples then stop beside a saddle point, where little is promised although the minimum is far.
+DECODER_TOL_FACTOR = 0.1
 DEFAULT_PGD_TOL = 1e-5
 # Two sets of weights within this L1 distance are taken to lead to the same local minimum.
 _BASIN_RADIUS = 0.6
@@ -25,6 +28,7 @@ class SolverSettings:
     max_iter: int
     tol: float
     points_only: bool = False
+    decoder_tol_factor: float = DECODER_TOL_FACTOR
 
     @classmethod
     def of(

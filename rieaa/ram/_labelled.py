@@ -79,9 +79,7 @@ class LabelledProjection:
         max_iter = settings.max_iter
         if settings.name == "pgd":
             return projected_gradient(self._objective, targets, start, max_iter, settings.tol)
-        return quasi_newton(
-            self._objective, targets, start, None, max_iter, settings.tol, settings.points_only
-        )
+        return quasi_newton(self._objective, targets, start, None, max_iter, settings)
 
     def relaxed_weights(self, X: Tensor, class_coordinates: Tensor) -> Array:
         """Measure the first term after φ instead, which makes the problem convex, and solve it."""

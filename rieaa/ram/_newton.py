@@ -28,7 +28,7 @@ from rieaa._numerics.arrays import Array, Indices, normalise, slices
 from rieaa._numerics.tensors import as_tensor
 from rieaa._numerics.working_set import WorkingSet
 from rieaa.ram import _steps
-from rieaa.ram._descent import DEFAULT_TOL, Descent, in_same_basin
+from rieaa.ram._descent import DEFAULT_TOL, Descent, SolverSettings, in_same_basin
 from rieaa.ram._model_minimum import minimise_models
 from rieaa.ram._objective import Objective
 from rieaa.ram._state import MAX_HESSIAN_TERMS, Hessians, Plan, Point
@@ -67,17 +67,20 @@ def quasi_newton(
     start: Array,
     second_start: Array | None,
     max_iter: int,
-    tol: float,
-    points_only: bool = False,
+    settings: SolverSettings,
 ) -> Descent:
-    """Descend until the quadratic model promises less than ``tol`` of each sample's error.
+    """Descend until the quadratic model promises less than the tolerance of each sample's error.
 
     With a second start, each sample first descends roughly from both, and goes on from the lower.
-    The descent uses the float32 decoder if there is one and ``tol`` is coarse enough.
+    The descent uses the float32 decoder if there is one and the tolerance is coarse enough.
     """
-    in_float32 = objective.hull.in_float32 or objective.faster_objective is not None
-    if points_only and in_float32 and tol >= DEFAULT_TOL:
+    tol = settings.tol
+    is_coarse = tol >= DEFAULT_TOL
+    decoder = objective.faster_objective if is_coarse else None
+    if settings.points_only and is_coarse and (objective.hull.in_float32 or decoder is not None):
         tol = max(tol, _POINTS_TOL)
+    elif decoder is not None:
+        tol *= settings.decoder_tol_factor
     n_samples, n_archetypes = start.shape
     batch_size = n_samples
     if objective.has_hessian_for_each_sample:
@@ -87,19 +90,21 @@ def quasi_newton(
     descents = []
     for batch in slices(n_samples, batch_size):
         second = None if second_start is None else second_start[batch]
-        descents.append(_solve(objective, targets[batch], start[batch], second, max_iter, tol))
+        descents.append(
+            _solve(objective, decoder, targets[batch], start[batch], second, max_iter, tol)
+        )
     return Descent.joined(descents)
 
 
 def _solve(
     objective: Objective,
+    decoder_objective: Objective | None,
     targets: Tensor,
     start: Array,
     second_start: Array | None,
     max_iter: int,
     tol: float,
 ) -> Descent:
-    decoder_objective = objective.faster_objective if tol >= DEFAULT_TOL else None
     solver = _Solver(decoder_objective or objective, targets, start)
     if second_start is not None:
         basin_tol = max(tol, _BASIN_TOL)
@@ -258,6 +263,8 @@ class _Solver:
         if self.flow_hessians is None:
             weights = _proposed_weights(self.point, self.plan, samples)
             proposal = self.objective.evaluate(self.targets_of(samples), weights)
+            if self.objective.error_noise:
+                _steps.refine_errors(self.point, samples, proposal, self.objective.error_noise)
         else:
             weights = self._simulate_steps(samples)
             proposal = self.objective.evaluate(self.targets_of(samples), weights)

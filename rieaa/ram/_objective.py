@@ -21,10 +21,11 @@ from rieaa.ram._state import Point
 # An error below this fraction of the hull's spread counts as none.
 _NEGLIGIBLE_IN_FLOAT64 = 1e-14
 _NEGLIGIBLE_IN_FLOAT32 = 1e-9
+_NEGLIGIBLE_IN_DECODER = 1e-11
 # Rounding changes an error by up to this fraction of (the residual's length × the hull's radius).
 _FLOAT64_ROUNDING = 4e-15
-_DECODER_ROUNDING = 1e-8
-# In float32 the fraction can be this large. The solver only assumes so after a step has failed.
+_DECODER_ROUNDING = 1e-5
+# A flow in float32 can reach this fraction. The solver only assumes so after a step has failed.
 _WORST_FLOAT32_ROUNDING = 3e-7
 # Archetypes are clustered if two have a squared distance below this fraction of the spread.
 _CLUSTERED_DISTANCE = 1e-5
@@ -67,6 +68,8 @@ class Objective:
     trusts_quadratic_model = False
     # Whether ``initial_hessians`` returns a stack of matrices.
     has_hessian_for_each_sample = False
+    # The noise in an error, over its root, below which a solver should go by the gradients.
+    error_noise = 0.0
 
     def __init__(self, hull: GeodesicHull, limits: Tensor, class_coordinates: Array) -> None:
         self.hull = hull
@@ -216,6 +219,7 @@ class _DecoderObjective(Objective):
     def __init__(self, exact: Objective, decoder: Decoder) -> None:
         super().__init__(exact.hull, exact.limits, exact.class_coordinates)
         self._decoder = decoder
+        self.error_noise = _DECODER_ROUNDING * exact.hull.spread**0.5
         self._limits_as_array = as_compiled_type(as_array(exact.limits))
 
     def decode(self, weights: Array) -> Tensor:
@@ -223,11 +227,7 @@ class _DecoderObjective(Objective):
 
     @property
     def negligible_error(self) -> float:
-        return self.spread * _NEGLIGIBLE_IN_FLOAT32
-
-    def rounding(self, last_step_failed: np.ndarray) -> Array:
-        of_features = np.where(last_step_failed, _WORST_FLOAT32_ROUNDING, _DECODER_ROUNDING)
-        return of_features * self._feature_share
+        return self.spread * _NEGLIGIBLE_IN_DECODER
 
     def _feature_errors_and_gradients(self, targets: Tensor, weights: Array) -> tuple[Array, Array]:
         return self._decoder.errors_and_gradients(weights, targets.numpy(), self._limits_as_array)

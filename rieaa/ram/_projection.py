@@ -63,8 +63,7 @@ class Projection:
             start,
             second_start,
             max_iter,
-            settings.tol,
-            settings.points_only,
+            settings,
         )
         return replace(descent, weights=break_ties(self.hull, descent.weights, preference))
 

@@ -44,6 +44,24 @@ def propose(point: Point, plan: Plan, samples: Indices, proposed: Array) -> None
 
 
 @compiled
+def refine_errors(point: Point, samples: Indices, proposal: Point, noise: float) -> None:
+    """Replace each proposal's error by the trapezoid rule's, where only rounding tells them apart.
+
+    Rounding hides a small gain in the errors long before it disturbs the gradients (Hager and Zhang
+    2005). ``noise`` is the most that it changes an error by, over the root of that error.
+    """
+    for position in range(len(samples)):
+        sample = samples[position]
+        estimate = point.errors[sample]
+        for j in range(point.weights.shape[1]):
+            step = proposal.weights[position, j] - point.weights[sample, j]
+            estimate += step * (proposal.gradient[position, j] + point.gradient[sample, j]) / 2
+        rounding = noise * math.sqrt(point.errors[sample])
+        if estimate >= 0 and abs(estimate - proposal.errors[position]) < rounding:
+            proposal.errors[position] = estimate
+
+
+@compiled
 def accept_or_reject(
     point: Point, hessians: Hessians, plan: Plan, samples: Indices, proposal: Point, vectors: Array
 ) -> None:

@@ -58,6 +58,15 @@ def test_the_decoder_treats_limits_and_missing_values_as_autograd_does(fitted):
     assert np.median(misses) < 1e-4 * np.abs(expected).max()
 
 
+def test_float32_converges_where_the_hull_dwarfs_the_errors():
+    rng = np.random.default_rng(0)
+    y = np.arange(400) % 2
+    X = rng.lognormal(y[:, None] / 2, 2, (400, 6))
+    model = quick(3, refine_steps=60, outliers="keep").fit(X, y)
+    default = model.transform(X)
+    assert_allclose(default, model.set_params(solver_tol=1e-12).transform(X), atol=1e-3)
+
+
 def test_the_compiled_tanh_is_numpys():
     values = np.r_[np.linspace(-12, 12, 2001), 1e-20, 1e30].astype(np.float32)
     assert_allclose([tanh(value) for value in values], np.tanh(values), rtol=1e-6)

@@ -13,6 +13,7 @@ from rieaa.flows import mlp_flow
 from rieaa.flows._base import Chain
 from rieaa.geometry import PullbackGeometry
 from rieaa.ram import RiemannianArchetypalMapping
+from rieaa.ram._descent import SolverSettings
 from rieaa.ram._newton import quasi_newton
 from tests.helpers import Identity, blobs, quick, shaken, shared_fit
 
@@ -83,7 +84,7 @@ def test_a_second_start_rescues_rows_from_a_shallow_basin(river, mapping):
 
     def errors_from(*corners):
         starts = np.eye(4)[list(corners), None].repeat(len(river.X), axis=1)
-        descent = quasi_newton(objective, river.X, *starts, 500, 1e-6)
+        descent = quasi_newton(objective, river.X, *starts, 500, SolverSettings.of(tol=1e-6))
         return objective.errors(river.X, descent.weights)
 
     found = np.stack([errors_from(0, 0), errors_from(2, 2), errors_from(0, 2)])
