@@ -35,10 +35,11 @@ KINDS = {
     "class_weight": {"class_weight": {0: 1, 1: 5, 2: 0.5}},
     "series": {"series_shape": (2, -1), "use_labels": False, **SMALL_SERIES_FLOW},
     "labelled_series": {"series_shape": 16, **SMALL_SERIES_FLOW},
+    "partly_known": {"hull": "curved", "use_labels": False},
 }
 WIDTHS = {"convolutions": 25, "wide": 310, "channels_last": 75, "deformed": 156}
 WIDTHS |= {"series": 26, "labelled_series": 16}
-COUNTS = {"arms": 3, "forks": 4}
+COUNTS = {"arms": 3, "forks": 4, "partly_known": 3}
 
 
 def outputs(model, X):
@@ -68,7 +69,12 @@ def main(folder):
             X = two_forks(300)[0]
         if kind == "frame":
             X, y = pd.DataFrame(X, columns=list("abcdefgh")), pd.Series(y).map("class {}".format)
-        model = quick(COUNTS.get(kind, 2), **params).fit(X, y)
+        model = quick(COUNTS.get(kind, 2), **params)
+        sample_weight = None
+        if kind == "partly_known":
+            model.set_params(archetypes=np.vstack([X[0], np.full((2, 8), np.nan)]))
+            sample_weight = np.linspace(1, 2, len(X))
+        model.fit(X, y, sample_weight=sample_weight)
         model.save(folder / f"{kind}.rieaa")
         joblib.dump(model, folder / f"{kind}.joblib", compress=3)
         np.savez_compressed(folder / f"{kind}.npz", X=np.asarray(X)[:6], **outputs(model, X[:6]))
