@@ -82,7 +82,15 @@ def caller():
     return f"{frame.f_code.co_filename.split('rieaa')[-1]}:{frame.f_lineno}" if frame else "?"
 
 
-class Rules(TorchDispatchMode):
+class DispatchMode(TorchDispatchMode):
+    """A mode that does not import torch's compiler, which takes seconds."""
+
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False
+
+
+class Rules(DispatchMode):
     def __init__(self, log, max_bytes=None):
         super().__init__()
         self.log = log

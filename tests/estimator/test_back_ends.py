@@ -12,6 +12,7 @@ from sklearn.model_selection import GridSearchCV, ShuffleSplit
 
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree
+from rieaa.inspection import significance
 
 pytestmark = pytest.mark.slow
 
@@ -39,10 +40,12 @@ def search(X, y, scoring, n_jobs):
 def work(n_jobs):
     tree = make_curved_tree(110, n_arms=3, n_features=4, random_state=0)
     model = RiemannianArchetypalAnalysis(hull="flat", n_jobs=n_jobs, random_state=0)
+    quiet = {"random_state": 0, "verbose": False}
     return np.r_[
         search(tree.data, None, None, n_jobs),
         search(tree.data, tree.target, "neg_log_loss", n_jobs),
         model.fit(tree.data).transform(tree.data).ravel(),
+        significance(model, tree.data, n_permutations=4, n_jobs=n_jobs, **quiet).shuffled_errors,
     ]
 
 
@@ -59,7 +62,7 @@ if __name__ == "__main__":
     compare("threading", serial)
     compare("loky", serial)
     options = {"host": "127.0.0.1", "dashboard_address": None}
-    with Client(n_workers=2, threads_per_worker=1, **options) as client:
+    with Client(n_workers=1, threads_per_worker=2, **options) as client:
         with joblib.parallel_config(backend="dask"):
             search(make_curved_tree(40, random_state=0).data, None, None, n_jobs=2)
         scoring_tasks = " ".join(client.cluster.scheduler.task_prefixes)

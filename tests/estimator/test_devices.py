@@ -7,7 +7,6 @@ from unittest import mock
 import pytest
 import torch
 from numpy.testing import assert_array_equal
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from rieaa._inputs import device
 from rieaa._learning.training.adam import Adam
@@ -16,7 +15,7 @@ from rieaa.inspection import segment_table
 from tests.estimator import cuda_checks
 from tests.estimator.kinds_of_fit import FITS
 from tests.helpers import blobs, quick
-from tests.stand_in_gpu import DEVICE, stand_in
+from tests.stand_in_gpu import DEVICE, DispatchMode, stand_in
 
 X, y = blobs(24, 36)
 HOST = torch.ones(3)
@@ -48,7 +47,7 @@ def test_a_whole_fit_keeps_to_cudas_rules_and_replays_exactly(kind):
     assert kind != "forks" or model._model.structure.n_forks == 2
 
 
-class Census(TorchDispatchMode):
+class Census(DispatchMode):
     """Counts operations, and crossings between NumPy and torch, which are transfers on a GPU."""
 
     def __init__(self, monkeypatch):

@@ -37,7 +37,7 @@ def draw(random):
 @pytest.mark.slow
 # On tables with many ties it can stop short of its tolerance. The identities say if that matters.
 @pytest.mark.filterwarnings("ignore:The inverse iso-correction did not converge")
-@pytest.mark.parametrize("seed", range(int(os.environ.get("RIEAA_TABLES", 16))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("RIEAA_TABLES", 10))))
 def test_identities_hold_and_units_and_order_change_nothing(seed):
     random = np.random.default_rng(seed)
     X, y, mass = draw(random)

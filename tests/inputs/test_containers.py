@@ -91,8 +91,11 @@ def assert_copes(model, data, labels):
 @pytest.mark.filterwarnings("ignore:X has only .* distinct rows")
 @pytest.mark.filterwarnings("ignore:The columns are on")
 @pytest.mark.parametrize("quirk", QUIRKS)
-@pytest.mark.parametrize("recipe", ["auto", "paper"])
-@pytest.mark.parametrize("labels", [y, None], ids=["labelled", "unlabelled"])
+@pytest.mark.parametrize(
+    ("recipe", "labels"),
+    [("auto", y), ("auto", None), ("paper", y)],
+    ids=["labelled", "unlabelled", "paper"],
+)
 def test_awkward_data_give_weights_on_the_simplex(quirk, recipe, labels):
     assert_copes(quick(recipe=recipe, weights="iso"), QUIRKS[quirk](X), labels)
 

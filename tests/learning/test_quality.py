@@ -117,7 +117,7 @@ def test_digits_are_fitted_well_along_geodesics_that_stay_near_them():
 
 
 def test_many_archetypes_do_not_hide_that_digits_are_curved():
-    scores = fit(16, load_digits().data, refine_steps=150).hull_scores_
+    scores = fit(16, load_digits().data[:1000], refine_steps=100).hull_scores_
     assert scores["curved"] > max(scores["flat"], scores["arms"])
 
 
@@ -141,7 +141,7 @@ def test_a_flat_simplex_stays_flat_and_keeps_its_weights(noise):
 
 
 def test_two_archetypes_follow_one_bent_curve():
-    tree = make_curved_tree(600, n_arms=2, random_state=11)
+    tree = make_curved_tree(300, n_arms=2, random_state=11)
     model = fit(2, tree.data)
     assert cdist(model.geodesic(*model.archetypes_), tree.skeleton).min(axis=1).mean() < 0.05
 

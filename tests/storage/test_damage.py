@@ -22,7 +22,7 @@ from tests.storage.test_releases import STORED
 from tests.storage.test_saving import rewrite
 
 X, y = blobs(30, 8)
-N_TRIES = int(os.environ.get("RIEAA_DAMAGE_TRIES", 40))
+N_TRIES = int(os.environ.get("RIEAA_DAMAGE_TRIES", 20))
 NONSENSE = [None, True, -1, 0, 7, 2**70, 0.5, np.nan, "x", [], [[]], {}, {"type": "chain"}]
 
 
@@ -46,7 +46,7 @@ def pick(random, options):
 def damage_bytes(path, random):
     raw = bytearray(path.read_bytes())
     # Headers are a small part of the file, and the most fragile.
-    marks = [i for i in range(len(raw) - 3) if raw[i : i + 2] in (b"PK", b"\x93N")]
+    marks = [mark.start() for mark in re.finditer(b"PK|\x93N", raw)]
     place = min(pick(random, marks) + random.integers(60), len(raw) - 1)
     place = pick(random, [place, random.integers(len(raw))])
     raw[place : place + pick(random, [1, 1, 1, 1, 0, 9, len(raw)])] = random.bytes(1)

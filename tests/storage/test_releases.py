@@ -21,44 +21,21 @@ MODELS = sorted(STORED.glob("*/*.rieaa"))
 IN_FLOAT32 = {"multiscale", "deformed"}
 
 
-each_way = pytest.mark.parametrize("way", ["save", "pickle"])
-each_model = pytest.mark.parametrize("path", MODELS, ids=lambda p: f"{p.parent.name}-{p.stem}")
-
-
-def opened(path, way):
-    flow = Shear() if path.stem == "own_flow" else None
-    if way == "save":
-        return rieaa.load(path, flow=flow), flow
-    return joblib.load(path.with_suffix(".joblib")), flow
-
-
-@pytest.mark.slow
-@each_way
-@each_model
-def test_a_stored_model_opens_whole_and_can_be_stored_again(path, way, tmp_path):
-    model, flow = opened(path, way)
-    assert clone(model).get_params().keys() == type(model)().get_params().keys()
-    # Whatever either way of storing loses is missing after both.
-    pickle.loads(pickle.dumps(model)).save(tmp_path / "again")
-    twins = model, rieaa.load(tmp_path / "again", flow=flow)
+def assert_outputs_on_training_rows(model, path):
     expected = dict(np.load(path.with_suffix(".npz")))
     X = expected.pop("X")
     if hasattr(model, "feature_names_in_"):
         X = pd.DataFrame(X, columns=model.feature_names_in_)
+    found = outputs(model, X)
+    assert_array_equal(found.pop("predict"), expected["predict"])
     tolerance = 2e-2 if path.stem in IN_FLOAT32 else 5e-4
-    for twin in twins:
-        found = outputs(twin, X)
-        assert_array_equal(found.pop("predict"), expected["predict"])
-        for name, values in found.items():
-            assert_allclose(values, expected[name], atol=tolerance, rtol=1e-6, err_msg=name)
+    for name, values in found.items():
+        assert_allclose(values, expected[name], atol=tolerance, rtol=1e-6, err_msg=name)
 
 
-@pytest.mark.slow
-@each_way
-@each_model
-def test_a_stored_model_gives_new_rows_what_its_release_gave_them(path, way):
+def assert_outputs_on_new_rows(model, path):
     training_rows = np.load(path.with_suffix(".npz"))["X"]
-    found = outputs_on_new_rows(opened(path, way)[0], training_rows)
+    found = outputs_on_new_rows(model, training_rows)
     if path.parent.name < "0.4.0":
         # Those versions scored an imputed row as if it had been observed.
         found["incomplete score_samples"] += np.isnan(new_rows(training_rows)[1]).sum(axis=1) / 2
@@ -69,6 +46,19 @@ def test_a_stored_model_gives_new_rows_what_its_release_gave_them(path, way):
     for name in names:
         expected = recorded[f"{path.stem}/{name}"]
         assert_allclose(found[name], expected, atol=tolerance, rtol=1e-6, err_msg=name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", MODELS, ids=lambda p: f"{p.parent.name}-{p.stem}")
+def test_a_stored_model_opens_whole_and_can_be_stored_again(path, tmp_path):
+    flow = Shear() if path.stem == "own_flow" else None
+    for model in (rieaa.load(path, flow=flow), joblib.load(path.with_suffix(".joblib"))):
+        assert clone(model).get_params().keys() == type(model)().get_params().keys()
+        # Whatever either way of storing loses is missing after both.
+        pickle.loads(pickle.dumps(model)).save(tmp_path / "again")
+        assert_outputs_on_training_rows(rieaa.load(tmp_path / "again", flow=flow), path)
+        assert_outputs_on_training_rows(model, path)
+        assert_outputs_on_new_rows(model, path)
 
 
 def test_old_models_serve_the_kinds_of_weights_that_they_were_not_stored_with():

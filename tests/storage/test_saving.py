@@ -172,12 +172,12 @@ class OwnMemory:
     ids=lambda params: next(iter(params)),
 )
 def test_whatever_fits_is_saved_and_loads(params, tmp_path):
-    model = quick(**params).fit(X, y)
+    model = quick(hull="curved", **params).fit(X)
     model.save(tmp_path / "model")
     loaded = rieaa.load(tmp_path / "model")
     assert_same(loaded, model, X[:3])
     assert_array_equal(loaded.sample(2), model.sample(2))
-    assert_array_equal(clone(loaded).fit(X, y).archetypes_, clone(model).fit(X, y).archetypes_)
+    assert_array_equal(clone(loaded).fit(X).archetypes_, clone(model).fit(X).archetypes_)
 
 
 def test_metadata_requests_survive(tmp_path):

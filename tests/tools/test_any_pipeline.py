@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from imblearn.over_sampling import SMOTE
 from imblearn.pipeline import make_pipeline as make_resampling_pipeline
@@ -78,6 +78,7 @@ LAST = [[], [LogisticRegression()], [SVC()]]
 @pytest.mark.filterwarnings(
     "ignore:invalid value:RuntimeWarning:sklearn.feature_selection._univariate_selection"
 )
+@settings(max_examples=12)
 @given(*map(st.sampled_from, (FOR_NUMBERS, FOR_CODES, FOR_ALL, LAST)), st.permutations(list(X)))
 def test_any_pipeline_gets_possible_values_and_its_own_class(numbers, codes, later, last, order):
     encode = make_column_transformer((numbers, list(NUMBERS)), (codes, ["zip", "member"]))

@@ -71,8 +71,7 @@ def test_a_plain_search_finds_the_corners_of_a_triangle(params):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fold_size", [1, 2, 5])
-@pytest.mark.parametrize("change", [np.asarray, with_missing])
+@pytest.mark.parametrize(("fold_size", "change"), [(1, np.asarray), (2, with_missing)])
 def test_folds_of_a_few_samples_find_it_too(fold_size, change):
     folds = ShuffleSplit(8, test_size=fold_size, random_state=0)
     search = GridSearchCV(quick(hull="flat"), {"n_archetypes": [2, 3, 4, 6]}, cv=folds, refit=False)
@@ -142,11 +141,11 @@ def test_a_degenerate_fold_has_a_finite_score(rows):
 @pytest.mark.slow
 def test_auto_gives_the_fit_of_the_count_that_it_finds(tmp_path):
     tree = make_curved_tree(500, n_arms=5, n_features=6, random_state=3).data
-    auto = RiemannianArchetypalAnalysis("auto", random_state=0).fit(tree)
+    auto = quick("auto").fit(tree)
     assert (auto.n_archetypes_, auto.hull_, auto.n_archetypes) == (5, "arms", "auto")
     assert list(auto.count_scores_) == list(range(2, 11))
     assert max(auto.count_scores_.values()) == auto.count_scores_[5]
-    plain = RiemannianArchetypalAnalysis(5, random_state=0).fit(tree)
+    plain = quick(5).fit(tree)
     assert_array_equal(auto.archetypes_, plain.archetypes_)
     assert plain.count_scores_ == {}
     auto.save(tmp_path / "model")

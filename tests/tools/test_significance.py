@@ -15,9 +15,8 @@ MODEL = quick(hull="flat").fit(X)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["loky", "multiprocessing"])
-def test_a_simplex_is_significant_with_any_number_of_workers(backend, capsys):
-    with joblib.parallel_config(backend=backend):
+def test_a_simplex_is_significant_with_any_number_of_workers(capsys):
+    with joblib.parallel_config(backend="multiprocessing"):
         serial, parallel = (
             significance(MODEL, X, n_permutations=39, n_jobs=n, random_state=0) for n in (1, 2)
         )
