@@ -41,12 +41,6 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
-@pytest.fixture
-def without_seed_offset(monkeypatch):
-    """Serve tests that compare a fit with one in another process, which has no offset."""
-    monkeypatch.setattr(seeds, "draw_seed", draw_seed)
-
-
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

@@ -1,4 +1,4 @@
-"""Fits in a search, under each of joblib's back ends. A hang ends at a time limit."""
+"""Searches, tools and predictions under each of joblib's back ends. A hang ends at a time limit."""
 
 import faulthandler
 import subprocess
@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV, ShuffleSplit
 
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa.datasets import make_curved_tree
-from rieaa.inspection import significance
+from rieaa.inspection import bootstrap_stability, significance
 
 pytestmark = pytest.mark.slow
 
@@ -23,7 +23,7 @@ def test_searches_end_with_the_serial_results():
 
 def search(X, y, scoring, n_jobs):
     model = RiemannianArchetypalAnalysis(
-        hull="curved", refine_steps=5, max_iter=1, n_init=2, random_state=0
+        hull="curved", refine_steps=2, max_iter=1, n_init=2, random_state=0
     )
     grid = {"n_archetypes": [2, 3]}
     found = GridSearchCV(
@@ -40,12 +40,14 @@ def search(X, y, scoring, n_jobs):
 def work(n_jobs):
     tree = make_curved_tree(110, n_arms=3, n_features=4, random_state=0)
     model = RiemannianArchetypalAnalysis(hull="flat", n_jobs=n_jobs, random_state=0)
-    quiet = {"random_state": 0, "verbose": False}
+    model.fit(tree.data)
+    options = {"n_jobs": n_jobs, "random_state": 0}
     return np.r_[
         search(tree.data, None, None, n_jobs),
         search(tree.data, tree.target, "neg_log_loss", n_jobs),
-        model.fit(tree.data).transform(tree.data).ravel(),
-        significance(model, tree.data, n_permutations=4, n_jobs=n_jobs, **quiet).shuffled_errors,
+        significance(model, tree.data, n_permutations=4, verbose=False, **options).shuffled_errors,
+        bootstrap_stability(model, tree.data, n_resamples=2, **options).scores.ravel(),
+        model.transform(tree.data).ravel(),
     ]
 
 

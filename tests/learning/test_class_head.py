@@ -112,7 +112,7 @@ def answers(rng):
 def test_a_table_of_another_kind_is_classified_as_by_logistic_regression(make, tmp_path):
     X, y, n_train = make(np.random.default_rng(0))
     X, X_test, y, y_test = train_test_split(X, y, train_size=n_train, shuffle=False)
-    RiemannianArchetypalAnalysis(random_state=0).fit(X, y).save(tmp_path / "model")
+    RiemannianArchetypalAnalysis(refine_steps=5, random_state=0).fit(X, y).save(tmp_path / "model")
     model = rieaa.load(tmp_path / "model")
     peer = LogisticRegression().fit(X, y)
     assert model.score(X_test, y_test) > peer.score(X_test, y_test) - 0.03
@@ -127,7 +127,7 @@ def test_labels_that_are_noise_get_the_class_frequencies(n_train, n_features):
     X = rng.normal(size=(n_train + 500, n_features))
     y = rng.random(n_train + 500) < 0.2
     X, X_test, y, y_test = train_test_split(X, y, train_size=n_train, shuffle=False)
-    model = RiemannianArchetypalAnalysis(random_state=0).fit(X, y)
+    model = RiemannianArchetypalAnalysis(refine_steps=5, random_state=0).fit(X, y)
     loss_of_frequencies = log_loss(y_test, np.full(500, y.mean()))
     assert log_loss(y_test, model.predict_proba(X_test)) < loss_of_frequencies + 0.04
 

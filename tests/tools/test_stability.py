@@ -80,15 +80,11 @@ def test_a_lone_archetype_is_judged_against_the_spread_of_the_data():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("without_seed_offset")
-def test_stability_matches_within_classes_whatever_n_jobs_is():
+def test_stability_matches_within_classes():
     ROWS, y = blobs()
     model = quick(2).fit(ROWS, y)
-    serial, parallel = (
-        bootstrap_stability(model, ROWS, y, n_resamples=2, n_jobs=n, random_state=0) for n in (1, 2)
-    )
-    assert serial.scores == pytest.approx(parallel.scores, abs=1e-3)
-    assert_array_equal(model.predict(serial.archetypes[0]), model.archetype_classes_)
+    stability = bootstrap_stability(model, ROWS, y, n_resamples=2, random_state=0)
+    assert_array_equal(model.predict(stability.archetypes[0]), model.archetype_classes_)
     with pytest.raises(ValueError, match="same labels"):
         bootstrap_stability(model, ROWS)
 
