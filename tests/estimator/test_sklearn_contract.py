@@ -21,7 +21,8 @@ X, y = blobs()
 @pytest.mark.slow
 @parametrize_with_checks(
     [
-        RiemannianArchetypalAnalysis(),
+        # .ci/check-install runs these checks with the full number of steps.
+        RiemannianArchetypalAnalysis(refine_steps=5),
         quick(use_labels=False, max_iter=1),
     ]
 )
