@@ -18,7 +18,7 @@ from rieaa._fitted.workers import Task, map_chunks
 from rieaa._hulls import HULLS, Hull
 from rieaa._inputs.limits import check_result_fits, samples_per_chunk
 from rieaa._inputs.validation import check_finite
-from rieaa._numerics.arrays import Array, slices
+from rieaa._numerics.arrays import Array, Indices, slices
 from rieaa._numerics.simplex import mix
 from rieaa.ram._checks import warn_unconverged
 
@@ -55,6 +55,14 @@ class Projector:
     def class_weights(self, X: Any) -> Array:
         """Return the sum of each sample's weights over the archetypes of each class."""
         return mix(self.weights(X), self.membership).clip(max=1)
+
+    def heaviest_classes(self, X: Any) -> Indices:
+        """Return the number of the class that has most of each sample's weight."""
+        if not isinstance(self.kind, LabelledWeights):
+            return self.class_weights(X).argmax(axis=1)
+        present = np.flatnonzero(self.membership.any(axis=0))
+        operation = partial(operations.heaviest_class, self.kind, self.membership[:, present])
+        return present[self._map_samples(operation, X, 1)[:, 0].astype(int)]
 
     def class_probabilities(self, X: Any) -> Array:
         """Return the calibrated sums. A class without archetypes has the probability 0."""

@@ -10,7 +10,7 @@ from rieaa._fitted.chunk import Chunk, Result
 from rieaa._fitted.weights import LabelledWeights, WeightKind
 from rieaa._numerics.arrays import Array, normalise
 from rieaa._numerics.simplex import mix
-from rieaa._numerics.tensors import as_array, in_batches
+from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 
 # An imputed value lies at the mode of a Gaussian. A real one has, on average, a log-density that
 # is this much lower.
@@ -29,6 +29,21 @@ def class_probabilities(kind: LabelledWeights, membership: Array, chunk: Chunk) 
     weights, converged = kind.find_for(chunk, coordinates)
     of_head = normalise(as_array(coordinates))
     return Result(chunk.model.calibration(mix(weights, membership), of_head), converged)
+
+
+def heaviest_class(kind: LabelledWeights, membership: Array, chunk: Chunk) -> Result:
+    """Return the class with the most weight, as one column. Only close calls need the weights."""
+    runner = kind.runner
+    coordinates = runner.class_coordinates(chunk)
+    is_sure = runner.labelled_projection.sure_majorities(chunk.completed, coordinates, membership)
+    classes = is_sure.argmax(axis=1)
+    converged = np.ones(len(classes), dtype=bool)
+    close = np.flatnonzero(~is_sure.any(axis=1))
+    if len(close):
+        of_close = coordinates[as_tensor(close, coordinates)]
+        weights, converged[close] = kind.find_for(runner.chunk(chunk.X[close]), of_close)
+        classes[close] = mix(weights, membership).argmax(axis=1)
+    return Result(classes[:, None], converged)
 
 
 def impute(kind: WeightKind, chunk: Chunk) -> Result:

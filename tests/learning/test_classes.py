@@ -2,12 +2,13 @@
 
 import copy
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import minimize
+from scipy.optimize import minimize, nnls
 from scipy.special import expit
 from scipy.stats import norm
 from sklearn import datasets
@@ -23,7 +24,10 @@ import rieaa
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa._fitted.class_head import ClassHead
 from rieaa._learning.training.weights import Mixing, simplex_weights
-from tests.helpers import blobs, quick, shared_fit
+from rieaa.ram._hull import GeodesicHull
+from rieaa.ram._labelled import LabelledProjection
+from rieaa.ram._projection import Projection
+from tests.helpers import Identity, blobs, quick, shared_fit, with_missing
 
 SEEDED = {"n_samples": 800, "random_state": 3}
 SETS = {
@@ -113,6 +117,36 @@ def uninformative(head):
     ensemble = copy.deepcopy(head.ensemble)
     ensemble.scale(torch.zeros(1, 1, 1))
     return ClassHead(head.clip, head.stem, 0 * head.weight, head.bias, ensemble, head.radius)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_majority_is_only_called_sure_if_the_weights_give_it(seed):
+    random = np.random.default_rng(seed)
+    archetypes, X = torch.tensor(random.normal(size=(156, 2))).split([6, 150])
+    membership = np.eye(3).repeat(2, axis=0)
+    radius = 10 ** random.uniform(0.7, 2)
+    of_archetypes = radius * torch.tensor(3 * membership + random.normal(size=(6, 3))).softmax(1)
+    of_samples = radius * torch.tensor(random.dirichlet([0.3] * 3, 150))
+    projection = LabelledProjection(Projection(GeodesicHull(Identity(), archetypes)), of_archetypes)
+    is_sure = projection.sure_majorities(X, of_samples, membership)
+
+    corners = np.c_[archetypes, of_archetypes, np.full(6, 1e5)].T
+    weights = np.array([nnls(corners, np.r_[row, 1e5])[0] for row in np.c_[X, of_samples]])
+    assert (weights @ membership)[is_sure].min() > 0.5
+
+
+def test_predict_only_runs_the_solver_for_close_calls(monkeypatch):
+    X, y = blobs()
+    model = shared_fit(quick(), X, y)
+    between = (X + np.roll(X, 1, axis=0)) / 2
+    rows = np.r_[X, between, with_missing(between), 3 * between]
+    sums = model.transform(rows).reshape(-1, 3, 3).sum(axis=2)
+    nearest = mock.create_autospec(
+        LabelledProjection.nearest, side_effect=LabelledProjection.nearest
+    )
+    monkeypatch.setattr(LabelledProjection, "nearest", nearest)
+    assert_array_equal(model.predict(rows), sums.argmax(axis=1))
+    assert 0 < len(nearest.call_args.args[1]) < len(rows) - len(X)
 
 
 def test_the_archetypes_decide_the_class():
