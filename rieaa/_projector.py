@@ -58,10 +58,11 @@ class Projector:
 
     def heaviest_classes(self, X: Any) -> Indices:
         """Return the number of the class that has most of each sample's weight."""
-        if not isinstance(self.kind, LabelledWeights):
+        kind = self._kind_with_head_probabilities
+        if kind is None:
             return self.class_weights(X).argmax(axis=1)
         present = np.flatnonzero(self.membership.any(axis=0))
-        operation = partial(operations.heaviest_class, self.kind, self.membership[:, present])
+        operation = partial(operations.heaviest_class, kind, self.membership[:, present])
         return present[self._map_samples(operation, X, 1)[:, 0].astype(int)]
 
     def class_probabilities(self, X: Any) -> Array:
@@ -69,9 +70,9 @@ class Projector:
         is_present = self.membership.any(axis=0)
         calibration = self._runner.model.calibration
         probabilities = np.zeros((X.shape[0], self.membership.shape[1]))
-        if calibration.head_range and isinstance(self.kind, LabelledWeights):
+        if kind := self._kind_with_head_probabilities:
             membership = self.membership[:, is_present]
-            operation = partial(operations.class_probabilities, self.kind, membership)
+            operation = partial(operations.class_probabilities, kind, membership)
             probabilities[:, is_present] = self._map_samples(operation, X, is_present.sum())
         else:
             probabilities[:, is_present] = calibration(self.class_weights(X)[:, is_present])
@@ -132,6 +133,13 @@ class Projector:
     @property
     def _runner(self) -> ModelRunner:
         return self.kind.runner
+
+    @property
+    def _kind_with_head_probabilities(self) -> LabelledWeights | None:
+        """The kind of weights, if they match class coordinates that are scaled probabilities."""
+        if self._runner.model.calibration.head_range and isinstance(self.kind, LabelledWeights):
+            return self.kind
+        return None
 
     @property
     def _n_archetypes(self) -> int:
