@@ -252,10 +252,10 @@ class Calibration:
     def __call__(self, class_sums: Array, of_head: Array | None = None) -> Array:
         """Return the probabilities, none of which is 0. ``of_head`` are the class head's."""
         if of_head is not None:
-            class_sums = self._resolved(class_sums, of_head)
+            class_sums = self.resolve(class_sums, of_head)
         return normalise(np.power(class_sums + self.floor, self.power))
 
-    def _resolved(self, class_sums: Array, of_head: Array) -> Array:
+    def resolve(self, class_sums: Array, of_head: Array) -> Array:
         """Return the sums with the small ones resolved by the head, and in the same order."""
         own_shares = np.square(class_sums / self.head_range).clip(max=1)
         blended = own_shares * class_sums + (1 - own_shares) * of_head

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from scipy.optimize import minimize
@@ -36,12 +38,15 @@ def calibrate(
     there is a head. Unlike the calibrators of scikit-learn, which treat each class alone, the
     result never changes which class is the most probable.
     """
-    head_range = 0.0 if of_head is None else _HEAD_RANGE
+    calibration = Calibration()
+    if of_head is not None:
+        calibration = Calibration(head_range=_HEAD_RANGE)
+        class_sums = calibration.resolve(class_sums, of_head)
     prior_mean = np.log([Calibration.floor, Calibration.power])
 
     def loss(log_parameters: Array) -> float:
         floor, power = np.exp(log_parameters)
-        probabilities = Calibration(floor, power, head_range)(class_sums, of_head)
+        probabilities = Calibration(floor, power)(class_sums)
         log_likelihoods = (targets * np.log(probabilities)).sum(axis=1)
         prior = np.square((log_parameters - prior_mean) / _PRIOR_STDS).sum() / 2
         return -sample_weight @ log_likelihoods + prior
@@ -49,7 +54,7 @@ def calibrate(
     bounds = np.log([_FLOOR_BOUNDS, _POWER_BOUNDS])
     best = minimize(loss, prior_mean, method="L-BFGS-B", bounds=bounds, tol=1e-5)
     floor, power = np.exp(best.x)
-    return Calibration(float(floor), float(power), head_range)
+    return replace(calibration, floor=float(floor), power=float(power))
 
 
 @without_gradients()
