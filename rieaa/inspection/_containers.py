@@ -105,5 +105,5 @@ def _like_pandas(cells: np.ndarray, template: Frame) -> pandas.DataFrame:
 
 
 def _has_same_values(first: pandas.Series, second: pandas.Series) -> bool:
-    both_missing = first.isna() & second.isna()
-    return ((first == second) | both_missing).all(skipna=False)
+    # Comparing objects raises an error at pandas' NA, so only the observed cells are compared.
+    return first.isna().equals(second.isna()) and (first.dropna() == second.dropna()).all()

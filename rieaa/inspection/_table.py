@@ -174,14 +174,21 @@ def as_batch_of_one(x: UserData) -> UserData:
     if Frame.of(x) is not None:
         return x
     if index_of(x) is not None:
-        # A missing value stays an object, as its column may be categorical.
-        return x.to_frame().T.apply(lambda cell: cell if cell.hasnans else cell.infer_objects())
+        return x.to_frame().T.apply(_with_own_dtype)
     if isinstance(x, str):
         return [x]
     x = as_numpy(x)
     if getattr(x, "dtype", None) == np.dtype(object):
         return x.reshape(1, -1)
     return dense(x).reshape(1, -1)
+
+
+def _with_own_dtype(cell: UserData) -> UserData:
+    """Infer the dtype of a Series of one cell. A missing one may be a category, so it has none."""
+    if not cell.hasnans:
+        return cell.infer_objects()
+    # scikit-learn cannot convert pandas' NA among objects, and its encoders tell None from NaN.
+    return cell if cell.iloc[0] is None else cell.astype(object).mask(cell.isna(), np.nan)
 
 
 def numeric_part(cells: Cells, is_categorical: Mask) -> Array:

@@ -8,9 +8,11 @@ import pandas as pd
 import pytest
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
+from sklearn.compose import make_column_transformer
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from rieaa import RiemannianArchetypalAnalysis, inspection, plot
 from rieaa.inspection import archetype_table, explain
@@ -127,3 +129,15 @@ def test_explain_follows_the_steps_after_the_estimator():
     )
     explanation = inspection.explain(pipeline, BLOBS[0], BLOBS)
     assert explanation.label == pipeline.predict(BLOBS[:1])[0]
+
+
+def test_nullable_integers_are_explained_as_floats_are():
+    floats = pd.DataFrame(BLOBS[:, :2].round(), columns=["a", "b"]).assign(kind="x")
+    floats.loc[::5, "a"] = np.nan
+    nullable = floats.astype({"a": "Int64", "b": "Int64"})
+    steps = make_column_transformer((OneHotEncoder(), ["kind"]), remainder=StandardScaler())
+    model = make_pipeline(steps, quick(1)).fit(nullable, LABELS)
+    expected = explain(model, floats.iloc[0], floats).columns
+    assert explain(model, nullable.iloc[0], nullable).columns == pytest.approx(expected)
+    by_row, by_frame = (plot.class_weights(model, x) for x in (nullable.iloc[0], floats[:1]))
+    assert by_row.get_title() == by_frame.get_title()
