@@ -268,7 +268,9 @@ def warn_regression_target(labels: np.ndarray, table: Table) -> None:
         return
     first = labels[0]
     are_numbered = first in (0, 1) and labels[-1] < first + _MAX_CLASS_NUMBER_SPAN * len(labels)
-    are_tiny = np.median(np.bincount(table.classes)) < _MIN_TYPICAL_CLASS_SIZE
+    sizes = np.bincount(table.classes)
+    # Counts repeat often, but the largest ones occur only once.
+    are_tiny = np.median(sizes) < _MIN_TYPICAL_CLASS_SIZE or sizes.min() == 1
     if are_tiny or not are_numbered:
         warn_user(
             f"y has {len(labels)} distinct whole numbers, and each is taken for a class. If it "

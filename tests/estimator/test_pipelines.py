@@ -116,6 +116,12 @@ def test_which_targets_are_plainly_amounts(y, expected):
     assert is_regression_target(y) == expected
 
 
+def test_counts_that_repeat_get_a_warning():
+    counts = np.r_[np.arange(144) % 24, 24]
+    with pytest.warns(DataWarning, match="each is taken for a class"):
+        quick(1, hull="flat").fit_transform(blobs(150)[0][:145], counts)
+
+
 def test_many_whole_numbers_that_repeat_are_classes_with_a_warning():
     X = blobs(150)[0]
     with pytest.warns(DataWarning, match="each is taken for a class"):
