@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rieaa._numerics.arrays import Array, Mask
+from rieaa._parts.factors import Factors
 
 # Stands for no bound, because stored arrays must be finite.
 _UNBOUNDED = 1e300
@@ -26,6 +27,9 @@ _MIN_VARYING_SAMPLES = 5
 _MAX_RELATED_FEATURES = 256
 # How often a sample's relations are solved, each time with more values held at their bounds.
 _MAX_ROUNDS = 8
+# A new sample can break a relation in which its missing feature has only a tiny part. So relations
+# are ignored if they ask for a move of more than this many of the feature's ranges.
+_MAX_MOVE = 2
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,7 @@ class Constraints:
         relations, totals, slack = _exact_relations(X[is_complete])
         return cls(bounds, relations, totals, slack)
 
-    def enforce(self, filled: Array, missing: Mask, beyond_range: Mask, scale: Array) -> Array:
+    def enforce(self, filled: Array, missing: Mask, beyond_range: Mask, factors: Factors) -> Array:
         """Move the imputed values as little as possible, so that the constraints hold.
 
         Parameters
@@ -74,13 +78,16 @@ class Constraints:
             Marks the values that were imputed.
         beyond_range : ndarray of shape (n_samples,)
             Marks the samples whose observed values lie beyond the training range.
-        scale : ndarray of shape (n_features,)
-            The unit in which each feature's move is measured.
+        factors : Factors
+            Gives each feature's range, and its noise, which is the unit of its move.
         """
         lower, upper = self._bounds_by_sample(filled, missing, beyond_range)
         if len(self.relations):
-            for i, sample in enumerate(filled):
-                self._enforce_relations(sample, missing[i], lower[i], upper[i], scale)
+            moved = filled.copy()
+            for i, sample in enumerate(moved):
+                self._enforce_relations(sample, missing[i], lower[i], upper[i], factors.noise)
+            is_plausible = _is_plausible_move(filled, moved, factors.ranges)
+            filled[is_plausible] = moved[is_plausible]
         return np.where(missing, filled.clip(lower, upper), filled)
 
     def _bounds_by_sample(
@@ -123,6 +130,14 @@ class Constraints:
 def piled_up_ends(X: Array, ranges: Array) -> Mask:
     """Mark the ends of the features' ranges that several of these distinct samples have."""
     return np.stack([(end == X).sum(axis=0) > 1 for end in ranges])
+
+
+def _is_plausible_move(X: Array, moved: Array, ranges: Array) -> Mask:
+    """Mark the samples that moved little. One that lies beyond the ranges may move further."""
+    widths = np.ptp(ranges, axis=0)
+    widths[widths == 0] = np.inf
+    excess = (np.abs(X - X.clip(*ranges)) / widths).max(axis=1)
+    return (np.abs(moved - X) / widths).max(axis=1) <= _MAX_MOVE * (1 + excess)
 
 
 def _exact_relations(X: Array) -> tuple[Array, Array, Array]:

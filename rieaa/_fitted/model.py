@@ -198,7 +198,7 @@ class Model:
         assert self.constraints is not None
         from_covariance, from_hull, is_far = self.guesses(X, projections)
         filled = from_covariance + self.hull_trust * (from_hull - from_covariance)
-        return self.constraints.enforce(filled, np.isnan(X), is_far, self.factors.noise)
+        return self.constraints.enforce(filled, np.isnan(X), is_far, self.factors)
 
     def sample(self, n_samples: int, rng: np.random.RandomState, device: str = "cpu") -> Array:
         """Draw latent samples from the density, and decode them within the limits."""

@@ -14,16 +14,16 @@ from scipy import sparse
 from rieaa._inputs.limits import subsample_size
 from rieaa._inputs.table import Summary, Table
 from rieaa._numerics.arrays import Array, normalise, squared_distances, systematic_resample
-from rieaa._numerics.principal import principal_components
+from rieaa._numerics.principal import n_reliable_components, principal_components
 from rieaa._parts.factors import Factors
 from rieaa._parts.gaps import ShortGaps
 from rieaa._parts.grid import Grid
 
 # The factor model and the neighbours come from a subsample of at most this size.
 _MAX_SUBSAMPLE_SIZE = 2048
-# More iterations and more factors describe the covariance better, and take longer.
+# More iterations and more factors can describe the covariance better, and take longer.
 _N_EM_ITERATIONS = 10
-_N_FACTORS = 32
+_MAX_FACTORS = 32
 # More neighbours give a guess with less noise, but a less local one.
 _N_NEIGHBOURS = 15
 # A neighbour's weight falls to 0 slightly beyond the last one, so that not all weights can be 0.
@@ -64,7 +64,9 @@ class _Imputer:
         observed = table.read(systematic_resample(table.sample_weight, size))
         self.short_gaps = ShortGaps.of(observed, grid)
         subsample = self._standardised(self._interpolated(observed))
-        self.factors = self._fit_factors(subsample)
+        self.factors = self._fit_factors(
+            subsample, summary.relative_spreads if grid is None else 1.0
+        )
         self.neighbours = self.factors.complete(subsample, self.zero_mean)
 
     def complete(self, X: Array) -> Array:
@@ -80,14 +82,17 @@ class _Imputer:
     def _standardised(self, X: Array) -> Array:
         return (X - self.summary.mean) / self.scale
 
-    def _fit_factors(self, X: Array) -> Factors:
+    def _fit_factors(self, X: Array, unit: Array | float) -> Factors:
         """Fit by stochastic EM. Filling in means instead of draws would shrink the covariance."""
         ranges = self._standardised(np.stack([self.summary.low, self.summary.high]))
         rng = np.random.default_rng(0)
         filled = np.nan_to_num(X)
+        # The factors are counted first, because EM writes chance correlations into the gaps.
+        n_factors = n_reliable_components(filled / unit, _MAX_FACTORS)
         for _ in range(_N_EM_ITERATIONS):
-            directions = principal_components(filled, _N_FACTORS, n_iter=1).components
-            factors = Factors.of(filled, directions, ranges)
+            scaled = filled / unit
+            directions = principal_components(scaled, _MAX_FACTORS, n_iter=1).components
+            factors = Factors.of(scaled, directions[:n_factors], ranges, unit)
             filled = factors.complete(X, self.zero_mean, rng)
         return factors
 

@@ -17,6 +17,10 @@ Matrix: TypeAlias = np.ndarray | sparse.csr_array | sparse.csr_matrix
 
 # The values in one chunk, which is 1 MiB in float64.
 _CHUNK_VALUES = 2**17
+# A feature's spread is at least this share of its range, so that its rare values are not magnified.
+_MIN_SHARE_OF_RANGE = 0.1
+# Even a constant feature has this share of the typical spread.
+_MIN_RELATIVE_SPREAD = 1e-4
 
 
 def dense(X: ArrayLike | Matrix) -> Array:
@@ -40,6 +44,12 @@ class Summary:
     low: Array
     high: Array
     has_missing: bool
+
+    @property
+    def relative_spreads(self) -> Array:
+        """A positive unit for each feature: about its standard deviation, over the typical one."""
+        spreads = np.maximum(np.sqrt(self.variances), _MIN_SHARE_OF_RANGE * (self.high - self.low))
+        return (spreads / (self.variances.mean() ** 0.5 or 1.0)).clip(min=_MIN_RELATIVE_SPREAD)
 
 
 @dataclass(frozen=True)

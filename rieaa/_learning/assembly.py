@@ -11,6 +11,7 @@ from rieaa._fitted.constraints import Constraints, piled_up_ends
 from rieaa._fitted.gaussians import Gaussians
 from rieaa._fitted.model import HullStructure, Model
 from rieaa._fitted.star_density import StarDensity
+from rieaa._inputs.samples import N_COMPONENTS
 from rieaa._learning.density import fit_gaussians
 from rieaa._learning.embedding import Embedding
 from rieaa._learning.labels.calibration import calibrate_without_head
@@ -105,15 +106,16 @@ def _fit_density(problem: Problem, embedding: Embedding) -> Gaussians | StarDens
 
 def _fit_covariance(problem: Problem) -> Factors:
     samples = problem.samples
-    X = samples.subsample.numpy()
     if problem.settings.flow.learns_from_deformations:
-        components, _ = principal_components(X, _IMAGE_COVARIANCE_RANK, n_iter=1)
+        unit, max_rank = np.ones(samples.n_features), _IMAGE_COVARIANCE_RANK
     else:
-        components = samples.components
+        unit, max_rank = samples.summary.relative_spreads, N_COMPONENTS
     # The subsample repeats heavy samples, which would then be tested on themselves.
-    distinct = samples.values(evenly_spaced(len(samples), min(len(X), _MAX_RANK_SAMPLES)))
-    rank = n_reliable_components(distinct, len(components))
-    return Factors.of(X, components[:rank], problem.settings.ranges, samples.std)
+    distinct = evenly_spaced(len(samples), min(len(samples.subsample), _MAX_RANK_SAMPLES))
+    rank = n_reliable_components(samples.values(distinct) / unit, max_rank)
+    X = samples.subsample.numpy() / unit.astype(np.float32)
+    components, _ = principal_components(X, max_rank, n_iter=1)
+    return Factors.of(X, components[:rank], problem.settings.ranges, unit * samples.std)
 
 
 def _open_ends(X: Array, limits: Array | None) -> Array | None:

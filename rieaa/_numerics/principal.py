@@ -21,6 +21,8 @@ _N_FOLDS = 5
 _MIN_HELD_OUT = 100
 # This share of the mean variance is added to every variance there, so that none is zero.
 _VARIANCE_FLOOR = 1e-4
+# Log-likelihoods this close are a tie, as those of all components and of all but one always are.
+_TIE = 1e-3
 
 
 class PrincipalComponents(NamedTuple):
@@ -65,7 +67,7 @@ def principal_components(
     return PrincipalComponents(_as_signed_rows(in_features), sums_of_squares.numpy() / n_samples)
 
 
-def n_reliable_components(X: np.ndarray, max_components: int, tolerance: float = 0.0) -> int:
+def n_reliable_components(X: np.ndarray, max_components: int, tolerance: float = _TIE) -> int:
     """Return how many principal components of distinct samples describe other samples too.
 
     With few samples, the later components only memorise them. So a Gaussian with that many free

@@ -74,11 +74,12 @@ class Factors:
 
     @classmethod
     def of(
-        cls, centred: np.ndarray, directions: Array, ranges: Array, unit: float = 1.0
+        cls, centred: np.ndarray, directions: Array, ranges: Array, unit: Array | float = 1.0
     ) -> Factors:
         """Estimate the model from centred samples and their leading principal ``directions``.
 
-        The result describes ``unit * centred``.
+        The result describes ``unit * centred``. Give each feature of a table its own unit, or else
+        a feature that is merely large passes for a factor.
         """
         n_samples = len(centred)
         n_factors, n_features = directions.shape

@@ -51,6 +51,28 @@ def test_impute_beats_neighbours_and_keeps_what_is_observed():
     assert errors[0] < 2 * errors[1]
 
 
+@pytest.mark.parametrize("share_in_training", [0, 0.3])
+@pytest.mark.parametrize("units", [np.ones(20), np.geomspace(0.1, 10, 20)], ids=["same", "mixed"])
+def test_independent_features_are_imputed_as_well_as_by_their_means(share_in_training, units):
+    random = np.random.default_rng(0)
+    train, truth = np.split(random.normal(size=(400, 20)) * units, [100])
+    train[random.random(train.shape) < share_in_training] = np.nan
+    asked = with_missing(truth)
+    error, of_mean = (
+        np.linalg.norm(((guess - truth) / units)[np.isnan(asked)])
+        for guess in (flat().fit(train).impute(asked), np.nanmean(train, axis=0))
+    )
+    assert error < 1.03 * of_mean
+
+
+def test_a_sample_that_breaks_a_relation_gets_no_absurd_value():
+    parts = np.random.default_rng(0).random((200, 3))
+    model = flat().fit(np.c_[parts, parts @ [1, 1, 1e-4]])
+    obeying, breaking = model.impute([[0.5, 0.5, np.nan, 1.00009], [0.5, 0.5, np.nan, 1.2]])
+    assert obeying[2] == pytest.approx(0.9, abs=0.01)
+    assert 0 <= breaking[2] <= 1
+
+
 def test_a_row_beyond_the_training_range_is_not_cut_back():
     random = np.random.default_rng(0)
     line = random.uniform(1, 10, (200, 1)) * [1, 2, 3] + 0.05 * random.normal(size=(200, 3))
