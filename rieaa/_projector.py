@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, singledispatch
 from typing import Any
 
@@ -18,13 +18,16 @@ from rieaa._fitted.workers import Task, map_chunks
 from rieaa._hulls import HULLS, Hull
 from rieaa._inputs.limits import check_result_fits, samples_per_chunk
 from rieaa._inputs.validation import check_finite
-from rieaa._numerics.arrays import Array, Indices, slices
+from rieaa._learning.labels.cross_fitting import CrossFit
+from rieaa._numerics.arrays import Array, Indices, batches_within, slices
 from rieaa._numerics.simplex import mix
 from rieaa.ram._checks import warn_unconverged
 
 # Random samples are drawn in blocks of this many values. It is fixed, so that the draw does not
 # depend on the memory limit.
 _VALUES_PER_DRAW = 2**19
+# At most this many values of X are copied at once, which is 128 MiB in float64.
+_VALUES_PER_COPY = 2**24
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,19 @@ class Projector:
             return weights
         # The correction gets a pass of its own, as its far smaller chunks would slow the solver.
         return self._map(self.kind.correct, [weights], correction_chunk_size, out=weights)
+
+    def out_of_fold_weights(self, X: Any, cross_fit: CrossFit) -> Array:
+        """Return the weights of the training samples X, as if the fit had not seen each."""
+        weights = _empty(X.shape[0], self._n_archetypes)
+        for fold in np.unique(cross_fit.folds):
+            runner = self._runner.with_archetypes(cross_fit.archetypes[fold])
+            projector = replace(self, kind=replace(self.kind, runner=runner))
+            rows = np.flatnonzero(cross_fit.folds == fold)
+            # Indexing copies the rows, so they are taken a part at a time.
+            for part in batches_within(_VALUES_PER_COPY, len(rows), self._n_features):
+                taken = rows[part]
+                weights[taken] = projector.weights(X[taken], cross_fit.score_shifts[taken])
+        return weights
 
     def class_weights(self, X: Any) -> Array:
         """Return the sum of each sample's weights over the archetypes of each class."""

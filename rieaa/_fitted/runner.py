@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from torch import Tensor
@@ -33,6 +33,8 @@ class ModelRunner:
     model: Model
     device: str
     solver: SolverSettings
+    # The points whose class coordinates the archetypes have, if those are not the archetypes.
+    original_archetypes: Tensor | None = field(default=None, kw_only=True)
 
     @contextmanager
     def running(self, n_samples: int) -> Iterator[None]:
@@ -44,6 +46,11 @@ class ModelRunner:
             explaining_full_gpu("the model and a single sample", "or use device='cpu'"),
         ):
             yield
+
+    def with_archetypes(self, archetypes: Tensor) -> ModelRunner:
+        """Move the archetypes, but keep their class coordinates, which training has made pure."""
+        model = replace(self.model, archetypes=archetypes)
+        return replace(self, model=model, original_archetypes=self.model.archetypes)
 
     def chunk(self, X: Array, score_shifts: Array | None = None) -> Chunk:
         """Prepare some dense samples."""
@@ -110,5 +117,7 @@ class ModelRunner:
 
     def _new_labelled_projection(self) -> LabelledProjection:
         head = self.model.head_on(self.device)
-        archetype_coordinates = in_batches(head, self.projection.hull.archetypes)
+        original = self.original_archetypes
+        points = self.model.archetypes if original is None else original
+        archetype_coordinates = in_batches(head, points.to(self.device))
         return LabelledProjection(self.projection, archetype_coordinates)

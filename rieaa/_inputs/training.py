@@ -78,11 +78,11 @@ class TrainingSet:
             table = with_missing_filled(table, summary, grid)
         return cls(table, summary, labels, outliers)
 
-    def spread_over_rows(self, values: Array, y: np.ndarray | None) -> Array:
+    def spread_over_rows(self, values: np.ndarray, y: np.ndarray | None) -> np.ndarray:
         """Given values for the distinct samples, return those of each row of X, or else zeros."""
         rows, _ = _with_classes(Table.whole(self.table.X), y)
         distinct, merged_into = merge_duplicates(rows)
-        of_distinct = np.zeros((len(distinct), values.shape[1]))
+        of_distinct = np.zeros((len(distinct), *values.shape[1:]), dtype=values.dtype)
         of_distinct[merged_into[self.table.positions]] = values
         return of_distinct[merged_into]
 

@@ -40,9 +40,14 @@ class Archetypes:
     classes: Indices
     in_latent_space: bool
 
+    @property
+    def source_indices(self) -> Indices:
+        """The training samples that are sources, one archetype after the other."""
+        return self.mixtures.indices[self.mixtures.coefficients > 0]
+
     def sources(self, samples: Samples) -> Tensor:
         """Return the sources of all archetypes, one archetype after the other."""
-        taken = samples.take(self.mixtures.indices[self.mixtures.coefficients > 0])
+        taken = samples.take(self.source_indices)
         return torch.cat([as_tensor(self.known, taken), taken])
 
     @property

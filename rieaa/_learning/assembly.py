@@ -15,6 +15,7 @@ from rieaa._inputs.samples import N_COMPONENTS
 from rieaa._learning.density import fit_gaussians
 from rieaa._learning.embedding import Embedding
 from rieaa._learning.labels.calibration import calibrate_without_head
+from rieaa._learning.labels.cross_fitting import CrossFit
 from rieaa._learning.problem import Problem
 from rieaa._numerics.arrays import Array, Indices, evenly_spaced
 from rieaa._numerics.principal import n_reliable_components, principal_components
@@ -38,14 +39,14 @@ class FitResult(NamedTuple):
     """A model, its archetypes' sources and classes in the model's order, and the loss curve.
 
     Known archetypes have no sources, so ``mixtures`` skips them.
-    ``score_shifts`` make each distinct sample's class scores out of fold, for ``fit_transform``.
+    ``cross_fit`` describes the distinct samples, and is only for ``fit_transform``.
     """
 
     model: Model
     mixtures: Mixtures
     classes: Indices
     losses: list[float]
-    score_shifts: Array | None = None
+    cross_fit: CrossFit | None = None
 
 
 def assemble(

@@ -20,6 +20,7 @@ from rieaa._learning.assembly import FitResult, assemble, observed_subsample
 from rieaa._learning.draft import Draft
 from rieaa._learning.embedding import embed
 from rieaa._learning.imputation import SOLVER, fit_hull_trust, n_samples_to_test
+from rieaa._learning.labels.cross_fitting import cross_fit
 from rieaa._learning.labels.head import confident_samples, train_class_head
 from rieaa._learning.labels.joint import train_jointly
 from rieaa._learning.problem import Problem
@@ -45,7 +46,7 @@ class Fit(NamedTuple):
 def fit(problem: Problem, recipe: str, cross_fits: bool) -> Fit:
     """Choose the hull, fit it by the recipe that suits the problem, and remove the checkpoints.
 
-    With ``cross_fits``, a class head also gives the training samples out-of-fold scores.
+    With ``cross_fits``, a fit with a class head also prepares the samples' out-of-fold weights.
     """
     _warn_if_class_weights_are_unused(problem.settings)
     name, hull_scores = choose_hull(problem)
@@ -105,7 +106,13 @@ def fit_with_class_head(problem: Problem, hull: Hull, cross_fits: bool) -> FitRe
 
     # The head and the flow together, until the summed weights match the head's probabilities.
     draft = train_jointly(problem, Draft(flow, archetypes, losses), trained)
-    return hull.finish(problem, draft)._replace(score_shifts=trained.score_shifts)
+    result = hull.finish(problem, draft)
+    if trained.score_shifts is None:
+        return result
+    in_order = replace(draft.archetypes, mixtures=result.mixtures, classes=result.classes)
+    return result._replace(
+        cross_fit=cross_fit(result.model, in_order, samples, trained.score_shifts)
+    )
 
 
 @without_gradients()

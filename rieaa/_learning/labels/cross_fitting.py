@@ -1,24 +1,55 @@
-"""Out-of-fold class scores for the training samples, which ``fit_transform`` gives its weights.
+"""What ``fit_transform`` needs to treat the training samples as new ones.
 
-The class head classifies its own training samples far better than new ones. A later step of a
-Pipeline would learn to trust it that much. So, as in scikit-learn's ``TargetEncoder``, each
-training sample is scored by the parts of the head that never saw its label.
+A sample's label reaches its weights in two ways. The class head has learned it, and the archetypes
+of its class may be mixed from it. A later step of a Pipeline would learn to trust both. So, as in
+scikit-learn's ``TargetEncoder``, each training sample is scored by the parts of the head that never
+saw its label. It is then projected on archetypes that are mixed without it.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
+import torch
 from scipy.special import softmax
+from torch import Tensor
 
 from rieaa._fitted.class_head import ClassHead
+from rieaa._fitted.model import Model
 from rieaa._inputs.samples import Samples
+from rieaa._learning.archetypes import Archetypes
 from rieaa._learning.labels.observations import Observations
-from rieaa._numerics.arrays import Array
-from rieaa._numerics.tensors import as_array
+from rieaa._numerics.arrays import Array, Indices, normalise
+from rieaa._numerics.tensors import as_array, as_tensor, in_batches
+from rieaa.flows._base import Chain
 
-# If no probability changes by more than this, the head has memorised nothing, and ``fit_transform``
-# equals ``transform``. scikit-learn's checks ask for that, on classes that lie far apart.
-_HARMLESS_CHANGE = 0.05
+# If every sample's own class has this out-of-fold probability, the features already tell all the
+# labels, and ``fit_transform`` equals ``transform``. scikit-learn's checks ask for that.
+_PLAIN_PROBABILITY = 0.8
+# The archetypes' sources are left out in this many folds. Fewer would move the archetypes further.
+_N_FOLDS = 10
+# An archetype may have no source left. So each takes this much of every source of its class.
+_SPARE_COEFFICIENT = 1e-9
+
+
+class CrossFit(NamedTuple):
+    """How the model differs for each training sample.
+
+    Attributes
+    ----------
+    score_shifts : ndarray of shape (n_samples, n_classes)
+        What makes each sample's class scores out of fold.
+    folds : ndarray of shape (n_samples,)
+        The position in ``archetypes`` of those that are mixed without the sample.
+    archetypes : list of tensors of shape (n_archetypes, n_features)
+        First the model's own, for the samples that are no source, and then those of each fold.
+    """
+
+    score_shifts: Array
+    folds: Indices
+    archetypes: list[Tensor]
 
 
 def score_shifts(
@@ -30,11 +61,34 @@ def score_shifts(
     """
     indices = observations.indices[observations.has_fold]
     out_of_fold = out_of_fold[observations.has_fold]
+    of_own_class = softmax(out_of_fold, axis=1)[np.arange(len(indices)), samples.classes[indices]]
+    if (of_own_class >= _PLAIN_PROBABILITY).all():
+        return None
     batches = samples.batches(indices)
     in_sample = np.vstack([as_array(head.class_scores(samples.take(batch))) for batch in batches])
-    changes = softmax(out_of_fold, axis=1) - softmax(in_sample, axis=1)
-    if np.abs(changes).max() <= _HARMLESS_CHANGE:
-        return None
     shifts = np.zeros((len(samples), samples.n_classes))
     shifts[indices] = out_of_fold - in_sample
     return shifts
+
+
+@torch.no_grad()
+def cross_fit(model: Model, archetypes: Archetypes, samples: Samples, shifts: Array) -> CrossFit:
+    """Deal the sources of the model's archetypes into folds, and mix those again without each."""
+    sources = archetypes.source_indices
+    folds = np.zeros(len(samples), dtype=np.intp)
+    distinct, positions = np.unique(sources, return_index=True)
+    folds[distinct] = 1 + positions % _N_FOLDS
+
+    flow = model.chart_on(samples.device).flow if archetypes.in_latent_space else Chain([])
+    encoded = in_batches(flow, archetypes.sources(replace(samples, dtype=torch.float64)))
+    is_of_class = archetypes.classes[:, None] == samples.classes[sources]
+    coefficients = archetypes.mixing_matrix + _SPARE_COEFFICIENT * is_of_class
+
+    by_fold = [model.archetypes]
+    for fold in range(1, 1 + _N_FOLDS):
+        kept = coefficients * (folds[sources] != fold)
+        # A class whose sources are all in this fold must keep them.
+        kept = np.where(kept.any(axis=1, keepdims=True), kept, coefficients)
+        mixed = as_tensor(normalise(kept), encoded) @ encoded
+        by_fold.append(in_batches(flow.inverse, mixed).to(model.archetypes))
+    return CrossFit(shifts, folds, by_fold)
