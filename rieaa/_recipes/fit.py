@@ -107,11 +107,11 @@ def fit_with_class_head(problem: Problem, hull: Hull, cross_fits: bool) -> FitRe
     # The head and the flow together, until the summed weights match the head's probabilities.
     draft = train_jointly(problem, Draft(flow, archetypes, losses), trained)
     result = hull.finish(problem, draft)
-    if trained.score_shifts is None:
+    if trained.out_of_fold is None:
         return result
     in_order = replace(draft.archetypes, mixtures=result.mixtures, classes=result.classes)
     return result._replace(
-        cross_fit=cross_fit(result.model, in_order, samples, trained.score_shifts)
+        cross_fit=cross_fit(result.model, in_order, samples, trained.out_of_fold)
     )
 
 

@@ -52,6 +52,23 @@ def test_fit_transform_classifies_training_samples_no_better_than_new_ones(param
     assert model.score(X[:200], y[:200]) > accuracy(model, weights, y[:200]) + 0.05
 
 
+def test_a_forest_cannot_read_random_labels_from_fit_transform():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(150, 60)), rng.integers(2, size=150)
+    weights = RiemannianArchetypalAnalysis(random_state=0).fit_transform(X, y)
+    forest = RandomForestClassifier(50, oob_score=True, random_state=0).fit(weights, y)
+    assert forest.oob_score_ < 0.6
+
+
+def test_fit_transform_makes_the_sources_of_archetypes_look_like_new_samples():
+    X, y = weak_signal(400, 400)
+    model = quick()
+    weights = model.fit_transform(X[:60], y[:60])
+    is_source = np.asarray(model.archetype_sources_.sum(axis=0)).ravel() > 0
+    of_sources = weights[is_source].max(axis=1).mean()
+    assert of_sources == pytest.approx(model.transform(X[60:]).max(axis=1).mean(), abs=0.08)
+
+
 def test_fit_transform_leaves_the_model_that_fit_does():
     X, y = weak_signal(60, 40)
     model = quick()

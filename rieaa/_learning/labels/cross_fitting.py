@@ -20,7 +20,6 @@ from rieaa._fitted.class_head import ClassHead
 from rieaa._fitted.model import Model
 from rieaa._inputs.samples import Samples
 from rieaa._learning.archetypes import Archetypes
-from rieaa._learning.labels.observations import Observations
 from rieaa._numerics.arrays import Array, Indices, normalise
 from rieaa._numerics.tensors import as_array, as_tensor, in_batches
 from rieaa.flows._base import Chain
@@ -52,27 +51,43 @@ class CrossFit(NamedTuple):
     archetypes: list[Tensor]
 
 
-def score_shifts(
-    head: ClassHead, samples: Samples, observations: Observations, out_of_fold: Array
-) -> Array | None:
-    """Return what leads from each sample's class scores to its out-of-fold ones, if that matters.
+class OutOfFoldScores(NamedTuple):
+    """Some samples' class scores, from the parts of the class head that never saw their labels."""
 
-    The shift is 0 for a sample that the head was not trained on, and for the only one of a class.
-    """
-    indices = observations.indices[observations.has_fold]
-    out_of_fold = out_of_fold[observations.has_fold]
-    of_own_class = softmax(out_of_fold, axis=1)[np.arange(len(indices)), samples.classes[indices]]
-    if (of_own_class >= _PLAIN_PROBABILITY).all():
-        return None
-    batches = samples.batches(indices)
-    in_sample = np.vstack([as_array(head.class_scores(samples.take(batch))) for batch in batches])
-    shifts = np.zeros((len(samples), samples.n_classes))
-    shifts[indices] = out_of_fold - in_sample
-    return shifts
+    indices: Indices
+    scores: Array
+
+    def tell_every_label(self, samples: Samples) -> bool:
+        """Tell whether the classes lie so far apart that no label is left to leak."""
+        own_classes = np.arange(len(self.indices)), samples.classes[self.indices]
+        return bool((softmax(self.scores, axis=1)[own_classes] >= _PLAIN_PROBABILITY).all())
 
 
 @torch.no_grad()
-def cross_fit(model: Model, archetypes: Archetypes, samples: Samples, shifts: Array) -> CrossFit:
+def cross_fit(
+    model: Model, archetypes: Archetypes, samples: Samples, out_of_fold: OutOfFoldScores
+) -> CrossFit:
+    """Find what takes each training sample out of a finished model."""
+    samples = replace(samples, dtype=torch.float64)
+    shifts = _score_shifts(model.head_on(samples.device), samples, out_of_fold)
+    return CrossFit(shifts, *_folds_of_sources(model, archetypes, samples))
+
+
+def _score_shifts(head: ClassHead, samples: Samples, out_of_fold: OutOfFoldScores) -> Array:
+    """Return what leads from each sample's class scores to its out-of-fold ones.
+
+    The shift is 0 for a sample that the head was not trained on, and for the only one of a class.
+    """
+    batches = samples.batches(out_of_fold.indices)
+    in_sample = np.vstack([as_array(head.class_scores(samples.take(batch))) for batch in batches])
+    shifts = np.zeros((len(samples), samples.n_classes))
+    shifts[out_of_fold.indices] = out_of_fold.scores - in_sample
+    return shifts
+
+
+def _folds_of_sources(
+    model: Model, archetypes: Archetypes, samples: Samples
+) -> tuple[Indices, list[Tensor]]:
     """Deal the sources of the model's archetypes into folds, and mix those again without each."""
     sources = archetypes.source_indices
     folds = np.zeros(len(samples), dtype=np.intp)
@@ -80,7 +95,7 @@ def cross_fit(model: Model, archetypes: Archetypes, samples: Samples, shifts: Ar
     folds[distinct] = 1 + positions % _N_FOLDS
 
     flow = model.chart_on(samples.device).flow if archetypes.in_latent_space else Chain([])
-    encoded = in_batches(flow, archetypes.sources(replace(samples, dtype=torch.float64)))
+    encoded = in_batches(flow, archetypes.sources(samples))
     is_of_class = archetypes.classes[:, None] == samples.classes[sources]
     coefficients = archetypes.mixing_matrix + _SPARE_COEFFICIENT * is_of_class
 
@@ -91,4 +106,4 @@ def cross_fit(model: Model, archetypes: Archetypes, samples: Samples, shifts: Ar
         kept = np.where(kept.any(axis=1, keepdims=True), kept, coefficients)
         mixed = as_tensor(normalise(kept), encoded) @ encoded
         by_fold.append(in_batches(flow.inverse, mixed).to(model.archetypes))
-    return CrossFit(shifts, folds, by_fold)
+    return folds, by_fold

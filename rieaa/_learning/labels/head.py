@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rieaa._fitted.class_head import ClassHead, Convolutions, SoftClip
 from rieaa._inputs.samples import Samples
-from rieaa._learning.labels.cross_fitting import score_shifts
+from rieaa._learning.labels.cross_fitting import OutOfFoldScores
 from rieaa._learning.labels.filter_bank import new_filters
 from rieaa._learning.labels.image_network import ImageNetwork
 from rieaa._learning.labels.linear import fit_linear
@@ -52,8 +52,8 @@ class TrainedHead:
     # For a table that is nearly all samples, and for images it is one fold.
     validation: Observations
     validation_scores: Array
-    # What to add to each sample's class scores to make them out of fold, if that is wanted.
-    score_shifts: Array | None = None
+    # All samples' out-of-fold scores, if ``fit_transform`` needs them.
+    out_of_fold: OutOfFoldScores | None = None
 
     def with_class_weights(self, class_weights: Array | None) -> TrainedHead:
         """Multiply each class's probability by its weight, as Bayes' rule does for new priors."""
@@ -61,7 +61,11 @@ class TrainedHead:
             return self
         shifts = np.log(class_weights / class_weights.max())
         head = self.head.with_scores_shifted(as_tensor(shifts, self.head.bias))
-        return replace(self, head=head, validation_scores=self.validation_scores + shifts)
+        out_of_fold = self.out_of_fold
+        if out_of_fold is not None:
+            out_of_fold = out_of_fold._replace(scores=out_of_fold.scores + shifts)
+        scores = self.validation_scores + shifts
+        return replace(self, head=head, validation_scores=scores, out_of_fold=out_of_fold)
 
 
 def train_class_head(
@@ -118,7 +122,11 @@ def train_class_head(
         of_networks = networks.out_of_fold_scores(
             lambda number: workspace.stage("Cross-fitting", (*inputs, number))
         )
-        out_of_fold = stacking.combine(np.concatenate([linear.left_out[None], of_networks]))
+        scores = stacking.combine(np.concatenate([linear.left_out[None], of_networks]))
+        has_fold = observations.has_fold
+        out_of_fold = OutOfFoldScores(observations.indices[has_fold], scores[has_fold])
+        if out_of_fold.tell_every_label(samples):
+            out_of_fold = None
 
     networks.apply_gains(stacking.gains[1:])
     # A table's networks were trained on top of some of the linear scores, which must be kept too.
@@ -133,8 +141,7 @@ def train_class_head(
         filters=None if filters is None else filters.to(samples.device),
     )
     head.requires_grad_(False)
-    shifts = None if out_of_fold is None else score_shifts(head, samples, observations, out_of_fold)
-    return TrainedHead(head, indices, validation, stacking.scores, shifts)
+    return TrainedHead(head, indices, validation, stacking.scores, out_of_fold)
 
 
 def confident_samples(
