@@ -18,7 +18,7 @@ from sklearn.exceptions import ConvergenceWarning
 from rieaa import RiemannianArchetypalAnalysis
 from rieaa._learning.training import loop, replay
 from tests.estimator.kinds_of_fit import FITS
-from tests.helpers import Shear, assert_on_simplex, blobs, with_missing
+from tests.helpers import Shear, assert_on_simplex, blobs, quick, with_missing
 
 
 def fit(device, kind, **changes):
@@ -117,6 +117,16 @@ def a_resumed_fit_equals_an_unbroken_one(device):
             fit(device, "curved", refine_steps=55, checkpoint=folder)
         resumed = fit(device, "curved", refine_steps=55, checkpoint=folder)
     assert_array_equal(learned(resumed), learned(fit(device, "curved", refine_steps=55)))
+
+
+def out_of_fold_weights_do_not_tell_random_labels(device):
+    random = np.random.default_rng(0)
+    X, y = random.normal(size=(30, 64)), np.arange(30) % 2
+    for shape in (None, (8, 8)):
+        model = quick(1, image_shape=shape, image_shift=0, device=device)
+        weights = model.fit_transform(X, y)
+        assert_on_simplex(weights)
+        assert np.mean(weights.argmax(axis=1) == y) < 0.8
 
 
 def a_diverging_fit_stays_finite(device):

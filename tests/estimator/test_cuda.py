@@ -45,6 +45,7 @@ def test_each_kind_of_fit(kind, check):
         "a_fit_works_after_an_interrupted_recording",
         "a_fit_works_after_running_out_of_memory",
         "a_resumed_fit_equals_an_unbroken_one",
+        "out_of_fold_weights_do_not_tell_random_labels",
         "a_diverging_fit_stays_finite",
         "a_users_flow_may_read_values",
     ],

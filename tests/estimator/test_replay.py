@@ -38,6 +38,7 @@ def replayed_and_plain(model):
     [
         cuda_checks.a_fit_works_after_an_interrupted_recording,
         cuda_checks.a_resumed_fit_equals_an_unbroken_one,
+        cuda_checks.out_of_fold_weights_do_not_tell_random_labels,
         cuda_checks.a_diverging_fit_stays_finite,
         cuda_checks.a_users_flow_may_read_values,
     ],
