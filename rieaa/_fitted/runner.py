@@ -33,7 +33,7 @@ class ModelRunner:
     model: Model
     device: str
     solver: SolverSettings
-    # The points whose class coordinates the archetypes have, if those are not the archetypes.
+    # If ``with_archetypes`` has moved the archetypes, their class coordinates come from these.
     original_archetypes: Tensor | None = field(default=None, kw_only=True)
 
     @contextmanager

@@ -269,7 +269,7 @@ def warn_regression_target(labels: np.ndarray, table: Table) -> None:
     first = labels[0]
     are_numbered = first in (0, 1) and labels[-1] < first + _MAX_CLASS_NUMBER_SPAN * len(labels)
     sizes = np.bincount(table.classes)
-    # Counts repeat often, but the largest ones occur only once.
+    # In a target of counts, most values repeat often, but the largest occur only once.
     are_tiny = np.median(sizes) < _MIN_TYPICAL_CLASS_SIZE or sizes.min() == 1
     if are_tiny or not are_numbered:
         warn_user(

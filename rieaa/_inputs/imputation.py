@@ -58,15 +58,14 @@ class _Imputer:
 
     def __init__(self, table: Table, summary: Summary, grid: Grid | None) -> None:
         self.summary = summary
-        self.scale = float(summary.variances.mean()) ** 0.5 or 1.0
+        self.scale = summary.std
         self.zero_mean = np.zeros(table.n_features)
         size = min(subsample_size(table.n_features, _MAX_SUBSAMPLE_SIZE), len(table))
         observed = table.read(systematic_resample(table.sample_weight, size))
         self.short_gaps = ShortGaps.of(observed, grid)
         subsample = self._standardised(self._interpolated(observed))
-        self.factors = self._fit_factors(
-            subsample, summary.relative_spreads if grid is None else 1.0
-        )
+        unit = summary.relative_spreads if grid is None else 1.0
+        self.factors = self._fit_factors(subsample, unit)
         self.neighbours = self.factors.complete(subsample, self.zero_mean)
 
     def complete(self, X: Array) -> Array:

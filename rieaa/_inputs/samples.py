@@ -77,8 +77,8 @@ class Samples:
 
     @lazy
     def std(self) -> float:
-        """The square root of the features' mean variance, or 1 if all are constant."""
-        return float(self.summary.variances.mean()) ** 0.5 or 1.0
+        """The typical standard deviation of a feature."""
+        return self.summary.std
 
     @property
     def std_in_flow_units(self) -> float:

@@ -46,10 +46,15 @@ class Summary:
     has_missing: bool
 
     @property
+    def std(self) -> float:
+        """The square root of the features' mean variance, or 1 if all are constant."""
+        return float(self.variances.mean()) ** 0.5 or 1.0
+
+    @property
     def relative_spreads(self) -> Array:
-        """A positive unit for each feature: about its standard deviation, over the typical one."""
+        """Roughly each feature's standard deviation, divided by ``std``. It is never 0."""
         spreads = np.maximum(np.sqrt(self.variances), _MIN_SHARE_OF_RANGE * (self.high - self.low))
-        return (spreads / (self.variances.mean() ** 0.5 or 1.0)).clip(min=_MIN_RELATIVE_SPREAD)
+        return (spreads / self.std).clip(min=_MIN_RELATIVE_SPREAD)
 
 
 @dataclass(frozen=True)

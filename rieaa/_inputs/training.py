@@ -78,13 +78,16 @@ class TrainingSet:
             table = with_missing_filled(table, summary, grid)
         return cls(table, summary, labels, outliers)
 
-    def spread_over_rows(self, values: np.ndarray, y: np.ndarray | None) -> np.ndarray:
-        """Given values for the distinct samples, return those of each row of X, or else zeros."""
+    def spread_over_rows(self, arrays: list[np.ndarray], y: np.ndarray | None) -> list[np.ndarray]:
+        """Give each row of X its distinct sample's entry of each array, or else zeros."""
         rows, _ = _with_classes(Table.whole(self.table.X), y)
         distinct, merged_into = merge_duplicates(rows)
-        of_distinct = np.zeros((len(distinct), *values.shape[1:]), dtype=values.dtype)
-        of_distinct[merged_into[self.table.positions]] = values
-        return of_distinct[merged_into]
+        spread = []
+        for values in arrays:
+            of_distinct = np.zeros((len(distinct), *values.shape[1:]), dtype=values.dtype)
+            of_distinct[merged_into[self.table.positions]] = values
+            spread.append(of_distinct[merged_into])
+        return spread
 
     def warn_about_data(self, params: Mapping[str, Any], names: list[Any]) -> None:
         """Warn once of each thing that the user probably did not mean."""

@@ -21,7 +21,8 @@ _N_FOLDS = 5
 _MIN_HELD_OUT = 100
 # This share of the mean variance is added to every variance there, so that none is zero.
 _VARIANCE_FLOOR = 1e-4
-# Log-likelihoods this close are a tie, as those of all components and of all but one always are.
+# Log-likelihoods this close are a tie. The last component never changes the likelihood, so without
+# this, rounding would decide whether it is kept.
 _TIE = 1e-3
 
 

@@ -74,7 +74,7 @@ class Factors:
 
     @classmethod
     def of(
-        cls, centred: np.ndarray, directions: Array, ranges: Array, unit: Array | float = 1.0
+        cls, centred: np.ndarray, directions: Array, ranges: Array, unit: Array | float
     ) -> Factors:
         """Estimate the model from centred samples and their leading principal ``directions``.
 

@@ -184,7 +184,7 @@ def as_batch_of_one(x: UserData) -> UserData:
 
 
 def _with_own_dtype(cell: UserData) -> UserData:
-    """Infer the dtype of a Series of one cell. A missing one may be a category, so it has none."""
+    """Infer the dtype of one cell. A missing value stays an object, as it may be a category."""
     if not cell.hasnans:
         return cell.infer_objects()
     # scikit-learn cannot convert pandas' NA among objects, and its encoders tell None from NaN.

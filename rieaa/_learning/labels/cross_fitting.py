@@ -41,9 +41,9 @@ class CrossFit(NamedTuple):
     score_shifts : ndarray of shape (n_samples, n_classes)
         What makes each sample's class scores out of fold.
     folds : ndarray of shape (n_samples,)
-        The position in ``archetypes`` of those that are mixed without the sample.
+        Each sample's index into ``archetypes``. It is 0 if no archetype is mixed from the sample.
     archetypes : list of tensors of shape (n_archetypes, n_features)
-        First the model's own, for the samples that are no source, and then those of each fold.
+        The model's own archetypes, and then those that are mixed without each fold's samples.
     """
 
     score_shifts: Array
@@ -57,7 +57,7 @@ class OutOfFoldScores(NamedTuple):
     indices: Indices
     scores: Array
 
-    def tell_every_label(self, samples: Samples) -> bool:
+    def separate_the_classes(self, samples: Samples) -> bool:
         """Tell whether the classes lie so far apart that no label is left to leak."""
         own_classes = np.arange(len(self.indices)), samples.classes[self.indices]
         return bool((softmax(self.scores, axis=1)[own_classes] >= _PLAIN_PROBABILITY).all())
@@ -67,7 +67,7 @@ class OutOfFoldScores(NamedTuple):
 def cross_fit(
     model: Model, archetypes: Archetypes, samples: Samples, out_of_fold: OutOfFoldScores
 ) -> CrossFit:
-    """Find what takes each training sample out of a finished model."""
+    """Return each training sample's score shifts, and the archetypes that are mixed without it."""
     samples = replace(samples, dtype=torch.float64)
     shifts = _score_shifts(model.head_on(samples.device), samples, out_of_fold)
     return CrossFit(shifts, *_folds_of_sources(model, archetypes, samples))

@@ -125,7 +125,7 @@ def train_class_head(
         scores = stacking.combine(np.concatenate([linear.left_out[None], of_networks]))
         has_fold = observations.has_fold
         out_of_fold = OutOfFoldScores(observations.indices[has_fold], scores[has_fold])
-        if out_of_fold.tell_every_label(samples):
+        if out_of_fold.separate_the_classes(samples):
             out_of_fold = None
 
     networks.apply_gains(stacking.gains[1:])
